@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo demo-serve test lint bench fuzz clean
+
+demo: $(VENV)/.has-run
+	@$(BIN)/tinyipfix-mediator demo
+
+demo-serve: $(VENV)/.has-run
+	@$(BIN)/tinyipfix-mediator demo --serve
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses 3 $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench $(ARGS)
+
+fuzz: $(VENV)/.has-run
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python tools/fuzz.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-run: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,92 @@
+"""Who a meter is. The text form is its key in the store, and is hashed into its domain."""
+
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+_WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
+_WITH_SOURCE = re.compile(r"(.+)#(\d+/\d+/\d+)")
+
+
+class Identity(NamedTuple):
+    address: str
+    """An IP address, with `%interface` if link-local, or the path of a serial device."""
+    port: int | None = None
+    source: str | None = None
+    """A DTP/DIA Data Source Identifier, such as `1/2/3`."""
+
+    def __str__(self) -> str:
+        text = self.address
+        if self.port is not None and not text.startswith("/"):
+            text = f"[{text}]:{self.port}" if ":" in text else f"{text}:{self.port}"
+        return text if self.source is None else f"{text}#{self.source}"
+
+    @staticmethod
+    def parse(key: str) -> "Identity":
+        source = None
+        if "#" in key and (match := _WITH_SOURCE.fullmatch(key)):
+            key, source = match.groups()
+        if ":" in key and (match := _WITH_PORT.fullmatch(key)):
+            return Identity(match[1] or match[3], int(match[2] or match[4]), source)
+        return Identity(key, None, source)
+
+
+def packed_address(address: str) -> bytes:
+    """4 or 16 octets, or none for a serial device."""
+    if address.startswith("/"):
+        return b""
+    if ":" in address:
+        return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])
+    return socket.inet_pton(socket.AF_INET, address)
+
+
+def normal_address(text: str) -> str:
+    """The one spelling of an address. Raises ValueError if it is none."""
+    if text.startswith("/"):
+        return text
+    host, _, interface = text.partition("%")
+    address = ipaddress.ip_address(host)
+    if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
+        return str(address.ipv4_mapped)
+    return f"{address}%{interface}" if interface else str(address)
+
+
+class Prefix(NamedTuple):
+    """An address or a prefix, on one interface or on any."""
+
+    octets: int
+    bits: int
+    leading: int
+    """The value of the first `bits` bits."""
+    interface: str = ""
+
+    @staticmethod
+    def parse(text: str) -> "Prefix":
+        match = re.fullmatch(r"\[?([^%/\]]+)(?:%([^/\]]+))?\]?(/\d+)?(?:%(.+))?", text.strip())
+        try:
+            if not match:
+                raise ValueError(text)
+            network = ipaddress.ip_network(match[1] + (match[3] or ""), strict=False)
+        except ValueError:
+            raise ValueError(
+                f"{text!r} is not an address or a prefix, such as fd00::17 or 192.0.2.0/24"
+            ) from None
+        packed, bits = network.network_address.packed, network.prefixlen
+        if bits >= 96 and packed.startswith(bytes(10) + b"\xff\xff"):
+            packed, bits = packed[12:], bits - 96
+        return Prefix.around(packed, bits, match[2] or match[4] or "")
+
+    @staticmethod
+    def around(packed: bytes, bits: int, interface: str) -> "Prefix":
+        leading = int.from_bytes(packed) >> (8 * len(packed) - bits)
+        return Prefix(len(packed), bits, leading, interface)
+
+    @property
+    def is_address(self) -> bool:
+        return self.bits == 8 * self.octets
+
+    def covers(self, address: str) -> bool:
+        packed = packed_address(address)
+        interface = address.partition("%")[2] if self.interface else ""
+        return len(packed) == self.octets and Prefix.around(packed, self.bits, interface) == self

@@ -1,0 +1,86 @@
+"""Fields, layouts and the templates of a meter. All are immutable and shared between meters."""
+
+import struct
+import threading
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+VARIABLE_LENGTH = 65535
+FIRST_TEMPLATE_ID = 256
+# The IDs above this one are kept for the mediator's own options templates.
+LAST_TEMPLATE_ID = 65519
+
+_FIELD = struct.Struct("!IHH")
+
+
+class Field(NamedTuple):
+    """A Field Specifier (RFC 7011 section 3.2). Enterprise 0 is IANA."""
+
+    enterprise: int
+    number: int
+    length: int
+
+    def __str__(self) -> str:
+        return f"{self.enterprise}/{self.number}[{self.length}]"
+
+
+class Layout:
+    """The fields of a template, without its ID.
+
+    Make one with `of` or `unpack`: equal layouts are then one object, and compare with `is`.
+    """
+
+    __slots__ = ("__weakref__", "fields", "packed", "record_length")
+
+    def __init__(self, packed: bytes) -> None:
+        self.packed = packed
+        self.fields = tuple(Field(*values) for values in _FIELD.iter_unpack(packed))
+        self.record_length = sum(field.length for field in self.fields)
+
+    @staticmethod
+    def of(fields: Iterable[Field]) -> "Layout":
+        return Layout.unpack(b"".join(_FIELD.pack(*field) for field in fields))
+
+    @staticmethod
+    def unpack(packed: bytes) -> "Layout":
+        with _layouts_lock:  # the store's thread reads layouts too
+            layout = _layouts.get(packed)
+            if layout is None:
+                layout = _layouts[packed] = Layout(packed)
+            return layout
+
+    def split(self, records: bytes) -> list[bytes]:
+        step = self.record_length
+        return [records[start : start + step] for start in range(0, len(records), step)]
+
+    def __str__(self) -> str:
+        return " ".join(map(str, self.fields))
+
+
+_layouts: WeakValueDictionary[bytes, Layout] = WeakValueDictionary()
+_layouts_lock = threading.Lock()
+
+
+class Templates:
+    """The templates that one sender has announced, by IPFIX Template ID, and their dialect."""
+
+    __slots__ = ("dialect", "layouts")
+
+    def __init__(self, dialect: str | None, layouts: Mapping[int, Layout]) -> None:
+        self.dialect = dialect
+        self.layouts = layouts
+
+    @staticmethod
+    def of(dialect: str | None, layouts: Mapping[int, Layout]) -> "Templates":
+        """Meters with the same firmware share one object."""
+        return _shared_templates(dialect, tuple(sorted(layouts.items())))
+
+
+@lru_cache(maxsize=1024)
+def _shared_templates(dialect: str | None, layouts: tuple[tuple[int, Layout], ...]) -> Templates:
+    return Templates(dialect, dict(layouts))
+
+
+NO_TEMPLATES = Templates(None, {})

@@ -1,0 +1,21 @@
+"""Finding DTP/DIA packets in a stream or a datagram."""
+
+from mediator.wire import dtpdia
+from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
+
+
+def _probe(octets: bytes, at: int) -> tuple[Evidence, int]:
+    size = dtpdia.packet_size(octets, at)
+    if size is None:
+        return Evidence.INCOMPLETE, 0
+    return Evidence.CHECKSUM if size > dtpdia.MIN_SIZE else Evidence.STRUCTURE, size
+
+
+def framer(dialect: str | None = None, noisy: bool = True) -> Framer:
+    """The leading sequence lets any stream find its framing again."""
+    return SearchingFramer(_probe)
+
+
+def split_datagram(datagram: bytes) -> Frames:
+    finder = framer()
+    return finder.feed(datagram) + finder.finish()

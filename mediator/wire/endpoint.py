@@ -1,0 +1,74 @@
+"""The URLs of listeners and outputs."""
+
+import ipaddress
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from urllib.parse import parse_qsl, unquote
+
+_URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
+_HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    scheme: str
+    host: str = ""
+    """With `%interface` where one was given."""
+    port: int | None = None
+    path: str = ""
+    query: tuple[tuple[str, str], ...] = ()
+
+    def __str__(self) -> str:
+        if not self.host and not self.path and self.port is None:
+            return f"{self.scheme}:"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        port = "" if self.port is None else f":{self.port}"
+        query = "&".join(f"{key}={value}" for key, value in self.query)
+        return f"{self.scheme}://{host}{port}{self.path}{'?' * bool(query)}{query}"
+
+    @property
+    def options(self) -> Mapping[str, str]:
+        return dict(self.query)
+
+    @staticmethod
+    def parse(text: str) -> "Endpoint":
+        if re.match(r"\s*\w+://[^/]*@", text):  # the message must not repeat the password
+            raise ValueError(
+                "a URL may not hold a user or password; use username and password_file"
+            )
+        url = _URL.fullmatch(text.strip())
+        if not url or not text.strip().isprintable():
+            raise ValueError(f"{text!r} is not a URL, such as udp://[::]:4739")
+        authority = url["host"] or ""
+        path, _, query = (url["rest"] or "").partition("?")
+        host = _HOST.fullmatch(authority)
+        if not host:
+            hint = "; an IPv6 address goes in [brackets]" if authority.count(":") > 1 else ""
+            raise ValueError(f"{authority!r} is not a host and port{hint}")
+        port = int(host["port"]) if host["port"] else None
+        if port is not None and port > 65535:
+            raise ValueError(f"port {port} is above 65535")
+        name = _literal(host["literal"]) if host["literal"] else _name(host["name"])
+        return Endpoint(url["scheme"].lower(), name, port, unquote(path), tuple(parse_qsl(query)))
+
+
+def _literal(text: str) -> str:
+    address, _, interface = text.partition("%")
+    try:
+        address = str(ipaddress.IPv6Address(address))
+    except ValueError:
+        raise ValueError(f"{address!r} is not an IPv6 address") from None
+    # RFC 6874 writes the percent sign as %25; people write it bare.
+    interface = interface.removeprefix("25") or interface
+    return f"{address}%{interface}" if interface else address
+
+
+def _name(text: str) -> str:
+    try:
+        text.encode("idna")
+        if re.fullmatch(r"[\d.]+", text) and "." in text.strip("."):
+            ipaddress.IPv4Address(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a host name or an address") from None
+    return text.lower()

@@ -1,0 +1,133 @@
+"""Cutting a stream of octets into messages, however it was split on the way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import IntEnum
+
+from mediator.wire.errors import MalformedError
+
+Frames = list[bytes | MalformedError]
+"""Messages, and between them one error for each stretch of octets that was discarded."""
+
+
+class Framer(ABC):
+    lost: MalformedError | None = None
+    """Set when no further message can be found, and the stream must be closed."""
+
+    def __init__(self) -> None:
+        self.buffer = b""
+
+    @abstractmethod
+    def feed(self, octets: bytes) -> Frames: ...
+
+    def pause(self) -> Frames:
+        """The stream has gone quiet: settle what was waiting to see the octets after it."""
+        return []
+
+    def finish(self) -> Frames:
+        frames = self.pause()
+        if self.buffer and not self.lost:
+            cause = f"the stream ended {len(self.buffer)} octets into a message"
+            frames.append(MalformedError("short_message", cause))
+        self.buffer = b""
+        return frames
+
+
+class Evidence(IntEnum):
+    """How well octets show that they are a message."""
+
+    INCOMPLETE = 0
+    HEADER = 1
+    STRUCTURE = 2
+    CHECKSUM = 3
+
+
+Probe = Callable[[bytes, int], tuple[Evidence, int]]
+"""The evidence for a message at an offset, and its length. Raises MalformedError if none."""
+
+
+class SearchingFramer(Framer):
+    """For streams with noise in them: finds the next message by trying each offset.
+
+    A message that lost its end would swallow the start of the next and pass for a wrong reading.
+    So one without a checksum is believed if a message follows it, or if none starts inside it.
+    """
+
+    def __init__(self, probe: Probe) -> None:
+        super().__init__()
+        self._probe = probe
+        self._in_noise = False
+
+    def feed(self, octets: bytes) -> Frames:
+        self.buffer += octets
+        return self._cut(quiet=False)
+
+    def pause(self) -> Frames:
+        return self._cut(quiet=True)
+
+    def finish(self) -> Frames:
+        frames = self.pause()
+        if self._in_noise:
+            self.buffer = b""
+        return frames + super().finish()
+
+    def _cut(self, *, quiet: bool) -> Frames:
+        frames: Frames = []
+        at = 0
+        while at < len(self.buffer):
+            try:
+                length = self._decide(at, quiet)
+            except MalformedError as error:
+                if not self._in_noise:
+                    frames.append(error)
+                self._in_noise = True
+                at += 1
+                continue
+            if length is None:
+                break
+            frames.append(self.buffer[at : at + length])
+            self._in_noise = False
+            at += length
+        self.buffer = self.buffer[at:]
+        return frames
+
+    def _decide(self, at: int, quiet: bool) -> int | None:
+        """The length of the message here, or None to wait. Raises if there is none."""
+        buffer = self.buffer
+        evidence, length = self._probe(buffer, at)
+        if evidence is Evidence.CHECKSUM:
+            return length
+        cut_short = MalformedError("short_message", "a message was cut short by the next", at)
+        if evidence is Evidence.INCOMPLETE:
+            later = (self._try(start) for start in range(at + 1, len(buffer)))
+            if quiet and any(found and found[0] >= Evidence.STRUCTURE for found in later):
+                raise cut_short
+            return None
+        end = at + length
+        follower = self._try(end) if end < len(buffer) else (Evidence.INCOMPLETE, 0)
+        if follower and (
+            follower[0] >= Evidence.STRUCTURE
+            or (follower[0] is Evidence.HEADER and buffer[end : end + 2] == buffer[at : at + 2])
+        ):
+            return length
+        undecided = not quiet and follower is not None and follower[0] is Evidence.INCOMPLETE
+        if evidence is Evidence.HEADER and end < len(buffer) and not follower:
+            raise MalformedError("noise", "octets that are no message", at)
+        if evidence is Evidence.HEADER and undecided:
+            return None
+        for start in range(at + 1, end):
+            rival, its_length = self._try(start) or (None, 0)
+            if rival is Evidence.INCOMPLETE and not quiet:
+                return None
+            reaches = start + its_length >= end or evidence is Evidence.HEADER
+            if rival is not None and rival >= Evidence.STRUCTURE and reaches:
+                if undecided:
+                    return None
+                raise cut_short
+        return length
+
+    def _try(self, at: int) -> tuple[Evidence, int] | None:
+        try:
+            return self._probe(self.buffer, at)
+        except MalformedError:
+            return None

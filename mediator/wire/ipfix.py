@@ -1,0 +1,123 @@
+"""Writing IPFIX (RFC 7011 section 3), with the options records of RFC 5610 and RFC 7119."""
+
+import struct
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from mediator.model.elements import SEMANTICS, TYPE_LENGTHS, TYPES, Element
+from mediator.model.template import VARIABLE_LENGTH, Field, Layout
+
+VERSION = 10
+TEMPLATE_SET, OPTIONS_TEMPLATE_SET = 2, 3
+MAX_MESSAGE = 65535
+
+HEADER = struct.Struct("!HHIII")
+"""Version, Length, Export Time, Sequence Number, Observation Domain ID."""
+SET_HEADER = struct.Struct("!HH")
+DATA_HEADER = struct.Struct("!HHIIIHH")
+"""Both headers of a message with one Set."""
+
+OBSERVATION_DOMAIN_ID = Field(0, 149, 4)
+OBSERVATION_TIME_SECONDS = Field(0, 322, 4)
+COLLECTION_TIME_MILLISECONDS = Field(0, 258, 8)
+ORIGINAL_EXPORTER_IPV4_ADDRESS = Field(0, 403, 4)
+ORIGINAL_EXPORTER_IPV6_ADDRESS = Field(0, 404, 16)
+
+# The fields of a type record, in the order of RFC 5610 table 4.
+ELEMENT_ID, ENTERPRISE, DATA_TYPE, ELEMENT_SEMANTICS, UNITS = 303, 346, 339, 344, 345
+RANGE_BEGIN, RANGE_END, NAME, DESCRIPTION = 342, 343, 341, 340
+
+_TYPE_RECORD = struct.Struct("!HIBBHQQ")
+_IPFIX_UNITS = {"bit": 1, "B": 2, "s": 5, "ms": 6}
+
+
+class OptionsTemplate(NamedTuple):
+    id: int
+    set: bytes
+
+
+def write_set(set_id: int, content: bytes) -> bytes:
+    return SET_HEADER.pack(set_id, SET_HEADER.size + len(content)) + content
+
+
+def write_message(export_time: int, sequence: int, domain: int, sets: bytes) -> bytes:
+    length = HEADER.size + len(sets)
+    return HEADER.pack(VERSION, length, export_time, sequence & 0xFFFFFFFF, domain) + sets
+
+
+def _specifiers(fields: Iterable[Field]) -> bytes:
+    return b"".join(
+        struct.pack("!HHI", number | 0x8000, length, enterprise)
+        if enterprise
+        else struct.pack("!HH", number, length)
+        for enterprise, number, length in fields
+    )
+
+
+@lru_cache(maxsize=1024)
+def template_set(template_id: int, layout: Layout, added: tuple[Field, ...] = ()) -> bytes:
+    fields = layout.fields + added
+    return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
+
+
+def withdrawal_set(template_id: int) -> bytes:
+    return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, 0))
+
+
+def _options_template(template_id: int, scopes: int, *fields: Field) -> OptionsTemplate:
+    record = struct.pack("!HHH", template_id, len(fields), scopes) + _specifiers(fields)
+    return OptionsTemplate(template_id, write_set(OPTIONS_TEMPLATE_SET, record))
+
+
+ADDRESS_TEMPLATES = {
+    16: _options_template(65535, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV6_ADDRESS),
+    4: _options_template(65534, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV4_ADDRESS),
+}
+"""By the length of the address."""
+
+TYPE_TEMPLATE = _options_template(
+    65533,
+    2,
+    Field(0, ELEMENT_ID, 2),
+    Field(0, ENTERPRISE, 4),
+    Field(0, DATA_TYPE, 1),
+    Field(0, ELEMENT_SEMANTICS, 1),
+    Field(0, UNITS, 2),
+    Field(0, RANGE_BEGIN, 8),
+    Field(0, RANGE_END, 8),
+    Field(0, NAME, VARIABLE_LENGTH),
+    Field(0, DESCRIPTION, VARIABLE_LENGTH),
+)
+
+
+def address_set(domain: int, address: bytes) -> bytes:
+    return write_set(ADDRESS_TEMPLATES[len(address)].id, domain.to_bytes(4) + address)
+
+
+@lru_cache(maxsize=1024)
+def type_set(element: Element, room: int) -> bytes:
+    """A Set with an element's type record, its description cut so that it takes `room` at most.
+
+    A collector sees raw values, so unit and range are those of the raw value. The range fields
+    are unsigned; where they cannot hold the range they are 0 and 0, which says nothing.
+    """
+    begin, end = element.range or (0, 0)
+    if element.range is None and element.type.startswith("unsigned"):
+        end = 256 ** TYPE_LENGTHS[element.type] - 1
+    record = _TYPE_RECORD.pack(
+        element.number,
+        element.enterprise,
+        TYPES.index(element.type),
+        SEMANTICS.index(element.semantics),
+        0 if element.is_calibrated else _IPFIX_UNITS.get(element.unit or "", 0),
+        *((begin, end) if begin >= 0 else (0, 0)),
+    ) + _variable_length(element.name.encode())
+    left = max(0, room - SET_HEADER.size - len(record) - 3)
+    description = element.description.encode()[:left].decode(errors="ignore").encode()
+    return write_set(TYPE_TEMPLATE.id, record + _variable_length(description))
+
+
+def _variable_length(value: bytes) -> bytes:
+    """RFC 7011 section 7."""
+    return (bytes([len(value)]) if len(value) < 255 else b"\xff" + len(value).to_bytes(2)) + value

@@ -1,0 +1,137 @@
+"""Values as people type them in the configuration, as types for pydantic."""
+
+import difflib
+import os
+import re
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+)
+
+from mediator.model.identity import Prefix
+
+T = TypeVar("T")
+
+_SECONDS = {
+    name: factor
+    for names, factor in (
+        ("ms msec millisecond milliseconds", 0.001),
+        ("s sec secs second seconds", 1),
+        ("m min mins minute minutes", 60),
+        ("h hr hour hours", 3600),
+        ("d day days", 86400),
+        ("w week weeks", 604800),
+    )
+    for name in names.split()
+}
+_OCTETS = {"": 1, "b": 1, "bytes": 1, "octets": 1} | {
+    letter + suffix: base**power
+    for power, letter in enumerate("kmgt", 1)
+    for suffix, base in (("b", 1000), ("ib", 1024), ("i", 1024), ("", 1024))
+}
+_AMOUNT = r"(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)\s*"
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
+    )
+
+
+class KeyMistakesError(ValueError):
+    """Mistakes that a check across keys has found, each with the key that it belongs to."""
+
+    def __init__(self, mistakes: list[tuple[str, str]]) -> None:
+        super().__init__("; ".join(f"{key}: {text}" for key, text in mistakes))
+        self.mistakes = mistakes
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower().replace(" ", "_"), by_lower, 1)
+    return f"did you mean {by_lower[close[0]]}?" if close else f"use {', '.join(choices)}"
+
+
+def parse_duration(value: object) -> float:
+    """Seconds. A bare number is seconds; parts add up, as in `1h 30m`."""
+    text = str(value).strip().lower()
+    parts = re.findall(_AMOUNT, text)
+    if len(text) < 40 and re.fullmatch(f"(?:{_AMOUNT}){{1,4}}", text):
+        units = [unit or ("s" if len(parts) == 1 else "") for _, unit in parts]
+        if all(unit in _SECONDS for unit in units):
+            return sum(float(n) * _SECONDS[u] for (n, _), u in zip(parts, units, strict=True))
+    raise ValueError(f"{value!r} is not a duration, such as 500ms, 5s, 10m, 2h or 7d")
+
+
+def parse_size(value: object) -> int:
+    match = re.fullmatch(_AMOUNT, str(value).strip().lower().replace("_", ""))
+    if not match or match[2] not in _OCTETS or len(match[1]) > 18:
+        raise ValueError(f"{value!r} is not a size, such as 512, 64KiB, 100MB or 1GiB")
+    return int(float(match[1]) * _OCTETS[match[2]])
+
+
+def _hexadecimal(value: object) -> object:
+    is_hex = isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F_]+", value)
+    return int(str(value), 16) if is_hex else value
+
+
+def _path(value: Path, info: ValidationInfo) -> Path:
+    if not str(value).isprintable():
+        raise ValueError("a path may not hold control characters")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / os.path.expanduser(os.path.expandvars(value))
+
+
+def from_text(parse: Callable[[str], T]) -> PlainValidator:
+    """Validate a single value with a function that reads text."""
+
+    def validate(value: object) -> T:
+        if isinstance(value, list | dict) or value is None:
+            raise ValueError("this takes a single value")
+        return parse(str(value))
+
+    return PlainValidator(validate, json_schema_input_type=str)
+
+
+def one_of(choices: Collection[str]) -> Any:
+    """Validate a word from a table, in any case."""
+
+    def validate(value: str) -> str:
+        for choice in choices:
+            if choice.lower() == value.strip().lower():
+                return choice
+        raise ValueError(f"{value!r} is not known; {suggestion(value, choices)}")
+
+    return AfterValidator(validate)
+
+
+def choices_schema(choices: Collection[str]) -> WithJsonSchema:
+    return WithJsonSchema({"type": "string", "enum": list(choices)})
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+NUMBER_OR_TEXT = WithJsonSchema({"type": ["string", "number"]})
+ONE_OR_MORE = BeforeValidator(_listed)
+"""A single value stands for a list of one."""
+
+Integer = Annotated[int, BeforeValidator(_hexadecimal)]
+Count = Annotated[Integer, Field(ge=1)]
+Duration = Annotated[float, BeforeValidator(parse_duration), NUMBER_OR_TEXT]
+Interval = Annotated[Duration, Field(gt=0, le=10 * 365 * 86400)]
+Size = Annotated[int, BeforeValidator(parse_size), NUMBER_OR_TEXT]
+Network = Annotated[Prefix, from_text(Prefix.parse)]
+FilePath = Annotated[Path, AfterValidator(_path)]
+"""Relative to the configuration file, with `~` and `$VARIABLE` expanded."""

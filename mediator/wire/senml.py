@@ -1,0 +1,144 @@
+"""SenML packs (RFC 8428) in JSON and CBOR, with the version bits of RFC 9100."""
+
+import base64
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import cbor2
+
+from mediator.wire.errors import MalformedError
+
+Record = dict[str, Any]
+
+BASE_VERSION = 10
+SECONDARY_UNITS_VERSION = 26
+ABSOLUTE_TIME = 2**28
+NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9:./_-]*")
+
+_FEATURES = ("Reserved0", "Reserved1", "Reserved2", "Reserved3", "Secondary Units")
+_NUMBER = (int, float)
+# Each label with its number in CBOR and its type.
+_LABELS: dict[str, tuple[int, type | tuple[type, ...]]] = {
+    "bver": (-1, int),
+    "bn": (-2, str),
+    "bt": (-3, _NUMBER),
+    "bu": (-4, str),
+    "bv": (-5, _NUMBER),
+    "bs": (-6, _NUMBER),
+    "n": (0, str),
+    "u": (1, str),
+    "v": (2, _NUMBER),
+    "vs": (3, str),
+    "vb": (4, bool),
+    "s": (5, _NUMBER),
+    "t": (6, _NUMBER),
+    "ut": (7, _NUMBER),
+    "vd": (8, str),
+}
+_BY_NUMBER = {number: label for label, (number, _) in _LABELS.items()}
+_VALUES = ("v", "vs", "vb", "vd")
+
+
+def escape_name(text: str) -> str:
+    """A character that names may not hold becomes `_` and its UTF-8 in hex."""
+    return re.sub(r"[^A-Za-z0-9:./_-]", lambda match: "_" + match[0].encode().hex(), text)
+
+
+def _base64(octets: bytes) -> str:
+    return base64.urlsafe_b64encode(octets).rstrip(b"=").decode()
+
+
+_ENCODER = json.JSONEncoder(separators=(",", ":"), default=_base64, allow_nan=False)
+
+
+def write_json(pack: list[Record]) -> bytes:
+    return _ENCODER.encode(pack).encode()
+
+
+def write_cbor(pack: list[Record]) -> bytes:
+    return cbor2.dumps([{_LABELS[label][0]: v for label, v in record.items()} for record in pack])
+
+
+def with_text_labels(pack: object) -> object:
+    """A pack from CBOR, as JSON would have it."""
+
+    def convert(record: dict[object, object]) -> Record:
+        labelled = {
+            _BY_NUMBER.get(k, str(k)) if type(k) is int else str(k): v for k, v in record.items()
+        }
+        if isinstance(octets := labelled.get("vd"), bytes):
+            labelled["vd"] = _base64(octets)
+        return labelled
+
+    if not isinstance(pack, list):
+        return pack
+    return [convert(record) if isinstance(record, dict) else record for record in pack]
+
+
+def resolve(pack: object, now: float) -> list[Record]:
+    """The resolved records (section 4.6), in the pack's order. A pack is refused whole."""
+    if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
+        raise MalformedError("invalid_senml", "a SenML pack is an array of objects")
+    return list(_resolved(pack, now))
+
+
+def _resolved(pack: list[Record], now: float) -> Iterator[Record]:
+    base: Record = {}
+    version: Any = pack[0].get("bver", BASE_VERSION) if pack else BASE_VERSION
+    for number, record in enumerate(pack, 1):
+        _check_labels(record, number)
+        _check_version(record.get("bver", version), version)
+        base.update((k, v) for k, v in record.items() if k in _LABELS and k.startswith("b"))
+        if not any(label in _LABELS and not label.startswith("b") for label in record):
+            continue  # only base fields
+        resolved: Record = {"bver": version} if version > BASE_VERSION else {}
+        resolved["n"] = base.get("bn", "") + record.get("n", "")
+        if not NAME.fullmatch(resolved["n"]):
+            raise _invalid(number, f"{resolved['n']!r} is not a valid name")
+        if unit := record.get("u", base.get("bu")):
+            resolved["u"] = unit
+        time = base.get("bt", 0) + record.get("t", 0)
+        resolved["t"] = time if time >= ABSOLUTE_TIME else now + time
+        resolved.update((label, record[label]) for label in (*_VALUES, "ut") if label in record)
+        if "v" in record or ("bv" in base and not any(label in record for label in _VALUES)):
+            resolved["v"] = base.get("bv", 0) + record.get("v", 0)
+        if "s" in record or "bs" in base:
+            resolved["s"] = base.get("bs", 0) + record.get("s", 0)
+        count = sum(label in resolved for label in _VALUES)
+        if count > 1 or (count == 0 and "s" not in resolved):
+            raise _invalid(number, f"it has {count} values, and must have one or a sum")
+        if not all(math.isfinite(resolved.get(label, 0)) for label in ("t", "v", "s")):
+            raise _invalid(number, "a number is out of range")
+        yield resolved
+
+
+def _check_labels(record: Record, number: int) -> None:
+    for label, value in record.items():
+        if label.endswith("_"):
+            raise _invalid(number, f"the must-understand field {label!r} is not known")
+        if label in _LABELS:
+            kind = _LABELS[label][1]
+            if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+                raise _invalid(number, f"{label} has the wrong type")
+            if isinstance(value, _NUMBER) and not abs(value) < 1e308:
+                raise _invalid(number, f"{label} is not a finite number")
+
+
+def _check_version(version: int, of_pack: int) -> None:
+    if version != of_pack or version < 1:
+        raise MalformedError("invalid_senml", "all records must have the same positive bver")
+    if version <= BASE_VERSION or version == SECONDARY_UNITS_VERSION:
+        return
+    codes = [
+        c for c in range(version.bit_length()) if (version & ~SECONDARY_UNITS_VERSION) >> c & 1
+    ]
+    names = [_FEATURES[c] if c < len(_FEATURES) else f"unassigned feature {c}" for c in codes[:53]]
+    cause = f"needs {', '.join(names)}" if names else "lacks Reserved1 or Reserved3, the base"
+    raise MalformedError("unknown_senml_feature", f"SenML version {version} {cause}")
+
+
+def _invalid(number: int, cause: str) -> MalformedError:
+    return MalformedError("invalid_senml", f"SenML record {number}: {cause}")

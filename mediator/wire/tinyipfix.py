@@ -1,0 +1,116 @@
+"""The TinyIPFIX Message Header (RFC 8272 section 6.1), which all dialects share."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mediator.wire.errors import MalformedError
+
+E1, E2 = 0x8000, 0x4000
+MAX_MESSAGE = 1023
+SHORTEST_HEADER = 3
+TEMPLATE_SET, OPTIONS_TEMPLATE_SET, FIRST_DATA_SET = 2, 3, 128
+LOOKUP_SHIFTED, LOOKUP_TEMPLATE, LOOKUP_DATA, LOOKUP_UNSHIFTED = 0, 1, 2, 15
+
+_FOREIGN_VERSIONS = {
+    1: "NetFlow v1",
+    5: "NetFlow v5",
+    7: "NetFlow v7",
+    9: "NetFlow v9",
+    10: "IPFIX",
+}
+
+
+class Header(NamedTuple):
+    lookup: int
+    length: int
+    sequence: int
+    modulus: int
+    """256, or 65536 with E2."""
+    extended_set_id: int | None
+    size: int
+
+    @property
+    def set_id(self) -> int | None:
+        """The IPFIX Set ID that the header names, if it names one."""
+        if self.lookup == LOOKUP_TEMPLATE:
+            return TEMPLATE_SET
+        if self.lookup == LOOKUP_DATA:
+            return 256
+        extended = self.extended_set_id
+        if extended is not None and self.lookup == LOOKUP_SHIFTED:
+            return extended << 8
+        if extended is not None and self.lookup == LOOKUP_UNSHIFTED:  # erratum 5959
+            return extended + 128 if extended >= FIRST_DATA_SET else extended
+        return None
+
+
+def lengths(octets: bytes, at: int = 0) -> tuple[int, int]:
+    """The size of the header and the Length of the message, from its first two octets."""
+    first = octets[at]
+    return SHORTEST_HEADER + (first >> 7) + (first >> 6 & 1), (first & 3) << 8 | octets[at + 1]
+
+
+def read_header(message: bytes) -> Header:
+    """The header of a message that `split_datagram` or a framer has cut out."""
+    size, length = lengths(message)
+    first = message[0]
+    extended = message[size - 1] if first & 0x80 else None
+    if first & 0x40:
+        return Header(first >> 2 & 15, length, message[2] << 8 | message[3], 65536, extended, size)
+    return Header(first >> 2 & 15, length, message[2], 256, extended, size)
+
+
+def write_message(
+    lookup: int, sequence: int, body: bytes, *, wide: bool = False, extended: int | None = None
+) -> bytes:
+    tail = (sequence & 0xFFFF).to_bytes(2) if wide else bytes([sequence & 0xFF])
+    if extended is not None:
+        tail += bytes([extended])
+    length = 2 + len(tail) + len(body)
+    if length > MAX_MESSAGE:
+        raise ValueError(f"a message of {length} octets is longer than {MAX_MESSAGE}")
+    flags = (E2 if wide else 0) | (0 if extended is None else E1)
+    return (flags | lookup << 10 | length).to_bytes(2) + tail + body
+
+
+def with_body(message: bytes, header: Header, body: bytes) -> bytes:
+    first = (message[0] & 0xFC) << 8 | header.size + len(body)
+    return first.to_bytes(2) + message[2 : header.size] + body
+
+
+def refuse_foreign(octets: bytes) -> None:
+    """A flow exporter's version number reads as a short message whose Set does not fill it."""
+    if len(octets) >= 16 and octets[0] == 0 and octets[1] in _FOREIGN_VERSIONS:
+        is_set = octets[3] == TEMPLATE_SET or octets[3] >= FIRST_DATA_SET
+        if not (is_set and octets[4] == octets[1] - SHORTEST_HEADER):
+            name = _FOREIGN_VERSIONS[octets[1]]
+            raise MalformedError(
+                "not_tinyipfix", f"this is {name}, not TinyIPFIX; send it straight to a collector"
+            )
+
+
+def split_datagram(datagram: bytes) -> Iterator[bytes]:
+    """Each message in a datagram. Raises at the first that is broken, after the sound ones."""
+    refuse_foreign(datagram)
+    at = 0
+    while True:
+        left = len(datagram) - at
+        if left < SHORTEST_HEADER:
+            raise MalformedError("short_message", f"{left} octets are too few for a header", at)
+        size, length = lengths(datagram, at)
+        if length < size:
+            raise MalformedError(
+                "wrong_length", f"Length is {length}, less than the header's {size} octets", at
+            )
+        if length > left:
+            raise MalformedError(
+                "wrong_length", f"Length is {length}, but only {left} octets arrived", at
+            )
+        yield datagram[at : at + length]
+        at += length
+        if is_zero(datagram, at, len(datagram)):
+            return
+
+
+def is_zero(octets: bytes, start: int, end: int) -> bool:
+    return start == end or (octets[start] == 0 and octets.count(0, start, end) == end - start)

@@ -1,0 +1,116 @@
+"""Finding TinyIPFIX messages in a stream, which has only their Length to go by."""
+
+from functools import partial
+
+from mediator.wire import dialects
+from mediator.wire.dialects import DIALECTS, TINYOS, Dialect
+from mediator.wire.errors import MalformedError
+from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
+from mediator.wire.tinyipfix import (
+    FIRST_DATA_SET,
+    LOOKUP_DATA,
+    LOOKUP_TEMPLATE,
+    TEMPLATE_SET,
+    lengths,
+    read_header,
+    refuse_foreign,
+)
+
+_LOOKUPS_IN_USE = (0, 1, 2, 3, 15)
+_SENSELESS_IN_A_ROW = 3
+
+
+def framer(dialect: str | None, noisy: bool) -> Framer:
+    fixed = DIALECTS.get(dialect or "")
+    return SearchingFramer(partial(_probe, fixed)) if noisy else LengthFramer()
+
+
+class LengthFramer(Framer):
+    """For TCP and SCTP, which add no noise: a Length that is wrong can never be made good."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._senseless = 0
+        self._is_at_start = True
+
+    def feed(self, octets: bytes) -> Frames:
+        buffer, at = self.buffer + octets, 0
+        frames: Frames = []
+        try:
+            while len(buffer) - at >= 2 and not self.lost:
+                size, length = lengths(buffer, at)
+                if length < size:
+                    cause = f"Length is {length}, less than the header's {size} octets"
+                    raise MalformedError("wrong_length", cause)
+                if length > len(buffer) - at:
+                    break
+                message = buffer[at : at + length]
+                self._check(message)
+                frames.append(message)
+                at += length
+        except MalformedError as error:
+            self.lost = error
+            frames.append(error)
+        self.buffer = buffer[at:]
+        return frames
+
+    def _check(self, message: bytes) -> None:
+        if self._is_at_start:
+            self._is_at_start = False
+            refuse_foreign(message.ljust(16, b"\0") if len(message) > 8 else message)
+        header = read_header(message)
+        try:
+            if header.set_id is None:
+                dialects.read_sets(message, header)
+            self._senseless = 0
+        except MalformedError:
+            self._senseless += 1
+        if self._senseless >= _SENSELESS_IN_A_ROW:
+            cause = f"{self._senseless} messages in a row make no sense, so a Length was wrong"
+            raise MalformedError("wrong_length", cause)
+
+
+def _probe(fixed: Dialect | None, octets: bytes, at: int) -> tuple[Evidence, int]:
+    noise = MalformedError("noise", "octets that are no message", at)
+    lookup = octets[at] >> 2 & 15
+    if lookup not in _LOOKUPS_IN_USE:
+        raise noise
+    if len(octets) - at < 2:
+        return Evidence.INCOMPLETE, 0
+    size, length = lengths(octets, at)
+    if length <= size:
+        raise noise
+    message = octets[at : at + length]
+    has_sets = _may_be_sets(message, size, length) and fixed is not TINYOS
+    may_be_bare = lookup == LOOKUP_DATA and fixed in (None, TINYOS)
+    first = message[size] if len(message) > size else FIRST_DATA_SET
+    may_be_template = lookup == LOOKUP_TEMPLATE and (first == 1 or first >= FIRST_DATA_SET)
+    if not (has_sets or may_be_bare or may_be_template):
+        raise noise
+    if len(message) < length:
+        return Evidence.INCOMPLETE, 0
+    try:
+        candidates = (fixed,) if fixed else dialects.ALL
+        found = dialects.read_announcement(message, read_header(message), candidates, fixed)
+    except MalformedError:
+        raise noise from None
+    if found or (has_sets and first != TEMPLATE_SET):
+        return Evidence.STRUCTURE, length
+    if may_be_bare:
+        return Evidence.HEADER, length
+    raise noise
+
+
+def _may_be_sets(message: bytes, at: int, length: int) -> bool:
+    """Whether what has arrived so far can be Template or Data Sets that fill `length` exactly."""
+    while at < length:
+        if at + 1 == length:
+            return False
+        if at < len(message) and message[at] != TEMPLATE_SET and message[at] < FIRST_DATA_SET:
+            return False
+        if at + 1 >= len(message):
+            return True
+        if not 2 <= message[at + 1] <= length - at:
+            return False
+        at += message[at + 1]
+    return True

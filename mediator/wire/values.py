@@ -1,0 +1,116 @@
+"""Field values (RFC 7011 section 6) in their text forms (RFC 7373), as JSON can hold them."""
+
+import ipaddress
+import math
+import socket
+import struct
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import lru_cache
+
+from mediator.model.elements import Element, allows_length
+
+Value = int | float | bool | str
+Decoder = Callable[[bytes], Value]
+
+_EPOCH = datetime(1970, 1, 1)
+_NTP_TO_UNIX = 2_208_988_800
+_FLOAT32, _FLOAT64 = struct.Struct("!f"), struct.Struct("!d")
+_PROTOCOL_IDENTIFIER = 4
+_PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 58: "ipv6-icmp", 132: "sctp"}
+
+
+@lru_cache(maxsize=256)
+def _date(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+
+
+def arrival_time(milliseconds: int) -> str:
+    """RFC 3339. Unlike a field's value it says that it is UTC."""
+    return f"{_date(milliseconds // 1000)}.{milliseconds % 1000:03}Z"
+
+
+def read_float(octets: bytes) -> float:
+    """A float32 has the fewest digits that identify it: 23.1, not 23.100000381469727."""
+    if len(octets) == 8:
+        return float(_FLOAT64.unpack(octets)[0])
+    exact = float(_FLOAT32.unpack(octets)[0])
+    if abs(exact) < 3.4e38:
+        for digits in (6, 7, 8, 9):
+            if _FLOAT32.pack(short := float(f"{exact:.{digits}g}")) == octets:
+                return short
+    return exact
+
+
+def _float(octets: bytes) -> Value:
+    value = read_float(octets)
+    if math.isfinite(value):
+        return value
+    return "NaN" if math.isnan(value) else "+inf" if value > 0 else "-inf"
+
+
+def _boolean(octets: bytes) -> Value:
+    """RFC 7011 section 6.1.5: 1 is true, 2 is false, and all else is undefined."""
+    return {1: True, 2: False}.get(octets[0], octets.hex())
+
+
+def _string(octets: bytes) -> Value:
+    return octets.rstrip(b"\0").decode(errors="replace")
+
+
+def _milliseconds(octets: bytes) -> Value:
+    try:
+        return arrival_time(int.from_bytes(octets))[:-1]
+    except OverflowError:  # past the year 9999
+        return octets.hex()
+
+
+def _ntp(digits: int, ignored_bits: int) -> Decoder:
+    def decode(octets: bytes) -> Value:
+        seconds, fraction = struct.unpack("!II", octets)
+        if seconds < 2**31 and (seconds or fraction):  # the era that starts in 2036
+            seconds += 2**32
+        fraction = fraction >> ignored_bits << ignored_bits
+        carry, part = divmod((fraction * 10**digits + 2**31) >> 32, 10**digits)
+        return f"{_date(seconds + carry - _NTP_TO_UNIX)}.{part:0{digits}}"
+
+    return decode
+
+
+def _ipv6(octets: bytes) -> Value:
+    address = ipaddress.IPv6Address(octets)
+    return f"::ffff:{address.ipv4_mapped}" if address.ipv4_mapped else str(address)
+
+
+def _signed(octets: bytes) -> Value:
+    return int.from_bytes(octets, signed=True)
+
+
+def _protocol(octets: bytes) -> Value:
+    return _PROTOCOLS.get(octets[0], octets[0])
+
+
+_DECODERS: dict[str, Decoder] = {
+    **{f"unsigned{bits}": int.from_bytes for bits in (8, 16, 32, 64, 256)},
+    **{f"signed{bits}": _signed for bits in (8, 16, 32, 64)},
+    "float32": _float,
+    "float64": _float,
+    "boolean": _boolean,
+    "macAddress": lambda octets: octets.hex(":"),
+    "string": _string,
+    "dateTimeSeconds": lambda octets: _date(int.from_bytes(octets)),
+    "dateTimeMilliseconds": _milliseconds,
+    "dateTimeMicroseconds": _ntp(6, 11),
+    "dateTimeNanoseconds": _ntp(9, 0),
+    "ipv4Address": socket.inet_ntoa,
+    "ipv6Address": _ipv6,
+}
+
+
+def decoder(element: Element | None, length: int) -> Decoder | None:
+    """None where the octets are all that can be told: no type, or a length that it cannot have."""
+    if element is None or not allows_length(element.type, length):
+        return None
+    if (element.enterprise, element.number) == (0, _PROTOCOL_IDENTIFIER):
+        return _protocol
+    return _DECODERS.get(element.type)
