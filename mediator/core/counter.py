@@ -1,0 +1,138 @@
+"""A meter's Sequence Number: unwrapped to 32 bits, and read for what the radio did.
+
+Data messages move the counter. Meters disagree on whether templates count, so a template's
+number is only noted, and excuses a gap that it turns out to fill.
+"""
+
+_WINDOW = 32  # how many messages late one may be
+_LATE_WITHIN = 10_000  # and how many milliseconds after its successor
+_BOOT_VALUES = 2  # meters start at 0 or 1
+_NEAR = 16
+
+_STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED, _LAST_TEMPLATE_ALL_ONES = 1, 2, 4, 8, 16
+
+
+class MessageCounter:
+    __slots__ = (
+        "_excused",
+        "_flags",
+        "_missing",
+        "_missing_from",
+        "duplicated",
+        "lost",
+        "rebooted",
+        "reordered",
+        "steady",
+        "value",
+    )
+
+    def __init__(self, state: tuple[int, ...] = (0, 0, 0, 0, 0, 0)) -> None:
+        self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted = state
+        self.steady = False
+        """While true, `value += 1` is all that `count_data` would do for the next number."""
+        self._excused: tuple[int, ...] = ()
+        # Bit n says that message `_missing_from - n` was counted as lost.
+        self._missing = self._missing_from = 0
+
+    @property
+    def state(self) -> tuple[int, ...]:
+        return self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted
+
+    @property
+    def has_moved(self) -> bool:
+        """If not, the counts say nothing."""
+        return bool(self._flags & _MOVED)
+
+    @property
+    def is_advancing(self) -> bool:
+        return bool(self._flags & _ADVANCING)
+
+    def restart(self) -> None:
+        """The meter has new firmware, which may count otherwise."""
+        self._flags &= _STARTED | _MOVED
+        self.steady = False
+
+    def count_template(self, sequence: int, modulus: int, counted: bool | None) -> None:
+        all_ones = sequence == modulus - 1
+        is_marker = all_ones and self._flags & _LAST_TEMPLATE_ALL_ONES  # Contiki's 0xFF
+        self._flags &= ~_LAST_TEMPLATE_ALL_ONES
+        self._flags |= _LAST_TEMPLATE_ALL_ONES if all_ones else 0
+        if counted is None:
+            counted = not (is_marker or self._flags & _TEMPLATES_UNCOUNTED)
+        if counted and not self._arrived_late((self.value - sequence) % modulus):
+            self._excused = (*self._excused[-_WINDOW:], sequence)
+            self.steady = False
+
+    def count_data(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
+        """The unwrapped number. `silence` is the time since the data message before."""
+        excused, self._excused = self._excused, ()
+        if not self._flags & _STARTED:
+            self._flags |= _STARTED
+            self.value = sequence
+            return sequence
+        ahead = (sequence - self.value) % modulus
+        behind = modulus - ahead
+        if ahead == 0:
+            if is_copy and self.is_advancing:
+                self.duplicated += 1
+            else:
+                self._flags &= ~_ADVANCING
+                self.steady = False
+            return self.value
+        if behind <= _WINDOW and silence <= _LATE_WITHIN:
+            # A meter that has just booted sends its template first.
+            booted = any(number < sequence <= _NEAR for number in excused)
+            if not booted and self._is_straggler(sequence, behind):
+                self._excused = excused
+                return max(self.value - behind, 0)
+        if self._is_reboot(sequence, ahead, modulus):
+            self.rebooted += 1
+            self.value, self._missing = sequence, 0
+        else:
+            if ahead == 1 and sequence in excused and sequence != modulus - 1:
+                self._flags |= _TEMPLATES_UNCOUNTED
+            self._advance(ahead, modulus, excused)
+        self._flags |= _MOVED | _ADVANCING
+        self.steady = True
+        return self.value
+
+    def _is_straggler(self, sequence: int, behind: int) -> bool:
+        if self._arrived_late(behind):
+            return True
+        if not self.has_moved and behind <= 3:  # it was overtaken by the very first message
+            self.reordered += 1
+            return True
+        if behind <= 2 or sequence > _NEAR or (sequence >= _BOOT_VALUES and behind <= 4):
+            self.duplicated += 1
+            return True
+        return False
+
+    def _arrived_late(self, behind: int) -> bool:
+        bit = self._missing_from - (self.value - behind)
+        if not (0 < behind <= _WINDOW and 0 < bit <= _WINDOW and self._missing >> bit & 1):
+            return False
+        self._missing &= ~(1 << bit)
+        self.lost -= 1
+        self.reordered += 1
+        return True
+
+    @staticmethod
+    def _is_reboot(sequence: int, ahead: int, modulus: int) -> bool:
+        """A jump is a reboot if it lands where meters start and loss explains it badly."""
+        if sequence < _BOOT_VALUES:
+            return ahead > _NEAR
+        return ahead > modulus // 2 and (sequence <= _NEAR or modulus > 256)
+
+    def _advance(self, ahead: int, modulus: int, excused: tuple[int, ...]) -> None:
+        before = self.value
+        self.value += ahead
+        if ahead == 1:
+            return
+        filled = {step for number in excused if 0 < (step := (number - before) % modulus) < ahead}
+        self.lost += ahead - 1 - len(filled)
+        shift = self.value - self._missing_from
+        missing = self._missing << shift if 0 <= shift <= _WINDOW else 0
+        for behind in range(1, min(ahead, _WINDOW + 1)):
+            if ahead - behind not in filled:
+                missing |= 1 << behind
+        self._missing, self._missing_from = missing & (2 ** (_WINDOW + 1) - 1), self.value

@@ -1,0 +1,57 @@
+"""Observation Domain IDs: as configured, or else a stable hash of the meter's identity."""
+
+from hashlib import blake2s
+
+from mediator.core.meter import Meter
+from mediator.model.directory import Directory
+
+FULL_RANGE = (1, 2**32 - 1)
+
+
+class Domains:
+    def __init__(self) -> None:
+        self.owners: dict[int, Meter] = {}
+        self.directory = Directory()
+        self.range = FULL_RANGE
+
+    def assign(self, meter: Meter, configured: int | None) -> bool:
+        """Give the meter the domain that it should have now. False if none is left for it."""
+        if configured and self._is_free_for(meter, configured):
+            domain: int | None = configured
+        elif self._may_keep(meter):
+            return True
+        else:
+            domain = self._derive(meter)
+        if domain is None:
+            return False
+        self.release(meter)
+        self.owners[domain] = meter
+        meter.domain, meter.domain_is_configured = domain, domain == configured
+        return True
+
+    def release(self, meter: Meter) -> None:
+        if self.owners.get(meter.domain) is meter:
+            del self.owners[meter.domain]
+
+    def _is_free_for(self, meter: Meter, domain: int) -> bool:
+        """One rule can match several meters, such as the ports behind a NAT. The first wins."""
+        owner = self.owners.get(domain, meter)
+        return owner is meter or self.directory.rule(owner.key).domain != domain
+
+    def _may_keep(self, meter: Meter) -> bool:
+        return (
+            self.range[0] <= meter.domain <= self.range[1]
+            and not meter.domain_is_configured
+            and meter.domain not in self.directory.domains
+            and self.owners.get(meter.domain) is meter
+        )
+
+    def _derive(self, meter: Meter) -> int | None:
+        first, last = self.range
+        size = last - first + 1
+        start = int.from_bytes(blake2s(meter.key.encode(), digest_size=8).digest())
+        for step in range(size):
+            domain = first + (start + step) % size
+            if self.owners.get(domain, meter) is meter and domain not in self.directory.domains:
+                return domain
+        return None

@@ -1,0 +1,94 @@
+"""DTP/DIA packets: each sender and Data Source Identifier is a meter."""
+
+import zlib
+from collections.abc import Hashable, Sequence
+
+from mediator.core.fleet import RefusedError
+from mediator.core.intake import Intake, Replies
+from mediator.core.meter import Meter
+from mediator.wire import dtpdia
+from mediator.wire.dtpdia import Packet
+from mediator.wire.dtpdia_framing import split_datagram
+from mediator.wire.dtpdia_records import to_record
+from mediator.wire.errors import MalformedError
+
+_REMEMBERED = 16
+_ENTRY = 8  # 4 octets of time, then 4 of a hash of the reading
+
+
+class DtpDiaIntake(Intake):
+    def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
+        replies: Replies = []
+        for sender, datagram in zip(senders, datagrams, strict=True):
+            address, port = self.resolve(sender)
+            try:
+                self.check_allowed(address)
+            except RefusedError as error:
+                self.reject(address, error.reason, error, now)
+                continue
+            empty = MalformedError("short_message", "the datagram is empty")
+            for frame in split_datagram(datagram) or [empty]:
+                try:
+                    if isinstance(frame, MalformedError):
+                        raise frame
+                    reply = self._read(dtpdia.read_packet(frame), address, port, now)
+                except (MalformedError, RefusedError) as error:
+                    self.reject(address, error.reason, error, now)
+                else:
+                    self.fleet.ledger.received += 1
+                    replies += [(sender, reply)] if reply else []
+        self.fleet.close_batch(now)
+        return replies
+
+    def _read(self, packet: Packet, address: str, port: int, now: int) -> bytes:
+        fleet = self.fleet
+        if packet.type not in dtpdia.TYPE_NAMES:
+            raise MalformedError("reserved_type", f"packet type {packet.type} is reserved")
+        if packet.type == dtpdia.SPEC:
+            fleet.ledger.template += 1
+            return self._answer(address, now) if packet.source == dtpdia.OFFER_ID else b""
+        if packet.source in (dtpdia.OFFER_ID, dtpdia.REQUEST_ID):
+            cause = f"{dtpdia.source_text(packet.source)} is reserved; give the device another"
+            raise MalformedError("reserved_identifier", cause)
+        meter = self.find(address, port, now, dtpdia.source_text(packet.source))
+        fleet.admit(meter, now)
+        meter.last_heard = now
+        meter.messages += 1
+        if packet.type != dtpdia.INFO:
+            self._forward(meter, packet, now)
+            return b""
+        fleet.ledger.template += 1
+        if packet.text != meter.info:
+            meter.info = packet.text
+            fleet.mark(meter)
+        return b""
+
+    def _answer(self, address: str, now: int) -> bytes:
+        sources = self.fleet.directory.sources(address)
+        if not sources:
+            event = "Offer To Identify not answered; name the sources to request under meters"
+            self.fleet.ledger.tell("warning", event, address, now)
+        return b"".join(dtpdia.device_requests([dtpdia.parse_source(text) for text in sources]))
+
+    def _forward(self, meter: Meter, packet: Packet, now: int) -> None:
+        fleet = self.fleet
+        time, is_correction = None, False
+        if packet.timestamp is not None:
+            time = dtpdia.nearest_time(packet.timestamp, now // 1000)
+            content = repr((packet.value, packet.text, packet.accuracy)).encode()
+            entry = time.to_bytes(4) + zlib.crc32(content).to_bytes(4)
+            # `last_data` holds the latest reading of each recent timestamp.
+            recent = [
+                meter.last_data[at : at + _ENTRY] for at in range(0, len(meter.last_data), _ENTRY)
+            ]
+            others = [each for each in recent if each[:4] != entry[:4]]
+            is_correction = len(others) < len(recent)
+            if entry in recent or (is_correction and not self.policy.corrections):
+                fleet.ledger.duplicate += 1
+                meter.counter.duplicated += 1
+                return
+            meter.last_data = b"".join([*others, entry][-_REMEMBERED:])
+        enterprise = fleet.directory.instrument_enterprise
+        template_id, layout, record = to_record(packet, time, is_correction, enterprise)
+        fleet.items.append((meter.key, meter.domain, template_id, layout, meter.messages, record))
+        fleet.ledger.forwarded += 1

@@ -1,0 +1,156 @@
+"""All meters, whatever their protocol: admission, domains, held data and what has changed."""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable
+
+from mediator.core.domains import FULL_RANGE, Domains
+from mediator.core.held import HeldData
+from mediator.core.ledger import Ledger
+from mediator.core.limits import Limits
+from mediator.core.meter import Meter
+from mediator.model.directory import Directory
+from mediator.model.state import Batch, Changes, HeldMessage, Item, MeterState
+
+
+class RefusedError(Exception):
+    """A sound message for which there is no room or no permission."""
+
+    def __init__(self, reason: str, cause: str) -> None:
+        super().__init__(cause)
+        self.reason = reason
+
+
+class Fleet:
+    def __init__(self, meters: Iterable[MeterState] = (), held: Iterable[HeldMessage] = ()) -> None:
+        self.directory = Directory()
+        self.limits = Limits()
+        self.ledger = Ledger()
+        self.meters = {state.key: Meter(state) for state in meters}
+        self.waiting: OrderedDict[str, Meter] = OrderedDict()
+        """Senders that have data held and no template. They take no room from `meters`."""
+        self.held = HeldData(held)
+        self.items: list[Item] = []
+        """The batch that is being gathered."""
+        self.shortcuts: list[dict[Hashable, Meter]] = []
+        """Each intake's meters, by the sender that was last heard."""
+        self._domains = Domains()
+        self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
+        self._batches: list[Batch] = []
+        self._changed: dict[str, Meter | None] = {}
+        self.ledger.received = len(self.held)
+        for message in self.held:
+            if message.meter not in self.meters:
+                meter = self.waiting.setdefault(
+                    message.meter, Meter.new(message.meter, message.time)
+                )
+                meter.last_heard = message.time
+                meter.messages += 1
+
+    def configure(
+        self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
+    ) -> None:
+        """Each meter takes up its new rule and domain before its next record."""
+        self.directory = self._domains.directory = directory
+        self.limits = limits
+        self._domains.range = domain_range
+        for meter in (*self.meters.values(), *self.waiting.values()):
+            meter.rule = meter.shortcut = None
+
+    def find(self, key: str, now: int) -> Meter:
+        """The meter, or a stranger that is kept only if it is admitted or has data held."""
+        meter = self.meters.get(key) or self.waiting.get(key) or Meter.new(key, now)
+        if meter.rule is None:
+            rule = self.directory.rule(key)
+            if meter.domain:
+                before = meter.domain, meter.domain_is_configured
+                self._assign(meter, rule.domain)
+                if (meter.domain, meter.domain_is_configured) != before:
+                    self.mark(meter)
+            meter.rule = rule
+        return meter
+
+    def admit(self, meter: Meter, now: int) -> None:
+        """Make a sender a meter, if it is not one yet."""
+        if meter.domain:
+            return
+        # The operator's own list is bounded by the configuration, and never locked out.
+        is_listed = meter.rule and (meter.rule.name or meter.rule.domain)
+        if len(self.meters) >= self.limits.meters + (len(self.directory) if is_listed else 0):
+            cause = (
+                f"limits.meters ({self.limits.meters}) is reached; raise it or forget old meters"
+            )
+            raise RefusedError("meter_limit", cause)
+        self._assign(meter, meter.rule.domain if meter.rule else None)
+        self.waiting.pop(meter.key, None)
+        self.meters[meter.key] = meter
+        self.mark(meter)
+        self.ledger.tell("info", "new meter", meter.key, now, domain=meter.domain)
+
+    def _assign(self, meter: Meter, configured: int | None) -> None:
+        if not self._domains.assign(meter, configured):
+            raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
+
+    def forget(self, key: str, now: int) -> bool:
+        meter = self.meters.pop(key, None) or self.waiting.get(key)
+        if meter is None:
+            return False
+        for held in self.held.of(key):
+            self.drop_held(held, "meter_forgotten", "its meter was forgotten", now)
+        self._domains.release(meter)
+        for shortcuts in self.shortcuts:
+            shortcuts.pop(meter.sender, None)
+        self._changed[key] = None
+        return True
+
+    def mark(self, meter: Meter) -> None:
+        """Have a meter stored."""
+        self._changed[meter.key] = meter
+
+    def hold(self, meter: Meter, port: int, counter: int, message: bytes, now: int) -> None:
+        """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
+        if not meter.domain:
+            self.waiting[meter.key] = meter
+        self.held.add(meter.key, port, now, counter, message)
+        while self.held.is_over(meter.key, self.limits):
+            cause = "limits.held_per_meter is reached and no template has come"
+            self.drop_held(self.held.oldest(meter.key), "held_limit", cause, now)
+        while len(self.waiting) > self.limits.waiting_meters:
+            oldest = self.held.oldest(next(iter(self.waiting)))
+            self.drop_held(oldest, "waiting_meter_limit", "limits.waiting_meters is reached", now)
+        while self.held.size > self.limits.held_total:
+            oldest = self.held.oldest(next(iter(self.waiting), None))
+            self.drop_held(oldest, "held_limit", "limits.held_total is reached", now)
+
+    def drop_held(self, held: HeldMessage, reason: str, cause: object, now: int) -> None:
+        self.unhold(held)
+        self.ledger.drop(held.meter, reason, cause, now)
+
+    def unhold(self, held: HeldMessage) -> None:
+        self.held.remove(held)
+        if not self.held.count(held.meter):
+            self.waiting.pop(held.meter, None)
+
+    def expire(self, now: int) -> int | None:
+        """Drop what has been held for too long. Returns when to call again."""
+        while self.held:
+            oldest = self.held.oldest()
+            if (due := oldest.time + int(self.limits.held_age * 1000)) > now:
+                return due
+            self.drop_held(oldest, "held_too_long", "no template came within limits.held_age", now)
+        return None
+
+    def close_batch(self, time: int) -> None:
+        """The items gathered so far arrived at this time."""
+        if not self.items:
+            return
+        if self._batches and self._batches[-1].time == time:
+            self._batches[-1].items.extend(self.items)
+        else:
+            self._batches.append(Batch(time, self.items.copy()))
+        self.items.clear()
+
+    def take_changes(self) -> Changes:
+        meters = {key: meter.state if meter else None for key, meter in self._changed.items()}
+        changes = Changes(self._batches, meters, self.held.changes)
+        self._batches, self._changed, self.held.changes = [], {}, {}
+        return changes

@@ -1,0 +1,92 @@
+"""Data that waits for its template, within limits."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+
+from mediator.core.limits import Limits
+from mediator.model.state import HeldMessage
+
+OVERHEAD = 256
+"""What a held message costs beyond its own octets."""
+
+
+def _cost(held: HeldMessage) -> int:
+    return len(held.message) + OVERHEAD
+
+
+class _Queue:
+    __slots__ = ("messages", "size")
+
+    def __init__(self) -> None:
+        self.messages: dict[int, HeldMessage] = {}
+        self.size = 0
+
+
+class HeldData:
+    def __init__(self, stored: Iterable[HeldMessage] = ()) -> None:
+        self.size = 0
+        self.changes: dict[int, HeldMessage | None] = {}
+        self._all: OrderedDict[int, HeldMessage] = OrderedDict()
+        self._queues: dict[str, _Queue] = {}
+        self._next = 1
+        for held in stored:
+            self._put(held)
+            self._next = held.number + 1
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __iter__(self) -> Iterator[HeldMessage]:
+        return iter(self._all.values())
+
+    def meters(self) -> list[str]:
+        return list(self._queues)
+
+    def count(self, meter: str) -> int:
+        queue = self._queues.get(meter)
+        return len(queue.messages) if queue else 0
+
+    def of(self, meter: str) -> list[HeldMessage]:
+        queue = self._queues.get(meter)
+        return list(queue.messages.values()) if queue else []
+
+    def oldest(self, meter: str | None = None) -> HeldMessage:
+        return next(
+            iter(self._all.values() if meter is None else self._queues[meter].messages.values())
+        )
+
+    def newest(self, meter: str) -> HeldMessage | None:
+        queue = self._queues.get(meter)
+        return next(reversed(queue.messages.values())) if queue else None
+
+    def is_over(self, meter: str, limits: Limits) -> bool:
+        return meter in self._queues and self._queues[meter].size > limits.held_per_meter
+
+    def add(self, meter: str, port: int, time: int, counter: int, message: bytes) -> None:
+        held = self.changes[self._next] = HeldMessage(
+            self._next, meter, port, time, counter, message
+        )
+        self._next += 1
+        self._put(held)
+
+    def shorten(self, held: HeldMessage, message: bytes) -> None:
+        """Keep only a part of a message, in its place."""
+        shorter = self.changes[held.number] = held._replace(message=message)
+        self._queues[held.meter].size -= _cost(held)
+        self.size -= _cost(held)
+        self._put(shorter)
+
+    def remove(self, held: HeldMessage) -> None:
+        queue = self._queues[held.meter]
+        del self._all[held.number], queue.messages[held.number]
+        queue.size -= _cost(held)
+        self.size -= _cost(held)
+        if not queue.messages:
+            del self._queues[held.meter]
+        self.changes[held.number] = None
+
+    def _put(self, held: HeldMessage) -> None:
+        queue = self._queues.get(held.meter) or self._queues.setdefault(held.meter, _Queue())
+        self._all[held.number] = queue.messages[held.number] = held
+        queue.size += _cost(held)
+        self.size += _cost(held)

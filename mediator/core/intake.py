@@ -1,0 +1,52 @@
+"""Where one listener's messages enter the core."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+from mediator.core.fleet import Fleet, RefusedError
+from mediator.core.meter import Meter
+from mediator.model.identity import Identity, Prefix
+
+Resolver = Callable[[Hashable], tuple[str, int]]
+"""From a listener's token for a sender to its address and port."""
+Replies = list[tuple[Hashable, bytes]]
+
+
+@dataclass(frozen=True)
+class Policy:
+    dialect: str | None = None
+    by_port: bool = False
+    allow: Sequence[Prefix] | None = None
+    corrections: bool = False
+
+    def allows(self, address: str) -> bool:
+        return self.allow is None or any(prefix.covers(address) for prefix in self.allow)
+
+
+class Intake(ABC):
+    def __init__(self, fleet: Fleet, policy: Policy, resolve: Resolver) -> None:
+        self.fleet = fleet
+        self.policy = policy
+        self.resolve = resolve
+
+    @abstractmethod
+    def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
+        """Read datagrams, or messages that a framer has cut from a stream."""
+
+    def close(self) -> None:  # noqa: B027
+        """The listener is gone, or has another policy."""
+
+    def reject(self, address: str, reason: str, cause: object, now: int) -> None:
+        """Account for input that never became a message."""
+        self.fleet.ledger.received += 1
+        self.fleet.ledger.drop(address, reason, cause, now)
+
+    def check_allowed(self, address: str) -> None:
+        if not self.policy.allows(address):
+            raise RefusedError("not_allowed", "the address is not in the listener's allow list")
+
+    def find(self, address: str, port: int, now: int, source: str | None = None) -> Meter:
+        if self.policy.by_port or source:
+            address = str(Identity(address, port if self.policy.by_port else None, source))
+        return self.fleet.find(address, now)

@@ -1,0 +1,69 @@
+"""What became of each message, and what the operator should be told."""
+
+from collections import Counter
+from typing import NamedTuple
+
+_REPEAT_AFTER = 600_000
+_BURST = 30
+_REFILL_EVERY = 60_000
+
+
+class Notice(NamedTuple):
+    level: str
+    event: str
+    details: dict[str, object]
+
+
+class _Muter:
+    """Lets a meter speak once in ten minutes, and all meters together about once a minute."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, int] = {}
+        self._allowance = float(_BURST)
+        self._refilled = 0
+        self.muted = 0
+
+    def allows(self, meter: str, now: int) -> bool:
+        self._allowance = min(_BURST, self._allowance + abs(now - self._refilled) / _REFILL_EVERY)
+        self._refilled = now
+        if self._allowance < 1 or abs(now - self._last.get(meter, -_REPEAT_AFTER)) < _REPEAT_AFTER:
+            self.muted += 1
+            return False
+        self._allowance -= 1
+        self._last = {m: at for m, at in self._last.items() if abs(now - at) < _REPEAT_AFTER}
+        self._last[meter] = now
+        return True
+
+
+class Ledger:
+    """received = forwarded + template + duplicate + dropped + the messages held now."""
+
+    def __init__(self) -> None:
+        self.received = self.forwarded = self.template = self.duplicate = 0
+        self.dropped: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
+        """Sets and templates that were passed over, in messages whose rest was used."""
+        self.mutes = True
+        self._notices: list[Notice] = []
+        self._muters: dict[tuple[str, object], _Muter] = {}
+
+    def drop(self, meter: str, reason: str, cause: object, now: int) -> None:
+        self.dropped[reason] += 1
+        self.tell("warning", "message dropped", meter, now, reason=reason, cause=cause)
+
+    def skip(self, meter: str, reason: str, cause: object, now: int) -> None:
+        self.skipped[reason] += 1
+        self.tell("warning", "part of a message skipped", meter, now, reason=reason, cause=cause)
+
+    def tell(self, level: str, event: str, meter: str, now: int, **details: object) -> None:
+        kind = event, details.get("reason")
+        muter = self._muters.get(kind) or self._muters.setdefault(kind, _Muter())
+        if not self.mutes or muter.allows(meter, now):
+            shown = {k: v if isinstance(v, int) else str(v) for k, v in details.items()}
+            muted = {"muted_before": muter.muted} if muter.muted else {}
+            self._notices.append(Notice(level, event, {"meter": meter, **shown, **muted}))
+            muter.muted = 0
+
+    def take_notices(self) -> list[Notice]:
+        notices, self._notices = self._notices, []
+        return notices

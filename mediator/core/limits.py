@@ -1,0 +1,23 @@
+from typing import Annotated
+
+from pydantic import Field
+
+from mediator.wire.notation import Count, Interval, Settings, Size
+
+
+class Limits(Settings):
+    meters: Count = 250_000
+    """Meters that have a template."""
+    waiting_meters: Count = 100_000
+    """Senders that have data held and no template yet. They have this room to themselves."""
+    templates_per_meter: Count = 128
+    ports_per_meter: Count = 64
+    """Source ports of one address whose templates are told apart."""
+    held_per_meter: Annotated[Size, Field(ge=1)] = 2**20
+    """Data that waits for a template."""
+    held_total: Annotated[Size, Field(ge=1)] = 128 * 2**20
+    held_age: Interval = 7 * 86400
+    connections: Count = 1000
+    """On each TCP or SCTP listener."""
+    config_size: Size = 16 * 2**20
+    """Of the configuration file, and of each profile file."""

@@ -1,0 +1,121 @@
+"""One meter: its templates, its counter and when it was heard."""
+
+from collections.abc import Hashable, Mapping
+
+from mediator.core.counter import MessageCounter
+from mediator.core.shortcut import Shortcut
+from mediator.model.directory import Rule
+from mediator.model.state import MeterState
+from mediator.model.template import NO_TEMPLATES, Layout, Templates
+
+DUPLICATE_WITHIN = 2000
+
+
+class Meter:
+    __slots__ = (
+        "counter",
+        "domain",
+        "domain_is_configured",
+        "first_heard",
+        "info",
+        "key",
+        "last_data",
+        "last_data_time",
+        "last_heard",
+        "last_port",
+        "messages",
+        "other_ports",
+        "port",
+        "rule",
+        "sender",
+        "shortcut",
+        "templates",
+    )
+
+    def __init__(self, state: MeterState) -> None:
+        (
+            self.key,
+            self.domain,
+            self.domain_is_configured,
+            self.port,
+            self.templates,
+            self.other_ports,
+            self.info,
+            self.first_heard,
+            self.last_heard,
+            self.messages,
+            counter,
+        ) = state
+        self.counter = MessageCounter(counter)
+        self.rule: Rule | None = None
+        """Looked up when the meter is first heard under a configuration."""
+        self.last_data = b""
+        self.last_data_time = self.last_port = 0
+        self.sender: Hashable = None
+        self.shortcut: Shortcut | None = None
+
+    @staticmethod
+    def new(key: str, now: int) -> "Meter":
+        """A sender that is not yet a meter: it has domain 0 until it has a template."""
+        return Meter(MeterState(key, 0, False, 0, NO_TEMPLATES, None, None, now, now, 0, (0,) * 6))
+
+    @property
+    def state(self) -> MeterState:
+        return MeterState(
+            self.key,
+            self.domain,
+            self.domain_is_configured,
+            self.port,
+            self.templates,
+            self.other_ports,
+            self.info,
+            self.first_heard,
+            self.last_heard,
+            self.messages,
+            self.counter.state,
+        )
+
+    def templates_of(self, port: int) -> Templates:
+        """What this port has announced, or else what the meter announced last."""
+        if self.other_ports and port in self.other_ports:
+            return self.other_ports[port]
+        return self.templates
+
+    def layout(self, port: int, template_id: int) -> Layout | None:
+        """An announced template wins over a pre-shared one."""
+        return (
+            self.templates_of(port).layouts.get(template_id)
+            or self.templates.layouts.get(template_id)
+            or (self.rule.templates.get(template_id) if self.rule else None)
+        )
+
+    def template_ids(self) -> set[int]:
+        return {*self.templates.layouts, *(self.rule.templates if self.rule else ())}
+
+    def learn(self, port: int, dialect: str, layouts: Mapping[int, Layout], ports: int) -> bool:
+        """Take in what a port has announced, remembering `ports` ports. True if it is news."""
+        current = self.templates
+        if (port, dialect) == (self.port, current.dialect) and (
+            layouts.items() <= current.layouts.items()
+        ):
+            return False
+        merged = {**current.layouts, **self.templates_of(port).layouts, **layouts}
+        if port != self.port and current.layouts:
+            # Replaced, never changed: the store's thread may be reading the old one.
+            others = {**(self.other_ports or {}), self.port: current}
+            others.pop(port, None)
+            self.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
+        self.port, self.templates = port, Templates.of(dialect, merged)
+        return True
+
+    def count_data(
+        self, message: bytes, port: int, sequence: int, modulus: int, now: int
+    ) -> int | None:
+        """The unwrapped Sequence Number, or None if the radio repeated the message."""
+        is_copy = message == self.last_data and port == self.last_port
+        silence = abs(now - self.last_data_time)
+        if is_copy and silence <= DUPLICATE_WITHIN and self.counter.is_advancing:
+            self.counter.duplicated += 1
+            return None
+        self.last_data, self.last_port, self.last_data_time = message, port, now
+        return self.counter.count_data(sequence, modulus, silence, is_copy)

@@ -1,0 +1,23 @@
+"""The protocols that meters speak. A new one is its intake, its framer and a line here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mediator.core.dtpdia import DtpDiaIntake
+from mediator.core.intake import Intake
+from mediator.core.tinyipfix import TinyIpfixIntake
+from mediator.wire import dtpdia_framing, tinyipfix_framing
+from mediator.wire.framing import Framer
+
+
+class Protocol(NamedTuple):
+    port: int
+    intake: type[Intake]
+    framer: Callable[[str | None, bool], Framer]
+    """From the fixed dialect, if any, and whether the line may add noise."""
+
+
+PROTOCOLS = {
+    "tinyipfix": Protocol(4739, TinyIpfixIntake, tinyipfix_framing.framer),
+    "dtpdia": Protocol(3489, DtpDiaIntake, dtpdia_framing.framer),
+}
