@@ -1,0 +1,85 @@
+"""Where one output stands in the journal, and what it has missed."""
+
+import json
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from mediator.model.state import Entry, record_count
+from mediator.store.errors import DamageError
+
+CursorRow = tuple[str, int, int, str]
+
+
+@dataclass(eq=False)
+class Cursor:
+    """keep <= acknowledged <= sent."""
+
+    name: str
+    keep: int
+    """Where to start again after an abortive end, the daemon's own included. This is stored."""
+    missed: int = 0
+    lost: list[list[int]] = field(default_factory=list)
+    """The stretches that `missed` has counted, so that none is counted twice."""
+    gaps: Counter[int] = field(default_factory=Counter)
+    """Missed records by domain, until a Sequence Number has shown them to the collector."""
+    takes: Callable[[int], bool] | None = None
+    """Which domains are this cursor's, if not all."""
+    acknowledged: int = 0
+    sent: int = 0
+
+    def __post_init__(self) -> None:
+        self.restart_at(self.keep)
+
+    def restart_at(self, position: int) -> None:
+        self.keep = self.acknowledged = self.sent = position
+
+    def backlog(self, head: int) -> int:
+        gone = sum(max(0, end - max(start, self.acknowledged)) for start, end in self.lost)
+        return head - self.acknowledged - gone
+
+    def miss_entry(self, entry: Entry) -> int:
+        """An entry is leaving the journal. Returns how many of its records were still to send."""
+        if entry.end <= self.sent:
+            return 0
+        entry = entry.since(self.sent)
+        if not self._note(entry.first, entry.end):
+            return 0
+        count = 0
+        for item in (entry.of_domains(self.takes) if self.takes else entry).items:
+            self.gaps[item[1]] += record_count(item)
+            count += record_count(item)
+        self.missed += count
+        return count
+
+    def skip_to(self, position: int) -> int:
+        """The journal has a hole up to here. Returns how many of its records are news."""
+        count = self._note(self.sent, position)
+        self.missed += count
+        self.sent = position
+        return count
+
+    def _note(self, start: int, end: int) -> int:
+        before = sum(b - a for a, b in self.lost)
+        merged: list[list[int]] = []
+        for a, b in sorted([*self.lost, [start, end]]):
+            if merged and a <= merged[-1][1]:
+                merged[-1][1] = max(merged[-1][1], b)
+            else:
+                merged.append([a, b])
+        self.lost = [stretch for stretch in merged if stretch[1] > self.keep]
+        return sum(b - a for a, b in merged) - before
+
+    @property
+    def row(self) -> CursorRow:
+        return self.name, self.keep, self.missed, json.dumps(self.lost)
+
+    @staticmethod
+    def from_row(row: tuple[Any, ...], gaps: str | None = None) -> "Cursor":
+        try:
+            lost = [[int(start), int(end)] for start, end in json.loads(row[3])]
+            by_domain = {int(domain): int(n) for domain, n in json.loads(gaps or "{}").items()}
+            return Cursor(str(row[0]), int(row[1]), int(row[2]), lost, Counter(by_domain))
+        except (ValueError, TypeError, AttributeError) as error:
+            raise DamageError(f"the cursor {row[0]!r} cannot be read: {error}") from None

@@ -1,0 +1,293 @@
+"""The SQL. Every call here waits on the disk, so the daemon makes them from one worker thread."""
+
+import contextlib
+import os
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mediator.model.state import Entry, HeldMessage, MeterState
+from mediator.store import rows, schema
+from mediator.store.cursor import Cursor, CursorRow
+from mediator.store.errors import DamageError, StoreError
+from mediator.store.rows import ROW_OVERHEAD, Row
+
+FILE_NAME = "store.sqlite3"
+
+_RESERVE = 16 * 2**20
+"""Space that readings never take: deleting them needs some too."""
+_STEP = 2**20
+"""How much tidying one commit does, so that new readings never wait long behind it."""
+_ROWS_PER_STEP = 5000
+_VARIABLES = 999
+
+
+class Contents(NamedTuple):
+    meters: list[MeterState]
+    held: list[HeldMessage]
+    cursors: list[Cursor]
+    tail: int
+    head: int
+
+
+@dataclass
+class Work:
+    """One transaction."""
+
+    floor: int = 0
+    """Every output is past this position."""
+    max_size: int = 2**62
+    rows: list[Row] = field(default_factory=list)
+    meters: dict[str, MeterState | None] = field(default_factory=dict)
+    held: dict[int, HeldMessage | None] = field(default_factory=dict)
+    cursors: dict[str, CursorRow | None] = field(default_factory=dict)
+    gaps: dict[str, str | None] = field(default_factory=dict)
+
+
+class Outcome(NamedTuple):
+    evicted: list[Entry]
+    size: int
+    wrote: bool
+    unfinished: bool
+    """There is more to delete or to give back."""
+    had_room: bool
+    """If not, `rows` and `held` were left out."""
+
+
+def is_damage(error: BaseException) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    # Our statements are fixed, so a plain SQLITE_ERROR means that a table is not what it was.
+    damaged = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    undecodable = isinstance(error, UnicodeDecodeError) or "decode to UTF-8" in str(error)
+    return isinstance(error, DamageError) or code in damaged or undecodable
+
+
+def _refuse_newer(path: Path, version: int) -> None:
+    if version > len(schema.MIGRATIONS):
+        raise StoreError(
+            f"{path} has schema version {version}, from a newer release; this one knows version "
+            f"{len(schema.MIGRATIONS)}. Upgrade, or choose another state_dir. It was not touched"
+        )
+
+
+def _check_version(path: Path) -> None:
+    """Opening a store for writing changes its files, so look first."""
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        header = file.read(100)
+        if header.startswith(b"SQLite format 3\0"):
+            _refuse_newer(path, int.from_bytes(header[60:64]))
+    if Path(f"{path}-wal").exists():
+        with contextlib.suppress(sqlite3.Error), contextlib.closing(read_only(path)) as reader:
+            _refuse_newer(path, reader.execute("PRAGMA user_version").fetchone()[0])
+
+
+def read_only(path: Path) -> sqlite3.Connection:
+    """With no log beside it, SQLite would make one, and as root lock the daemon's user out."""
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    return sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
+
+
+def _load(sql: sqlite3.Connection) -> Contents:
+    gaps = dict(sql.execute("SELECT * FROM gaps"))
+    stored = sql.execute("SELECT * FROM cursors").fetchall()
+    cursors = [Cursor.from_row(row, gaps.get(row[0])) for row in stored]
+    tail, head = sql.execute(
+        "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
+    ).fetchone()
+    return Contents(
+        list(map(rows.meter_state, sql.execute("SELECT * FROM meters"))),
+        list(map(rows.held_message, sql.execute("SELECT * FROM held ORDER BY number"))),
+        cursors,
+        tail if isinstance(tail, int) else 0,
+        max([head or 0, *(cursor.keep for cursor in cursors)]),
+    )
+
+
+def read_contents(path: Path) -> Contents:
+    """Look into a store without owning or changing it. One that is not there is empty."""
+    if not path.exists():
+        return Contents([], [], [], 0, 0)
+    _check_version(path)
+    try:
+        with contextlib.closing(read_only(path)) as sql:
+            return _load(sql)
+    except (sqlite3.Error, DamageError) as error:
+        remedy = ". At its next start the daemon saves what it can" if is_damage(error) else ""
+        raise StoreError(f"{path} cannot be read: {error}{remedy}") from None
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._shrinking = False
+        _check_version(path)
+        try:
+            self._sql = self._connect("NORMAL")
+        except sqlite3.OperationalError as error:
+            if is_damage(error):
+                raise
+            self._sql = self._connect("EXCLUSIVE")  # needs no new file, so a full disk allows it
+
+    def _connect(self, locking: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
+        try:
+            connection.execute(f"PRAGMA locking_mode = {locking}")
+            if not connection.execute("PRAGMA page_count").fetchone()[0]:
+                connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            # Commits are not synced here: `sync` does it from a thread of its own.
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF;"
+                "PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY;"
+            )
+            schema.migrate(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def close(self) -> None:
+        self._sql.close()
+
+    def load(self) -> Contents:
+        return _load(self._sql)
+
+    def read(self, position: int, size: int) -> list[Entry]:
+        """The entries past a position, until they have about this size."""
+        entries = []
+        query = "SELECT until, first, time, run, body FROM journal WHERE until > ? ORDER BY until"
+        with contextlib.closing(self._sql.execute(query, (position,))) as found:
+            for row in map(Row._make, found):
+                entries.append(rows.unpack_entry(row))
+                if (size := size - row.size) <= 0:
+                    break
+        return entries
+
+    def time_at(self, position: int) -> int | None:
+        query = "SELECT (SELECT time FROM journal WHERE until > ? ORDER BY until LIMIT 1)"
+        time: int | None = self._one(query, position)
+        return time
+
+    def commit(self, work: Work) -> Outcome:
+        had_room = self._has_room(sum(row.size for row in work.rows) + 100 * len(work.held))
+        before = self._sql.total_changes
+        self._sql.execute("BEGIN IMMEDIATE")
+        try:
+            meters = {
+                k: rows.meter_row(state) if state else None for k, state in work.meters.items()
+            }
+            self._update("meters", "key", meters)
+            self._update("cursors", "name", work.cursors)
+            self._update("gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()})
+            unfinished = self._delete_passed(work.floor)
+            if had_room:
+                self._update("held", "number", work.held)
+                self._append(work.rows)
+            evicted = [] if unfinished else self._evict(work.max_size)
+            size = self._size()
+            self._sql.execute("COMMIT")
+        finally:
+            if self._sql.in_transaction:
+                self._sql.execute("ROLLBACK")
+        unfinished |= size > work.max_size
+        with contextlib.suppress(sqlite3.OperationalError):  # the commit stands without it
+            unfinished |= self._shrink(urgent=not had_room)
+        return Outcome(evicted, size, self._sql.total_changes > before, unfinished, had_room)
+
+    def _has_room(self, size: int) -> bool:
+        def enough() -> bool:
+            disk = os.statvfs(self.path.parent)
+            reserve = min(_RESERVE, disk.f_blocks * disk.f_frsize // 8)
+            with contextlib.suppress(FileNotFoundError):
+                reserve += os.stat(f"{self.path}-wal").st_size  # yet to be copied to the main file
+            return not disk.f_blocks or disk.f_bavail * disk.f_frsize >= reserve + 2 * size
+
+        if enough():
+            return True
+        self._one("PRAGMA wal_checkpoint(TRUNCATE)")
+        return enough()
+
+    def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
+        self._insert(table, [row for row in changes.values() if row is not None])
+        gone = [name for name, row in changes.items() if row is None]
+        for at in range(0, len(gone), _VARIABLES):
+            some = gone[at : at + _VARIABLES]
+            self._sql.execute(f"DELETE FROM {table} WHERE {key} IN ({_marks(len(some))})", some)
+
+    def _insert(self, table: str, new: Sequence[Sequence[object]]) -> None:
+        """Many rows a statement: after each one this thread must win the interpreter back."""
+        if not new:
+            return
+        width = len(new[0])
+        most = min(self._sql.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width, 256)
+        at = 0
+        while at < len(new):
+            # Powers of two keep the statements few, for each is cached and a long one is large.
+            count = 1 << min(most, len(new) - at).bit_length() - 1
+            values = ",".join([f"({_marks(width)})"] * count)
+            flat = list(chain.from_iterable(new[at : at + count]))
+            self._sql.execute(f"INSERT OR REPLACE INTO {table} VALUES {values}", flat)
+            at += count
+
+    def _append(self, new: Sequence[Row]) -> None:
+        if new:
+            total = self._one("SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1)") or 0
+            self._insert("journal", [(*r[:4], total := total + r.size, r.body) for r in new])
+
+    def _size(self) -> int:
+        size: int | None = self._one(
+            "SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1) - (SELECT total - "
+            f"length(body) - {ROW_OVERHEAD} FROM journal ORDER BY until LIMIT 1)"
+        )
+        return size or 0
+
+    def _delete_passed(self, floor: int) -> bool:
+        """True if some are left."""
+        self._sql.execute(
+            "DELETE FROM journal WHERE until IN (SELECT until FROM journal WHERE until <= ? "
+            "ORDER BY until LIMIT ?) AND total <= (SELECT total FROM journal ORDER BY until "
+            "LIMIT 1) + ?",
+            (floor, _ROWS_PER_STEP, 16 * _STEP),
+        )
+        return bool(self._one("SELECT EXISTS (SELECT 1 FROM journal WHERE until <= ?)", floor))
+
+    def _evict(self, max_size: int) -> list[Entry]:
+        excess = self._size() - max_size
+        if excess <= 0:
+            return []
+        evicted = self.read(0, min(excess + max_size // 50, _STEP))
+        self._sql.execute("DELETE FROM journal WHERE until <= ?", (evicted[-1].end,))
+        return evicted
+
+    def _shrink(self, *, urgent: bool) -> bool:
+        """Give free pages back once they are most of the file. True if some are left."""
+        free, pages = self._one("PRAGMA freelist_count"), self._one("PRAGMA page_count")
+        if free and (urgent or (free > 64 and free > pages // 2)):
+            self._shrinking = True
+        if not self._shrinking:
+            return False
+        self._sql.executescript(f"PRAGMA incremental_vacuum({16 if urgent else 1024})")
+        self._shrinking = bool(0 < self._one("PRAGMA freelist_count") < free)
+        if not self._shrinking:
+            self._one("PRAGMA wal_checkpoint(TRUNCATE)")
+        return self._shrinking
+
+    def _one(self, query: str, *values: object) -> Any:
+        return self._sql.execute(query, values).fetchall()[0][0]
+
+
+def _marks(count: int) -> str:
+    return ",".join("?" * count)
+
+
+def sync(path: Path) -> None:
+    """Make every commit durable. SQLite holds no lock on this file that closing could drop."""
+    for name in (f"{path}-wal", path.parent):
+        with contextlib.suppress(FileNotFoundError):
+            descriptor = os.open(name, os.O_RDONLY)
+            try:
+                os.fdatasync(descriptor)
+            finally:
+                os.close(descriptor)

@@ -1,0 +1,98 @@
+"""The state folder as the event loop sees it: one owner, no waiting, and damage dealt with."""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import structlog
+
+from mediator.store import recovery
+from mediator.store.database import FILE_NAME, Database, is_damage, sync
+from mediator.store.errors import DamageError, InUseError, StoreError
+from mediator.store.worker import Worker
+
+T = TypeVar("T")
+FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)
+
+log = structlog.get_logger()
+
+
+class Disk:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        self.replacements = 0
+        """How often a damaged store has been replaced."""
+        self._lock = _lock(folder)
+        self._database: Database | None = None
+        self._worker = Worker("store")
+        self._syncer = Worker("store-sync")
+
+    async def run(self, call: Callable[[Database], T]) -> T:
+        """Raises one of FAULTS if the disk is full or failing."""
+        return await self._worker.run(self._call, call)
+
+    async def sync(self) -> None:
+        await self._syncer.run(sync, self.path)
+
+    async def close(self) -> None:
+        await self._worker.run(self._close)
+        self._worker.close()
+        self._syncer.close()
+        os.close(self._lock)
+
+    def _call(self, call: Callable[[Database], T]) -> T:
+        try:
+            self._database = self._database or Database(self.path)
+            return call(self._database)
+        except FAULTS as error:
+            if not is_damage(error):
+                raise
+            return call(self._replace(error))
+
+    def _replace(self, error: Exception) -> Database:
+        self._close()
+        aside = recovery.set_aside(self.path)
+        self.replacements += 1
+        saved: dict[str, int] = {}
+        try:
+            self._database = Database(self.path)
+            saved = recovery.salvage(aside, self._database)
+            return self._database
+        finally:
+            log.error(
+                "the store is damaged; it was set aside, and a new one holds what could be read",
+                cause=str(error),
+                kept_as=str(aside),
+                **saved,
+            )
+
+    def _close(self) -> None:
+        if self._database:
+            with contextlib.suppress(sqlite3.Error):
+                self._database.close()
+        self._database = None
+
+
+def _lock(folder: Path) -> int:
+    """The folder itself is locked, which takes no file and ends with the process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o750)
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise StoreError(
+            f"state_dir {folder} cannot be used: {error.strerror}. Choose a folder that this user "
+            "may write to"
+        ) from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise InUseError(
+            f"another tinyipfix-mediator is already using state_dir {folder}; stop it, or give "
+            "this one a folder of its own"
+        ) from None
+    return descriptor

@@ -1,0 +1,152 @@
+"""Values to the store's rows and back.
+
+A journal row is complete in itself: it names its meters and holds its layouts. So nothing that
+happens to a meter later can change a backlog, and a damaged row costs only itself.
+"""
+
+import json
+import struct
+import zlib
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from operator import attrgetter, floordiv
+from typing import Any, NamedTuple
+
+from mediator.model.state import Entry, HeldMessage, Item, MeterState
+from mediator.model.template import Layout, Templates
+from mediator.store.errors import DamageError
+
+ROW_OVERHEAD = 40
+
+_COUNTS = struct.Struct("<III")  # items, layouts, octets of meter keys
+_record_length = attrgetter("record_length")
+
+
+class Row(NamedTuple):
+    until: int
+    first: int
+    time: int
+    run: int
+    body: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.body) + ROW_OVERHEAD
+
+
+def pack_entry(first: int, time: int, run: int, items: Sequence[Item]) -> Row:
+    """The body is in columns, so that no Python code runs for a single item.
+
+    Little-endian: the counts; for each item its domain (32 bits), then likewise counter (32),
+    Template ID (16), layout index (32, if there are several) and length of records (16); each layout's length (32);
+    the layouts; the keys, a line each; the records; and a CRC-32 that covers the other columns too.
+    """
+    keys, domains, template_ids, layouts, counters, records = zip(*items, strict=True)
+    index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
+    lengths = list(map(len, records))
+    names = "\n".join(keys).encode()
+    count = len(items)
+    if max(counters) > 0xFFFFFFFF:
+        counters = tuple(counter & 0xFFFFFFFF for counter in counters)
+    body = b"".join(
+        (
+            _COUNTS.pack(count, len(index), len(names)),
+            struct.pack(f"<{count}I", *domains),
+            struct.pack(f"<{count}I", *counters),
+            struct.pack(f"<{count}H", *template_ids),
+            struct.pack(f"<{count}I", *map(index.__getitem__, layouts)) if len(index) > 1 else b"",
+            struct.pack(f"<{count}H", *lengths),
+            struct.pack(f"<{len(index)}I", *(len(layout.packed) for layout in index)),
+            *(layout.packed for layout in index),
+            names,
+            b"".join(records),
+        )
+    )
+    if len(index) == 1:
+        until = first + sum(lengths) // layouts[0].record_length
+    else:
+        until = first + sum(map(floordiv, lengths, map(_record_length, layouts)))
+    return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
+
+
+def _checksum(until: int, first: int, time: int, run: int, body: bytes | memoryview) -> bytes:
+    columns = zlib.crc32(struct.pack("<qqqq", until, first, time, run))
+    return zlib.crc32(body, columns).to_bytes(4, "little")
+
+
+def is_sound(row: Row) -> bool:
+    try:
+        return row.body[-4:] == _checksum(*row[:4], memoryview(row.body)[:-4])
+    except (TypeError, struct.error):
+        return False
+
+
+def unpack_entry(row: Row) -> Entry:
+    if not is_sound(row):
+        raise DamageError(f"the journal entry that ends at {row.until} fails its checksum")
+    body, at = row.body, _COUNTS.size
+
+    def take(layout: str) -> tuple[Any, ...]:
+        nonlocal at
+        reader = struct.Struct("<" + layout)
+        at += reader.size
+        return reader.unpack_from(body, at - reader.size)
+
+    def take_octets(lengths: Sequence[int]) -> tuple[bytes, ...]:
+        return take("s".join(map(str, lengths)) + "s")
+
+    count, distinct, names = _COUNTS.unpack_from(body)
+    domains, counters, template_ids = take(f"{count}I"), take(f"{count}I"), take(f"{count}H")
+    indexes = take(f"{count}I") if distinct > 1 else (0,) * count
+    lengths = take(f"{count}H")
+    known = [Layout.unpack(packed) for packed in take_octets(take(f"{distinct}I"))]
+    keys = take(f"{names}s")[0].decode().split("\n")
+    layouts = map(known.__getitem__, indexes)
+    columns = zip(keys, domains, template_ids, layouts, counters, take_octets(lengths), strict=True)
+    return Entry(row.first, row.until, row.time, row.run, list(columns))
+
+
+@lru_cache(maxsize=1024)
+def _templates_text(templates: Templates) -> str:
+    layouts = {number: layout.fields for number, layout in templates.layouts.items()}
+    return json.dumps([templates.dialect, layouts], separators=(",", ":"))
+
+
+@lru_cache(maxsize=1024)
+def _templates(text: str) -> Templates:
+    dialect, layouts = json.loads(text)
+    return Templates.of(dialect, {int(n): Layout.of(fields) for n, fields in layouts.items()})
+
+
+def meter_row(state: MeterState) -> tuple[object, ...]:
+    others = _other_ports_text(state.other_ports) if state.other_ports else None
+    return (*state[:4], _templates_text(state.templates), others, *state[6:10], *state.counter)
+
+
+def _other_ports_text(ports: Mapping[int, Templates]) -> str:
+    """Each distinct set of templates once, then each port with the index of its own."""
+    distinct = list(dict.fromkeys(ports.values()))
+    indexes = {port: distinct.index(templates) for port, templates in ports.items()}
+    return json.dumps([[_templates_text(each) for each in distinct], indexes])
+
+
+def meter_state(row: tuple[Any, ...]) -> MeterState:
+    try:
+        others = None
+        if row[5] is not None:
+            distinct, indexes = json.loads(row[5])
+            others = {int(port): _templates(distinct[at]) for port, at in indexes.items()}
+        if not isinstance(row[0], str) or not 0 < row[1] < 2**32 or sum(row[7:]) < 0:
+            raise ValueError("a column is out of range")
+        head = row[0], row[1], bool(row[2]), row[3], _templates(row[4]), others
+        return MeterState._make((*head, *row[6:10], row[10:]))
+    except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
+        raise DamageError(f"the row of meter {row[0]!r} cannot be read: {error}") from None
+
+
+def held_message(row: tuple[Any, ...]) -> HeldMessage:
+    held = HeldMessage._make(row)
+    kinds = (int, str, int, int, int, bytes)
+    if not all(map(isinstance, held, kinds)) or len(held.message) < 4:
+        raise DamageError(f"held message {held.number} cannot be read")
+    return held

@@ -1,0 +1,42 @@
+"""The store's tables. Released steps never change: a new release appends one."""
+
+import sqlite3
+
+APPLICATION_ID = 0x54495046  # "TIPF"
+
+MIGRATIONS = [
+    """
+    CREATE TABLE meters (
+        key TEXT PRIMARY KEY, domain INTEGER NOT NULL, domain_is_configured INTEGER NOT NULL,
+        port INTEGER NOT NULL, templates TEXT NOT NULL, other_ports TEXT, info TEXT,
+        first_heard INTEGER NOT NULL, last_heard INTEGER NOT NULL, messages INTEGER NOT NULL,
+        counter INTEGER NOT NULL, counter_flags INTEGER NOT NULL, lost INTEGER NOT NULL,
+        reordered INTEGER NOT NULL, duplicated INTEGER NOT NULL, rebooted INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    CREATE TABLE held (
+        number INTEGER PRIMARY KEY, meter TEXT NOT NULL, port INTEGER NOT NULL,
+        time INTEGER NOT NULL, counter INTEGER NOT NULL, message BLOB NOT NULL
+    );
+    -- A row holds the records from position `first` up to `until`. `total` is the size of all
+    -- rows ever written, this one included, so the journal's size takes no scan.
+    CREATE TABLE journal (
+        until INTEGER PRIMARY KEY, first INTEGER NOT NULL, time INTEGER NOT NULL,
+        run INTEGER NOT NULL, total INTEGER NOT NULL, body BLOB NOT NULL
+    );
+    CREATE TABLE cursors (
+        name TEXT PRIMARY KEY, position INTEGER NOT NULL, missed INTEGER NOT NULL,
+        lost TEXT NOT NULL
+    ) WITHOUT ROWID;
+    CREATE TABLE gaps (name TEXT PRIMARY KEY, records_by_domain TEXT NOT NULL);
+    """,
+]
+
+
+def migrate(connection: sqlite3.Connection) -> None:
+    """Bring a store up to date. Each step is one transaction."""
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+        connection.executescript(
+            f"BEGIN IMMEDIATE; {script} PRAGMA application_id = {APPLICATION_ID};"
+            f"PRAGMA user_version = {number}; COMMIT;"
+        )
