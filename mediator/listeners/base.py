@@ -1,0 +1,104 @@
+import socket
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, cast
+
+from mediator.listeners.options import Options
+from mediator.wire.endpoint import Endpoint
+from mediator.wire.errors import MalformedError
+from mediator.wire.framing import Framer, Frames
+
+PAUSE = 0.25
+"""A stream that is silent for so long has ended its message."""
+
+
+class Sink(Protocol):
+    """Where a listener puts what it has read."""
+
+    max_connections: int
+
+    def receive(
+        self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
+    ) -> list[tuple[Hashable, bytes]]:
+        """Returns what to answer to whom."""
+
+    def reject(self, address: str, reason: str, cause: object) -> None: ...
+
+    def refuse(self, address: str, reason: str, cause: object) -> None:
+        """A connection was turned away or closed."""
+
+    def allows(self, address: str) -> bool: ...
+
+    def framer(self, *, noisy: bool) -> Framer: ...
+
+    def broken(self, cause: str) -> None:
+        """The listener must be closed and opened anew."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """All that a listener's socket depends on."""
+
+    endpoint: Endpoint
+    options: Options
+    dual_stack: bool = True
+    """Whether `[::]` takes IPv4 too."""
+
+
+class Listener(ABC):
+    keys: ClassVar[frozenset[str]] = frozenset()
+    """The options that it reads."""
+    socket_type: ClassVar[tuple[int, int] | None] = None
+    """Type and protocol, for those that listen on a port."""
+
+    def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
+        self.site, self.sink, self.inherited = site, sink, inherited
+        self.endpoint, self.options = site.endpoint, site.options
+        self.port: int | None = None
+        """The one that it is bound to."""
+        self.connections = 0
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        """What is wrong with the configuration, by key."""
+        return []
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        """Why it cannot work on this machine, and the remedy."""
+        return None
+
+    @staticmethod
+    def resolve(sender: Hashable) -> tuple[str, int]:
+        """The address and port behind a token that was given to the sink."""
+        return cast(tuple[str, int], sender)
+
+    @abstractmethod
+    def open(self) -> None:
+        """Raises OSError."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Pass on what has already arrived, and stop."""
+
+    def kernel_drops(self) -> int:
+        return 0
+
+    def reload(self) -> None:  # noqa: B027
+        """Read again any files that it depends on. Raises OSError."""
+
+    def deliver(
+        self, frames: Sequence[tuple[tuple[str, int], Frames]]
+    ) -> list[tuple[Hashable, bytes]]:
+        """Hand on, as one batch, what framers have cut from streams."""
+        senders: list[Any] = []
+        messages = []
+        for sender, own in frames:
+            for frame in own:
+                if isinstance(frame, MalformedError):
+                    self.sink.reject(sender[0], frame.reason, frame)
+                else:
+                    senders.append(sender)
+                    messages.append(frame)
+        return self.sink.receive(senders, messages) if messages else []

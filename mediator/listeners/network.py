@@ -1,0 +1,129 @@
+"""Binding a socket, for the listeners that have one."""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import socket
+from typing import Any
+
+from mediator.listeners.base import Listener
+from mediator.listeners.options import Options
+from mediator.wire.endpoint import Endpoint
+
+_WATCH_INTERFACES_EVERY = 5
+
+
+def sender_address(host: str, scope: int) -> str:
+    """An IPv4-mapped address is the IPv4 address; a link-local one has its interface's name."""
+    if host.startswith("::ffff:") and "." in host:
+        return host[7:]
+    host = host.partition("%")[0]
+    if not scope:
+        return host
+    try:
+        return f"{host}%{socket.if_indextoname(scope)}"
+    except OSError:
+        return f"{host}%{scope}"
+
+
+def interface_index(name: str) -> int:
+    try:
+        return int(name) if name.isdigit() else socket.if_nametoindex(name)
+    except OSError:
+        raise OSError(errno.ENODEV, f"there is no network interface {name}") from None
+
+
+def ip_literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host.partition("%")[0])
+    except ValueError:
+        return None
+
+
+class NetworkListener(Listener):
+    _watch: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        if endpoint.path.strip("/") or endpoint.query:
+            return [("url", f"this must be {endpoint.scheme}://address:port")]
+        address = ip_literal(endpoint.host)
+        if (
+            address
+            and needs_interface(address)
+            and "%" not in endpoint.host
+            and not options.interface
+        ):
+            return [("url", f"a link-local address needs its interface, as in [{address}%lowpan0]")]
+        return []
+
+    def bind(self) -> socket.socket:
+        assert self.socket_type
+        self._interfaces: dict[str, int] = {}
+        sock = self.inherited.dup() if self.inherited else self._new_socket()
+        try:
+            sock.setblocking(False)
+            self.prepare(sock)
+            if not self.inherited:
+                if self.options.interface:
+                    self.index_of(self.options.interface)
+                    sock.setsockopt(
+                        socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.options.interface.encode()
+                    )
+                sock.bind(self._address)
+        except OSError:
+            sock.close()
+            raise
+        self.port = sock.getsockname()[1]
+        if self._interfaces:
+            self._watch_interfaces()
+        return sock
+
+    def _new_socket(self) -> socket.socket:
+        assert self.socket_type
+        host, _, interface = self.endpoint.host.partition("%")
+        found = socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
+        family, *_, address = min(found, key=lambda each: each[0])  # a name's IPv4 address first
+        self._address: Any = address
+        if (interface := interface or self.options.interface or "") and family == socket.AF_INET6:
+            self._address = (*address[:3], self.index_of(interface))
+        try:
+            sock = socket.socket(family, *self.socket_type)
+        except OSError as error:
+            if error.errno != errno.EAFNOSUPPORT or address[0] != "::":
+                raise
+            self._address = "0.0.0.0", address[1]  # a kernel without IPv6
+            return socket.socket(socket.AF_INET, *self.socket_type)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not self.site.dual_stack)
+        return sock
+
+    def prepare(self, sock: socket.socket) -> None:
+        """Set options before binding."""
+
+    def index_of(self, interface: str) -> int:
+        index = self._interfaces[interface] = interface_index(interface)
+        return index
+
+    def _watch_interfaces(self) -> None:
+        """A border router that restarts makes its interface anew, which leaves the socket deaf."""
+        for name, index in self._interfaces.items():
+            with contextlib.suppress(OSError):
+                if interface_index(name) == index:
+                    continue
+            self.sink.broken(f"the network interface {name} has gone")
+            return
+        loop = asyncio.get_running_loop()
+        self._watch = loop.call_later(_WATCH_INTERFACES_EVERY, self._watch_interfaces)
+
+    def unbind(self, sock: socket.socket) -> None:
+        if self._watch:
+            self._watch.cancel()
+        asyncio.get_running_loop().remove_reader(sock.fileno())
+        sock.close()
+
+
+def needs_interface(address: ipaddress.IPv4Address | ipaddress.IPv6Address) -> bool:
+    is_link_group = address.is_multicast and address.packed[1] & 0x0F <= 2
+    return address.version == 6 and (address.is_link_local or is_link_group)

@@ -1,0 +1,96 @@
+"""A serial line. The device's path is the meter's address."""
+
+import asyncio
+import contextlib
+import os
+import termios
+
+import serial
+
+from mediator.listeners.base import PAUSE, Listener
+from mediator.listeners.options import Options
+from mediator.wire.endpoint import Endpoint
+from mediator.wire.framing import Frames
+
+_CHOICES = {
+    "bits": ("5", "6", "7", "8"),
+    "parity": ("none", "even", "odd"),
+    "stop_bits": ("1", "2"),
+    "flow": ("none", "rtscts"),
+}
+
+
+class SerialListener(Listener):
+    _timer: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        found = []
+        if endpoint.host or not endpoint.path.startswith("/") or not endpoint.path.isprintable():
+            found.append("this must name a device, as in serial:///dev/ttyUSB0?baud=9600")
+        for key, value in endpoint.query:
+            if key == "baud":
+                if not (value.isdecimal() and 0 < int(value) <= 12_000_000):
+                    found.append(f"baud {value!r} is not a speed, such as 9600")
+            elif key not in _CHOICES:
+                found.append(f"{key!r} is not known; use baud, {', '.join(_CHOICES)}")
+            elif value.lower() not in _CHOICES[key]:
+                found.append(f"{key} must be one of {', '.join(_CHOICES[key])}")
+        return [("url", text) for text in found]
+
+    def open(self) -> None:
+        query = self.endpoint.options
+        try:
+            self._port = serial.Serial(
+                self.endpoint.path,
+                baudrate=int(query.get("baud", 9600)),
+                bytesize=int(query.get("bits", 8)),
+                parity=query.get("parity", "none")[0].upper(),
+                stopbits=int(query.get("stop_bits", 1)),
+                rtscts=query.get("flow", "").lower() == "rtscts",
+                timeout=0,
+                exclusive=True,
+            )
+        except (OSError, ValueError, termios.error) as error:
+            number = getattr(error, "errno", None)
+            cause = os.strerror(number) if number else str(error)
+            hint = "; add this user to the group dialout" if "ermission" in cause else ""
+            raise OSError(f"the device cannot be opened: {cause}{hint}") from None
+        self._framer = self.sink.framer(noisy=True)
+        asyncio.get_running_loop().add_reader(self._port.fileno(), self._on_readable)
+
+    def _on_readable(self) -> None:
+        try:
+            if not self._read():
+                raise OSError("it reports the end of its data")
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self.sink.broken(f"the device has gone: {error}")
+
+    def _read(self) -> bool:
+        octets = os.read(self._port.fileno(), 4096)
+        if self._timer:
+            self._timer.cancel()
+        self._pass_on(self._framer.feed(octets))
+        if self._framer.buffer:
+            self._timer = asyncio.get_running_loop().call_later(PAUSE, self._pause)
+        return bool(octets)
+
+    def _pause(self) -> None:
+        self._pass_on(self._framer.pause())
+
+    def _pass_on(self, frames: Frames) -> None:
+        for _, reply in self.deliver([((self.endpoint.path, 0), frames)]):
+            with contextlib.suppress(OSError):
+                os.write(self._port.fileno(), reply)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._read()
+        if self._timer:
+            self._timer.cancel()
+        self._pass_on(self._framer.finish())
+        asyncio.get_running_loop().remove_reader(self._port.fileno())
+        with contextlib.suppress(OSError):
+            self._port.close()

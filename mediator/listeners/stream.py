@@ -1,0 +1,203 @@
+"""TCP, with or without TLS, and SCTP (RFC 8272 section 8.1)."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import struct
+from dataclasses import dataclass
+
+from mediator.listeners.base import PAUSE
+from mediator.listeners.network import NetworkListener, sender_address
+from mediator.wire.framing import Framer, Frames
+
+_HANDSHAKE_WITHIN = 30
+_READ = 65536
+_PROBES = 4
+_GATHER = 0.005
+
+
+@dataclass(eq=False)
+class _Connection:
+    sock: socket.socket
+    sender: tuple[str, int]
+    framer: Framer
+    is_greeting: bool
+    timer: asyncio.TimerHandle | None = None
+
+
+class TcpListener(NetworkListener):
+    keys = frozenset(("interface", "keepalive", "tls"))
+    socket_type = socket.SOCK_STREAM, socket.IPPROTO_TCP
+    _tls: ssl.SSLContext | None = None
+    _flush_timer: asyncio.TimerHandle | None = None
+    _accept_timer: asyncio.TimerHandle | None = None
+
+    def open(self) -> None:
+        self.reload()
+        self._loop = asyncio.get_running_loop()
+        self._open: set[_Connection] = set()
+        self._batch: list[tuple[_Connection, Frames]] = []
+        self._socket = self.bind()
+        try:
+            self._socket.listen(1024)
+        except OSError:
+            self.unbind(self._socket)
+            raise
+        self._listen()
+
+    def reload(self) -> None:
+        self._tls = self.options.tls.context() if self.options.tls else None
+
+    def prepare(self, sock: socket.socket) -> None:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+
+    def keep_alive(self, sock: socket.socket) -> None:
+        idle = int(self.options.keepalive)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, idle)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, max(1, idle // _PROBES))
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+
+    def _listen(self) -> None:
+        self._loop.add_reader(self._socket.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(64):
+            try:
+                sock, peer = self._socket.accept()
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:  # out of descriptors: waiting beats spinning
+                self.sink.refuse("unknown", "accept_failed", error)
+                self._loop.remove_reader(self._socket.fileno())
+                self._accept_timer = self._loop.call_later(1, self._listen)
+                return
+            address = sender_address(peer[0], peer[3] if len(peer) > 2 else 0)
+            try:
+                if self._admits(address):
+                    self._adopt(sock, (address, peer[1]))
+                    continue
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            except OSError as error:
+                self.sink.refuse(address, "connection_lost", error)
+            sock.close()
+
+    def _admits(self, address: str) -> bool:
+        if not self.sink.allows(address):
+            self.sink.refuse(
+                address, "not_allowed", "the address is not in the listener's allow list"
+            )
+            return False
+        if len(self._open) >= self.sink.max_connections:
+            self.sink.refuse(address, "connection_limit", "limits.connections is reached")
+            return False
+        return True
+
+    def _adopt(self, sock: socket.socket, sender: tuple[str, int]) -> None:
+        sock.setblocking(False)
+        self.keep_alive(sock)
+        if self._tls:
+            sock = self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
+        connection = _Connection(sock, sender, self.sink.framer(noisy=False), bool(self._tls))
+        if self._tls:
+            late = connection, "tls_failed", "the handshake took too long"
+            connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
+        self._open.add(connection)
+        self.connections = len(self._open)
+        self._loop.add_reader(sock.fileno(), self._read, connection)
+
+    def _read(self, connection: _Connection) -> bool:
+        """True if there may be more."""
+        try:
+            if connection.is_greeting and isinstance(connection.sock, ssl.SSLSocket):
+                connection.sock.do_handshake()
+                connection.is_greeting = False
+                self._cancel_timer(connection)
+            octets = connection.sock.recv(_READ)
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            return False
+        except OSError as error:
+            self._drop(
+                connection, "tls_failed" if connection.is_greeting else "connection_lost", error
+            )
+            return False
+        if not octets:
+            self._drop(connection)
+            return False
+        self._cancel_timer(connection)
+        self._queue(connection, connection.framer.feed(octets))
+        if connection.framer.lost:
+            self._drop(connection, "framing_lost", connection.framer.lost)
+            return False
+        if connection.framer.buffer:
+            connection.timer = self._loop.call_later(PAUSE, self._pause, connection)
+        return True
+
+    def _pause(self, connection: _Connection) -> None:
+        self._queue(connection, connection.framer.pause())
+
+    @staticmethod
+    def _cancel_timer(connection: _Connection) -> None:
+        if connection.timer:
+            connection.timer.cancel()
+
+    def _queue(self, connection: _Connection, frames: Frames) -> None:
+        if frames:
+            self._batch.append((connection, frames))
+            self._flush_timer = self._flush_timer or self._loop.call_later(_GATHER, self._flush)
+
+    def _flush(self) -> None:
+        batch, self._batch, self._flush_timer = self._batch, [], None
+        replies = self.deliver([(connection.sender, frames) for connection, frames in batch])
+        sockets = {connection.sender: connection.sock for connection, _ in batch}
+        for sender, reply in replies:
+            with contextlib.suppress(OSError):  # one that does not read gets no answer
+                sockets[self.resolve(sender)].send(reply)
+
+    def _drop(self, connection: _Connection, reason: str = "", cause: object = "") -> None:
+        self._cancel_timer(connection)
+        self._queue(connection, connection.framer.finish())
+        self._open.discard(connection)
+        self.connections = len(self._open)
+        self._loop.remove_reader(connection.sock.fileno())
+        connection.sock.close()
+        if reason:
+            self.sink.refuse(connection.sender[0], reason, cause)
+
+    def close(self) -> None:
+        self._accept()
+        self.unbind(self._socket)
+        for connection in list(self._open):
+            for _ in range(128):
+                if not self._read(connection):
+                    break
+            if connection in self._open:
+                self._drop(connection)
+        for timer in filter(None, (self._accept_timer, self._flush_timer)):
+            timer.cancel()
+        self._flush()
+
+
+class SctpListener(TcpListener):
+    """One-to-one sockets, read like any stream, so that messages may be bundled or split."""
+
+    keys = frozenset(("interface", "keepalive"))
+    socket_type = socket.SOCK_STREAM, socket.IPPROTO_SCTP
+
+    _PEER_ADDRESS_PARAMETERS, _HEARTBEAT_ENABLE = 9, 1
+    _PARAMETERS = struct.Struct("=i128sIHIII2x")  # struct sctp_paddrparams
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        try:
+            socket.socket(socket.AF_INET, *cls.socket_type).close()
+        except OSError:
+            return "this kernel has no SCTP. Load it with `modprobe sctp`, or use tcp://"
+        return None
+
+    def keep_alive(self, sock: socket.socket) -> None:
+        interval = int(self.options.keepalive * 1000)
+        parameters = self._PARAMETERS.pack(0, b"", interval, 0, 0, 0, self._HEARTBEAT_ENABLE)
+        with contextlib.suppress(OSError):  # the association may have ended already
+            sock.setsockopt(socket.IPPROTO_SCTP, self._PEER_ADDRESS_PARAMETERS, parameters)

@@ -1,0 +1,146 @@
+"""UDP, the way in for most meters."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+import time
+from collections.abc import Hashable
+from typing import cast
+
+import structlog
+
+from mediator.listeners.network import NetworkListener, ip_literal, needs_interface, sender_address
+from mediator.listeners.options import Options
+from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
+from mediator.wire.endpoint import Endpoint
+
+_BATCH_DATAGRAMS, _BATCH_OCTETS = 4096, 2**19
+_GATHER = 0.01
+"""After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
+_FILLS_AT = 400e6
+"""Octets of socket buffer a second at the highest rate that is planned for."""
+_SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
+_MEMINFO = struct.Struct("9I")  # the last counts drops
+
+log = structlog.get_logger()
+
+
+class UdpListener(NetworkListener):
+    keys = frozenset(("interface", "groups", "receive_buffer"))
+    socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
+    _timer: asyncio.TimerHandle | None = None
+    _reported = 0, 0.0
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        found = super().mistakes(endpoint, options)
+        host = ip_literal(endpoint.host or "::")
+        for group in options.groups:
+            address = ip_literal(group)
+            if not host or not host.is_unspecified or (address and address.version > host.version):
+                return [*found, ("groups", "groups need the wildcard address: udp://[::]")]
+            if address and needs_interface(address) and "%" not in group and not options.interface:
+                found.append(("groups", f"{group} needs its interface, as in {group}%lowpan0"))
+        return found
+
+    @staticmethod
+    def resolve(sender: Hashable) -> tuple[str, int]:
+        host, port, scope = read_name(cast(bytes, sender))
+        return sender_address(host, scope), port
+
+    def open(self) -> None:
+        self._socket = self.bind()
+        self._receiver = Receiver(self._socket)
+        # Linux doubles the size to allow for its own bookkeeping.
+        granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self._gather = min(_GATHER, granted / _FILLS_AT)
+        if granted // 2 < (wanted := self.options.receive_buffer):
+            log.warning(
+                "the kernel granted a smaller receive buffer, so a burst may be lost",
+                listener=str(self.endpoint),
+                granted=granted // 2,
+                remedy=f"sysctl -w net.core.rmem_max={wanted}",
+            )
+        asyncio.get_running_loop().add_reader(self._socket.fileno(), self._on_readable)
+
+    def prepare(self, sock: socket.socket) -> None:
+        if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2 < self.options.receive_buffer:
+            try:
+                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.options.receive_buffer)
+            except PermissionError:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.options.receive_buffer)
+        groups = list(self.options.groups)
+        if (host := ip_literal(self.endpoint.host)) and host.is_multicast:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            groups.append(self.endpoint.host)
+        for group in groups:
+            self._join(sock, group)
+
+    def _join(self, sock: socket.socket, group: str) -> None:
+        host, _, interface = group.partition("%")
+        interface = interface or self.options.interface or ""
+        index = self.index_of(interface) if interface else 0
+        if ":" in host:
+            request = socket.inet_pton(socket.AF_INET6, host) + struct.pack("I", index)
+            option = socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP
+        else:
+            request = socket.inet_aton(host) + bytes(4) + struct.pack("i", index)
+            option = socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP
+        try:
+            sock.setsockopt(*option, request)
+        except OSError:
+            if not self.inherited:  # which may be a member since the last run
+                raise
+
+    def _on_readable(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket.fileno())
+        self._poll()
+
+    def _poll(self) -> None:
+        """The first datagram after a silence is read at once; while more come, a timer reads."""
+        loop, count = asyncio.get_running_loop(), 1
+        try:
+            count, has_more = self._drain()
+        except OSError as error:
+            self.sink.broken(str(error))
+            return
+        except Exception:
+            has_more = False
+            log.exception("a batch was lost to a bug; please report it")
+        if count:
+            self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
+        else:
+            loop.add_reader(self._socket.fileno(), self._on_readable)
+
+    def _drain(self) -> tuple[int, bool]:
+        senders: list[bytes] = []
+        datagrams: list[bytes] = []
+        count, octets = SLOTS, 0
+        while count == SLOTS and len(datagrams) < _BATCH_DATAGRAMS and octets < _BATCH_OCTETS:
+            count, size = self._receiver.receive(senders, datagrams)
+            octets += size
+        if datagrams:
+            self.sink.receive(senders, datagrams)
+            self._report_drops()
+        return len(datagrams), count == SLOTS
+
+    def kernel_drops(self) -> int:
+        answer = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+        return int(_MEMINFO.unpack(answer)[-1]) if len(answer) == _MEMINFO.size else 0
+
+    def _report_drops(self) -> None:
+        before, not_before = self._reported
+        if (now := time.monotonic()) >= not_before and (drops := self.kernel_drops()) > before:
+            self._reported = drops, now + 60
+            event = "the kernel dropped datagrams; raise receive_buffer"
+            log.warning(event, listener=str(self.endpoint), datagrams=drops - before)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        deadline = time.monotonic() + 1
+        with contextlib.suppress(OSError):
+            while self._drain()[1] and time.monotonic() < deadline:
+                pass
+        self.unbind(self._socket)

@@ -1,0 +1,113 @@
+"""Which of an output's URLs to try, and when."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import structlog
+
+from mediator.outputs.context import Context
+from mediator.outputs.errors import BrokenError, SessionEndedError
+from mediator.outputs.formats import FORMATS
+from mediator.outputs.link import Link, SingleLink
+from mediator.outputs.relay import MeterLinks
+from mediator.outputs.route import Route
+from mediator.outputs.transports import TRANSPORTS
+from mediator.wire.endpoint import Endpoint
+
+_REPEAT_AFTER = 59
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Target:
+    endpoint: Endpoint
+    interval: float
+    not_before: float = 0
+    failures: int = 0
+    logged: tuple[str, float] = ("", -math.inf)
+
+
+class Dialer:
+    def __init__(self, route: Route, context: Context, wake: Callable[[], None]) -> None:
+        self.targets = [
+            Target(endpoint, route.settings.reconnect or TRANSPORTS[endpoint.scheme].reconnect)
+            for endpoint in route.endpoints
+        ]
+        self.last_error: str | None = None
+        self._route, self._context, self._wake = route, context, wake
+        self._hurry = asyncio.Event()
+
+    def hurry(self) -> None:
+        for target in self.targets:
+            target.not_before, target.logged = 0, ("", -math.inf)
+        self._hurry.set()
+
+    async def connect(self, better_than: Target | None = None) -> tuple[Target, Link]:
+        """The first URL that answers, however long that takes."""
+        targets = self.targets[: self.targets.index(better_than)] if better_than else self.targets
+        while True:
+            self._hurry.clear()
+            for target in targets:
+                if time.monotonic() >= target.not_before and (link := await self._attempt(target)):
+                    return target, link
+            try:
+                async with asyncio.timeout(min(t.not_before for t in targets) - time.monotonic()):
+                    await self._hurry.wait()
+            except TimeoutError:
+                await asyncio.sleep(0.001)  # the loop's clock is coarser than ours
+
+    async def _attempt(self, target: Target) -> Link | None:
+        link = self._new_link(target)
+        try:
+            await link.open()
+        except BaseException as error:
+            await link.release()
+            if not isinstance(error, Exception):
+                raise
+            target.not_before = time.monotonic() + target.interval
+            self.report(target, "cannot connect", error)
+            return None
+        target.not_before = time.monotonic() + target.interval
+        return link
+
+    def _new_link(self, target: Target) -> Link:
+        session, transport = (
+            FORMATS[self._route.settings.format_name],
+            TRANSPORTS[target.endpoint.scheme],
+        )
+
+        def make(wake: Callable[[], None]) -> Link:
+            return SingleLink(
+                session(self._context, transport.traits),
+                transport(target.endpoint, self._context, wake, target.failures),
+            )
+
+        if session.per_meter:
+            return MeterLinks(make, self._wake, self._route.settings.max_sessions)
+        return make(self._wake)
+
+    def ended(self, target: Target, cause: Exception) -> None:
+        if len(self.targets) > 1:  # a collector that accepts and then hangs must not win again
+            target.not_before = time.monotonic() + target.interval
+        self.report(target, "connection ended", cause)
+
+    def report(self, target: Target, event: str, error: Exception) -> None:
+        """Each new cause at once; the same one once a minute."""
+        expected = isinstance(error, SessionEndedError | OSError)
+        cause = self.last_error = str(BrokenError.of(error))
+        target.failures += 1
+        now = time.monotonic()
+        if cause != target.logged[0] or now > target.logged[1] + _REPEAT_AFTER:
+            target.logged = cause, now
+            log.warning(
+                event,
+                output=self._route.name,
+                url=str(target.endpoint),
+                cause=cause,
+                next_attempt_in=f"{max(0.0, target.not_before - now):.3g}s",
+                **({} if expected else {"exc_info": error}),
+            )

@@ -1,0 +1,253 @@
+"""IPFIX (RFC 7011): what one transport session has been told of each Observation Domain."""
+
+from functools import lru_cache
+from typing import BinaryIO
+
+from mediator.model.elements import Profile
+from mediator.model.identity import Identity, packed_address
+from mediator.model.state import Entry, Item
+from mediator.model.template import Layout
+from mediator.outputs.context import Context, Traits
+from mediator.outputs.errors import RenewalError
+from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Session
+from mediator.outputs.options import ADDED_FIELDS
+from mediator.outputs.parcel import Parcel
+from mediator.wire import ipfix
+
+_HEADERS = ipfix.DATA_HEADER.size
+_REFRESH_STEP = 200
+_IDLE_REFRESHES = 12
+"""A domain that has sent nothing for so many refreshes is left out until it sends again."""
+_NOTHING: frozenset[bytes] = frozenset()
+
+_Sets = list[tuple[bytes, int]]
+"""Sets, each with its number of Data Records."""
+
+
+class _Domain:
+    __slots__ = (
+        "address",
+        "earlier",
+        "idle",
+        "layout",
+        "meter",
+        "profile",
+        "sequence",
+        "template_id",
+        "told",
+        "until_refresh",
+    )
+
+    def __init__(self) -> None:
+        self.sequence = self.until_refresh = self.idle = self.template_id = 0
+        self.meter = ""
+        self.address = b""
+        self.profile: Profile | None = None
+        self.layout: Layout | None = None
+        """With `template_id`, the template that was used last."""
+        self.earlier: dict[int, Layout] | None = None
+        """Any other templates that the collector has."""
+        self.told = _NOTHING
+        """The options templates and type records that it has."""
+
+    def templates(self) -> dict[int, Layout]:
+        return {**(self.earlier or {}), **({self.template_id: self.layout} if self.layout else {})}
+
+
+class IpfixSession(Session):
+    keys = frozenset(("sequence", "add_fields", "type_records", "address_records"))
+    appendable = False
+
+    def __init__(self, context: Context, traits: Traits) -> None:
+        super().__init__(context, traits)
+        options = self.options
+        self._domains: dict[int, _Domain] = {}
+        self._directory = context.directory
+        self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(options.add_fields))
+        self._expands = options.sequence == "expand"
+        self._limit = (
+            options.max_packet_size - IP_AND_UDP_HEADERS if traits.lossy else ipfix.MAX_MESSAGE
+        )
+        self._is_plain = not (self._added or self._expands or traits.lossy or traits.standalone)
+        self._export_time = 0
+        self._to_refresh: list[int] = []
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        # Export Time orders template actions (section 8.2), so it never goes back with the clock.
+        self._export_time = export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
+        if self._directory is not self.context.directory:
+            self._directory = self.context.directory
+            for each in self._domains.values():
+                each.meter = ""  # look it up again
+        if self.traits.lossy and self.refresh_at is None:
+            self.refresh_at = now + self.options.template_refresh
+        gaps = self.context.gaps
+        if not self._is_plain or (gaps and any(item[1] in gaps for item in entry.items)):
+            for item in entry.items:
+                self._encode_item(item, entry.time, parcel)
+            return
+        find, pack = self._domains.get, ipfix.DATA_HEADER.pack
+        add_packet, add_item = parcel.packets.append, parcel.items.append
+        for item in entry.items:  # the hot loop: `_encode_item` for the usual case
+            meter, number, template_id, layout, _, records = item
+            domain = find(number)
+            if (
+                domain is None
+                or domain.layout is not layout
+                or domain.template_id != template_id
+                or domain.meter != meter
+            ):
+                self._encode_item(item, entry.time, parcel)
+                continue
+            size, sequence = len(records), domain.sequence
+            add_packet(
+                pack(10, size + 20, export_time, sequence, number, template_id, size + 4) + records
+            )
+            add_item(item)
+            domain.sequence = (sequence + size // layout.record_length) & 0xFFFFFFFF
+
+    def _encode_item(self, item: Item, time: int, parcel: Parcel) -> None:
+        meter, number, template_id, layout, _, records = item
+        domain = self._domains.get(number) or self._domains.setdefault(number, _Domain())
+        sets: _Sets = []
+        if self.traits.standalone or (self.traits.lossy and domain.until_refresh <= 0):
+            self._start_over(domain)
+        if domain.meter != meter:
+            try:
+                self._introduce(domain, number, meter, sets)
+            except RenewalError:
+                parcel.items.append(item)
+                raise
+        if domain.layout is not layout or domain.template_id != template_id:
+            known = domain.templates()
+            before = known.pop(template_id, None)
+            if before is not layout:
+                if before and not self.traits.lossy:
+                    self._send([(ipfix.withdrawal_set(template_id), 0)], domain, item, parcel)
+                self._define(domain, template_id, layout, sets)
+            domain.template_id, domain.layout, domain.earlier = template_id, layout, known or None
+        if sets and not self.traits.standalone:
+            self._send(sets, domain, item, parcel)
+            sets = []
+        if self.context.gaps:
+            domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
+        length = layout.record_length
+        if self._added:
+            suffix = self._suffix(domain.address, time)
+            records = suffix.join(layout.split(records)) + suffix
+            length += len(suffix)
+        step = max(1, (self._limit - _HEADERS) // length) * length
+        for at in range(0, len(records), step):
+            some = records[at : at + step]
+            sets.append((ipfix.write_set(template_id, some), len(some) // length))
+        self._send(sets, domain, item, parcel, essential=False)
+        domain.until_refresh -= 1
+        domain.idle = 0
+
+    def _start_over(self, domain: _Domain) -> None:
+        domain.meter, domain.address, domain.told = "", b"", _NOTHING
+        domain.layout = domain.earlier = None
+        domain.until_refresh = self.options.template_refresh_messages
+
+    def _introduce(self, domain: _Domain, number: int, meter: str, sets: _Sets) -> None:
+        _, profile = self._directory.describe(meter)
+        changed = domain.profile and profile.elements != domain.profile.elements
+        if changed and self.options.type_records and not self.traits.standalone:
+            # RFC 5610 section 3.9: within a session an element cannot be described anew.
+            raise RenewalError(f"the profile of domain {number} has changed")
+        address = packed_address(Identity.parse(meter).address)
+        has_moved = address != domain.address
+        domain.meter, domain.address, domain.profile = meter, address, profile
+        if has_moved:
+            self._locate(domain, number, sets)
+
+    def _locate(self, domain: _Domain, number: int, sets: _Sets) -> None:
+        if domain.address and self.options.address_records:
+            self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(domain.address)].set, 0),), sets)
+            sets.append((ipfix.address_set(number, domain.address), 1))
+
+    def _define(self, domain: _Domain, template_id: int, layout: Layout, sets: _Sets) -> None:
+        """Types come first: a collector binds a template's fields to them as it reads it."""
+        if self.options.type_records and domain.profile:
+            self._tell(domain, _type_sets(layout, domain.profile, self._limit), sets)
+        sets.append((ipfix.template_set(template_id, layout, self._added), 0))
+
+    @staticmethod
+    def _tell(domain: _Domain, wanted: tuple[tuple[bytes, int], ...], sets: _Sets) -> None:
+        if wanted:
+            news, domain.told = _news(domain.told, wanted)
+            sets += news
+
+    def _suffix(self, address: bytes, time: int) -> bytes:
+        parts = {
+            ipfix.COLLECTION_TIME_MILLISECONDS: time.to_bytes(8),
+            ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS: address if len(address) == 4 else bytes(4),
+            ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS: (
+                b"\xff\xff" + address if len(address) == 4 else address
+            ).rjust(16, b"\0"),
+        }
+        return b"".join([parts[field] for field in self._added])
+
+    def _send(
+        self, sets: _Sets, domain: _Domain, item: Item, parcel: Parcel, *, essential: bool = True
+    ) -> None:
+        """Put Sets into as few messages as the size limit allows."""
+        body, count = b"", 0
+        for octets, records in [*sets, (b"", 0)]:
+            if body and (not octets or ipfix.HEADER.size + len(body) + len(octets) > self._limit):
+                sequence = item[4] if self._expands else domain.sequence
+                message = ipfix.write_message(self._export_time, sequence, item[1], body)
+                parcel.add(message, item, essential=essential)
+                domain.sequence = (domain.sequence + count) & 0xFFFFFFFF
+                body, count = b"", 0
+            body += octets
+            count += records
+        if self._expands:
+            domain.sequence = item[4] & 0xFFFFFFFF
+
+    def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
+        """Section 8.4, a few domains at a time."""
+        self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
+        self._to_refresh = self._to_refresh or list(self._domains)
+        some, self._to_refresh = self._to_refresh[:_REFRESH_STEP], self._to_refresh[_REFRESH_STEP:]
+        if not self._to_refresh:
+            self.refresh_at = now + self.options.template_refresh
+        for number in some:
+            domain = self._domains[number]
+            domain.idle += 1
+            if domain.idle > _IDLE_REFRESHES or domain.layout is None:
+                domain.until_refresh = 0
+                continue
+            domain.told, domain.until_refresh = _NOTHING, self.options.template_refresh_messages
+            sets: _Sets = []
+            self._locate(domain, number, sets)
+            for template_id, layout in domain.templates().items():
+                self._define(domain, template_id, layout, sets)
+            self._send(sets, domain, ("", number, 0, domain.layout, domain.sequence, b""), parcel)
+
+    @staticmethod
+    def whole_length(file: BinaryIO) -> int:
+        size, at = file.seek(0, 2), 0
+        while file.seek(at) + ipfix.HEADER.size <= size:
+            header = file.read(4)
+            length = int.from_bytes(header[2:])
+            if int.from_bytes(header[:2]) != ipfix.VERSION or not 16 <= length <= size - at:
+                break
+            at += length
+        return at
+
+
+@lru_cache(maxsize=1024)
+def _type_sets(layout: Layout, profile: Profile, limit: int) -> tuple[tuple[bytes, int], ...]:
+    numbers = dict.fromkeys((f.enterprise, f.number) for f in layout.fields if f.enterprise)
+    elements = [profile.elements[number] for number in numbers if number in profile.elements]
+    records = [(ipfix.type_set(element, limit - ipfix.HEADER.size), 1) for element in elements]
+    return ((ipfix.TYPE_TEMPLATE.set, 0), *records) if records else ()
+
+
+@lru_cache(maxsize=1024)
+def _news(
+    told: frozenset[bytes], wanted: tuple[tuple[bytes, int], ...]
+) -> tuple[_Sets, frozenset[bytes]]:
+    """Cached so that like meters share one record of what they were told."""
+    return [each for each in wanted if each[0] not in told], told | {octets for octets, _ in wanted}

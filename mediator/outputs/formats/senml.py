@@ -1,0 +1,87 @@
+"""One SenML pack (RFC 8428) a record."""
+
+from typing import BinaryIO
+
+import cbor2
+
+from mediator.model import units
+from mediator.model.state import Entry
+from mediator.outputs.formats.base import Session
+from mediator.outputs.parcel import Parcel
+from mediator.wire import senml
+from mediator.wire.ipfix import OBSERVATION_TIME_SECONDS
+from mediator.wire.records import RecordReader, reader_for
+
+
+class SenmlSession(Session):
+    keys = frozenset(("base_name", "secondary_units"))
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        for item in entry.items:
+            meter, _, _, layout, _, records = item
+            name, profile = self.context.directory.describe(meter)
+            base_name = self.options.base_name + senml.escape_name(name) + ":"
+            if not base_name[0].isalnum():
+                base_name = "meter:" + base_name
+            reader = reader_for(layout, profile)
+            for record in layout.split(records):
+                parcel.add(self._write(self._pack(reader, record, base_name, entry.time)), item)
+
+    def _write(self, pack: list[senml.Record]) -> bytes:
+        return senml.write_json(pack) + (b"" if self.traits.standalone else b"\n")
+
+    def _pack(
+        self, reader: RecordReader, record: bytes, name: str, time: int
+    ) -> list[senml.Record]:
+        base: senml.Record = {"bn": name, "bt": time / 1000}
+        pack = []
+        decoded = reader.values(record)
+        for at, (column, value) in enumerate(zip(reader.columns, decoded, strict=True)):
+            label = senml.escape_name(column.name) + f".{column.occurrence}" * bool(
+                column.occurrence
+            )
+            octets, element = record[column.start : column.end], column.element
+            if column.is_reading:
+                if reading := reader.reading(at, decoded):
+                    pack.append({"n": label, **self._quantity(*reading)})
+                    continue
+                label += ".raw"
+            if column.is_opaque:
+                pack.append({"n": label, "vd": octets})
+                continue
+            kind = "vb" if isinstance(value, bool) else "vs" if isinstance(value, str) else "v"
+            pack.append({"n": label, kind: value})
+            is_time = (
+                element and (element.enterprise, element.number) == OBSERVATION_TIME_SECONDS[:2]
+            )
+            if is_time and int.from_bytes(octets) >= senml.ABSOLUTE_TIME:
+                base["bt"] = int.from_bytes(octets)
+        if any(each.get("u") in units.SECONDARY for each in pack):
+            base["bver"] = senml.SECONDARY_UNITS_VERSION
+        return [base | pack[0], *pack[1:]]
+
+    def _quantity(self, value: float, unit: str | None) -> senml.Record:
+        if unit in units.SECONDARY and self.options.secondary_units == "convert":
+            converted, primary = units.in_primary(value, unit)
+            if abs(converted) != float("inf"):
+                value, unit = converted, primary
+        is_registered = unit in units.PRIMARY or unit in units.SECONDARY
+        return {"u": unit, "v": value} if is_registered else {"v": value}
+
+
+class SenmlCborSession(SenmlSession):
+    """Packs follow one another with nothing between: a CBOR sequence."""
+
+    def _write(self, pack: list[senml.Record]) -> bytes:
+        return senml.write_cbor(pack)
+
+    @staticmethod
+    def whole_length(file: BinaryIO) -> int:
+        size, at = file.seek(0, 2), file.seek(0)
+        decoder = cbor2.CBORDecoder(file)
+        try:
+            while at < size and isinstance(decoder.decode(), list):
+                at = file.tell()
+        except cbor2.CBORDecodeError:
+            pass
+        return at

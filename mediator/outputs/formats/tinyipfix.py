@@ -1,0 +1,48 @@
+"""The relay of RFC 8272 figure 16: one meter's records, in the RFC's own dialect."""
+
+from mediator.model.state import Entry, Item, record_count
+from mediator.model.template import Layout
+from mediator.outputs.context import Context, Traits
+from mediator.outputs.formats.base import Session
+from mediator.outputs.parcel import Parcel
+from mediator.wire.dialects import MAX_SET_CONTENT, RFC8272, write_data, write_template
+
+
+class TinyIpfixSession(Session):
+    keys = frozenset(("max_sessions",))
+    schemes = frozenset(("udp", "tcp", "tls", "sctp"))
+    per_meter = True  # the header names no domain, so the session is the meter
+
+    def __init__(self, context: Context, traits: Traits) -> None:
+        super().__init__(context, traits)
+        self._told: dict[int, Layout] = {}
+        self._sequence = self._until_refresh = 0
+        self._stale_at = 0.0
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        for item in entry.items:
+            if self.traits.lossy and (self._until_refresh <= 0 or now >= self._stale_at):
+                self._told.clear()  # section 8.2
+                self._until_refresh = self.options.template_refresh_messages
+                self._stale_at = now + self.options.template_refresh
+            try:
+                self._encode_item(item, parcel)
+            except ValueError as error:
+                self.context.skip(item[0], record_count(item), str(error))
+
+    def _encode_item(self, item: Item, parcel: Parcel) -> None:
+        _, _, template_id, layout, _, records = item
+        if layout.record_length > MAX_SET_CONTENT:
+            raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
+        if self._told.get(template_id) is not layout:
+            template = write_template(RFC8272, self._sequence, template_id, layout)
+            parcel.add(template, item, essential=True)
+            self._told[template_id] = layout
+            self._sequence += 1
+        step = MAX_SET_CONTENT // layout.record_length * layout.record_length
+        for at in range(0, len(records), step):
+            parcel.add(
+                write_data(RFC8272, self._sequence, template_id, records[at : at + step]), item
+            )
+            self._sequence += 1
+            self._until_refresh -= 1

@@ -1,0 +1,104 @@
+"""A format session joined to a transport session, and which records it has got across."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+
+from mediator.model.state import Entry
+from mediator.outputs.errors import BrokenError, RenewalError, SessionEndedError
+from mediator.outputs.formats.base import Session
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.base import Transport
+
+
+class Link(ABC):
+    """Its methods raise SessionEndedError or OSError when the session is over."""
+
+    octets = 0
+    """Acknowledged so far."""
+
+    @abstractmethod
+    async def open(self) -> None: ...
+
+    @abstractmethod
+    async def send(self, entries: list[Entry]) -> None: ...
+
+    @abstractmethod
+    async def tend(self) -> float | None:
+        """Notice an ended session and do what is due. Returns when to call again, if ever."""
+
+    @abstractmethod
+    def unacknowledged(self) -> int | None:
+        """The first position that was given to `send` and is not confirmed."""
+
+    @abstractmethod
+    async def finish(self) -> None: ...
+
+    @abstractmethod
+    async def release(self) -> None: ...
+
+
+class SingleLink(Link):
+    def __init__(self, session: Session, transport: Transport) -> None:
+        self._session = session
+        self._transport = transport
+        self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
+        self._packets = 0
+        self._final: int | None = None
+
+    async def open(self) -> None:
+        if cause := self._transport.unavailable():
+            raise BrokenError(cause)
+        await self._transport.open()
+
+    async def send(self, entries: list[Entry]) -> None:
+        parcel = Parcel(entries)
+        wall, now = time.time(), time.monotonic()
+        try:
+            for entry in entries:
+                self._session.encode(entry, parcel, wall, now)
+        except RenewalError:
+            await self._dispatch(parcel)
+            raise
+        except Exception:
+            # A bug in a format must not let the cursor pass what it failed on.
+            unsent = [item for entry in entries for item in entry.items]
+            self._outstanding.append((self._packets, Parcel(entries, items=unsent)))
+            raise
+        await self._dispatch(parcel)
+
+    async def _dispatch(self, parcel: Parcel) -> None:
+        if parcel.items and parcel.entries:
+            self._outstanding.append((self._packets, parcel))
+        self._packets += len(parcel.packets)
+        if parcel.packets:
+            await self._transport.send(parcel)
+
+    async def tend(self) -> float | None:
+        self._transport.check()
+        session = self._session
+        if session.refresh_at is not None and (now := time.monotonic()) >= session.refresh_at:
+            session.refresh(parcel := Parcel([]), time.time(), now)
+            await self._dispatch(parcel)
+        return min(filter(None, (session.refresh_at, self._transport.check_at)), default=None)
+
+    def unacknowledged(self) -> int | None:
+        if not self._outstanding:
+            return None
+        confirmed = self._transport.acknowledged() if self._final is None else self._final
+        while self._outstanding:
+            before, parcel = self._outstanding[0]
+            if confirmed < before + len(parcel.items):
+                # Finding the very item takes a search, which only the end of a session is worth.
+                return parcel.position(0 if self._final is None else max(0, confirmed - before))
+            self.octets += sum(map(len, parcel.packets))
+            self._outstanding.popleft()
+        return None
+
+    async def finish(self) -> None:
+        await self._transport.finish()
+
+    async def release(self) -> None:
+        self._transport.ended = self._transport.ended or SessionEndedError()
+        self._final = self._transport.acknowledged() if self._outstanding else 0
+        await self._transport.release()

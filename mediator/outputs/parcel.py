@@ -1,0 +1,31 @@
+"""What a format hands to a transport."""
+
+from dataclasses import dataclass, field
+
+from mediator.model.state import Entry, Item
+
+
+@dataclass(slots=True)
+class Parcel:
+    entries: list[Entry]
+    packets: list[bytes] = field(default_factory=list)
+    """Each is one message, line or pack."""
+    items: list[Item] = field(default_factory=list)
+    """For each packet, the item that it serves; then the item that encoding stopped at, if any."""
+    essential: set[int] = field(default_factory=set)
+    """The indexes of the packets that later ones depend on."""
+
+    def add(self, packet: bytes, item: Item, *, essential: bool = False) -> None:
+        if essential:
+            self.essential.add(len(self.packets))
+        self.packets.append(packet)
+        self.items.append(item)
+
+    def position(self, index: int) -> int:
+        """Where to take up the journal again if this packet is the first that did not arrive."""
+        if index:
+            for entry in self.entries:
+                for position, item in entry.numbered():
+                    if item is self.items[index]:
+                        return position
+        return self.entries[0].first

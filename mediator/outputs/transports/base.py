@@ -1,0 +1,99 @@
+import asyncio
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+from mediator.outputs.context import Context, Traits
+from mediator.outputs.errors import BrokenError, SessionEndedError
+from mediator.outputs.options import Options
+from mediator.outputs.parcel import Parcel
+from mediator.wire.endpoint import Endpoint
+
+
+class Transport(ABC):
+    """One transport session. Its methods raise SessionEndedError or OSError when it is over."""
+
+    traits: ClassVar[Traits] = Traits()
+    keys: ClassVar[frozenset[str]] = frozenset()
+    """The options that it reads."""
+    port: ClassVar[int | None] = None
+    """The default port, for those that connect to a host."""
+    format: ClassVar[str] = "ipfix"
+    reconnect: ClassVar[float] = 60  # RFC 7011 section 10.4.4
+    is_buffered: ClassVar[bool] = False
+    """Acknowledged data may still be lost in the peer's socket, so the resend window applies."""
+
+    def __init__(
+        self, endpoint: Endpoint, context: Context, wake: Callable[[], None], attempt: int = 0
+    ) -> None:
+        self.endpoint = endpoint
+        self.context = context
+        self.options = context.options
+        self.attempt = attempt
+        self.sent = 0
+        """Packets."""
+        self.ended: SessionEndedError | None = None
+        self.check_at: float | None = None
+        """When `check` must be called even if nothing happens, on the monotonic clock."""
+        self._wake = wake
+        self._progress = -1, time.monotonic()
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        """What is wrong with the configuration, by key."""
+        if not endpoint.host or endpoint.port == 0 or endpoint.path.strip("/") or endpoint.query:
+            return [
+                ("url", f"this must be {endpoint.scheme}://host or {endpoint.scheme}://host:port")
+            ]
+        return []
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        """Why it cannot work on this machine, and the remedy."""
+        return None
+
+    @abstractmethod
+    async def open(self) -> None: ...
+
+    @abstractmethod
+    async def send(self, parcel: Parcel) -> None: ...
+
+    @abstractmethod
+    def acknowledged(self) -> int:
+        """How many packets the peer has confirmed, with none missing before them."""
+
+    async def finish(self) -> None:
+        """Wait for what is outstanding and end in order."""
+        await self.settle()
+
+    @abstractmethod
+    async def release(self) -> None:
+        """Free everything, finished or not. Never raises."""
+
+    def end(self, cause: SessionEndedError) -> None:
+        self.ended = self.ended or cause
+        self._wake()
+
+    def check(self) -> None:
+        if self.ended:
+            raise self.ended
+        self.check_progress()
+
+    def progress(self) -> int | None:
+        """A number that grows while the peer takes data. None if nothing is outstanding."""
+        acknowledged = self.acknowledged()
+        return acknowledged if acknowledged < self.sent else None
+
+    def check_progress(self) -> None:
+        mark, now = self.progress(), time.monotonic()
+        if mark is None or mark != self._progress[0]:
+            self._progress = -1 if mark is None else mark, now
+        elif now - self._progress[1] > self.options.timeout:
+            raise BrokenError(f"the peer has taken nothing for {self.options.timeout:g} s")
+
+    async def settle(self) -> None:
+        pause = 0.001
+        while self.acknowledged() < self.sent:
+            self.check()
+            await asyncio.sleep(pause := min(2 * pause, 0.05))

@@ -1,0 +1,187 @@
+"""Files, with rotation. Each is a transport session, so each can be read alone (RFC 5655)."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import re
+import time
+from pathlib import Path
+
+from mediator.outputs.errors import BrokenError, RenewalError
+from mediator.outputs.options import Options
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.base import Transport
+from mediator.outputs.transports.stdout import write_all
+from mediator.store.worker import Worker
+from mediator.wire.endpoint import Endpoint
+
+_SYNC_AFTER = 1.0
+
+
+class FileTransport(Transport):
+    """A packet counts as delivered once it is synced. A thread does the waiting."""
+
+    keys = frozenset(("rotate_size", "rotate_interval", "rotate_keep"))
+    reconnect = 5
+    _worker: Worker | None = None
+    _descriptor: int | None = None
+    _syncing: asyncio.Task[None] | None = None
+    _synced = _size = 0
+    _is_due = False
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        path = endpoint.path
+        if (
+            endpoint.host
+            or not path.startswith("/")
+            or path.endswith("/")
+            or not path.isprintable()
+        ):
+            return [("url", "this must name a file, as in file:///var/lib/readings.ipfix")]
+        return []
+
+    async def open(self) -> None:
+        self._path = Path(self.endpoint.path)
+        self._worker = Worker("file")
+        await self._worker.run(self._open)
+
+    def _open(self) -> None:
+        path, interval = self._path, self.options.rotate_interval
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() and not path.is_file():
+            raise OSError(f"{path} is not a regular file")
+        if path.exists() and (found := path.stat()).st_size:
+            with path.open("r+b") as file:
+                self._lock(file.fileno())
+                whole = self.context.whole_length(file)
+                if 0 < whole < found.st_size:  # a crash tore the last message; it is sent again
+                    file.truncate(whole)
+            is_old = interval and found.st_mtime // interval != time.time() // interval
+            is_full = whole >= self.options.rotate_size
+            if is_old or is_full or not whole or not self.context.appendable:
+                self._rotate()
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
+        self._lock(self._descriptor)
+        self._size = os.fstat(self._descriptor).st_size
+        folder = os.open(path.parent, os.O_RDONLY)
+        with contextlib.suppress(OSError):
+            os.fsync(folder)
+        os.close(folder)
+        if self._size:
+            self._schedule_rotation()
+
+    def _lock(self, descriptor: int) -> None:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OSError(f"another mediator is writing to {self._path}") from None
+
+    def _rotate(self) -> None:
+        """Names sort in the order of writing, even after the clock has been set back."""
+        path = self._path
+        pattern = re.compile(
+            rf"{re.escape(path.stem)}-(\d{{6,}})-\d{{8}}T\d{{6}}Z{re.escape(path.suffix)}"
+        )
+        older = sorted(
+            (int(m[1]), p) for p in path.parent.iterdir() if (m := pattern.fullmatch(p.name))
+        )
+        number = older[-1][0] + 1 if older else 1
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
+        if keep := self.options.rotate_keep:
+            for _, each in older[: max(0, len(older) + 1 - keep)]:
+                each.unlink(missing_ok=True)
+
+    def _schedule_rotation(self) -> None:
+        if (interval := self.options.rotate_interval) and self.check_at is None:
+            self.check_at = time.monotonic() + interval - time.time() % interval
+
+    def check(self) -> None:
+        if self.check_at is not None and time.monotonic() >= self.check_at:
+            self._is_due = True
+            self.end(RenewalError("the file is due for rotation"))
+        if self.ended:
+            raise self.ended
+
+    async def send(self, parcel: Parcel) -> None:
+        assert self._worker
+        count = self._fitting(parcel)
+        await self._worker.run(self._write, b"".join(parcel.packets[:count]))
+        self.sent += count
+        self._schedule_rotation()
+        if self._syncing is None or self._syncing.done():
+            self._syncing = asyncio.create_task(self._sync_soon())
+        if count < len(parcel.packets):
+            self._is_due = True
+            raise RenewalError("the file is full")
+
+    def _fitting(self, parcel: Parcel) -> int:
+        """How many packets the file has room for. An empty file takes one item whatever its size."""
+        room, start = self.options.rotate_size - self._size, 0
+        for index, packet in enumerate(parcel.packets):
+            if parcel.items[index] is not parcel.items[start]:
+                start = index
+            if (room := room - len(packet)) < 0 and (start or self._size):
+                return start
+        return len(parcel.packets)
+
+    def _write(self, octets: bytes) -> None:
+        assert self._descriptor is not None
+        if not self._is_in_place():
+            raise RenewalError("the file was moved or cut short by another program")
+        try:
+            write_all(self._descriptor, octets)
+        except OSError:
+            os.ftruncate(self._descriptor, self._size)
+            with contextlib.suppress(OSError):
+                os.fdatasync(self._descriptor)
+                self._synced = self.sent
+            raise
+        self._size += len(octets)
+
+    def _is_in_place(self) -> bool:
+        assert self._descriptor is not None
+        with contextlib.suppress(FileNotFoundError):
+            found = self._path.stat()
+            return (
+                os.path.samestat(found, os.fstat(self._descriptor)) and found.st_size >= self._size
+            )
+        return False
+
+    async def _sync_soon(self) -> None:
+        try:
+            while self._synced < self.sent:
+                await asyncio.sleep(_SYNC_AFTER)
+                await self._sync()
+        except OSError as error:
+            self.end(BrokenError.of(error))
+
+    async def _sync(self) -> None:
+        assert self._worker and self._descriptor is not None
+        sent = self.sent
+        if self._synced < sent:
+            await self._worker.run(os.fdatasync, self._descriptor)
+            self._synced = max(self._synced, sent)
+
+    def acknowledged(self) -> int:
+        return self._synced
+
+    async def finish(self) -> None:
+        assert self._worker
+        await self._sync()
+        if self._is_due and await self._worker.run(self._is_in_place):
+            await self._worker.run(self._rotate)
+
+    async def release(self) -> None:
+        if self._syncing:
+            self._syncing.cancel()
+        if self._worker:
+            closing = asyncio.ensure_future(self._worker.run(self._close))
+            await asyncio.wait([closing], timeout=1)  # the next session needs the lock
+            self._worker.close()
+
+    def _close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)

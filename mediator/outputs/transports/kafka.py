@@ -1,0 +1,84 @@
+"""Kafka, keyed by meter. A packet counts as delivered once all in-sync replicas have it."""
+
+import asyncio
+import contextlib
+import importlib.util
+import logging
+import re
+from typing import Any
+
+from mediator.outputs.errors import BrokenError
+from mediator.outputs.options import Options
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.broker import BrokerTransport
+from mediator.wire.endpoint import Endpoint
+
+_IN_FLIGHT = 5000
+
+
+class KafkaTransport(BrokerTransport):
+    keys = BrokerTransport.keys | {"tls", "sasl_mechanism"}
+    port = 9092
+    default_topic = "tinyipfix"
+    _producer: Any = None
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        if importlib.util.find_spec("aiokafka") is None:
+            return "aiokafka is not installed. Install this package's kafka extra"
+        return None
+
+    @classmethod
+    def topic_mistake(cls, topic: str) -> str | None:
+        is_valid = re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic)
+        return None if is_valid else "a Kafka topic is up to 249 letters, digits, '.', '_' and '-'"
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        found = super().mistakes(endpoint, options)
+        if options.username and not (options.password_file or options.password_env):
+            found.append(("username", "SASL needs password_file or password_env too"))
+        return found
+
+    async def open(self) -> None:
+        from aiokafka import AIOKafkaProducer  # noqa: PLC0415
+        from aiokafka.errors import KafkaError  # noqa: PLC0415
+
+        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs each of its retries
+        options, host = self.options, self.endpoint.host
+        protocol = ("SASL_" if options.username else "") + ("SSL" if options.tls else "PLAINTEXT")
+        self._topic = self.topic_of(self.endpoint, options)
+        self._producer = AIOKafkaProducer(
+            bootstrap_servers=f"{f'[{host}]' if ':' in host else host}:{self.endpoint.port or self.port}",
+            client_id=options.client_id or "tinyipfix-mediator",
+            acks="all",
+            request_timeout_ms=int(options.timeout * 1000),
+            security_protocol=protocol,
+            ssl_context=options.tls.context() if options.tls else None,
+            sasl_mechanism=options.sasl_mechanism,
+            sasl_plain_username=options.username,
+            sasl_plain_password=options.password(),
+        )
+        try:
+            async with asyncio.timeout(2 * options.timeout + 1):
+                await self._producer.start()
+                await self._producer.partitions_for(self._topic)
+        except KafkaError as error:
+            hint = f"check the broker, the login, and that topic {self._topic} exists"
+            raise BrokenError(f"{error}; {hint}") from None
+
+    async def send(self, parcel: Parcel) -> None:
+        from aiokafka.errors import KafkaError  # noqa: PLC0415
+
+        try:
+            for packet, item in zip(parcel.packets, parcel.items, strict=False):
+                await self.wait_until_below(_IN_FLIGHT)
+                self.expect(await self._producer.send(self._topic, packet, item[0].encode()))
+        except KafkaError as error:
+            raise BrokenError(str(error)) from None
+
+    async def release(self) -> None:
+        if self._producer:
+            with contextlib.suppress(Exception):
+                async with asyncio.timeout(1):
+                    await self._producer.stop()

@@ -1,0 +1,130 @@
+"""SCTP (RFC 7011 section 10.2): one message a send, and each domain on one stream."""
+
+import importlib.util
+import socket
+import struct
+import time
+from typing import Any
+
+from mediator.outputs.errors import BrokenError, ClosedError
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.sockets import SocketTransport
+
+NO_KERNEL_SCTP = (
+    "this kernel has no SCTP. Load it with `modprobe sctp` (on the host, for a container), "
+    "or use tcp://"
+)
+_NO_PYSCTP = (
+    "pysctp is not installed. Install libsctp-dev and a C compiler, then this package's sctp "
+    "extra; or use tcp://"
+)
+
+# From linux/sctp.h and asm/socket.h.
+_SACK_IMMEDIATELY, _PR_SCTP_TTL = 0x08, 0x10
+_SCTP_STATUS, _ESTABLISHED = 14, 4
+_STATUS = struct.Struct("iiIHHHH")  # association, state, window, unacked, pending, in, out
+_SO_MEMINFO = 55
+_MEMINFO = struct.Struct("6I")  # the last is the memory of what is queued or unacknowledged
+
+_SETTLE_EVERY = 0.5
+
+
+class SctpTransport(SocketTransport):
+    keys = frozenset(
+        ("resend_window", "streams", "lifetime", "remote_addresses", "local_addresses")
+    )
+    is_buffered = True
+    _acknowledged = 0
+    _settled_at = 0.0
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        causes = []
+        try:
+            socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
+        except OSError:
+            causes.append(NO_KERNEL_SCTP)
+        if importlib.util.find_spec("sctp") is None:
+            causes.append(_NO_PYSCTP)
+        return "; and ".join(causes) or None
+
+    async def open(self) -> None:
+        await self.connect()
+        self._streams = max(1, min(self.options.streams, self._status()[6]))
+        self.watch()
+
+    def start_connecting(self, family: int, address: Any) -> None:
+        import sctp  # noqa: PLC0415
+
+        remote = [str(each) for each in self.options.remote_addresses]
+        local = [str(each) for each in self.options.local_addresses]
+        if any(":" in each for each in (*remote, *local)):
+            family = socket.AF_INET6  # which takes IPv4 addresses too
+        self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
+        self.sock.setblocking(False)
+        self._sctp = sctp.sctpsocket_tcp(family, self.sock)
+        self._sctp.initparams.num_ostreams = self.options.streams
+        self._sctp.events.clear()
+        self._sctp.set_nodelay(True)
+        if local:
+            self._sctp.bindx([(each, 0) for each in local])
+        if remote:
+            self._sctp.connectx([(each, address[1]) for each in (address[0], *remote)])
+        else:
+            self.sock.connect(address)
+
+    async def send(self, parcel: Parcel) -> None:
+        # Linux tells only whether all is acknowledged, so under load let the queue run dry at times.
+        if self.acknowledged() < self.sent and time.monotonic() > self._settled_at + _SETTLE_EVERY:
+            await self.settle()
+        lifetime = max(1, int(self.options.lifetime * 1000)) if self.options.lifetime else 0
+        for index, packet in enumerate(parcel.packets):
+            expires = lifetime and index not in parcel.essential
+            flags = _PR_SCTP_TTL if expires else 0
+            flags |= _SACK_IMMEDIATELY if index == len(parcel.packets) - 1 else 0
+            stream = parcel.items[index][1] % self._streams
+            while not self._try_send(packet, flags, stream, lifetime if expires else 0):
+                await self.wait_for_room()
+            self.sent += 1
+
+    def _try_send(self, packet: bytes, flags: int, stream: int, lifetime: int) -> bool:
+        try:
+            self._sctp.sctp_send(packet, ppid=0, flags=flags, stream=stream, timetolive=lifetime)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            self.poll()  # which knows better whether it was a shutdown or an abort
+            self.fail(error)
+            self.check()
+        return True
+
+    def _status(self) -> tuple[int, ...]:
+        try:
+            return _STATUS.unpack_from(self.sock.getsockopt(socket.IPPROTO_SCTP, _SCTP_STATUS, 256))
+        except OSError:
+            return (0,) * 7
+
+    def _queued(self) -> int:
+        return int(_MEMINFO.unpack(self.sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 24))[5])
+
+    def acknowledged(self) -> int:
+        """In this order: the queue also empties when the association ends, and a peer that is
+        shutting down acknowledges what it then throws away."""
+        is_waiting = self._socket and self._acknowledged < self.sent
+        if is_waiting and not self._queued() and self._status()[1] == _ESTABLISHED:
+            self._acknowledged = self.sent
+        if self._acknowledged == self.sent:
+            self._settled_at = time.monotonic()
+        return self._acknowledged
+
+    def progress(self) -> int | None:
+        return hash((self.sent, self._queued())) if self.acknowledged() < self.sent else None
+
+    async def finish(self) -> None:
+        if isinstance(self.ended, ClosedError):
+            if self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise BrokenError("the collector aborted the association")
+            self._is_finished = self._acknowledged == self.sent
+            return
+        await self.settle()
+        await self.say_goodbye()

@@ -1,0 +1,140 @@
+"""What the transports that drive a non-blocking socket themselves have in common."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+import struct
+from typing import Any
+
+from mediator.outputs.errors import BrokenError, ClosedError
+from mediator.outputs.transports.base import Transport
+from mediator.store.worker import Worker
+
+Address = tuple[socket.AddressFamily, Any]
+
+GOODBYE = 1.0
+"""How long to wait for the peer to close its end after ours."""
+
+
+class SocketTransport(Transport):
+    port = 4739
+    _socket: socket.socket | None = None
+    _is_finished = False
+
+    @property
+    def sock(self) -> socket.socket:
+        assert self._socket is not None
+        return self._socket
+
+    async def resolve(self) -> list[Address]:
+        host, port = self.endpoint.host, self.endpoint.port or self.port
+
+        def look_up(flags: int = 0) -> list[Address]:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=flags)
+            return [(family, address) for family, *_, address in found]
+
+        with contextlib.suppress(socket.gaierror):
+            return look_up(socket.AI_NUMERICHOST)
+        resolver = Worker("resolver")
+        try:
+            async with asyncio.timeout(self.options.timeout):
+                return await resolver.run(look_up)
+        except OSError as error:
+            raise BrokenError(f"{host} does not resolve: {error.strerror or 'timed out'}") from None
+        finally:
+            resolver.close()
+
+    async def connect(self) -> None:
+        """Try each address of the host, resolved afresh."""
+        addresses = await self.resolve()
+        for number, (family, address) in enumerate(addresses, 1):
+            try:
+                try:
+                    self.start_connecting(family, address)
+                except OSError as error:
+                    if error.errno != errno.EINPROGRESS:
+                        raise
+                    if not await self.writable(self.options.timeout / len(addresses)):
+                        raise TimeoutError("the connection attempt timed out") from None
+                    self.raise_socket_error()
+                return
+            except OSError:
+                await self.release()
+                if number == len(addresses):
+                    raise
+
+    def start_connecting(self, family: int, address: Any) -> None:
+        """Set `_socket` to a new non-blocking socket, and connect it."""
+        raise NotImplementedError
+
+    def raise_socket_error(self) -> None:
+        if number := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(number, os.strerror(number))
+
+    async def writable(self, seconds: float) -> bool:
+        loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), self.sock.fileno()
+        loop.add_writer(descriptor, ready.set)
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await ready.wait()
+        finally:
+            loop.remove_writer(descriptor)
+        return ready.is_set()
+
+    async def wait_for_room(self) -> None:
+        await self.writable(min(0.5, self.options.timeout / 2))
+        self.check()
+
+    def watch(self) -> None:
+        """A sender that never reads would miss the collector's close, and lose the next write."""
+        asyncio.get_running_loop().add_reader(self.sock.fileno(), self.poll)
+
+    def poll(self) -> None:
+        try:
+            if octets := self.sock.recv(65536):
+                self.heard(octets)
+            else:
+                self.end(ClosedError("the collector closed the connection"))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self.fail(error)
+        if self.ended:
+            asyncio.get_running_loop().remove_reader(self.sock.fileno())
+
+    def fail(self, error: OSError) -> None:
+        # A write after the peer's orderly close is answered by a reset too, but gives EPIPE.
+        if error.errno in (errno.EPIPE, errno.ESHUTDOWN):
+            self.end(ClosedError("the collector closed the connection"))
+        else:
+            self.end(BrokenError.of(error))
+
+    def heard(self, octets: bytes) -> None:
+        """Collectors have nothing to say."""
+
+    async def say_goodbye(self) -> None:
+        """Close our end. A peer that answers with a reset has dropped something unread."""
+        with contextlib.suppress(OSError):
+            self.sock.shutdown(socket.SHUT_WR)
+        for _ in range(int(GOODBYE / 0.005)):
+            if self.ended:
+                break
+            await asyncio.sleep(0.005)
+        if isinstance(self.ended, BrokenError):
+            raise self.ended
+        self._is_finished = True
+
+    async def release(self) -> None:
+        if self._socket is None:
+            return
+        asyncio.get_running_loop().remove_reader(self._socket.fileno())
+        if not self._is_finished:  # what is still queued goes out in the next session, not now
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+        self._socket.close()
+        self._socket = None

@@ -1,0 +1,44 @@
+"""Standard output. A thread writes, so a pipe that nobody reads stalls only this output."""
+
+import os
+import select
+
+from mediator.outputs.options import Options
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.base import Transport
+from mediator.store.worker import Worker
+from mediator.wire.endpoint import Endpoint
+
+
+def write_all(descriptor: int, octets: bytes) -> None:
+    rest = memoryview(octets)
+    while rest:
+        try:
+            rest = rest[os.write(descriptor, rest) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+
+
+class StdoutTransport(Transport):
+    format = "json"
+    reconnect = 5
+    _worker: Worker | None = None
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+        return [] if endpoint == Endpoint("stdout") else [("url", "this must be just stdout:")]
+
+    async def open(self) -> None:
+        self._worker = Worker("stdout")
+
+    async def send(self, parcel: Parcel) -> None:
+        assert self._worker
+        await self._worker.run(write_all, 1, b"".join(parcel.packets))
+        self.sent += len(parcel.packets)
+
+    def acknowledged(self) -> int:
+        return self.sent
+
+    async def release(self) -> None:
+        if self._worker:
+            self._worker.close()

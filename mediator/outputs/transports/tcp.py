@@ -1,0 +1,123 @@
+"""TCP. A packet counts as delivered once the peer's kernel has acknowledged its last octet."""
+
+import asyncio
+import fcntl
+import socket
+import sys
+import termios
+from bisect import bisect_right
+from collections import deque
+from itertools import accumulate
+from typing import Any
+
+from mediator.outputs.errors import BrokenError, ClosedError, SessionEndedError
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.sockets import GOODBYE, SocketTransport
+
+_UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop can leave it
+
+
+class TcpTransport(SocketTransport):
+    keys = frozenset(("resend_window",))
+    is_buffered = True
+    _queued = _written = _confirmed = _acknowledged = 0
+    _is_closing = False
+
+    async def open(self) -> None:
+        # Where each write ends in octets and in packets, and its packets if they map to octets.
+        self._marks: deque[tuple[int, int, list[bytes]]] = deque()
+        await self.connect()
+        await self.begin()
+        self.watch()
+
+    async def begin(self) -> None:
+        """Anything that must pass before the first packet."""
+
+    def start_connecting(self, family: int, address: Any) -> None:
+        self._socket = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+        timeout = min(self.options.timeout, 86400)
+        self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in (
+            (socket.TCP_NODELAY, 1),
+            (socket.TCP_NOTSENT_LOWAT, _UNSENT_AT_MOST),
+            (socket.TCP_KEEPIDLE, min(max(1, int(timeout)), 32767)),
+            (socket.TCP_KEEPINTVL, max(1, int(timeout / 3))),
+            (socket.TCP_USER_TIMEOUT, int(timeout * 2000)),  # from the last sign of life
+        ):
+            self.sock.setsockopt(socket.IPPROTO_TCP, option, value)
+        self.sock.connect(address)
+
+    async def send(self, parcel: Parcel) -> None:
+        octets = b"".join(parcel.packets)
+        self.mark(len(octets), len(parcel.packets), parcel.packets)
+        await self.write(octets)
+
+    def mark(self, octets: int, count: int, packets: list[bytes]) -> None:
+        self._queued += octets
+        self.sent += count
+        self._marks.append((self._queued, self.sent, packets))
+
+    async def write(self, octets: bytes) -> None:
+        rest = memoryview(octets)
+        while rest:
+            try:
+                count = self.sock.send(rest)
+            except BlockingIOError:
+                await self.wait_for_room()
+            except OSError as error:
+                self.fail(error)
+                self.check()
+            else:
+                self._written += count
+                rest = rest[count:]
+
+    def _measure(self) -> int:
+        if self._socket and not self._is_closing and self._confirmed < self._written:
+            answer = fcntl.ioctl(self.sock, termios.TIOCOUTQ, bytes(4))  # SIOCOUTQ
+            self._confirmed = self._written - int.from_bytes(answer, sys.byteorder)
+        return self._confirmed
+
+    def progress(self) -> int | None:
+        return self._confirmed if self._measure() < self._queued else None
+
+    def acknowledged(self) -> int:
+        confirmed = self._measure()
+        while self._marks and self._marks[0][0] <= confirmed:
+            self._acknowledged = self._marks.popleft()[1]
+        if not self.ended or not self._marks:
+            return self._acknowledged
+        # The session is over in the middle of a write, so every packet matters.
+        end, _, packets = self._marks[0]
+        ends = list(accumulate(map(len, packets)))
+        return self._acknowledged + (bisect_right(ends, confirmed - end + ends[-1]) if ends else 0)
+
+    def end(self, cause: SessionEndedError) -> None:
+        self._measure()
+        super().end(cause)
+
+    async def finish(self) -> None:
+        if isinstance(self.ended, ClosedError):
+            await self._follow_close()
+            return
+        await self.settle()
+        await self.last_words()
+        self._is_closing = True  # our FIN would count as an unacknowledged octet
+        await self.say_goodbye()
+
+    async def last_words(self) -> None:
+        """Anything that must pass after the last packet."""
+
+    async def _follow_close(self) -> None:
+        """A collector may close its end and read on until we close ours (RFC 7011 10.4.4)."""
+        at_close = self._confirmed
+        for _ in range(int(GOODBYE / 0.005)):
+            if self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                self._confirmed = at_close  # it did not read on
+                break
+            if self._measure() == self._written:
+                self._is_finished = True
+                break
+            await asyncio.sleep(0.005)
+        else:
+            raise BrokenError("the collector closed its end and then took nothing more")
+        self._is_closing = True

@@ -1,0 +1,61 @@
+"""The resend window: acknowledged data that may still lie unread in the peer's socket."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from mediator.wire.notation import parse_duration, parse_size
+
+MOST = 32 * 2**20
+"""A duration reaches back no further, for Linux gives a socket no larger buffer by itself."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    seconds: float = 0
+    octets: int = 0
+
+    @staticmethod
+    def parse(value: object) -> "Reach":
+        """A duration, a size, or one of each."""
+        seconds, octets = 0.0, 0
+        for part in value if isinstance(value, list) else [value]:
+            try:
+                seconds = parse_duration(part)
+            except ValueError:
+                try:
+                    octets = parse_size(part)
+                except ValueError:
+                    raise ValueError(f"{part!r} is no duration (10s) and no size (1MiB)") from None
+        return Reach(seconds, octets)
+
+
+class Window:
+    def __init__(self, reach: Reach) -> None:
+        self._reach = reach
+        self._marks: deque[tuple[int, int, float]] = deque()  # position, octets, acknowledged at
+        self._octets = self._total = 0
+
+    def add(self, position: int, total: int, now: float) -> None:
+        """More from `position` on is acknowledged, which makes `total` octets in this session."""
+        octets, self._total = total - self._total, total
+        octets = octets or 1  # records for another route, or a part of a parcel
+        self._marks.append((position, octets, now))
+        self._octets += octets
+
+    def start(self, now: float, *, is_waiting: bool) -> int | None:
+        """The first position in the window. It does not age while the peer keeps us waiting."""
+        if is_waiting and self._marks:
+            now = self._marks[-1][2]
+        while self._is_over_size() and (
+            self._marks[0][2] + self._reach.seconds <= now
+            or self._octets - self._marks[0][1] > MOST
+        ):
+            self._octets -= self._marks.popleft()[1]
+        return self._marks[0][0] if self._marks else None
+
+    @property
+    def ages_at(self) -> float | None:
+        return self._marks[0][2] + self._reach.seconds if self._is_over_size() else None
+
+    def _is_over_size(self) -> bool:
+        return bool(self._marks) and self._octets - self._marks[0][1] >= self._reach.octets
