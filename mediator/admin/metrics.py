@@ -1,0 +1,132 @@
+"""A snapshot as Prometheus metrics."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+Data = Mapping[str, Any]
+_Samples = Iterable[tuple[Sequence[str], float]]
+
+_MESSAGES = {
+    "received": "Messages received. The sum of forwarded, template, held, duplicate and dropped.",
+    "forwarded": "Data messages whose records went into the journal.",
+    "template": "Messages that held templates, or DTP/DIA INFO and SPEC packets.",
+    "duplicate": "Messages that a radio repeated.",
+}
+_OUTPUTS = (
+    ("backlog_records", "backlogRecords", "Records that the collector has not acknowledged."),
+    ("backlog_age_seconds", "backlogSeconds", "Age of the oldest such record."),
+    ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
+    ("skipped_records_total", "skippedRecords", "Records that the format cannot express."),
+    ("sessions_total", "sessions", "Transport sessions opened."),
+)
+
+
+def _family(name: str, text: str, labels: Sequence[str], samples: _Samples) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"tinyipfix_{name}", text, labels=labels)
+    for values, number in samples:
+        family.add_metric(values, number)
+    return family
+
+
+def _single(name: str, text: str, value: float) -> Metric:
+    return _family(name, text, (), [((), value)])
+
+
+def _by(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+    return _family(name, text, [label], (([key], value) for key, value in values.items()))
+
+
+def _daemon(status: Data) -> Iterator[Metric]:
+    messages, journal = status["messages"], status["journal"]
+    yield _by("build_info", "The running version.", "version", {status["version"]: 1})
+    yield _single(
+        "config_last_reload_successful",
+        "0 if the last reload was refused.",
+        not status["reloadRefused"],
+    )
+    for name, text in _MESSAGES.items():
+        yield _single(f"messages_{name}_total", text, messages[name])
+    yield _single("messages_held", "Messages that wait for a template.", messages["held"])
+    yield _by("messages_dropped_total", "Messages dropped.", "reason", messages["dropped"])
+    yield _by(
+        "parts_skipped_total", "Sets and templates passed over.", "reason", messages["skippedParts"]
+    )
+    yield _by("meters", "Meters by state.", "state", status["meters"])
+    yield _single("journal_records_total", "Records put into the journal.", journal["records"])
+    yield _single("journal_size_bytes", "Size of the journal on disk.", journal["bytes"])
+    yield _single("journal_max_size_bytes", "journal.max_size.", journal["maxBytes"])
+    yield _single(
+        "journal_unwritten_bytes", "Readings that are only in memory.", journal["unwrittenBytes"]
+    )
+    yield _single("store_writable", "0 while the disk takes nothing.", journal["writable"])
+
+
+def _listeners(listeners: Sequence[Data]) -> Iterator[Metric]:
+    def by_url(key: str) -> dict[str, float]:
+        return {each["url"]: each[key] for each in listeners}
+
+    up = {each["url"]: each["state"] == "listening" for each in listeners}
+    yield _by("listener_up", "Whether the listener is open.", "listener", up)
+    yield _by("listener_connections", "Open connections.", "listener", by_url("connections"))
+    text = "Datagrams that the kernel dropped at the socket."
+    yield _by("listener_kernel_drops_total", text, "listener", by_url("kernelDrops"))
+    closed = (
+        ([each["url"], r], n) for each in listeners for r, n in each["connectionsClosed"].items()
+    )
+    text = "Connections refused, or closed for a fault."
+    yield _family("listener_connections_closed_total", text, ["listener", "reason"], closed)
+
+
+def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:
+    up = {each["name"]: each["state"] != "down" for each in outputs}
+    yield _by("output_up", "Whether the output is connected, to any of its URLs.", "output", up)
+    standby = {each["name"]: each["state"] == "failover" for each in outputs}
+    yield _by("output_on_failover", "Whether it is connected to a standby.", "output", standby)
+    for name, key, text in _OUTPUTS:
+        yield _by(f"output_{name}", text, "output", {each["name"]: each[key] for each in outputs})
+
+
+def _meters(meters: Sequence[Data]) -> Iterator[Metric]:
+    labels = ["meter", "key"]
+    each = [([row["meter"], row["key"]], row) for row in meters]
+    heard = ((own, datetime.fromisoformat(row["lastHeard"]).timestamp()) for own, row in each)
+    yield _family(
+        "meter_last_heard_timestamp_seconds", "When the meter was last heard.", labels, heard
+    )
+    yield _family(
+        "meter_messages_total",
+        "Messages from the meter.",
+        labels,
+        ((o, r["messages"]) for o, r in each),
+    )
+    # A late arrival takes one back from `lost`, so that one is no counter.
+    for name, key in (
+        ("lost_messages", "lost"),
+        ("reordered_total", "reordered"),
+        ("duplicated_total", "duplicated"),
+        ("reboots_total", "rebooted"),
+    ):
+        samples = ((own, row["radio"][key]) for own, row in each if row["radio"])
+        yield _family(f"meter_{name}", f"By the meter's own counter: {key}.", labels, samples)
+
+
+class _Fixed(Collector):
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
+def render(status: Data, meters: Sequence[Data] | None) -> bytes:
+    metrics = [*_daemon(status), *_listeners(status["listeners"]), *_outputs(status["outputs"])]
+    registry = CollectorRegistry()
+    registry.register(_Fixed([*metrics, *(() if meters is None else _meters(meters))]))
+    ProcessCollector(namespace="tinyipfix", registry=registry)
+    return generate_latest(registry)

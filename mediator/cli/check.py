@@ -1,0 +1,18 @@
+import argparse
+import sys
+
+from mediator.config.load import load
+
+
+def run(options: argparse.Namespace) -> int:
+    config = load(options.config)
+    for warning in config.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    settings = config.settings
+    print("The configuration is valid.")
+    for listener in settings.listeners:
+        print(f"  in:  {listener.protocol} on {listener.endpoint}")
+    for output in settings.outputs:
+        urls = ", ".join(str(output.with_port(url)) for url in output.urls)
+        print(f"  out: {output.format_name} to {urls} ({output.name})")
+    return 0

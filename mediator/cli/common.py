@@ -1,0 +1,47 @@
+"""What several commands share."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mediator.cli.parser import PROGRAM
+from mediator.config.load import Config, load
+from mediator.config.schema import default_state_dir
+from mediator.wire.text import printable
+
+
+class CommandError(Exception):
+    def __init__(self, text: str, status: int = 1) -> None:
+        super().__init__(text)
+        self.status = status
+
+
+def complain(text: object) -> None:
+    sys.stdout.flush()
+    print(f"{PROGRAM}: {printable(str(text))}", file=sys.stderr)
+
+
+def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:
+    config = load(options.config) if options.config else None
+    return options.state_dir or (config.state_dir if config else default_state_dir()), config
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(headings), *([printable(str(cell)) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def summary(line: dict[str, Any], *, fields: bool = True) -> str:
+    """A JSON line's values for people: calibrated where they can be, else as they were sent."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, list):
+            return "[" + ", ".join(map(show, value)) + "]"
+        return " ".join(map(str, value.values())) if isinstance(value, dict) else str(value)
+
+    values = {**(line["fields"] if fields else {}), **line.get("readings", {})}
+    return "  ".join(f"{name}={show(value)}" for name, value in values.items())

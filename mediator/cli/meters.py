@@ -1,0 +1,100 @@
+"""`meters` and `meters forget`: through the daemon if one runs, else on the store itself."""
+
+import argparse
+import asyncio
+import json
+from pathlib import Path
+from typing import Any
+
+from mediator.cli.common import CommandError, complain, locate_state, print_table
+from mediator.config.load import Config
+from mediator.core.fleet import Fleet
+from mediator.daemon import logs
+from mediator.daemon.control_client import NotRunningError, ask
+from mediator.daemon.meter_table import MeterTable
+from mediator.store.database import FILE_NAME, Work, read_contents
+from mediator.store.disk import FAULTS, Disk
+
+_RADIO = ("lost", "reordered", "duplicated", "rebooted")
+
+
+def run(options: argparse.Namespace) -> int:
+    folder, config = locate_state(options)
+    logs.configure("warning")
+    if options.action == "forget":
+        try:
+            keys = list(ask(folder, command="forget", meter=options.meter))
+        except NotRunningError:
+            keys = asyncio.run(_forget(folder, config, options.meter))
+        if not keys:
+            raise CommandError(f"there is no meter {options.meter}; `meters` lists them")
+        print("\n".join(f"forgot {key}" for key in keys))
+        return 0
+    try:
+        rows = list(ask(folder, command="meters"))
+    except NotRunningError:
+        rows = asyncio.run(_rows(_stored_fleet(folder, config)))
+    if not rows:
+        complain(f"no meter is stored in {folder}")
+    elif options.json:
+        print("\n".join(map(json.dumps, rows)))
+    else:
+        headings = (
+            "meter",
+            "address",
+            "domain",
+            "dialect",
+            "state",
+            "templates",
+            "held",
+            "last heard",
+            *_RADIO,
+        )
+        print_table([each.upper() for each in headings], map(_cells, rows))
+    return 0
+
+
+def _cells(row: dict[str, Any]) -> list[object]:
+    return [
+        row["meter"],
+        row["address"],
+        row["observationDomainId"] or "-",
+        row["dialect"] or "-",
+        "waiting for template" if row["state"] == "waiting" else row["state"],
+        ",".join(row["templates"]) or "-",
+        row["held"],
+        row["lastHeard"][:19] + "Z",
+        *(row["radio"][key] if row["radio"] else "unknown" for key in _RADIO),
+    ]
+
+
+def _stored_fleet(folder: Path, config: Config | None) -> Fleet:
+    contents = read_contents(folder / FILE_NAME)
+    fleet = Fleet(contents.meters, contents.held)
+    if config:
+        config.configure(fleet)
+    return fleet
+
+
+async def _rows(fleet: Fleet) -> list[dict[str, Any]]:
+    return [row async for row in MeterTable(fleet).rows()]
+
+
+async def _forget(folder: Path, config: Config | None, text: str) -> list[str]:
+    if not (folder / FILE_NAME).exists():
+        return []
+    disk = Disk(folder)
+    try:
+        fleet = _stored_fleet(folder, config)
+        keys = await MeterTable(fleet).find(text)
+        for key in keys:
+            fleet.forget(key, 0)
+        changes = fleet.take_changes()
+        await disk.run(
+            lambda database: database.commit(Work(meters=changes.meters, held=changes.held))
+        )
+    except FAULTS as error:
+        raise CommandError(f"{disk.path} cannot be written: {error}") from None
+    finally:
+        await disk.close()
+    return keys

@@ -1,0 +1,152 @@
+"""The commands and their flags."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mediator import __version__
+from mediator.wire.dialects import DIALECTS
+
+PROGRAM = "tinyipfix-mediator"
+_PROTOCOLS = ("tinyipfix", "dtpdia")
+_FILE = {
+    "bash": "_shtab_compgen_files",
+    "zsh": "_files",
+    "tcsh": "f",
+    "fish": "(__fish_complete_path)",
+}
+
+
+def _duration(text: str) -> float:
+    from mediator.wire.notation import parse_duration  # noqa: PLC0415  # keeps --help quick
+
+    try:
+        if (seconds := parse_duration(text)) > 0:
+            return seconds
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    raise argparse.ArgumentTypeError("this must be above 0")
+
+
+def _share(text: str) -> float:
+    try:
+        value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share, such as 0.05 or 5%")
+    return value
+
+
+def _between(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def _file(parser: argparse.ArgumentParser, *names: str, **more: Any) -> None:
+    action: Any = parser.add_argument(*names, type=Path, metavar="FILE", **more)
+    action.complete = _FILE
+
+
+def _config(parser: argparse.ArgumentParser, **more: Any) -> None:
+    _file(parser, "-c", "--config", help="the configuration file", **more)
+
+
+def _state(parser: argparse.ArgumentParser, **more: Any) -> None:
+    _config(parser, **more)
+    parser.add_argument(
+        "--state-dir", type=Path, metavar="FOLDER", help="in place of the configuration's", **more
+    )
+
+
+def _capture(parser: argparse.ArgumentParser) -> None:
+    _file(parser, "file", help="or - for standard input")
+    parser.add_argument(
+        "--port", type=_between(1, 65535), action="append", help="read only packets to this port"
+    )
+    parser.add_argument("--protocol", choices=_PROTOCOLS, help="default: told by content")
+    parser.add_argument("--dialect", choices=DIALECTS, help="default: detected for each meter")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=PROGRAM,
+        description="A gateway from TinyIPFIX and DTP/DIA meters to IPFIX, JSON and SenML.",
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False
+        )
+
+    run = command("run", "run the daemon")
+    _config(run, required=True)
+    run.add_argument("--log-level", choices=("debug", "info", "warning", "error"))
+    run.add_argument("--log-format", choices=("text", "json"))
+
+    _config(command("check", "report every mistake in a configuration"), required=True)
+
+    status = command("status", "ask the running daemon how it is; exit 1 if it is failing")
+    _state(status)
+    status.add_argument("--json", action="store_true")
+
+    meters = command("meters", "list the stored meters, or forget one")
+    _state(meters)
+    meters.add_argument("--json", action="store_true", help="one JSON line a meter")
+    forget = meters.add_subparsers(dest="action").add_parser("forget", help="retire a meter")
+    forget.add_argument("meter", metavar="ADDRESS", help="its address, key or name")
+    _state(forget, default=argparse.SUPPRESS)
+
+    decode = command("decode", "print the records in a capture, hex lines, an IPFIX file or SenML")
+    _capture(decode)
+    _config(decode)
+    decode.add_argument("--profile", help="a built-in profile or a profile file, for all meters")
+    style = decode.add_mutually_exclusive_group()
+    style.add_argument("--table", action="store_true", help="a table in place of JSON lines")
+    style.add_argument("--explain", action="store_true", help="each message, field by field")
+
+    replay = command("replay", "send a capture to the configured outputs")
+    _capture(replay)
+    _config(replay, required=True)
+    replay.add_argument(
+        "--timeout", type=_duration, default=30, help="give up on a stuck output (30s)"
+    )
+
+    simulate = command("simulate", "send what meters would send")
+    simulate.add_argument(
+        "--to", metavar="URL", help="udp:// or tcp:// (the protocol's port on 127.0.0.1)"
+    )
+    simulate.add_argument("--meters", type=_between(1, 1_000_000), default=3, help="how many (3)")
+    simulate.add_argument("--protocol", choices=_PROTOCOLS, default="tinyipfix")
+    simulate.add_argument("--dialect", choices=(*DIALECTS, "mixed"), default="rfc8272")
+    simulate.add_argument(
+        "--interval", type=_duration, default=1, help="between a meter's readings (1s)"
+    )
+    simulate.add_argument(
+        "--duration", type=_duration, default=10, help="stop after this long (10s)"
+    )
+    simulate.add_argument("--loss", type=_share, default=0, help="the share of messages lost")
+    simulate.add_argument("--reorder", type=_share, default=0, help="the share that come late")
+    simulate.add_argument("--duplicates", type=_share, default=0, help="the share that come twice")
+    simulate.add_argument("--seed", type=int, help="for the same readings and faults each time")
+
+    demo = command("demo", "run simulated meters, the daemon and a collector on loopback")
+    demo.add_argument("--serve", action="store_true", help="keep running, with the status page")
+    demo.add_argument(
+        "--admin-port", type=_between(0, 65535), default=9739, help="for --serve (9739)"
+    )
+    demo.add_argument("--duration", type=_duration, help="default: 4s, or 24h with --serve")
+
+    command("schema", "print the configuration's JSON Schema")
+    command("completion", "print a shell's completion script").add_argument(
+        "shell", choices=("bash", "zsh", "tcsh", "fish")
+    )
+    return parser

@@ -1,0 +1,80 @@
+"""Mistakes between items. They are found in the raw document, so one run reports them too."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from itertools import combinations
+from typing import Any
+
+from mediator.config.document import Document
+from mediator.config.schema import ListenerSettings, parse_match
+from mediator.listeners.network import ip_literal
+from mediator.wire.endpoint import Endpoint
+
+
+def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    found = document.data.get(section) if isinstance(document.data, dict) else None
+    for at, item in enumerate(found if isinstance(found, list) else ()):
+        if isinstance(item, dict):
+            yield at, item
+
+
+def check_duplicates(document: Document) -> None:
+    def unique(
+        section: str, key: str, what: str, value_of: Callable[[dict[str, Any]], Hashable]
+    ) -> None:
+        first: dict[Hashable, int] = {}
+        for at, item in items(document, section):
+            with contextlib.suppress(ValueError, TypeError):  # the schema reports those
+                value = value_of(item) if isinstance(item.get(key), str) else None
+                if value is not None and (other := first.setdefault(value, at)) != at:
+                    line = document.line((section, other, key))
+                    document.add(
+                        (section, at, key), f"{what} {item[key]} is already used on line {line}"
+                    )
+
+    unique("outputs", "name", "the name", lambda item: item["name"])
+    unique("outputs", "url", "the destination", _exclusive_destination)
+    unique(
+        "meters",
+        "observation_domain",
+        "the domain",
+        lambda item: _integer(item["observation_domain"]),
+    )
+    unique("meters", "name", "the name", lambda item: item["name"])
+    unique(
+        "meters",
+        "match",
+        "the match",
+        lambda m: (parse_match(m["match"]), m.get("port"), m.get("source")),
+    )
+
+
+def _integer(text: str) -> int:
+    return int(text, 16 if text.lower().startswith("0x") else 10)
+
+
+def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:
+    endpoint = Endpoint.parse(item["url"])
+    return endpoint if endpoint.scheme in ("file", "stdout") else None
+
+
+def check_listeners(document: Document, listeners: dict[int, ListenerSettings]) -> None:
+    for (first, one), (second, other) in combinations(listeners.items(), 2):
+        if _overlap(one, other):
+            line = document.line(("listeners", first, "url"))
+            text = f"the listener on line {line} already covers this"
+            address = ip_literal(other.endpoint.host)
+            text += "; list the group under its groups" if address and address.is_multicast else ""
+            document.add(("listeners", second, "url"), text)
+
+
+def _overlap(one: ListenerSettings, other: ListenerSettings) -> bool:
+    a, b = one.endpoint, other.endpoint
+    if (a.scheme, a.port, a.path) != (b.scheme, b.port, b.path) or a.port == 0:
+        return False
+    if one.interface and other.interface and one.interface != other.interface:
+        return False
+    x, y = ip_literal(a.host), ip_literal(b.host)
+    if x and y and x.version == y.version and (x.is_unspecified or y.is_unspecified):
+        return True
+    return a.host == b.host

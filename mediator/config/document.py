@@ -1,0 +1,153 @@
+"""A YAML file as plain lists, mappings and text, with the line of everything in it.
+
+Every scalar stays text until the schema says what it is. So YAML 1.1 cannot turn an address
+into a number, or a meter called `no` into false.
+"""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mediator.config.mistakes import ConfigError, Location, Mistake
+from mediator.wire.errors import MalformedError
+from mediator.wire.text import decode_text
+
+_DEPTH = 12
+_NULLS = ("", "~", "null", "Null", "NULL")
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+
+# Addresses and URLs that YAML would read as something else, unless they are quoted.
+_ENDS_IN_COLON = re.compile(
+    r"^([ -]*(?:url|match|allow|failover): +)([^\s'\"{\[#]\S*:)( *(?:#.*)?)$", re.MULTILINE
+)
+_ADDRESS_LIST = re.compile(
+    r"^([ -]*(?:allow|failover|balance|groups|(?:remote|local)_addresses): *)\[([^'\"#\n{}]+)\]( *(?:#.*)?)$",
+    re.MULTILINE,
+)
+
+
+class Document:
+    def __init__(
+        self, path: Path, max_size: int, own_limit: Callable[[str], int] | None = None
+    ) -> None:
+        self.path = path
+        self.mistakes: list[Mistake] = []
+        self._lines: dict[Location, int] = {}
+        text = self._read(max_size)
+        if own_limit and len(text) > (limit := own_limit(text)):
+            raise self._too_large(limit)
+        self._budget = 1000 + 10 * len(text)  # aliases can multiply a small file without end
+        try:
+            self._check_depth(text)
+            root = yaml.compose(_quote_addresses(text), _LOADER)
+        except yaml.MarkedYAMLError as error:
+            raise self._fatal(*_explain(error, text)) from None
+        except yaml.YAMLError as error:
+            found = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f]", text)
+            line = text.count("\n", 0, found.start()) + 1 if found else None
+            raise self._fatal(line, f"this is not YAML: {str(error).splitlines()[0]}") from None
+        self.data = {} if root is None else self._convert(root, ()) or {}
+
+    def add(self, location: Location, text: str) -> None:
+        """Note a mistake at a key, or at the nearest thing around it that the file has."""
+        known = (location[:n] for n in range(len(location), -1, -1) if location[:n] in self._lines)
+        self.mistakes.append(
+            Mistake(self.path, self._lines.get(next(known, ()), 1), location, text)
+        )
+
+    def line(self, location: Location) -> int | None:
+        return self._lines.get(location)
+
+    def _fatal(self, line: int | None, text: str) -> ConfigError:
+        return ConfigError([Mistake(self.path, line, (), text)])
+
+    def _too_large(self, limit: int) -> ConfigError:
+        return self._fatal(
+            None, f"the file is larger than limits.config_size allows ({limit} octets)"
+        )
+
+    def _read(self, max_size: int) -> str:
+        try:
+            with self.path.open("rb") as file:
+                octets = file.read(max_size + 1)
+            if len(octets) > max_size:
+                raise self._too_large(max_size)
+            return decode_text(octets)
+        except OSError as error:
+            raise self._fatal(None, f"the file cannot be read: {error.strerror}") from None
+        except MalformedError as error:
+            raise self._fatal(error.offset, str(error)) from None
+
+    def _check_depth(self, text: str) -> None:
+        """libyaml recurses in C, where deep nesting would crash the process."""
+        depth = 0
+        for event in yaml.parse(_quote_addresses(text), _LOADER):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > _DEPTH:
+                raise self._fatal(
+                    event.start_mark.line + 1 if event.start_mark else None,
+                    "this is nested too deeply",
+                )
+
+    def _convert(self, node: yaml.Node, location: Location) -> Any:
+        line = self._lines.setdefault(location, node.start_mark.line + 1)
+        self._budget -= 1
+        if self._budget < 0 or len(location) > _DEPTH:
+            raise self._fatal(line, "aliases make this too large or too deep")
+        if isinstance(node, yaml.SequenceNode):
+            return [self._convert(item, (*location, at)) for at, item in enumerate(node.value)]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, location, 0)
+        is_bare = isinstance(node, yaml.ScalarNode) and not node.style
+        return None if is_bare and node.value in _NULLS else node.value.strip(" \t\xa0")
+
+    def _mapping(self, node: yaml.MappingNode, location: Location, merges: int) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        seen: dict[str, int] = {}
+        merged: list[yaml.Node] = []
+        for key_node, value in node.value:
+            line = key_node.start_mark.line + 1
+            key = key_node.value if isinstance(key_node, yaml.ScalarNode) else "?"
+            if key == "<<":
+                merged += value.value if isinstance(value, yaml.SequenceNode) else [value]
+            elif key in seen:
+                text = f"this key is given twice, first on line {seen[key]}"
+                self.mistakes.append(Mistake(self.path, line, (*location, key), text))
+            else:
+                seen[key] = line
+                self._lines.setdefault((*location, key), line)
+                # A key with nothing after it is as good as absent.
+                if (converted := self._convert(value, (*location, key))) is not None:
+                    result[key] = converted
+        for source in merged:
+            self._budget -= 1
+            if not isinstance(source, yaml.MappingNode) or merges > _DEPTH or self._budget < 0:
+                raise self._fatal(source.start_mark.line + 1, "<< must merge another mapping")
+            result = self._mapping(source, location, merges + 1) | result
+        return result
+
+
+def _quote_addresses(text: str) -> str:
+    def quote_list(match: re.Match[str]) -> str:
+        items = (item.strip() for item in match[2].split(","))
+        quoted = (item if item[0] in "*&" else f"'{item}'" for item in items if item)
+        return f"{match[1]}[{', '.join(quoted)}]{match[3]}"
+
+    return _ADDRESS_LIST.sub(quote_list, _ENDS_IN_COLON.sub(r"\1'\2'\3", text))
+
+
+def _explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
+    line = error.problem_mark.line if error.problem_mark else 0
+    source = "".join(text.split("\n")[line : line + 1])
+    hint = ""
+    if "\t" in source:
+        hint = "; indent with spaces, not tabs"
+    elif "[" in source or "{" in source or source.count(":") > 1:
+        hint = "; put quotes around a value that holds brackets or colons"
+    elif error.context_mark and error.context_mark.line != line:
+        hint = f"; check the indentation and quotes from line {error.context_mark.line + 1} on"
+    return line + 1, f"this is not valid YAML: {error.problem}{hint}"

@@ -1,0 +1,202 @@
+"""From a file to a checked configuration."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from mediator.config import conflicts
+from mediator.config.document import Document
+from mediator.config.mistakes import ConfigError, Location, Mistake
+from mediator.config.profiles import ProfileSettings, built_in_profiles, read_profile
+from mediator.config.schema import FileSettings, ListenerSettings, MeterSettings, default_state_dir
+from mediator.config.validation import validate
+from mediator.core.fleet import Fleet
+from mediator.core.limits import Limits
+from mediator.listeners import LISTENERS
+from mediator.model.directory import Directory, Rule, inherit
+from mediator.model.elements import NO_PROFILE, Element, Profile
+from mediator.model.template import Layout
+from mediator.outputs.transports import TRANSPORTS
+from mediator.wire import iespec
+from mediator.wire.dialects import layout_fault
+from mediator.wire.notation import parse_size, suggestion
+
+M = TypeVar("M", bound=BaseModel)
+
+_LARGEST_FILE = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    settings: FileSettings
+    directory: Directory
+    warnings: list[Mistake]
+    """What is valid but will not work on this machine as it is."""
+
+    @property
+    def state_dir(self) -> Path:
+        return self.settings.state_dir or default_state_dir()
+
+    def configure(self, fleet: Fleet) -> None:
+        domains = self.settings.observation_domains
+        fleet.configure(self.directory, self.settings.limits, (domains.first, domains.last))
+
+
+def load(path: Path) -> Config:
+    """Raises ConfigError with every mistake that can be found."""
+    document = Document(path, _LARGEST_FILE, _declared_size)
+    settings = validate(FileSettings, document.data, document)
+    conflicts.check_duplicates(document)
+    listeners = _valid(document, "listeners", ListenerSettings, settings)
+    conflicts.check_listeners(document, listeners)
+    profiles = _profiles(document, settings)
+    meters = _valid(document, "meters", MeterSettings, settings)
+    rules = list(_rules(document, meters, profiles))
+    if settings is None or document.mistakes:
+        raise ConfigError(document.mistakes)
+    for location, text in _warnings(settings):
+        document.add(location, text)
+    return Config(path, settings, Directory(rules, settings.dtpdia.enterprise), document.mistakes)
+
+
+def _declared_size(text: str) -> int:
+    """The limit is in the very file that it limits, so it is looked for before parsing."""
+    found = re.search(r"^[^#\n]*\bconfig_size: *['\"]?([\w. ]+)", text, re.MULTILINE)
+    with contextlib.suppress(ValueError):
+        if found:
+            return parse_size(found[1])
+    return Limits().config_size
+
+
+def _valid(
+    document: Document, section: str, model: type[M], settings: FileSettings | None
+) -> dict[int, M]:
+    """The items of a list that are sound in themselves, even if others are not."""
+    if settings:
+        return dict(enumerate(getattr(settings, section)))
+    found = conflicts.items(document, section)
+    return {at: m for at, item in found if (m := validate(model, item, document, (section, at)))}
+
+
+def _profiles(document: Document, settings: FileSettings | None) -> dict[str, Profile | None]:
+    """None stands for a profile that has mistakes of its own."""
+    data = document.data if isinstance(document.data, dict) else {}
+    own: dict[str, Profile | None] = {}
+    inline, files = data.get("profiles"), data.get("profile_files", [])
+    for name, item in inline.items() if isinstance(inline, dict) else ():
+        profile = validate(ProfileSettings, item, document, ("profiles", name))
+        own[name] = profile.profile(name) if profile else None
+    if settings:
+        paths = settings.profile_files
+    else:
+        names = files if isinstance(files, list) else [files]
+        paths = [
+            document.path.absolute().parent / n
+            for n in names
+            if isinstance(n, str) and n.isprintable()
+        ]
+    for at, path in enumerate(paths):
+        if path.stem in own:
+            document.add(("profile_files", at), f"there already is a profile called {path.stem}")
+        try:
+            own[path.stem] = read_profile(
+                path, (settings.limits if settings else Limits()).config_size
+            )
+        except ConfigError as error:
+            own[path.stem] = None
+            document.mistakes += error.mistakes
+    return {**built_in_profiles(), **own}
+
+
+def _rules(
+    document: Document, meters: Mapping[int, MeterSettings], profiles: Mapping[str, Profile | None]
+) -> Iterator[Rule]:
+    bare = {}
+    for at, meter in meters.items():
+        if meter.profile and meter.profile not in profiles:
+            hint = suggestion(meter.profile, profiles)
+            document.add(
+                ("meters", at, "profile"), f"there is no profile {meter.profile!r}; {hint}"
+            )
+        bare[at] = Rule(
+            meter.match,
+            meter.port,
+            meter.source,
+            meter.name,
+            meter.observation_domain,
+            None if meter.dialect == "auto" else meter.dialect,
+            profiles.get(meter.profile or "") or NO_PROFILE,
+            quiet_after=meter.quiet_after,
+        )
+    # IESpecs may name the elements of a profile that comes from a wider rule.
+    for (at, own), rule in zip(bare.items(), inherit(list(bare.values())), strict=True):
+        name = meters[at].profile
+        if meters[at].templates and (name is None or profiles.get(name)):
+            yield _with_templates(document, at, meters[at], replace(own, profile=rule.profile))
+        else:
+            yield own
+
+
+def _with_templates(document: Document, at: int, meter: MeterSettings, rule: Rule) -> Rule:
+    layouts: dict[int, Layout] = {}
+    defined: list[Element] = []
+    for template_id, specifiers in meter.templates.items():
+        location: Location = ("meters", at, "templates", str(template_id))
+        fields = []
+        for index, text in enumerate(specifiers):
+            try:
+                field, element = iespec.parse(text, _extended(rule.profile, tuple(defined)))
+            except ValueError as error:
+                document.add((*location, index), str(error))
+            else:
+                fields.append(field)
+                defined += [element] if element else []
+        if fault := layout_fault(f"template {template_id}", fields):
+            document.add(location, str(fault))
+        layouts[template_id] = Layout.of(fields)
+    return replace(rule, templates=layouts, profile=_extended(rule.profile, tuple(defined)))
+
+
+@lru_cache(maxsize=256)
+def _extended(profile: Profile, defined: tuple[Element, ...]) -> Profile:
+    """A full IESpec names and types an element, as a profile would."""
+    if not defined:
+        return profile
+    return Profile(
+        profile.name, {**profile.elements, **{(e.enterprise, e.number): e for e in defined}}
+    )
+
+
+def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
+    for at, listener in enumerate(settings.listeners):
+        if cause := LISTENERS[listener.url.scheme].unavailable():
+            yield ("listeners", at, "url"), cause
+        yield from _unreadable(
+            ("listeners", at, "tls"), listener.tls.context if listener.tls else None
+        )
+    for at, output in enumerate(settings.outputs):
+        for scheme in dict.fromkeys(url.scheme for url in output.urls):
+            if cause := TRANSPORTS[scheme].unavailable():
+                yield ("outputs", at, "url" if scheme == output.url.scheme else "failover"), cause
+        yield from _unreadable(("outputs", at, "tls"), output.tls.context if output.tls else None)
+        key = "password_file" if output.password_file else "password_env"
+        yield from _unreadable(("outputs", at, key), output.password)
+        if output.tls and not output.tls.verify:
+            yield ("outputs", at, "tls", "verify"), "anyone on the path can pose as this collector"
+
+
+def _unreadable(
+    location: Location, read: Callable[[], object] | None
+) -> Iterator[tuple[Location, str]]:
+    try:
+        if read:
+            read()
+    except OSError as error:
+        yield location, f"this cannot be read: {error}"

@@ -1,0 +1,232 @@
+"""The keys of the configuration file. Those of a transport are declared beside it."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StringConstraints, model_validator
+
+from mediator.config.profiles import Enterprise, ProfileSettings
+from mediator.core.domains import FULL_RANGE
+from mediator.core.intake import Policy
+from mediator.core.limits import Limits
+from mediator.core.protocols import PROTOCOLS
+from mediator.listeners import LISTENERS
+from mediator.listeners.options import Options as ListenerOptions
+from mediator.model.identity import Prefix
+from mediator.model.instrument import DEFAULT_ENTERPRISE
+from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
+from mediator.outputs.settings import OutputSettings
+from mediator.wire import dtpdia
+from mediator.wire.dialects import DIALECTS
+from mediator.wire.endpoint import Endpoint
+from mediator.wire.notation import (
+    ONE_OR_MORE,
+    FilePath,
+    Integer,
+    Interval,
+    KeyMistakesError,
+    Network,
+    Settings,
+    Size,
+    choices_schema,
+    from_text,
+    one_of,
+    suggestion,
+)
+
+ADMIN_PORT = 9739
+LOG_LEVELS = ("debug", "info", "warning", "error")
+LOG_FORMATS = ("text", "json")
+_DIALECTS = ("auto", *DIALECTS)
+
+
+def default_state_dir() -> Path:
+    if given := os.environ.get("STATE_DIRECTORY"):
+        return Path(given.split(":")[0])
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(home) / "tinyipfix-mediator"
+
+
+def _listener_url(text: str) -> Endpoint:
+    endpoint = Endpoint.parse(text)
+    if endpoint.scheme not in LISTENERS:
+        hint = suggestion(endpoint.scheme, LISTENERS)
+        hint = "use tcp:// with the key tls" if endpoint.scheme == "tls" else hint
+        raise ValueError(f"a listener's URL cannot start with {endpoint.scheme}:; {hint}")
+    return endpoint
+
+
+def _admin_url(text: str) -> Endpoint:
+    endpoint = Endpoint.parse(text)
+    if endpoint.scheme != "http" or not endpoint.host or endpoint.path.strip("/") or endpoint.query:
+        raise ValueError(f"this must be http://address:port, such as http://127.0.0.1:{ADMIN_PORT}")
+    return Endpoint("http", endpoint.host, ADMIN_PORT if endpoint.port is None else endpoint.port)
+
+
+def parse_match(text: str) -> Prefix | str:
+    if re.match(r"/|serial:", text, re.IGNORECASE):
+        return text if text.startswith("/") else Endpoint.parse(text).path
+    return Prefix.parse(text)
+
+
+def _template_id(number: int) -> int:
+    if not FIRST_TEMPLATE_ID <= number <= LAST_TEMPLATE_ID:
+        hint = f"; TinyIPFIX's {number} is {number + 128}" if 128 <= number < 256 else ""
+        raise ValueError(f"a Template ID is IPFIX's, from 256 to {LAST_TEMPLATE_ID}{hint}")
+    return number
+
+
+def _printable(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("a name may not hold control characters")
+    return text
+
+
+DialectName = Annotated[str, one_of(_DIALECTS), choices_schema(_DIALECTS)]
+Domain = Annotated[Integer, Field(ge=1, lt=2**32)]
+
+
+class ListenerSettings(ListenerOptions):
+    url: Annotated[Endpoint, from_text(_listener_url)]
+    protocol: Annotated[str, one_of(PROTOCOLS), choices_schema(PROTOCOLS)] = "tinyipfix"
+    dialect: DialectName = "auto"
+    identify_by: Literal["address", "address_and_port"] = "address"
+    """`address_and_port` tells apart the meters behind a NAT or a relay."""
+    allow: Annotated[list[Network], ONE_OR_MORE, Field(min_length=1)] | None = None
+    """Default: anyone."""
+    repeated_timestamp: Literal["drop", "correct"] = "drop"
+    """DTP/DIA: `correct` passes on a new value for an old timestamp, marked as a correction."""
+
+    @property
+    def endpoint(self) -> Endpoint:
+        if LISTENERS[self.url.scheme].socket_type is None:
+            return self.url
+        port = PROTOCOLS[self.protocol].port if self.url.port is None else self.url.port
+        return replace(self.url, host=self.url.host or "::", port=port, path="")
+
+    @property
+    def policy(self) -> Policy:
+        dialect = None if self.dialect == "auto" else self.dialect
+        by_port = self.identify_by == "address_and_port"
+        return Policy(dialect, by_port, self.allow, self.repeated_timestamp == "correct")
+
+    @property
+    def options(self) -> ListenerOptions:
+        return ListenerOptions.model_construct(
+            **{key: getattr(self, key) for key in ListenerOptions.model_fields}
+        )
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        listener, given = LISTENERS[self.url.scheme], self.model_fields_set
+        mistakes = listener.mistakes(self.url, self)
+        for key in sorted(given & ListenerOptions.model_fields.keys() - listener.keys):
+            users = ", ".join(name for name, each in LISTENERS.items() if key in each.keys)
+            mistakes.append((key, f"this applies only to {users} listeners"))
+        if listener.socket_type is None and self.allow:
+            mistakes.append(("allow", "a serial line has no addresses"))
+        if self.protocol != "tinyipfix" and self.dialect != "auto":
+            mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
+        if self.protocol != "dtpdia" and "repeated_timestamp" in given:
+            mistakes.append(("repeated_timestamp", "this applies only to protocol dtpdia"))
+        if mistakes:
+            raise KeyMistakesError(mistakes)
+        return self
+
+
+class MeterSettings(Settings):
+    match: Annotated[Prefix | str, from_text(parse_match)]
+    """An address, a prefix, or a serial device. The most specific match wins."""
+    port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    """With `identify_by: address_and_port`."""
+    source: (
+        Annotated[str, from_text(lambda text: dtpdia.source_text(dtpdia.parse_source(text)))] | None
+    ) = None
+    """A DTP/DIA Data Source Identifier, such as 1/2/3."""
+    name: (
+        Annotated[str, StringConstraints(min_length=1, max_length=200), AfterValidator(_printable)]
+        | None
+    ) = None
+    observation_domain: Domain | None = None
+    dialect: DialectName = "auto"
+    profile: str | None = None
+    templates: dict[
+        Annotated[Integer, AfterValidator(_template_id)],
+        Annotated[list[str], ONE_OR_MORE, Field(min_length=1)],
+    ] = {}
+    """Pre-shared, as IESpecs (RFC 7013) by IPFIX Template ID."""
+    quiet_after: Interval | None = None
+    """Default: three times the meter's own mean interval."""
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        mistakes = []
+        is_many = isinstance(self.match, Prefix) and not self.match.is_address
+        if is_many and self.observation_domain and not self.source:
+            text = "a domain belongs to one meter, so match must be an address, not a prefix"
+            mistakes.append(("observation_domain", text))
+        if self.source:
+            unused = sorted(self.model_fields_set & {"dialect", "profile", "templates"})
+            mistakes += [(key, "this does not apply to a DTP/DIA source") for key in unused]
+        if mistakes:
+            raise KeyMistakesError(mistakes)
+        return self
+
+
+class JournalSettings(Settings):
+    max_size: Annotated[Size, Field(ge=1024, le=2**60)] = 2**30
+    """Past this, the oldest readings go."""
+    memory: Annotated[Size, Field(ge=1024)] = 32 * 2**20
+    """For readings that the disk does not take."""
+
+
+class DomainRange(Settings):
+    first: Domain = FULL_RANGE[0]
+    last: Domain = FULL_RANGE[1]
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.first > self.last:
+            raise KeyMistakesError([("last", "this must not be below first")])
+        return self
+
+
+class AdminSettings(Settings):
+    url: Annotated[Endpoint, from_text(_admin_url)]
+    per_meter_metrics: bool = False
+
+
+class LogSettings(Settings):
+    level: Annotated[str, one_of(LOG_LEVELS), choices_schema(LOG_LEVELS)] = "info"
+    format: Annotated[str, one_of(LOG_FORMATS), choices_schema(LOG_FORMATS)] = "text"
+
+
+class DtpDiaSettings(Settings):
+    enterprise: Enterprise = DEFAULT_ENTERPRISE
+    """The Private Enterprise Number under which DTP/DIA readings leave as IPFIX."""
+
+
+class FileSettings(Settings):
+    """The configuration of tinyipfix-mediator."""
+
+    state_dir: FilePath | None = None
+    """Default: $STATE_DIRECTORY, else the user's XDG state folder."""
+    listeners: Annotated[list[ListenerSettings], Field(min_length=1)]
+    outputs: Annotated[list[OutputSettings], Field(min_length=1)]
+    meters: list[MeterSettings] = []
+    profiles: dict[str, ProfileSettings] = {}
+    profile_files: Annotated[list[FilePath], ONE_OR_MORE] = []
+    """Each holds one profile, which is called as the file is, less its suffix."""
+    observation_domains: DomainRange = DomainRange()
+    """The range that generated domains come from."""
+    journal: JournalSettings = JournalSettings()
+    limits: Limits = Limits()
+    admin: AdminSettings | None = None
+    """Absent: no admin server."""
+    log: LogSettings = LogSettings()
+    dtpdia: DtpDiaSettings = DtpDiaSettings()
+    shutdown_timeout: Interval = 5
+    """How long a stop may spend on delivering."""

@@ -1,0 +1,100 @@
+"""Running pydantic over a document, and saying what it found in the operator's terms."""
+
+import typing
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from mediator.config.document import Document
+from mediator.config.mistakes import Location
+from mediator.wire.notation import KeyMistakesError, suggestion
+
+M = TypeVar("M", bound=BaseModel)
+
+_WORDING = {
+    "missing": "this key is required",
+    "model_type": "this must be a mapping of keys to values",
+    "dict_type": "this must be a mapping of keys to values",
+    "list_type": "this must be a list, with a dash before each item",
+    "string_type": "this takes a single value",
+    "too_short": "this needs at least one item",
+    "int_parsing": "{input!r} is not a whole number",
+    "float_parsing": "{input!r} is not a number",
+    "bool_parsing": "{input!r} is not true or false",
+    "string_pattern_mismatch": "{input!r} is not allowed here; it must match {pattern}",
+}
+
+
+def validate(model: type[M], data: Any, document: Document, at: Location = ()) -> M | None:
+    """Mistakes go to the document. A model is returned if unknown keys are the only ones."""
+    try:
+        return model.model_validate(data, context={"folder": document.path.absolute().parent})
+    except ValidationError as error:
+        details = error.errors()
+    for each in details:
+        location = tuple(part for part in each["loc"] if part != "[key]")
+        for below, text in _describe(model, location, each, details):
+            document.add((*at, *location, *below), text)
+    unknown = [each["loc"] for each in details if each["type"] == "extra_forbidden"]
+    if not unknown or len(unknown) < len(details):
+        return None
+    return validate(model, _without(data, unknown), document, at)  # to reach the checks across keys
+
+
+def _without(data: Any, locations: list[Location]) -> Any:
+    def inside(key: str | int) -> list[Location]:
+        return [location[1:] for location in locations if location[:1] == (key,)]
+
+    if locations and isinstance(data, dict):
+        return {k: _without(v, inside(k)) for k, v in data.items() if (k,) not in locations}
+    if locations and isinstance(data, list):
+        return [_without(item, inside(at)) for at, item in enumerate(data)]
+    return data
+
+
+def _describe(
+    model: type[BaseModel], location: Location, error: ErrorDetails, others: list[ErrorDetails]
+) -> Iterator[tuple[Location, str]]:
+    context = error.get("ctx", {})
+    if isinstance(cause := context.get("error"), KeyMistakesError):
+        yield from (((key,), text) for key, text in cause.mistakes)
+    elif isinstance(cause, Exception):
+        yield (), str(cause)
+    elif error["type"] == "extra_forbidden":
+        yield (), f"unknown key; {_meant(model, location)}"
+    elif error["type"] == "missing" and any(
+        other["type"] == "extra_forbidden"
+        and other["loc"][:-1] == location[:-1]
+        and _meant(model, other["loc"]) == f"did you mean {location[-1]}?"
+        for other in others
+    ):
+        return  # one slip, one message
+    elif error["type"] in _WORDING:
+        yield (), _WORDING[error["type"]].format(input=error["input"], **context)
+    else:
+        yield (
+            (),
+            error["msg"].replace("Input should", "this must").replace("String should", "this must"),
+        )
+
+
+def _meant(model: type[BaseModel], location: Location) -> str:
+    for part in location[:-1]:
+        if isinstance(part, str) and part in model.model_fields:
+            model = next(_models_in(model.model_fields[part].annotation), model)
+    if location[-1] == "password":
+        return "a password does not belong in this file; use password_file or password_env"
+    return suggestion(str(location[-1]), list(model.model_fields))
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if (
+        isinstance(annotation, type)
+        and not typing.get_args(annotation)
+        and issubclass(annotation, BaseModel)
+    ):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _models_in(argument)

@@ -1,0 +1,166 @@
+"""The daemon's life: start, reload, stop."""
+
+import asyncio
+import contextlib
+import gc
+import resource
+import signal
+import time
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import structlog
+
+from mediator import __version__
+from mediator.config.load import Config, load
+from mediator.config.mistakes import ConfigError
+from mediator.daemon import control, logs, systemd
+from mediator.daemon.deliveries import Deliveries
+from mediator.daemon.inputs import Inputs, ListenError
+from mediator.daemon.pipeline import Pipeline
+from mediator.daemon.status import Status
+
+if TYPE_CHECKING:
+    from mediator.admin.server import AdminServer
+
+_STORE_CLOSES_WITHIN = 20
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    def __init__(
+        self, config: Config, pipeline: Pipeline, log_overrides: tuple[str | None, str | None]
+    ) -> None:
+        self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
+        self._inputs = Inputs(pipeline, systemd.inherited_sockets())
+        self._deliveries = Deliveries(pipeline.store.journal)
+        self._status = Status(pipeline, self._inputs, self._deliveries)
+        self._admin: AdminServer | None = None
+
+    async def run(self, signals: asyncio.Queue[int]) -> None:
+        store = self._pipeline.store
+        chores = (
+            store.write_forever,
+            store.sync_forever,
+            self._pipeline.save_counts_forever,
+            systemd.feed_watchdog,
+        )
+        tasks: list[asyncio.Task[None]] = []
+        try:
+            # Cursors come first: a reading that arrived before them would be for no output.
+            await self._deliveries.configure(self._config)
+            tasks = [asyncio.create_task(chore()) for chore in chores]
+            self._pipeline.configure(self._config)
+            await self._apply(self._config)
+            async with control.serve(self._config.state_dir, self._pipeline, self._status):
+                fleet = self._pipeline.fleet
+                log.info("ready", meters=len(fleet.meters), held=len(fleet.held))
+                systemd.notify("READY=1")
+                tasks.append(asyncio.create_task(self._follow(signals)))
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()  # a chore ends only by a bug, which must end the process
+        finally:
+            systemd.notify("STOPPING=1")
+            self._inputs.close()
+            await self._deliveries.stop(self._config.settings.shutdown_timeout)
+            for task in tasks:
+                task.cancel()
+            if self._admin:
+                await self._admin.stop()
+
+    async def _follow(self, signals: asyncio.Queue[int]) -> None:
+        while await signals.get() == signal.SIGHUP:
+            systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            await self._reload()
+            self._status.reloads += 1
+            self._deliveries.hurry()
+            systemd.notify(
+                "READY=1",
+                f"STATUS={'Reload refused; see the log' * bool(self._status.reload_error)}",
+            )
+        log.info("stopping")
+
+    async def _reload(self) -> None:
+        try:
+            config = await asyncio.to_thread(load, self._config.path)
+            if config.state_dir != self._config.state_dir:
+                raise ListenError("state_dir cannot change without a restart")
+            await self._apply(config)
+        except (ConfigError, ListenError) as error:
+            for line in str(error).splitlines():
+                log.error("reload refused; the old configuration stays in force", mistake=line)
+            self._status.reload_error = str(error).splitlines()[0]
+            return
+        self._config, self._status.reload_error = config, None
+        configure_logs(config, *self._log_overrides)
+        self._pipeline.configure(config)
+        await self._deliveries.configure(config)
+        log.info("configuration reloaded", file=str(config.path))
+
+    async def _apply(self, config: Config) -> None:
+        """Open what can fail. Raises ListenError, and then all is as it was."""
+        settings, old = config.settings, self._admin
+        url = settings.admin.url if settings.admin else None
+        before = self._config.settings.admin
+        moves = not (old and before and url == before.url)
+        if moves and old:
+            await old.stop()
+        new = None if moves else old
+        try:
+            if moves and url:
+                from mediator.admin.server import AdminServer  # noqa: PLC0415  # slow to import
+
+                new = AdminServer(self._status, url.host, url.port or 0)
+                try:
+                    await new.start()
+                except OSError as error:
+                    raise ListenError(
+                        f"the admin server cannot listen on {url}: {error.strerror}"
+                    ) from None
+                log.info("status page and metrics", url=str(replace(url, port=new.port)))
+            self._inputs.configure(settings.listeners, settings.limits.connections)
+        except ListenError:
+            if moves and new:
+                await new.stop()
+            if moves and old:
+                with contextlib.suppress(OSError):
+                    await old.start()
+            raise
+        self._admin = new
+        if new and settings.admin:
+            new.per_meter_metrics = settings.admin.per_meter_metrics
+
+
+def configure_logs(config: Config, level: str | None, style: str | None) -> None:
+    logs.configure(level or config.settings.log.level, style or config.settings.log.format)
+    for warning in config.warnings:
+        log.warning("configuration", warning=str(warning))
+
+
+async def run(config: Config, level: str | None, style: str | None) -> None:
+    """Raises StoreError or ListenError if it cannot start."""
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    configure_logs(config, level, style)
+    log.info("starting", version=__version__, state_dir=str(config.state_dir))
+    with contextlib.suppress(OSError, ValueError):  # a socket for each connection and relayed meter
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
+    # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
+    # and with many meters a full collection stops reception for too long.
+    gc.disable()
+    pipeline = await Pipeline.open(config.state_dir)
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 100)
+    gc.enable()
+    try:
+        await Daemon(config, pipeline, (level, style)).run(signals)
+    finally:
+        try:
+            async with asyncio.timeout(_STORE_CLOSES_WITHIN):
+                await pipeline.close()
+        except TimeoutError:
+            log.error("the disk does not answer; the last changes may not be stored")
+    log.info("stopped")

@@ -1,0 +1,222 @@
+"""The configured listeners: each joined to the core, kept open, and changed at a reload."""
+
+import asyncio
+import errno
+import socket
+from collections import Counter
+from collections.abc import Hashable, Sequence
+
+import structlog
+
+from mediator.config.schema import ListenerSettings
+from mediator.core.intake import Replies
+from mediator.core.protocols import PROTOCOLS
+from mediator.daemon.pipeline import Pipeline, now
+from mediator.listeners import LISTENERS
+from mediator.listeners.base import Listener, Site
+from mediator.listeners.network import ip_literal
+from mediator.wire.framing import Framer
+
+_RETRY_EVERY = 1
+_REMEDIES = {
+    errno.EADDRINUSE: "another program has this port; stop it or choose another",
+    errno.EACCES: "a port below 1024 needs CAP_NET_BIND_SERVICE",
+    errno.EADDRNOTAVAIL: "this machine does not have the address yet",
+}
+
+log = structlog.get_logger()
+
+
+class ListenError(Exception):
+    """A listener cannot open, and waiting would not help."""
+
+
+class Input:
+    """The sink of one listener."""
+
+    def __init__(
+        self,
+        settings: ListenerSettings,
+        site: Site,
+        pipeline: Pipeline,
+        inherited: socket.socket | None,
+    ) -> None:
+        self.settings, self.site = settings, site
+        self.listener: Listener | None = None
+        self.trouble: str | None = None
+        self.refused: Counter[str] = Counter()
+        self.max_connections = 0
+        self._pipeline, self._inherited = pipeline, inherited
+        self._kind = LISTENERS[site.endpoint.scheme]
+        self._intake = PROTOCOLS[settings.protocol].intake(
+            pipeline.fleet, settings.policy, self._kind.resolve
+        )
+        self._retry: asyncio.TimerHandle | None = None
+
+    def update(self, settings: ListenerSettings) -> None:
+        """Take up settings that the socket does not depend on."""
+        if settings != self.settings:
+            self._intake.close()
+            self._intake = PROTOCOLS[settings.protocol].intake(
+                self._pipeline.fleet, settings.policy, self._kind.resolve
+            )
+            self.settings = settings
+        try:
+            if self.listener:
+                self.listener.reload()
+        except OSError as error:
+            log.error(
+                "the old certificate stays in use",
+                listener=str(self.site.endpoint),
+                cause=str(error),
+            )
+
+    def open(self, *, insist: bool = False) -> None:
+        """A device, interface or address that is not there yet is waited for."""
+        listener = self._kind(self.site, self, self._inherited)
+        try:
+            if cause := listener.unavailable():
+                raise OSError(errno.EPROTONOSUPPORT, cause)
+            listener.open()
+        except OSError as error:
+            cause = _REMEDIES.get(error.errno or 0) or error.strerror or str(error)
+            cause = f"{error.strerror}: {error.filename}" if error.filename else cause
+            may_come = error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL, errno.EPROTONOSUPPORT)
+            if insist and listener.socket_type and not may_come:
+                raise ListenError(f"cannot listen on {self.site.endpoint}: {cause}") from None
+            self._wait(cause)
+            return
+        self.listener, self.trouble = listener, None
+        details = {"port": listener.port} if self.site.endpoint.port == 0 else {}
+        details |= {"from_systemd": True} if self._inherited else {}
+        log.info(
+            "listening", url=str(self.site.endpoint), protocol=self.settings.protocol, **details
+        )
+
+    def _wait(self, cause: str) -> None:
+        if cause != self.trouble:
+            log.error(
+                "cannot listen; will keep trying", listener=str(self.site.endpoint), cause=cause
+            )
+        self.trouble = cause
+        self._retry = asyncio.get_running_loop().call_later(_RETRY_EVERY, self.open)
+
+    def close(self) -> None:
+        if self._retry:
+            self._retry.cancel()
+        listener, self.listener = self.listener, None
+        if listener:
+            listener.close()
+
+    def discard(self) -> None:
+        self.close()
+        self._intake.close()
+
+    def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> Replies:
+        replies = self._intake.receive(senders, datagrams, now())
+        self._pipeline.flush()
+        return replies
+
+    def reject(self, address: str, reason: str, cause: object) -> None:
+        self._intake.reject(address, reason, cause, now())
+        self._pipeline.flush()
+
+    def refuse(self, address: str, reason: str, cause: object) -> None:
+        self.refused[reason] += 1
+        self._pipeline.fleet.ledger.tell(
+            "warning", "connection closed", address, now(), reason=reason, cause=cause
+        )
+        self._pipeline.flush()
+
+    def allows(self, address: str) -> bool:
+        return self._intake.policy.allows(address)
+
+    def framer(self, *, noisy: bool) -> Framer:
+        dialect = self._intake.policy.dialect
+        if noisy:  # the line is the meter, so its rule is known ahead
+            dialect = (
+                self._pipeline.fleet.directory.rule(self.site.endpoint.path).dialect or dialect
+            )
+        return PROTOCOLS[self.settings.protocol].framer(dialect, noisy)
+
+    def broken(self, cause: str) -> None:
+        self.close()
+        self._wait(cause)
+
+    def can_become(self, settings: ListenerSettings, site: Site) -> bool:
+        """Open streams have framers that know the protocol and dialect; datagrams need none."""
+        same_framing = (settings.protocol, settings.dialect) == (
+            self.settings.protocol,
+            self.settings.dialect,
+        )
+        return site == self.site and (same_framing or site.endpoint.scheme == "udp")
+
+
+class Inputs:
+    def __init__(self, pipeline: Pipeline, inherited: Sequence[socket.socket]) -> None:
+        self.all: list[Input] = []
+        self._pipeline, self._inherited = pipeline, inherited
+
+    def configure(self, wanted: Sequence[ListenerSettings], max_connections: int) -> None:
+        """Raises ListenError, and then all is as it was."""
+        leaving, plan, new = list(self.all), [], []
+        for settings in wanted:
+            site = Site(settings.endpoint, settings.options, _is_dual_stack(settings, wanted))
+            each = next((old for old in leaving if old.can_become(settings, site)), None)
+            if each:
+                leaving.remove(each)
+            else:
+                new.append(each := Input(settings, site, self._pipeline, self._socket_for(site)))
+            plan.append((each, settings))
+        ports = {(each.site.endpoint.port, each.site.endpoint.path) for each in new}
+        in_the_way = [e for e in leaving if (e.site.endpoint.port, e.site.endpoint.path) in ports]
+        for each in in_the_way:
+            each.close()
+        try:
+            for each in new:
+                each.open(insist=True)
+        except ListenError:
+            for each in new:
+                each.discard()
+            for each in in_the_way:
+                each.open()
+            raise
+        for each in leaving:
+            each.discard()
+        for each, settings in plan:
+            each.max_connections = max_connections
+            each.update(settings)
+        self.all = [each for each, _ in plan]
+        for sock in self._inherited:
+            if all(self._socket_for(each.site) is not sock for each in self.all):
+                log.warning(
+                    "no listener matches a socket from systemd", address=str(sock.getsockname())
+                )
+
+    def _socket_for(self, site: Site) -> socket.socket | None:
+        wanted = ip_literal(site.endpoint.host)
+        for sock in self._inherited:
+            if (sock.type, sock.proto) == LISTENERS[site.endpoint.scheme].socket_type and wanted:
+                host, port, *_ = sock.getsockname()
+                bound = ip_literal(host)
+                is_same = bound == wanted or (
+                    bound and bound.is_unspecified and wanted.is_unspecified
+                )
+                if port == site.endpoint.port and is_same:
+                    return sock
+        return None
+
+    def close(self) -> None:
+        for each in self.all:
+            each.close()
+
+
+def _is_dual_stack(settings: ListenerSettings, others: Sequence[ListenerSettings]) -> bool:
+    """`[::]` leaves IPv4 alone if another listener has an IPv4 address on its port."""
+    own = settings.endpoint
+    return not any(
+        (other.endpoint.scheme, other.endpoint.port) == (own.scheme, own.port)
+        and ":" not in other.endpoint.host
+        for other in others
+        if own.port and own.host == "::"
+    )

@@ -1,0 +1,111 @@
+"""The core joined to the store and the log."""
+
+import asyncio
+import time
+from pathlib import Path
+
+import structlog
+
+from mediator.config.load import Config
+from mediator.core.data import release_pre_shared
+from mediator.core.fleet import Fleet
+from mediator.daemon.history import History
+from mediator.model.state import Changes
+from mediator.store.store import Store
+
+_SAVE_COUNTS_AFTER = 60
+_COUNTS_PER_SECOND = 100
+_SLICE = 1000
+
+log = structlog.get_logger()
+
+
+def now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class Pipeline:
+    def __init__(self, fleet: Fleet, store: Store) -> None:
+        self.fleet, self.store = fleet, store
+        self.history: History | None = None
+        self.expires = True
+        """Whether held data ages by the clock, which it must not in a replay."""
+        self._heard = asyncio.Event()
+        self._saved_until = now()
+        self._expiry: asyncio.TimerHandle | None = None
+        store.resave = self._everything
+
+    @staticmethod
+    async def open(folder: Path) -> "Pipeline":
+        store, contents = await Store.open(folder)
+        return Pipeline(Fleet(contents.meters, contents.held), store)
+
+    def configure(self, config: Config) -> None:
+        config.configure(self.fleet)
+        self.store.max_size = config.settings.journal.max_size
+        self.store.memory = config.settings.journal.memory
+        self.history = (self.history or History()) if config.settings.admin else None
+        release_pre_shared(self.fleet, now())
+        self._expire()
+
+    def flush(self) -> None:
+        """Pass on all that the core has done."""
+        changes = self.fleet.take_changes()
+        self.store.apply(changes)
+        if self.history:
+            for batch in changes.batches:
+                self.history.note(batch)
+        for level, event, details in self.fleet.ledger.take_notices():
+            getattr(log, level)(event, **details)
+        if self.fleet.ledger.received > len(self.fleet.held):
+            self._heard.set()
+        if self.fleet.held and self._expiry is None and self.expires:
+            self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
+
+    def forget(self, key: str) -> None:
+        self.fleet.forget(key, now())
+        if self.history:
+            self.history.forget(key)
+        self.flush()
+
+    def _expire(self) -> None:
+        if self._expiry:
+            self._expiry.cancel()
+        self._expiry = None
+        if self.expires and (due := self.fleet.expire(now())):
+            delay = max((due - now()) / 1000, 0.1)
+            self._expiry = asyncio.get_running_loop().call_later(delay, self._expire)
+        self.flush()
+
+    async def save_counts_forever(self) -> None:
+        """When a meter was heard is no reading, so it is saved seldom, to spare the SD card."""
+        while True:
+            await self._heard.wait()
+            await asyncio.sleep(
+                max(_SAVE_COUNTS_AFTER, len(self.fleet.meters) / _COUNTS_PER_SECOND)
+            )
+            self._heard.clear()
+            await self.save_counts(pause=0.05)
+
+    async def save_counts(self, pause: float = 0) -> None:
+        started, meters = now(), list(self.fleet.meters.values())
+        since = self._saved_until if self._saved_until <= started else 0  # the clock was set back
+        for at in range(0, len(meters), _SLICE):
+            current = (m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.key) is m)
+            self.store.apply(
+                Changes(meters={m.key: m.state for m in current if m.last_heard >= since})
+            )
+            await asyncio.sleep(pause)
+        self._saved_until = started
+
+    def _everything(self) -> Changes:
+        meters = self.fleet.meters
+        return Changes(
+            [], {key: m.state for key, m in meters.items()}, {h.number: h for h in self.fleet.held}
+        )
+
+    async def close(self) -> None:
+        if self._expiry:
+            self._expiry.cancel()
+        await self.save_counts()
+        await self.store.close()
