@@ -121,7 +121,8 @@ def _templates(
     for template_id, layout, at in found.templates:
         if at in starts:
             page.row(at - 2, 2, f"Set ID 2 (templates), Length {starts[at].end - at + 2}")
-        text = f"Template ID {template_id - dialect.id_offset} ({template_id} in IPFIX), Field Count {len(layout.fields)}"
+        text = f"Template ID {template_id - dialect.id_offset} ({template_id} in IPFIX), "
+        text += f"Field Count {len(layout.fields)}"
         position = page.row(at, 2 * dialect.id_octets, text)
         for field in layout.fields:
             element = profile.find(field.enterprise, field.number)
@@ -163,11 +164,8 @@ def _packet(page: _Page, octets: bytes, time: int) -> None:
     page.row(0, 2, "DTP/DIA leading sequence")
     page.row(2, 1, f"version 0, {order}-endian, {text}, T={packet.timestamp is None:d}")
     page.row(3, 3, f"Data Source Identifier {dtpdia.source_text(packet.source)}")
-    page.row(
-        6,
-        1,
-        f"SIZE {len(octets) // 4}, TYPE {packet.type} ({dtpdia.TYPE_NAMES.get(packet.type, 'reserved, so ignored')})",
-    )
+    kind = dtpdia.TYPE_NAMES.get(packet.type, "reserved, so ignored")
+    page.row(6, 1, f"SIZE {len(octets) // 4}, TYPE {packet.type} ({kind})")
     at = page.row(7, 1, f"DEVINFO {packet.device_info}")
     end = len(octets) - 4 * (len(octets) > dtpdia.MIN_SIZE)
     if packet.type <= dtpdia.INT3:

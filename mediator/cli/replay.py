@@ -78,7 +78,8 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
     ledger = pipeline.fleet.ledger
     complain(
         f"{store.journal.appended} records delivered, from {ledger.received} messages "
-        f"({ledger.dropped.total()} dropped, {ledger.duplicate} duplicates, {len(pipeline.fleet.held)} without a template)"
+        f"({ledger.dropped.total()} dropped, {ledger.duplicate} duplicates, "
+        f"{len(pipeline.fleet.held)} without a template)"
     )
     return status if ledger.received else 1
 

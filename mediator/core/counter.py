@@ -9,7 +9,9 @@ _LATE_WITHIN = 10_000  # and how many milliseconds after its successor
 _BOOT_VALUES = 2  # meters start at 0 or 1
 _NEAR = 16
 
-_STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED, _LAST_TEMPLATE_ALL_ONES = 1, 2, 4, 8, 16
+# These are stored, so they never change.
+_STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED = 1, 2, 4, 8
+_LAST_TEMPLATE_ALL_ONES, _AFTER_BOOT_TEMPLATE = 16, 32
 
 
 class MessageCounter:
@@ -49,7 +51,9 @@ class MessageCounter:
 
     def restart(self) -> None:
         """The meter has new firmware, which may count otherwise."""
-        self._flags &= _STARTED | _MOVED
+        self.rebooted += self.has_moved
+        self._flags &= _MOVED
+        self._missing = 0
         self.steady = False
 
     def count_template(self, sequence: int, modulus: int, counted: bool | None) -> None:
@@ -57,6 +61,9 @@ class MessageCounter:
         is_marker = all_ones and self._flags & _LAST_TEMPLATE_ALL_ONES  # Contiki's 0xFF
         self._flags &= ~_LAST_TEMPLATE_ALL_ONES
         self._flags |= _LAST_TEMPLATE_ALL_ONES if all_ones else 0
+        if sequence < _BOOT_VALUES:
+            self._flags |= _AFTER_BOOT_TEMPLATE
+            self.steady = False
         if counted is None:
             counted = not (is_marker or self._flags & _TEMPLATES_UNCOUNTED)
         if counted and not self._arrived_late((self.value - sequence) % modulus):
@@ -66,6 +73,9 @@ class MessageCounter:
     def count_data(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
         """The unwrapped number. `silence` is the time since the data message before."""
         excused, self._excused = self._excused, ()
+        # A meter that has just booted sends its template first, with a number as low as its data's.
+        booted = bool(self._flags & _AFTER_BOOT_TEMPLATE) and sequence <= _BOOT_VALUES
+        self._flags &= ~_AFTER_BOOT_TEMPLATE
         if not self._flags & _STARTED:
             self._flags |= _STARTED
             self.value = sequence
@@ -79,13 +89,11 @@ class MessageCounter:
                 self._flags &= ~_ADVANCING
                 self.steady = False
             return self.value
-        if behind <= _WINDOW and silence <= _LATE_WITHIN:
-            # A meter that has just booted sends its template first.
-            booted = any(number < sequence <= _NEAR for number in excused)
-            if not booted and self._is_straggler(sequence, behind):
-                self._excused = excused
-                return max(self.value - behind, 0)
-        if self._is_reboot(sequence, ahead, modulus):
+        may_be_late = behind <= _WINDOW and silence <= _LATE_WITHIN and not booted
+        if may_be_late and self._is_straggler(sequence, behind):
+            self._excused = excused
+            return max(self.value - behind, 0)
+        if (booted and ahead > 2 + len(excused)) or self._is_reboot(sequence, ahead, modulus):
             self.rebooted += 1
             self.value, self._missing = sequence, 0
         else:

@@ -9,6 +9,7 @@ from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
 from mediator.core.meter import Meter
 from mediator.core.shortcut import Shortcut, shortcut_for
+from mediator.model.elements import is_misused
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.wire import dialects
 from mediator.wire.dialects import DIALECTS, Announcement, Dialect
@@ -179,8 +180,11 @@ class TinyIpfixIntake(Intake):
                 event = "template replaced" if before else "template learnt"
                 details = {"id": template_id, "dialect": found.dialect.name, "fields": layout}
                 fleet.ledger.tell("info", event, meter.key, now, **details)
-            if before and before is not layout:
-                meter.counter.restart()
+                if misused := " ".join(map(str, filter(is_misused, layout.fields))):
+                    event = "fields do not fit their IANA types, and leave as 32473/(16384 + ID)"
+                    fleet.ledger.tell("warning", event, meter.key, now, fields=misused)
+                if before:
+                    meter.counter.restart()
         meter.counter.count_template(
             header.sequence, header.modulus, found.dialect.counts_templates
         )

@@ -7,6 +7,7 @@ from functools import cache
 
 from mediator.model.formula import Formula
 from mediator.model.registry import IPFIX_ELEMENTS
+from mediator.model.template import Field
 
 # Each abstract data type with its full length, or 0 for any. The order is RFC 5610's numbering.
 TYPE_LENGTHS = {
@@ -122,6 +123,15 @@ class Profile:
 
 
 NO_PROFILE = Profile("", {})
+
+
+def is_misused(field: Field) -> bool:
+    """One of IANA's elements with a length that its type cannot have, or a list, which refers to
+    templates that TinyIPFIX cannot carry."""
+    element = None if field.enterprise else iana_elements().get(field.number)
+    return element is not None and (
+        element.type.endswith("List") or not allows_length(element.type, field.length)
+    )
 
 
 @cache

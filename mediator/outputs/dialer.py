@@ -1,10 +1,9 @@
 """Which of an output's URLs to try, and when."""
 
 import asyncio
-import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import structlog
 
@@ -28,7 +27,10 @@ class Target:
     interval: float
     not_before: float = 0
     failures: int = 0
-    logged: tuple[str, float] = ("", -math.inf)
+    logged: dict[str, float] = field(default_factory=dict)
+    """When each recent cause was logged."""
+    is_muted: bool = False
+    """Its last session ended as the one before, which was not logged again."""
 
 
 class Dialer:
@@ -43,7 +45,7 @@ class Dialer:
 
     def hurry(self) -> None:
         for target in self.targets:
-            target.not_before, target.logged = 0, ("", -math.inf)
+            target.not_before, target.logged = 0, {}
         self._hurry.set()
 
     async def connect(self, better_than: Target | None = None) -> tuple[Target, Link]:
@@ -70,6 +72,7 @@ class Dialer:
                 raise
             target.not_before = time.monotonic() + target.interval
             self.report(target, "cannot connect", error)
+            target.is_muted = False
             return None
         target.not_before = time.monotonic() + target.interval
         return link
@@ -93,21 +96,24 @@ class Dialer:
     def ended(self, target: Target, cause: Exception) -> None:
         if len(self.targets) > 1:  # a collector that accepts and then hangs must not win again
             target.not_before = time.monotonic() + target.interval
-        self.report(target, "connection ended", cause)
+        target.is_muted = not self.report(target, "connection ended", cause)
 
-    def report(self, target: Target, event: str, error: Exception) -> None:
-        """Each new cause at once; the same one once a minute."""
+    def report(self, target: Target, event: str, error: Exception) -> bool:
+        """Log each new cause at once, and the same one once a minute. True if it was logged."""
         expected = isinstance(error, SessionEndedError | OSError)
         cause = self.last_error = str(BrokenError.of(error))
         target.failures += 1
         now = time.monotonic()
-        if cause != target.logged[0] or now > target.logged[1] + _REPEAT_AFTER:
-            target.logged = cause, now
-            log.warning(
-                event,
-                output=self._route.name,
-                url=str(target.endpoint),
-                cause=cause,
-                next_attempt_in=f"{max(0.0, target.not_before - now):.3g}s",
-                **({} if expected else {"exc_info": error}),
-            )
+        target.logged = {text: at for text, at in target.logged.items() if now < at + _REPEAT_AFTER}
+        if cause in target.logged:
+            return False
+        target.logged[cause] = now
+        log.warning(
+            event,
+            output=self._route.name,
+            url=str(target.endpoint),
+            cause=cause,
+            next_attempt_in=f"{round(max(0.0, target.not_before - now), 1):g}s",
+            **({} if expected else {"exc_info": error}),
+        )
+        return True

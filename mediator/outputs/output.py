@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 
 import structlog
@@ -84,8 +85,7 @@ class Output:
             self._journal.readers.discard(self._wake)
 
     def _announce(self, target: Target) -> None:
-        # Opening proves little on these, so after a failure it is no news.
-        if not (target.failures and target.endpoint.scheme in ("udp", "stdout")):
+        if not target.is_muted:  # or a connection that flaps would fill the log
             backlog = self.cursor.backlog(self._journal.head)
             log.info("connected", output=self.route.name, url=str(target.endpoint), backlog=backlog)
 
@@ -138,15 +138,16 @@ class Output:
                 if cursor.sent < self._journal.head:
                     await asyncio.sleep(0)  # the listeners come first
                     continue
+                due = await link.tend()
             else:
                 self._advance(link, window)
             if self._stop_at is not None:
                 return
             now = time.monotonic()
             if cursor.acknowledged < cursor.sent:  # the kernel does not announce acknowledgements
-                due, poll = now + poll, min(2 * poll, _LAST_POLL)
+                due, poll = min(due or math.inf, now + poll), min(2 * poll, _LAST_POLL)
             elif (ages_at := window.ages_at) is not None:
-                due = min(due or ages_at + 1, ages_at + 1)
+                due = min(due or math.inf, ages_at + 1)
             timer = loop.call_later(max(due - now, 0.001), self._wake.set) if due else None
             await self._wake.wait()
             if timer:

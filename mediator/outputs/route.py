@@ -23,7 +23,8 @@ class Route:
         if not self.settings.balance:
             return self.settings.name
         pool = self._pool()
-        return f"{self.settings.name}/{pool.index(str(self.url)) + 1}-{zlib.crc32(' '.join(pool).encode()):08x}"
+        number, mark = pool.index(str(self.url)) + 1, zlib.crc32(" ".join(pool).encode())
+        return f"{self.settings.name}/{number}-{mark:08x}"
 
     @property
     def endpoints(self) -> list[Endpoint]:

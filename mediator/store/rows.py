@@ -38,8 +38,9 @@ def pack_entry(first: int, time: int, run: int, items: Sequence[Item]) -> Row:
     """The body is in columns, so that no Python code runs for a single item.
 
     Little-endian: the counts; for each item its domain (32 bits), then likewise counter (32),
-    Template ID (16), layout index (32, if there are several) and length of records (16); each layout's length (32);
-    the layouts; the keys, a line each; the records; and a CRC-32 that covers the other columns too.
+    Template ID (16), layout index (32, if there are several) and length of records (16); each
+    layout's length (32); the layouts; the keys, a line each; the records; and a CRC-32 that
+    covers the row's other columns too.
     """
     keys, domains, template_ids, layouts, counters, records = zip(*items, strict=True)
     index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}

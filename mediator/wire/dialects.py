@@ -174,7 +174,7 @@ def _likeliest(
         return MICROPYTHON if bare_zero and known is not RFC8272 else RFC8272
     if first < TEMPLATE_SET:
         return TINYOS
-    if first >= FIRST_DATA_SET and known is not RFC8272:
+    if first >= FIRST_DATA_SET:
         try:
             read_sets(message, header)  # data under a wrong hint?
         except MalformedError:

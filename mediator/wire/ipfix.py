@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from mediator.model.elements import SEMANTICS, TYPE_LENGTHS, TYPES, Element
+from mediator.model.elements import SEMANTICS, TYPE_LENGTHS, TYPES, Element, is_misused
+from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 
 VERSION = 10
@@ -28,6 +29,7 @@ ORIGINAL_EXPORTER_IPV6_ADDRESS = Field(0, 404, 16)
 ELEMENT_ID, ENTERPRISE, DATA_TYPE, ELEMENT_SEMANTICS, UNITS = 303, 346, 339, 344, 345
 RANGE_BEGIN, RANGE_END, NAME, DESCRIPTION = 342, 343, 341, 340
 
+_MISUSED = 16384
 _TYPE_RECORD = struct.Struct("!HIBBHQQ")
 _IPFIX_UNITS = {"bit": 1, "B": 2, "s": 5, "ms": 6}
 
@@ -57,7 +59,14 @@ def _specifiers(fields: Iterable[Field]) -> bytes:
 
 @lru_cache(maxsize=1024)
 def template_set(template_id: int, layout: Layout, added: tuple[Field, ...] = ()) -> bytes:
-    fields = layout.fields + added
+    """A misused IANA element would be invalid, and crashes libfixbuf. It leaves as an enterprise
+    element, so that its octets and the rest of the record still arrive."""
+    fields = tuple(
+        Field(DEFAULT_ENTERPRISE, _MISUSED + field.number, field.length)
+        if is_misused(field)
+        else field
+        for field in layout.fields + added
+    )
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
 
 

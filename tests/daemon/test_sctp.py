@@ -1,0 +1,228 @@
+"""Real SCTP and real 6LoWPAN. CI runs these under tools/guest-kernel."""
+
+import contextlib
+import os
+import socket
+import struct
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support.collectors import Collector
+from tests.support.messages import IRIS, PAIR, data, template
+from tests.support.tools import ROOT, free_port, output_of, shell, wait_for
+
+SCTP_RECVRCVINFO = 32
+
+
+def sctp_socket():
+    return socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
+
+
+def has_sctp():
+    with contextlib.suppress(OSError), sctp_socket():
+        return True
+    return False
+
+
+pytestmark = [
+    pytest.mark.kernel,
+    pytest.mark.timeout(400),
+    pytest.mark.skipif(
+        not has_sctp(), reason="this kernel has no SCTP; run under tools/guest-kernel"
+    ),
+]
+in_guest = pytest.mark.skipif(
+    not Path("/sys/module/mac802154_hwsim").exists() or os.geteuid() != 0,
+    reason="this needs the radios and the throw-away network of tools/guest-kernel",
+)
+
+
+class SctpCollector(Collector):
+    """On the kernel's socket alone, without pysctp."""
+
+    def __init__(self, host="127.0.0.1", streams=10, **options):
+        super().__init__(**options)
+        self.port, self.reads, self.stalled = free_port(), [], False
+        self.url = f"sctp://127.0.0.1:{self.port}"
+        self.server = sctp_socket()
+        self.server.setsockopt(
+            socket.IPPROTO_SCTP, 2, struct.pack("4H", 1, streams, 0, 0)
+        )  # SCTP_INITMSG
+        self.server.setsockopt(socket.IPPROTO_SCTP, SCTP_RECVRCVINFO, 1)
+        self.server.bind((host, self.port))
+        self.server.listen()
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self):
+        while True:
+            self.connection, self._ending = self.server.accept()[0], None
+            self.connection.setsockopt(socket.IPPROTO_SCTP, SCTP_RECVRCVINFO, 1)
+            self.connection.settimeout(0.05)
+            self.streams.append([])
+            with self.connection, contextlib.suppress(ConnectionError):
+                while not self._ending and self._read():
+                    pass
+                if self._ending == "abort":
+                    self.connection.setsockopt(
+                        socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                    )
+
+    def _read(self):
+        if self.stalled:
+            return time.sleep(0.02) or True
+        try:
+            octets, control, flags, _ = self.connection.recvmsg(65536, 256)
+        except TimeoutError:
+            return True
+        if octets:
+            stream, _, _, ppid = struct.unpack_from("HHHI", control[0][2])
+            self.reads.append((stream, ppid, flags, octets))
+            self.streams[-1].append(octets)
+        return bool(octets)
+
+    def end(self, how):
+        count, self._ending = len(self.streams), how
+        wait_for(lambda: len(self.streams) > count)
+
+
+def test_each_send_is_one_message_and_a_domain_stays_on_its_stream(start):
+    collector = SctpCollector(streams=4)
+    meters = [{"match": f"127.0.1.{n}", "observation_domain": n} for n in range(1, 9)]
+    daemon = start({"url": collector, "streams": 6}, meters=meters)
+    for meter in range(1, 9):
+        daemon.send(template(), data(1), data(2), template(PAIR), data(3, b"abcde"), meter=meter)
+    collector.wait(24)
+    for stream, ppid, flags, octets in collector.reads:
+        assert (ppid, flags & socket.MSG_EOR, int.from_bytes(octets[2:4])) == (
+            0,
+            socket.MSG_EOR,
+            len(octets),
+        )
+        assert stream == int.from_bytes(octets[12:16]) % 4  # the collector granted four
+    assert collector.sessions[0].events.count(("withdrawal", 256)) == 8
+
+
+def test_an_orderly_end_repeats_nothing_and_an_abort_loses_nothing(start):
+    collector = SctpCollector()
+    daemon = start(collector)
+    daemon.send(template(), data(1))
+    collector.wait(1)
+    daemon.wait_delivered()
+    collector.end("shutdown")
+    daemon.send(data(2))
+    daemon.stop()
+    daemon.start().send(data(3))
+    assert [record.number for record in collector.wait(3)] == [1, 2, 3]
+    collector.stalled = True
+    time.sleep(0.2)
+    daemon.send_numbers(50, 60_000)
+    assert daemon.output()["backlogRecords"] > 0  # written is not delivered
+    collector.end("abort")
+    collector.stalled = False
+    wait_for(lambda: set(collector.numbers) == {1, 2, 3, *range(50, 60_000)})
+
+
+@in_guest
+@pytest.mark.needs("nft")
+def test_pr_sctp_gives_up_on_data_but_never_on_a_template(start):
+    collector = SctpCollector(check_sequence=False)
+    daemon = start({"url": collector, "lifetime": "100ms"})
+    wait_for(lambda: collector.streams)
+    with dropping(f"sctp dport {collector.port}"):
+        daemon.send(template(), data(1))
+        daemon.wait_received(2)
+        time.sleep(1)
+    wait_for(lambda: collector.reads)
+    daemon.send(data(2))
+    assert ([record.number for record in collector.wait(1)], collector.sessions[0].gap) == ([2], 1)
+
+
+@contextlib.contextmanager
+def dropping(rule):
+    shell(
+        "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
+        f"nft add rule inet hole in {rule} drop"
+    )
+    try:
+        yield
+    finally:
+        shell("nft delete table inet hole")
+
+
+def test_multi_homing_binds_the_local_addresses(start):
+    collector = SctpCollector(host="127.0.0.3")
+    output = {
+        "url": f"sctp://127.0.0.3:{collector.port}",
+        "remote_addresses": ["127.0.0.2"],
+        "local_addresses": ["127.0.0.4", "127.0.0.5"],
+    }
+    start(output).send(template(), data(1))
+    collector.wait(1)
+    associations = Path("/proc/net/sctp/assocs").read_text().replace("*", "")
+    assert "127.0.0.4 127.0.0.5 <-> 127.0.0.3" in " ".join(associations.split())
+
+
+@in_guest
+@pytest.mark.needs("nft")
+def test_multi_homing_connects_through_the_second_address_when_the_first_is_dead(start):
+    collector = SctpCollector(host="127.0.0.3")
+    with dropping("ip daddr 127.0.0.2"):
+        start(
+            {"url": f"sctp://127.0.0.2:{collector.port}", "remote_addresses": ["127.0.0.3"]}
+        ).send(template(), data(1))
+        assert collector.wait(1)[0].number == 1
+
+
+def test_the_sctp_listener_reads_messages_however_they_are_bundled(start, collector):
+    port = free_port()
+    daemon = start(collector, listeners=[{"url": f"sctp://[::]:{port}", "keepalive": "7s"}])
+    with sctp_socket() as meter:
+        meter.connect(("127.0.0.1", port))
+        for octets in (template() + data(1), data(2)[:4], data(2)[4:]):
+            meter.send(octets)
+        assert [record.number for record in collector.wait(2)] == [1, 2]
+        rows = [line.split() for line in Path("/proc/net/sctp/assocs").read_text().splitlines()[1:]]
+        heartbeat = {row[11] == str(port): int(row[-11]) for row in rows if str(port) in row[11:13]}
+        assert heartbeat[True] * 30 == heartbeat[False] * 7  # in jiffies; the default is 30 s
+    assert daemon.ask("meters")[0]["key"] == "127.0.0.1"
+
+
+def test_two_mediators_chained_over_sctp_give_the_records_of_one(start, collector):
+    port = free_port()
+    start(
+        collector,
+        listeners=[{"url": f"sctp://127.0.0.1:{port}", "identify_by": "address_and_port"}],
+    )
+    first = start({"url": f"sctp://127.0.0.1:{port}", "format": "tinyipfix"})
+    first.send(*IRIS)
+    first.send(template(), data(1), meter=2)
+    records = collector.wait(2)
+    assert {record.octets for record in records} == {IRIS[1][3:], b"\0\0\0\1"}
+    assert records[0].domain != records[1].domain
+
+
+@in_guest
+def test_a_motes_bytes_cross_6lowpan_and_leave_as_ipfix_over_sctp(start):
+    border = output_of(ROOT / "tools/lowpan-link").strip()
+    collector = SctpCollector()
+    daemon = start(collector, listener={"url": f"udp://[{border}%lowpan0]:4739"})
+    # 40 records do not fit one 127-octet radio frame, so 6LoWPAN must fragment them.
+    long = (0x0800 | 403).to_bytes(2) + b"\2" + IRIS[1][3:] * 40
+    mote = f"""
+import socket, time
+radio = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+for message in {(*IRIS, long)!r}:
+    radio.sendto(message, ({border!r}, 4739, 0, socket.if_nametoindex("lowpan0")))
+    time.sleep(0.5)
+"""
+    output_of("ip", "netns", "exec", "mote", sys.executable, "-c", mote)
+    assert [record.octets for record in collector.wait(41)] == [IRIS[1][3:]] * 41
+    (key,) = (meter["key"] for meter in daemon.ask("meters"))
+    assert key.endswith("%lowpan0")
+    assert list(collector.sessions[0].addresses().values()) == [
+        socket.inet_pton(socket.AF_INET6, key.split("%")[0])
+    ]

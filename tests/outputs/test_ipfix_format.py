@@ -1,0 +1,161 @@
+from dataclasses import replace
+
+import pytest
+
+from mediator.config.profiles import built_in_profiles
+from mediator.model.directory import Directory, Rule
+from mediator.model.elements import Element, Profile
+from mediator.model.identity import Prefix
+from mediator.outputs.errors import RenewalError
+from tests.support.core import START, Core
+from tests.support.ipfix import Session
+from tests.support.messages import IRIS, PAIR, bulk, data, hexadecimal, in_dialect, template
+
+RULE = Rule(Prefix.parse("10.0.0.1"), domain=17)
+IRIS_RULE = replace(RULE, profile=built_in_profiles()["tinyos-iris"])
+
+
+def read(packets, **options):
+    session = Session(**options)
+    for packet in packets:
+        session.read(packet)
+    return session
+
+
+def test_the_octets_are_those_of_rfc_7011_and_rfc_7119():
+    assert Core([RULE]).send(template(), data(1), data(2)).encode() == [
+        hexadecimal(
+            "000a 003e 6b49d200 00000000 00000011"
+            "0003 0012 fffe 0002 0001 0095 0004 0193 0004"
+            "fffe 000c 00000011 0a000001"
+            "0002 0010 0100 0001 8001 0004 00007ed9"
+        ),
+        hexadecimal("000a 0018 6b49d200 00000001 00000011 0100 0008 00000001"),
+        hexadecimal("000a 0018 6b49d200 00000002 00000011 0100 0008 00000002"),
+    ]
+
+
+def test_a_type_record_has_the_octets_of_rfc_5610():
+    element = Element(32473, 1, "up", "unsigned32", "totalCounter", "Up!", (1, 9), "s")
+    core = Core([replace(RULE, profile=Profile("own", {(32473, 1): element}))]).send(
+        template(), data(1)
+    )
+    assert core.encode(address_records=False)[0][16:] == hexadecimal(
+        "0003 002e fffd 0009 0002 012f0002 015a0004 01530001 01580001 01590002 01560008 01570008"
+        "0155ffff 0154ffff"
+        "fffd 0025 0001 00007ed9 03 02 0005 0000000000000001 0000000000000009 02 7570 03 557021"
+        "0002 0010 0100 0001 8001 0004 00007ed9"
+    )
+
+
+def test_types_are_told_once_for_each_domain_and_before_the_data():
+    core = Core([replace(IRIS_RULE, match=Prefix.parse("10.0.0.0/24"), domain=None)])
+    session = read(
+        core.send(*IRIS, *IRIS).send(*IRIS, address="10.0.0.2").encode(address_records=False)
+    )
+    assert [r.values[7] for r in session.options] == [
+        b"temperature",
+        b"sound",
+        b"nodeTime",
+        b"nodeId",
+    ] * 2
+    assert [kind for kind, _ in session.events[:8]] == [
+        "options template",
+        *["options"] * 4,
+        "template",
+        "data",
+        "data",
+    ]
+
+
+def test_options_records_can_be_switched_off():
+    session = read(Core([IRIS_RULE]).send(*IRIS).encode(type_records=False, address_records=False))
+    assert session.events == [("template", 256), ("data", 256)]
+
+
+@pytest.mark.parametrize("udp", [False, True])
+def test_a_reused_id_is_withdrawn_first_except_over_udp(udp):
+    core = Core().send(template(), data(1), template(), data(2), template(PAIR), data(3, b"abcde"))
+    events = [
+        kind for kind, _ in read(core.encode(lossy=udp, address_records=False), udp=udp).events
+    ]
+    assert events == [
+        "template",
+        "data",
+        "data",
+        *([] if udp else ["withdrawal"]),
+        "template",
+        "data",
+    ]
+
+
+def test_expand_passes_on_the_meters_counter_unwrapped():
+    core = Core().send(template(), *map(data, (254, 255, 256, 258)))
+    session = read(core.encode(sequence="expand"), check_sequence=False)
+    assert [record.sequence for record in session.records] == [254, 255, 256, 258]
+
+
+def test_udp_packets_stay_within_512_octets_with_their_headers():
+    element = Element(32473, 1, "count", "unsigned32", description="é" * 900)
+    core = Core([replace(RULE, profile=Profile("own", {(32473, 1): element}))]).send(
+        template(), bulk(0)
+    )
+    packets = core.encode(lossy=True, add_fields=["originalExporterIPv6Address"])
+    session = read(packets, udp=True)
+    assert max(map(len, packets)) <= 512 - 48
+    assert [record.number for record in session.records] == list(range(50))
+    assert set(session.options[1].values[8].decode()) == {"é"}
+
+
+def test_udp_refreshes_templates_and_types_by_count():
+    core = Core([IRIS_RULE]).send(
+        IRIS[0], *(in_dialect("tinyos", (), bytes(10), n)[1] for n in range(7))
+    )
+    session = read(core.encode(lossy=True, template_refresh_messages=3), udp=True)
+    assert (session.events.count(("template", 256)), len(session.options)) == (3, 15)
+
+
+@pytest.mark.parametrize(
+    ("address", "v6", "v4"),
+    [
+        ("10.0.0.1", "00000000000000000000ffff0a000001", "0a000001"),
+        ("fe80::1%lowpan0", "fe80" + "00" * 13 + "01", "00000000"),
+    ],
+)
+def test_add_fields_appends_arrival_time_and_address_to_each_record(address, v6, v4):
+    names = [
+        "collectionTimeMilliseconds",
+        "originalExporterIPv6Address",
+        "originalExporterIPv4Address",
+    ]
+    core = Core().send(data(1, b"aaaabbbb"), template(), address=address)
+    records = read(core.encode(add_fields=names)).records
+    suffix = (START + 10).to_bytes(8) + hexadecimal(v6 + v4)
+    assert [record.octets for record in records] == [b"aaaa" + suffix, b"bbbb" + suffix]
+    assert records[0].fields[1:] == ((0, 258, 8), (0, 404, 16), (0, 403, 4))
+
+
+def test_missed_records_show_as_a_gap_in_the_sequence():
+    core = Core([RULE]).send(template(), data(1), data(2))
+    session = core.session()
+    session.context.gaps[17] = 40
+    assert read(core.encode(session=session), check_sequence=False).gap == 40
+
+
+def test_a_standalone_message_can_be_read_alone():
+    packets = Core([IRIS_RULE]).send(*IRIS, *IRIS).encode(standalone=True)
+    sessions = [read([packet], check_sequence=False) for packet in packets]
+    assert [(len(each.records), len(each.options)) for each in sessions] == [(1, 5), (1, 5)]
+
+
+def test_a_changed_profile_needs_a_new_session_and_a_changed_name_does_not():
+    core = Core([IRIS_RULE]).send(*IRIS)
+    session = core.session()
+    core.encode(session=session)
+    session.context.directory = Directory([replace(IRIS_RULE, name="cellar")])
+    assert len(core.encode(session=session)) == 1
+    session.context.directory = Directory(
+        [replace(RULE, profile=built_in_profiles()["contiki-telosb"])]
+    )
+    with pytest.raises(RenewalError):
+        core.encode(session=session)

@@ -1,0 +1,66 @@
+"""The mediator's core and formats, driven with bytes and a time."""
+
+from mediator.core.fleet import Fleet
+from mediator.core.intake import Policy
+from mediator.core.limits import Limits
+from mediator.core.protocols import PROTOCOLS
+from mediator.model.directory import Directory
+from mediator.model.state import Entry, record_count
+from mediator.outputs.context import Context, Traits
+from mediator.outputs.formats import FORMATS
+from mediator.outputs.options import Options
+from mediator.outputs.parcel import Parcel
+
+START = 1_800_000_000_000
+
+
+class Core:
+    def __init__(
+        self, rules=(), limits=None, protocol="tinyipfix", domains=(1, 2**32 - 1), **policy
+    ):
+        self.fleet = Fleet()
+        self.fleet.configure(Directory(rules), Limits(**(limits or {})), domains)
+        self.intake = PROTOCOLS[protocol].intake(
+            self.fleet, Policy(**policy), lambda sender: sender
+        )
+        self.ledger, self.now, self.entries, self.replies = self.fleet.ledger, START, [], []
+
+    def send(self, *datagrams, address="10.0.0.1", port=1, after=10):
+        for datagram in datagrams:
+            self.now += after
+            self.replies += self.intake.receive([(address, port)], [datagram], self.now)
+            self.collect()
+        return self
+
+    def collect(self):
+        for time, items in self.fleet.take_changes().batches:
+            first = self.entries[-1].end if self.entries else 0
+            self.entries.append(Entry(first, first + sum(map(record_count, items)), time, 7, items))
+        ledger = self.ledger
+        parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
+        assert ledger.received == parts + len(self.fleet.held)
+
+    @property
+    def items(self):
+        return [item for entry in self.entries for item in entry.items]
+
+    @property
+    def records(self):
+        return [record for item in self.items for record in item[3].split(item[5])]
+
+    @property
+    def numbers(self):
+        return [int.from_bytes(record) for record in self.records]
+
+    def meter(self, key="10.0.0.1"):
+        return self.fleet.meters[key]
+
+    def session(self, name="ipfix", lossy=False, standalone=False, **options):
+        context = Context(Options(**options), self.fleet.directory)
+        return FORMATS[name](context, Traits(lossy, standalone))
+
+    def encode(self, name="ipfix", session=None, **options):
+        session, parcel = session or self.session(name, **options), Parcel(self.entries)
+        for entry in self.entries:
+            session.encode(entry, parcel, START / 1000, 0)
+        return parcel.packets
