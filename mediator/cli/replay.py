@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import uvloop
@@ -55,7 +56,9 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
     writer = asyncio.create_task(store.write_forever())
     offline, status = Offline(pipeline.fleet, config, options), 0
     try:
-        with tqdm(total=len(data), unit="B", unit_scale=True, delay=1, disable=None) as bar:
+        with tqdm(
+            total=len(data), unit="B", unit_scale=True, delay=1, miniters=0, disable=None
+        ) as bar:
             for number, each in enumerate(offline.traffic(data), 1):
                 if isinstance(each, Problem):
                     complain(f"{options.file}: {each.place}: {each.cause}")
@@ -65,9 +68,9 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
                 if number % _FLUSH_EVERY == 0:
                     pipeline.flush()
                     bar.update(each.progress - bar.n)
-                    await _catch_up(deliveries, store, _AHEAD_AT_MOST, options.timeout)
+                    await _catch_up(deliveries, store, _AHEAD_AT_MOST, options.timeout, bar.update)
             pipeline.flush()
-            await _catch_up(deliveries, store, 0, options.timeout)
+            await _catch_up(deliveries, store, 0, options.timeout, bar.update)
             bar.update(len(data) - bar.n)
     finally:
         await deliveries.stop(config.settings.shutdown_timeout)
@@ -84,7 +87,13 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
     return status if ledger.received else 1
 
 
-async def _catch_up(deliveries: Deliveries, store: Store, allowed: int, timeout: float) -> None:
+async def _catch_up(
+    deliveries: Deliveries,
+    store: Store,
+    allowed: int,
+    timeout: float,
+    show: Callable[[int], object],
+) -> None:
     least, since = None, time.monotonic()
     await asyncio.sleep(0)
     while (backlog := max(o.cursor.backlog(store.journal.head) for o in deliveries.all)) > allowed:
@@ -92,6 +101,7 @@ async def _catch_up(deliveries: Deliveries, store: Store, allowed: int, timeout:
             least, since = backlog, time.monotonic()
         elif time.monotonic() - since > timeout:
             _give_up_on_backlog(deliveries, store)
+        show(0)
         await asyncio.sleep(0.01)
 
 

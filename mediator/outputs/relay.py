@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from mediator.model.state import Entry, Item
-from mediator.outputs.errors import ClosedError, RenewalError
+from mediator.outputs.errors import BrokenError, ClosedError, RenewalError
 from mediator.outputs.link import Link
 
 
@@ -40,7 +40,11 @@ class MeterLinks(Link):
             return self._links[meter]
         if len(self._links) >= self._most:
             await self._retire(next(iter(self._links)))
-        return await self._add(meter)
+        try:
+            return await self._add(meter)
+        except (BrokenError, OSError) as error:  # nothing was sent on it, so nothing is in doubt
+            await self._links.pop(meter).release()
+            raise ClosedError(str(BrokenError.of(error))) from None
 
     async def _retire(self, meter: str) -> None:
         link = self._links[meter]

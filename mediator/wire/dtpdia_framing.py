@@ -4,18 +4,19 @@ from mediator.wire import dtpdia
 from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
 
 
-def _probe(octets: bytes, at: int) -> tuple[Evidence, int]:
-    size = dtpdia.packet_size(octets, at)
-    if size is None:
-        return Evidence.INCOMPLETE, 0
-    return Evidence.CHECKSUM if size > dtpdia.MIN_SIZE else Evidence.STRUCTURE, size
+class PacketFramer(SearchingFramer):
+    def probe(self, at: int) -> tuple[Evidence, int]:
+        size = dtpdia.packet_size(self.buffer, at)
+        if size is None:
+            return Evidence.INCOMPLETE, 0
+        return Evidence.CHECKSUM if size > dtpdia.MIN_SIZE else Evidence.STRUCTURE, size
 
 
 def framer(dialect: str | None = None, noisy: bool = True) -> Framer:
     """The leading sequence lets any stream find its framing again."""
-    return SearchingFramer(_probe)
+    return PacketFramer()
 
 
 def split_datagram(datagram: bytes) -> Frames:
-    finder = framer()
+    finder = PacketFramer()
     return finder.feed(datagram) + finder.finish()

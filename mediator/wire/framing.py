@@ -1,7 +1,6 @@
 """Cutting a stream of octets into messages, however it was split on the way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from enum import IntEnum
 
 from mediator.wire.errors import MalformedError
@@ -42,10 +41,6 @@ class Evidence(IntEnum):
     CHECKSUM = 3
 
 
-Probe = Callable[[bytes, int], tuple[Evidence, int]]
-"""The evidence for a message at an offset, and its length. Raises MalformedError if none."""
-
-
 class SearchingFramer(Framer):
     """For streams with noise in them: finds the next message by trying each offset.
 
@@ -53,10 +48,14 @@ class SearchingFramer(Framer):
     So one without a checksum is believed if a message follows it, or if none starts inside it.
     """
 
-    def __init__(self, probe: Probe) -> None:
-        super().__init__()
-        self._probe = probe
-        self._in_noise = False
+    _in_noise = False
+
+    @abstractmethod
+    def probe(self, at: int) -> tuple[Evidence, int]:
+        """The evidence for a message here, and its length. Raises MalformedError if none."""
+
+    def accepted(self, message: bytes) -> None:
+        """A chance to learn what later messages look like."""
 
     def feed(self, octets: bytes) -> Frames:
         self.buffer += octets
@@ -85,7 +84,8 @@ class SearchingFramer(Framer):
                 continue
             if length is None:
                 break
-            frames.append(self.buffer[at : at + length])
+            frames.append(message := self.buffer[at : at + length])
+            self.accepted(message)
             self._in_noise = False
             at += length
         self.buffer = self.buffer[at:]
@@ -94,7 +94,7 @@ class SearchingFramer(Framer):
     def _decide(self, at: int, quiet: bool) -> int | None:
         """The length of the message here, or None to wait. Raises if there is none."""
         buffer = self.buffer
-        evidence, length = self._probe(buffer, at)
+        evidence, length = self.probe(at)
         if evidence is Evidence.CHECKSUM:
             return length
         cut_short = MalformedError("short_message", "a message was cut short by the next", at)
@@ -128,6 +128,6 @@ class SearchingFramer(Framer):
 
     def _try(self, at: int) -> tuple[Evidence, int] | None:
         try:
-            return self._probe(self.buffer, at)
+            return self.probe(at)
         except MalformedError:
             return None

@@ -1,9 +1,7 @@
 """Finding TinyIPFIX messages in a stream, which has only their Length to go by."""
 
-from functools import partial
-
 from mediator.wire import dialects
-from mediator.wire.dialects import DIALECTS, TINYOS, Dialect
+from mediator.wire.dialects import DIALECTS, TINYOS, Announcement, Dialect
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
 from mediator.wire.tinyipfix import (
@@ -22,7 +20,7 @@ _SENSELESS_IN_A_ROW = 3
 
 def framer(dialect: str | None, noisy: bool) -> Framer:
     fixed = DIALECTS.get(dialect or "")
-    return SearchingFramer(partial(_probe, fixed)) if noisy else LengthFramer()
+    return SerialFramer(fixed) if noisy else LengthFramer()
 
 
 class LengthFramer(Framer):
@@ -70,35 +68,56 @@ class LengthFramer(Framer):
             raise MalformedError("wrong_length", cause)
 
 
-def _probe(fixed: Dialect | None, octets: bytes, at: int) -> tuple[Evidence, int]:
-    noise = MalformedError("noise", "octets that are no message", at)
-    lookup = octets[at] >> 2 & 15
-    if lookup not in _LOOKUPS_IN_USE:
+class SerialFramer(SearchingFramer):
+    """TinyIPFIX has no leading sequence and no checksum, so a message is told by its structure.
+
+    Data without a Set Header has none, except that it fits the template that came before.
+    """
+
+    def __init__(self, fixed: Dialect | None) -> None:
+        super().__init__()
+        self._fixed = fixed
+        self._bare_record = 0
+
+    def _announcement(self, message: bytes) -> Announcement | None:
+        candidates = (self._fixed,) if self._fixed else dialects.ALL
+        return dialects.read_announcement(message, read_header(message), candidates, self._fixed)
+
+    def accepted(self, message: bytes) -> None:
+        if (found := self._announcement(message)) and found.templates:
+            is_bare = not found.dialect.data_set_header
+            self._bare_record = found.templates[0].layout.record_length if is_bare else 0
+
+    def probe(self, at: int) -> tuple[Evidence, int]:
+        octets, fixed = self.buffer, self._fixed
+        noise = MalformedError("noise", "octets that are no message", at)
+        lookup = octets[at] >> 2 & 15
+        if lookup not in _LOOKUPS_IN_USE:
+            raise noise
+        if len(octets) - at < 2:
+            return Evidence.INCOMPLETE, 0
+        size, length = lengths(octets, at)
+        if length <= size:
+            raise noise
+        message = octets[at : at + length]
+        has_sets = _may_be_sets(message, size, length) and fixed is not TINYOS
+        may_be_bare = lookup == LOOKUP_DATA and fixed in (None, TINYOS)
+        first = message[size] if len(message) > size else FIRST_DATA_SET
+        may_be_template = lookup == LOOKUP_TEMPLATE and (first == 1 or first >= FIRST_DATA_SET)
+        if not (has_sets or may_be_bare or may_be_template):
+            raise noise
+        if len(message) < length:
+            return Evidence.INCOMPLETE, 0
+        try:
+            found = self._announcement(message)
+        except MalformedError:
+            raise noise from None
+        if found or (has_sets and first != TEMPLATE_SET):
+            return Evidence.STRUCTURE, length
+        if may_be_bare:
+            fits = self._bare_record and (length - size) % self._bare_record == 0
+            return Evidence.STRUCTURE if fits else Evidence.HEADER, length
         raise noise
-    if len(octets) - at < 2:
-        return Evidence.INCOMPLETE, 0
-    size, length = lengths(octets, at)
-    if length <= size:
-        raise noise
-    message = octets[at : at + length]
-    has_sets = _may_be_sets(message, size, length) and fixed is not TINYOS
-    may_be_bare = lookup == LOOKUP_DATA and fixed in (None, TINYOS)
-    first = message[size] if len(message) > size else FIRST_DATA_SET
-    may_be_template = lookup == LOOKUP_TEMPLATE and (first == 1 or first >= FIRST_DATA_SET)
-    if not (has_sets or may_be_bare or may_be_template):
-        raise noise
-    if len(message) < length:
-        return Evidence.INCOMPLETE, 0
-    try:
-        candidates = (fixed,) if fixed else dialects.ALL
-        found = dialects.read_announcement(message, read_header(message), candidates, fixed)
-    except MalformedError:
-        raise noise from None
-    if found or (has_sets and first != TEMPLATE_SET):
-        return Evidence.STRUCTURE, length
-    if may_be_bare:
-        return Evidence.HEADER, length
-    raise noise
 
 
 def _may_be_sets(message: bytes, at: int, length: int) -> bool:

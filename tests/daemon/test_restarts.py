@@ -110,7 +110,7 @@ def test_a_commit_is_synced_and_a_slow_sync_stalls_neither_reception_nor_commits
     daemon.prefix = ["strace", "-D", "-f", "-qq", "-o", trace, "-e", "trace=fdatasync"]
     daemon.prefix += [
         "-e",
-        "inject=fdatasync:delay_enter=4s",
+        "inject=fdatasync:delay_enter=3s:when=1",
         "-P",
         daemon.state_dir / "store.sqlite3-wal",
     ]
@@ -121,7 +121,6 @@ def test_a_commit_is_synced_and_a_slow_sync_stalls_neither_reception_nor_commits
     daemon.wait_stored(3)
     collector.wait(2)
     assert trace.read_text().count("= 0") == 1  # all this while our sync was still waiting
-    daemon.kill()
 
 
 def test_a_backlog_goes_to_disk_leaves_in_order_and_the_file_shrinks(start, tcp):

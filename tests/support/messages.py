@@ -48,21 +48,16 @@ def bulk(first, count=50):
 def in_dialect(dialect, fields, records, sequence=1):
     """A template message and a data message, for IPFIX template 256."""
     count = len(fields)
-    return {
-        "rfc8272": (template(fields), data(sequence, records)),
-        "tinyos": (
-            message(1, 0, struct.pack("!HH", 256, count) + specifiers(fields)),
-            message(2, sequence, records),
-        ),
-        "micropython": (
-            message(0, 0, tiny_set(2, bytes([128, count]) + specifiers(fields, 1))),
-            message(0, sequence, tiny_set(128, records)),
-        ),
-        "arduino": (
-            message(1, 0, bytes([128, count]) + specifiers(fields)),
-            message(3, sequence, tiny_set(128, records)),
-        ),
-    }[dialect]
+    if dialect == "rfc8272":
+        return template(fields), data(sequence, records)
+    if dialect == "tinyos":
+        announcement = message(1, 0, struct.pack("!HH", 256, count) + specifiers(fields))
+        return announcement, message(2, sequence, records)
+    if dialect == "micropython":
+        announcement = message(0, 0, tiny_set(2, bytes([128, count]) + specifiers(fields, 1)))
+        return announcement, message(0, sequence, tiny_set(128, records))
+    announcement = message(1, 0, bytes([128, count]) + specifiers(fields))
+    return announcement, message(3, sequence, tiny_set(128, records))
 
 
 DIALECTS = ("rfc8272", "tinyos", "micropython", "arduino")

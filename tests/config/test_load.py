@@ -1,0 +1,245 @@
+import json
+import re
+
+import jsonschema
+import pytest
+import yaml
+
+from mediator.config.load import load
+from mediator.config.mistakes import ConfigError
+from mediator.config.schema import FileSettings
+from mediator.wire.notation import parse_duration, parse_size
+from tests.support.tools import ROOT, cli
+
+BASE = "listeners:\n  - url: udp://[::]:4739\noutputs:\n  - name: a\n    url: tcp://127.0.0.1\n"
+EXAMPLES = [path for path in sorted((ROOT / "config").glob("*.yaml")) if path.name != "alerts.yaml"]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "c.yaml").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return load(tmp_path / "c.yaml")
+
+    return read
+
+
+@pytest.fixture
+def mistakes(read, tmp_path):
+    def mistakes(text):
+        with pytest.raises(ConfigError) as caught:
+            read(text)
+        return str(caught.value).replace(f"{tmp_path}/", "").splitlines()
+
+    return mistakes
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_the_examples_pass_check_and_the_json_schema(path):
+    result = cli("check", "--config", path)
+    assert (result.returncode, result.stdout.splitlines()[0]) == (0, "The configuration is valid.")
+    as_an_editor_sees_it = json.loads(json.dumps(yaml.safe_load(path.read_text())))
+    schema = json.loads(cli("schema").stdout)
+    jsonschema.validate(as_an_editor_sees_it, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(as_an_editor_sees_it | {"listners": []}, schema)
+
+
+def test_every_example_in_the_manual_is_valid(read):
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    blocks = [
+        b for page in pages for b in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+    for block in blocks:
+        missing = [
+            part for part in re.split(r"(?m)^(?=outputs)", BASE) if part.split("\n")[0] not in block
+        ]
+        assert read(block + "".join(missing)).settings.listeners
+    assert len(blocks) > 10
+
+
+def test_the_manual_names_every_key():
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    schema = FileSettings.model_json_schema()
+    keys = {
+        key for each in (schema, *schema["$defs"].values()) for key in each.get("properties", ())
+    }
+    assert {key for key in keys if not re.search(rf"[`.]{key}[`:]", text)} == set()
+
+
+def test_every_mistake_is_reported_at_once_with_file_line_and_key(mistakes):
+    assert mistakes(
+        "listeners:\n"
+        "  - url: udp://[::]:4739\n"
+        "    dialekt: tinyos\n"
+        "  - url: upd://[::]:1\n"
+        "outputs:\n"
+        "  - name: a\n"
+        "    url: tcp://127.0.0.1\n"
+        "    reconnect: soon\n"
+        "  - name: a\n"
+        "    ulr: tcp://127.0.0.1\n"
+        "meters:\n"
+        "  - {match: '::1', observation_domain: 17, profile: contiki-telos}\n"
+        "  - {match: '::2', observation_domain: 0x11, name: x, name: y}\n"
+        "  - match: 10.0.0.0/8\n"
+        "    templates:\n"
+        "      256: [octetDeltaCont]\n"
+    ) == [
+        "c.yaml:3: listeners[0].dialekt: unknown key; did you mean dialect?",
+        "c.yaml:4: listeners[1].url: a listener's URL cannot start with upd:; did you mean udp?",
+        "c.yaml:8: outputs[0].reconnect: 'soon' is not a duration, such as 500ms, 5s, 10m, 2h or 7d",
+        "c.yaml:9: outputs[1].name: the name a is already used on line 6",
+        "c.yaml:10: outputs[1].ulr: unknown key; did you mean url?",
+        "c.yaml:12: meters[0].profile: there is no profile 'contiki-telos'; did you mean contiki-telosb?",
+        "c.yaml:13: meters[1].name: this key is given twice, first on line 13",
+        "c.yaml:13: meters[1].observation_domain: the domain 0x11 is already used on line 12",
+        "c.yaml:16: meters[2].templates.256[0]: no element is called 'octetDeltaCont' (did you mean "
+        "octetDeltaCount?); for one of your own, write octetDeltaCont(PEN/number)<type>[length]",
+    ]
+
+
+ELEMENT = "profiles: {p: {enterprise: 1, elements: [{id: 1, name: e, %s}]}}"
+WRONG = {
+    "    streams: 2": "outputs[0].streams: this applies only to sctp outputs",
+    "    format: json\n    sequence: expand": "this applies only to ipfix outputs",
+    "    password: hunter2": "use password_file or password_env",
+    "    add_fields: [collectionTimeMiliseconds]": "did you mean collectionTimeMilliseconds?",
+    "    failover: [tcp://fd00::1:4739]": "an IPv6 address goes in [brackets]",
+    "    failover: [tcp://host:99999]": "port 99999 is above 65535",
+    "  - {name: b, url: 'mqtt://me:hunter2@host'}": "a URL may not hold a user or password",
+    "  - {name: b, url: 'mqtt://host', topic: 'a/+/{meter}'}": "a topic may not hold +",
+    "  - {name: b, url: 'mqtt://host', topic: '{meter.__class__}'}": "a topic may use {meter}",
+    "  - {name: b, url: 'file://relative/path'}": "this must name a file",
+    "  - {name: b, url: 'file:///a', format: tinyipfix}": "goes only over sctp, tcp, tls, udp",
+    "meters: [{match: 10.0.0.0/8, observation_domain: 1}]": "a domain belongs to one meter",
+    "meters: [{match: '::1', observation_domain: 0}]": "greater than or equal to 1",
+    "meters: [{match: '::1'}, {match: '0::0:1'}]": "the match 0::0:1 is already used",
+    "meters: [{match: 10.0.0.256}]": "is not an address or a prefix",
+    "meters: [{match: '::1', templates: {128: [octetDeltaCount]}}]": "TinyIPFIX's 128 is 256",
+    "meters: [{match: '::1', templates: {256: ['interfaceName[v]']}}]": "variable-length",
+    "meters: [{match: '::1', templates: {256: ['(8)[3]']}}]": "ipv4Address cannot be 3 octets",
+    "meters: [{match: '::1', source: 0/0/0}]": "reserved for the identification procedure",
+    "journal: {max_size: 1 gallon}": "is not a size",
+    "limits: {config_size: 20}": "larger than limits.config_size",
+    ELEMENT % "type: float32, semantics: flags": "RFC 5610 section 3.10",
+    ELEMENT % "type: string, semantics: quantity": "string allows only default",
+    ELEMENT % 'type: string, description: "a\\0b"': "may not hold a NUL",
+    ELEMENT % "type: signed8, unit: °C": "write Cel",
+    ELEMENT % "type: signed8, formula: '__import__(\"os\")'": "is not allowed in a formula",
+    "profile_files: [nowhere.yaml]": "nowhere.yaml: the file cannot be read",
+    "meters:\n\t- match: ::1": "c.yaml:7: this is not valid YAML",
+    "meters: &a [*a]": "too large or too deep",
+    "meters: " + "[" * 50: "nested too deeply",
+}
+
+
+@pytest.mark.parametrize(("text", "expected"), WRONG.items(), ids=list(WRONG.values()))
+def test_a_mistake_is_named(mistakes, text, expected):
+    (line,) = mistakes(BASE + text)
+    assert expected in line and "hunter2" not in line
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("", "listeners: this key is required"),
+        ("just words", "this must be a mapping"),
+        (BASE.replace("::", "fe80::1"), "needs its interface"),
+        (BASE.replace("outputs", "  - url: udp://[::1]\noutputs"), "line 2 already covers this"),
+        (BASE.replace("udp://[::]:4739", "serial:///dev/x?baud=fast"), "is not a speed"),
+        (BASE.encode() + b"# caf\xe9\n", "c.yaml:6: the octet 0xe9 is not valid text"),
+    ],
+)
+def test_a_wrong_file_is_explained(mistakes, text, expected):
+    assert expected in mistakes(text)[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_from_any_editor_just_works(read, encoding):
+    text = (
+        BASE.replace("udp", "UDP").replace("tcp", "Tcp")
+        + "meters:\n  - match: ::1\n    name: Küche\n"
+    )
+    config = read(text.replace("\n", "\r\n").encode(encoding))
+    assert (config.settings.listeners[0].url.scheme, config.directory.rule("::1").name) == (
+        "udp",
+        "Küche",
+    )
+
+
+def test_unquoted_addresses_and_words_stay_what_they_are(read):
+    config = read(
+        "listeners:\n  - url: udp://[::]:4739\n    allow: [::1, fd00:6c6f::/64, 1:2:3:4:5:6:7:8]\n"
+        "outputs:\n  - name: 1\n    url: stdout:\n  - name: b\n    url: tcp://a\n    failover: [tcp://[::1]:1]\n"
+        "meters:\n  - match: 2001:0:0:0:0:0:0:17\n    name: no\n  - match: fd00::\n    name: 1.10\n"
+    )
+    assert [config.directory.rule(key).name for key in ("2001::17", "fd00::")] == ["no", "1.10"]
+    assert config.settings.listeners[0].policy.allows("1:2:3:4:5:6:7:8")
+    assert [output.format_name for output in config.settings.outputs] == ["json", "ipfix"]
+
+
+def test_the_most_specific_match_wins_and_inherits_what_it_leaves_out(read):
+    directory = read(
+        BASE + "meters:\n"
+        "  - {match: 'fe80::1%radio', name: here, templates: {257: [temperature]}}\n"
+        "  - {match: 'fe80::/10', profile: tinyos-iris, templates: {256: ['own(9/1)<signed8>']}}\n"
+        "  - {match: 'fe80::1', name: anywhere, profile: contiki-telosb}\n"
+    ).directory
+    here, elsewhere = directory.rule("fe80::1%radio"), directory.rule("fe80::1%other")
+    assert (here.name, elsewhere.name, elsewhere.profile.name) == (
+        "here",
+        "anywhere",
+        "contiki-telosb",
+    )
+    assert {n: str(layout) for n, layout in here.templates.items()} == {
+        256: "9/1[1]",
+        257: "4037673130/160[2]",
+    }
+    assert directory.rule("fe80::2%radio").profile.find(9, 1).name == "own"
+
+
+def test_a_profile_file_is_found_beside_the_configuration_and_has_its_own_lines(
+    read, mistakes, tmp_path
+):
+    text = BASE + "profile_files: own.yaml\nmeters: [{match: '::1', profile: own}]"
+    (tmp_path / "own.yaml").write_text(
+        "enterprise: 0x10\nelements:\n  - {id: 1, name: e, type: signed8}"
+    )
+    assert read(text).directory.rule("::1").profile.find(16, 1).name == "e"
+    (tmp_path / "own.yaml").write_text(
+        "enterprise: 16\nelements:\n  - {id: 1, name: e, type: sined8}"
+    )
+    assert mistakes(text) == [
+        "own.yaml:3: elements[0].type: 'sined8' is not known; did you mean signed8?"
+    ]
+
+
+def test_sizes_and_durations_take_units():
+    assert [parse_size(t) for t in ("512", "1GiB", "1.5 kB", "2M", "1_000")] == [
+        512,
+        2**30,
+        1500,
+        2**21,
+        1000,
+    ]
+    assert [parse_duration(t) for t in ("5", "250ms", "1h 30m", "2 days")] == [
+        5,
+        0.25,
+        5400,
+        172800,
+    ]
+
+
+def test_the_default_state_dir_is_systemds_or_the_users(read, monkeypatch):
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    monkeypatch.setenv("XDG_STATE_HOME", "/x")
+    assert str(read(BASE).state_dir) == "/x/tinyipfix-mediator"
+    monkeypatch.setenv("STATE_DIRECTORY", "/y:/z")
+    assert str(read(BASE).state_dir) == "/y"
+
+
+def test_check_and_run_exit_2_for_a_bad_file(tmp_path):
+    assert [
+        cli(command, "--config", tmp_path / "none").returncode for command in ("check", "run")
+    ] == [2, 2]

@@ -1,0 +1,154 @@
+import json
+import struct
+
+import pytest
+
+from mediator.model.directory import Rule
+from mediator.model.identity import Prefix
+from tests.support.core import START, Core
+from tests.support.ipfix import Session
+from tests.support.messages import dtpdia, hexadecimal
+
+NOW = START // 1000
+
+
+def instrument(rules=(), **policy):
+    return Core(rules, protocol="dtpdia", **policy)
+
+
+def lines(core):
+    return [json.loads(packet) for packet in core.encode("json")]
+
+
+def integer(value, timestamp=None, **options):
+    return dtpdia(2, struct.pack(">i", value), timestamp=timestamp, **options)
+
+
+def test_the_smallest_packet_is_a_reading():
+    (line,) = lines(instrument().send(hexadecimal("4954 20 010203 23 07 0000092e")))
+    assert (line["meter"], line["address"], line["readings"]) == (
+        "10.0.0.1#1/2/3",
+        "10.0.0.1",
+        {"value": {"value": 23.5}},
+    )
+    assert line["fields"] == {
+        "dataSourceId": 0x010203,
+        "deviceInfo": 7,
+        "packetType": 2,
+        "value": 23.5,
+    }
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("kind", "raw", "value"),
+    [(0, -23.1, -23.1), (1, -231, -23.1), (2, 5, 0.05), (3, 2**31 - 1, 2147483.647)],
+)
+def test_every_form_in_both_byte_orders_and_back_through_the_retranslator(order, kind, raw, value):
+    def packet(order):
+        accuracy = (
+            struct.pack(order + "HH", 500, 100) if kind else struct.pack(order + "ff", 0.05, 0.01)
+        )
+        body = struct.pack(order + ("i" if kind else "f"), raw) + "°C".encode() + b"\0" + accuracy
+        return dtpdia(kind, body, timestamp=NOW - 5, little=order == "<", utf8=True)
+
+    core = instrument().send(packet(order))
+    (line,) = lines(core)
+    assert line["readings"] == {"value": {"value": value, "unit": "Cel"}}
+    keys = "unit", "errorProbability", "relativeError", "observationTimeSeconds"
+    assert [line["fields"][key] for key in keys] == ["°C", 0.05, 0.01, "2027-01-15T07:59:55"]
+    assert core.encode("dtpdia") == [packet(">")]
+
+
+@pytest.mark.parametrize(
+    ("mark", "unit", "senml"),
+    [(b"hPa\0", "hPa", "hPa"), (b"mmHg\0\0\0\0", "mmHg", None), (b"\xb0C\0\0", "\ufffdC", None)],
+)
+def test_senml_gets_only_registered_units(mark, unit, senml):
+    core = instrument().send(dtpdia(1, bytes(4) + mark))
+    assert lines(core)[0]["readings"]["value"]["unit"] == unit
+    pack = json.loads(core.encode("senml+json")[0])
+    assert [record.get("u") for record in pack if record["n"] == "value"] == [senml]
+    assert pack[0].get("bver") == (26 if senml else None)
+
+
+def test_accuracy_may_follow_an_empty_unit_mark():
+    (line,) = lines(instrument().send(dtpdia(1, bytes(8) + struct.pack(">HH", 1, 2))))
+    assert (line["fields"]["relativeError"], "unit" in line["fields"]) == (0.0002, False)
+
+
+@pytest.mark.parametrize("offset", [-(2**23) + 1, -1, 1, 2**23 - 1])
+def test_the_timestamp_is_the_time_nearest_to_arrival(offset):
+    assert (
+        int.from_bytes(instrument().send(integer(1, NOW + offset)).records[0][-4:]) == NOW + offset
+    )
+
+
+@pytest.mark.parametrize(
+    ("corrections", "expected"), [(False, [0.01, 0.02]), (True, [0.01, 0.02, 0.03])]
+)
+def test_a_repeated_timestamp_is_dropped_or_passed_on_as_a_correction(corrections, expected):
+    core = instrument(corrections=corrections).send(
+        integer(1, NOW), integer(2, NOW + 1), integer(1, NOW), integer(3, NOW)
+    )
+    assert [line["fields"]["value"] for line in lines(core)] == expected
+    assert [line["fields"].get("correction") for line in lines(core)] == [None, None, True][
+        : len(expected)
+    ]
+    assert core.ledger.duplicate == 4 - len(expected)
+
+
+def test_equal_readings_without_a_timestamp_are_all_kept():
+    assert len(instrument().send(integer(1), integer(1)).records) == 2
+
+
+def test_each_source_is_a_meter_with_its_own_domain_name_and_types():
+    core = instrument([Rule(Prefix.parse("10.0.0.0/8"), source="1/2/4", name="boiler", domain=17)])
+    core.send(integer(1) + integer(2, source=(1, 2, 4)))
+    assert [line["meter"] for line in lines(core)] == ["10.0.0.1#1/2/3", "boiler"]
+    session = Session().feed(b"".join(core.encode()))
+    assert session.records[0].domain != session.records[1].domain == 17
+    assert session.records[0].fields[3] == (32473, 3492, 8)
+    assert [r.values[7] for r in session.options if r.template == 65533].count(b"value") == 2
+
+
+def test_info_is_kept_with_the_meter_and_reserved_types_are_ignored():
+    core = instrument().send(dtpdia(14, b"v1.0\0\0\0\0"), dtpdia(7, bytes(4)), dtpdia(15, bytes(4)))
+    assert (core.meter("10.0.0.1#1/2/3").info, core.items, core.ledger.dropped) == (
+        "v1.0",
+        [],
+        {"reserved_type": 1},
+    )
+
+
+@pytest.mark.parametrize(
+    ("bad", "reason"),
+    [
+        (integer(9, NOW)[:-1] + b"\0", "wrong_checksum"),
+        (hexadecimal("4954 20 010203 22 07"), "wrong_length"),
+        (hexadecimal("4954 21 010203 23 07 00000000"), "unknown_version"),
+        (integer(9)[:9], "short_message"),
+        (integer(9, source=(0, 0, 0)), "reserved_identifier"),
+        (b"noise", "noise"),
+    ],
+)
+def test_a_damaged_packet_costs_only_itself(bad, reason):
+    core = instrument().send(integer(1) + bad + integer(2))
+    assert ([line["fields"]["value"] for line in lines(core)], core.ledger.dropped) == (
+        [0.01, 0.02],
+        {reason: 1},
+    )
+
+
+def test_an_offer_is_answered_with_eleven_identifiers_a_packet():
+    rules = [Rule(Prefix.parse("10.0.0.1"), source=f"1/1/{n}") for n in range(12)]
+    core = instrument([*rules, Rule(Prefix.parse("10.0.0.2"), source="9/9/9")])
+    ((_, reply),) = core.send(dtpdia(15, bytes(4), (255, 255, 255))).replies
+    first = (
+        b"IT\x20\0\0\0\xff\0"
+        + bytes(4)
+        + b"".join(bytes([0, 1, 1, n]) for n in range(11))
+        + bytes(3)
+    )
+    second = b"IT\x20\0\0\0\xf5\0" + bytes(4) + bytes([0, 1, 1, 11]) + bytes(3)
+    assert reply == b"".join(packet + bytes([sum(packet) % 256]) for packet in (first, second))

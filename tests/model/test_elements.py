@@ -1,0 +1,82 @@
+import math
+import sys
+
+import pytest
+
+from mediator.config.profiles import built_in_profiles
+from mediator.model.elements import iana_elements
+from mediator.model.formula import Formula
+from mediator.model.identity import Identity
+from tests.support.tools import ROOT, SHARED, output_of
+
+
+@pytest.mark.parametrize(
+    ("profile", "name", "raw", "value"),
+    [
+        ("tinyos-iris", "temperature", 501, 24.11),
+        ("tinyos-iris", "temperature", 0, None),
+        ("tinyos-iris", "temperature", 1023, None),
+        ("tinyos-iris", "temperature", 4000, None),
+        ("tinyos-iris", "nodeTime", 2560, 2.5),
+        ("contiki-telosb", "temperature", 6320, 23.5),
+        ("contiki-telosb", "humidity", 1400, 46.21),
+        ("contiki-telosb", "battery", 2950, 2.95),
+        ("contiki-openmote", "temperature", -1234, -12.34),
+        ("micropython-esp32", "temperature", math.nan, None),
+    ],
+)
+def test_the_built_in_profiles_calibrate(profile, name, raw, value):
+    assert built_in_profiles()[profile].named(name).calibrate(raw) == value
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("-x^2 + 1", -8), ("max(x, 5) % 4", 1), ("sqrt(x + 1) / 4", 0.5)]
+)
+def test_a_formula_is_arithmetic(text, value):
+    assert Formula.parse(text)(3) == value
+
+
+@pytest.mark.parametrize(
+    "text", ["1 / (x - 3)", "ln(-x)", "9 ^ 9 ^ 9 ^ x", "(-x) ^ 0.5", "exp(1000 * x)"]
+)
+def test_a_formula_without_a_value_gives_nan_at_once(text):
+    assert math.isnan(Formula.parse(text)(3))
+
+
+@pytest.mark.parametrize(
+    "text", ["x.real", "open('f')", "y", "'a' * 9", "[x]", "ln(x, 2)", "x +", "-" * 500, "\0"]
+)
+def test_anything_else_is_no_formula(text):
+    with pytest.raises(ValueError, match=r"formula|argument"):
+        Formula.parse(text)
+
+
+def test_the_iana_table_holds_the_registrys_facts():
+    element = iana_elements()[1]
+    assert (element.name, element.type, element.semantics, element.unit) == (
+        "octetDeltaCount",
+        "unsigned64",
+        "deltaCounter",
+        "octets",
+    )
+    if (SHARED / "iana-ipfix.xml").exists():
+        text = output_of(
+            sys.executable,
+            ROOT / "tools/generate_tables.py",
+            SHARED / "iana-ipfix.xml",
+            SHARED / "iana-senml.xml",
+        )
+        assert text == (ROOT / "mediator/model/registry.py").read_text()
+
+
+@pytest.mark.parametrize(
+    ("key", "identity"),
+    [
+        ("fd00::17", ("fd00::17", None, None)),
+        ("[fe80::1%lowpan0]:5#1/2/3", ("fe80::1%lowpan0", 5, "1/2/3")),
+        ("10.0.0.1:5", ("10.0.0.1", 5, None)),
+        ("/dev/serial/by-path/pci-0:1", ("/dev/serial/by-path/pci-0:1", None, None)),
+    ],
+)
+def test_an_identity_has_one_text_form(key, identity):
+    assert (Identity.parse(key), str(Identity(*identity))) == (identity, key)
