@@ -5,9 +5,12 @@ import contextlib
 import importlib.util
 import json
 import signal
+import ssl
+import struct
 from pathlib import Path
 
 import pytest
+import trustme
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from tests.support.ipfix import Session
@@ -20,11 +23,11 @@ pytestmark = pytest.mark.skipif(not TANSU, reason="the program tansu is not inst
 
 
 @contextlib.contextmanager
-def broker(port, advertised=None, *flags):
+def broker(port, advertised=None):
     url = f"tcp://127.0.0.1:{port}"
     public = f"tcp://127.0.0.1:{advertised or port}"
     with running(
-        TANSU, "broker", "--listener-url", url, "--advertised-listener-url", public, *flags
+        TANSU, "broker", "--listener-url", url, "--advertised-listener-url", public
     ) as process:
         wait_for(lambda: is_listening(port))
         yield process
@@ -93,3 +96,71 @@ async def test_the_cursor_waits_for_the_broker_and_goes_on_with_the_next(start):
             json.loads(message.value)["fields"]["32473/1"] for message in await consume(port, 2)
         ]
     assert values == ["00000002", "00000003"]
+
+
+SASL_HANDSHAKE, SASL_AUTHENTICATE, API_VERSIONS = 17, 36, 18
+
+
+def front(port, logins):
+    """Tansu's build has no TLS and cannot make a first user, so this checks SASL PLAIN for it."""
+
+    async def frame(reader):
+        return await reader.readexactly(int.from_bytes(await reader.readexactly(4)))
+
+    async def serve(reader, writer):
+        behind, to_broker = await asyncio.open_connection("127.0.0.1", port)
+        is_known = False
+        with (
+            contextlib.suppress(OSError, EOFError),
+            contextlib.closing(writer),
+            contextlib.closing(to_broker),
+        ):
+            while request := await frame(reader):
+                key, version = struct.unpack_from("!hh", request)
+                if key == SASL_HANDSHAKE:
+                    answer = request[4:8] + b"\0\0\0\0\0\1\0\5PLAIN"
+                elif key == SASL_AUTHENTICATE:
+                    logins.append(is_known := request.endswith(b"\0gateway\0s3cret"))
+                    answer = (
+                        request[4:8]
+                        + struct.pack("!hhi", 0 if is_known else 58, -1, 0)
+                        + bytes(8 * version)
+                    )
+                elif is_known or key == API_VERSIONS:
+                    to_broker.write(len(request).to_bytes(4) + request)
+                    answer = await frame(behind)
+                else:
+                    return
+                writer.write(len(answer).to_bytes(4) + answer)
+
+    return serve
+
+
+async def test_tls_and_sasl(start, tmp_path):
+    ca, port, public, logins = trustme.CA(), free_port(), free_port(), []
+    server_side, client_side = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.create_default_context()
+    ca.issue_cert("127.0.0.1").configure_cert(server_side)
+    ca.configure_trust(client_side)
+    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
+    (tmp_path / "password").write_text("wrong")
+    output = {
+        "url": f"kafka://127.0.0.1:{public}/readings",
+        "format": "senml+json",
+        "username": "gateway",
+    }
+    output |= {"password_file": str(tmp_path / "password"), "tls": {"ca": str(tmp_path / "ca.pem")}}
+    with broker(port, public):
+        async with await asyncio.start_server(
+            front(port, logins), "127.0.0.1", public, ssl=server_side
+        ):
+            daemon = start(output)
+            daemon.send(template(), data(1))
+            await asyncio.to_thread(wait_for, lambda: daemon.log("cannot connect"))
+            (tmp_path / "password").write_text("s3cret")
+            await asyncio.to_thread(daemon.wait_delivered)
+            login = {"sasl_plain_username": "gateway", "sasl_plain_password": "s3cret"}
+            (message,) = await consume(
+                public, 1, security_protocol="SASL_SSL", ssl_context=client_side, **login
+            )
+            await asyncio.to_thread(daemon.stop)
+    assert (json.loads(message.value)[0]["vd"], logins[0], logins[-1]) == ("AAAAAQ", False, True)

@@ -63,6 +63,8 @@ class KafkaTransport(BrokerTransport):
             async with asyncio.timeout(2 * options.timeout + 1):
                 await self._producer.start()
                 await self._producer.partitions_for(self._topic)
+        except KeyError:  # how aiokafka meets a SCRAM answer that holds no proof
+            raise BrokenError("the broker refused the login") from None
         except KafkaError as error:
             hint = f"check the broker, the login, and that topic {self._topic} exists"
             raise BrokenError(f"{error}; {hint}") from None

@@ -1,0 +1,203 @@
+"""What is measured. Each function returns its figures by name."""
+
+import socket
+import statistics
+import struct
+import subprocess
+import threading
+import time
+import urllib.request
+from pathlib import Path
+
+from bench.processes import Process, Rig, Sink, free_port, rig, running, wait_for
+from mediator.model.template import Field, Layout
+from mediator.wire.dialects import RFC8272, write_data, write_template
+from mediator.wire.ipfix_reader import IpfixReader, Record, message_length
+
+Figures = dict[str, float]
+
+RATES = (50_000, 100_000, 150_000, 200_000, 250_000, 300_000, 400_000, 500_000, 600_000)
+_TEMPLATES_PER_SECOND = 10_000
+_IN_PMACCTS_BUFFER = 2000
+"""pmacct passes on only full buffers, so the last records stay inside it and are not lost."""
+
+
+def _enrol(bench: Rig, meters: int) -> None:
+    bench.load(meters, meters, _TEMPLATES_PER_SECOND, "template")
+    if bench.kind == "tiny" and (bench.folder / "config.yaml").exists():
+        time.sleep(1)
+        assert bench.status()["messages"]["template"] == meters, "templates were lost"
+
+
+def _cost(bench: Rig, process: Process, sink: Sink, meters: int, count: int, rate: int) -> float:
+    """Microseconds of processor for a message: the median of three runs."""
+    costs = []
+    for _ in range(3):
+        before, received = process.cpu_seconds(), sink.count
+        bench.load(meters, count, rate)
+        sink.wait(received + count, 1)
+        costs.append((process.cpu_seconds() - before) / (sink.count - received) * 1e6)
+    return statistics.median(costs)
+
+
+def _highest_rate(bench: Rig, sink: Sink, meters: int, slack: int = 0) -> float:
+    """The last step of the ladder at which five seconds of load all arrive, and soon."""
+    best = 0.0
+    for rate in RATES:
+        wanted = sink.count + 5 * rate - slack
+        reached = bench.load(meters, 5 * rate, rate)
+        ended = time.monotonic()
+        sink.wait(wanted)
+        if sink.count < wanted or time.monotonic() > ended + 0.5:
+            break
+        best = min(rate, reached)
+        if reached < 0.97 * rate:  # the sender can do no more
+            break
+    return round(best, -3)
+
+
+def compare(tools: Path, program: str) -> Figures:
+    """1,000 meters at 50,000 messages a second; JSON, which is slower, at 20,000."""
+    with rig(tools) as bench:
+        sink = bench.sink(
+            {"baseline": "datagrams", "pmacct": "udp", "mediator": "tcp", "json": "lines"}[program]
+        )
+        if program in ("mediator", "json"):
+            process = bench.mediator("json" if program == "json" else "ipfix")[0]
+        else:
+            process = bench.pmacct() if program == "pmacct" else sink.process
+        _enrol(bench, 1000)
+        rate = 20_000 if program == "json" else 50_000
+        cost = _cost(bench, process, sink, 1000, 4 * rate, rate)
+        megabytes = process.megabytes()
+        slack = _IN_PMACCTS_BUFFER if program == "pmacct" else 0
+        return {
+            "cpu_us": cost,
+            "peak_mb": megabytes,
+            "highest_rate": _highest_rate(bench, sink, 1000, slack),
+        }
+
+
+def scale(tools: Path, meters: int) -> Figures:
+    """100,000 messages a second, from the meters' very first data and again after a restart."""
+    count = max(500_000, meters)
+    with rig(tools) as bench:
+        sink, (process, _) = bench.sink("tcp"), bench.mediator()
+        _enrol(bench, meters)
+        bench.load(meters, 2 * count, 100_000)
+        sink.wait(bench.sent)
+        written, sent = process.written(), bench.sent
+        figures = {"cpu_us": _cost(bench, process, sink, meters, count, 100_000)}
+        figures["disk_bytes"] = (process.written() - written) / (bench.sent - sent)
+        figures["lost"] = bench.sent - sink.count
+        figures["peak_mb"] = process.megabytes()
+        figures["highest_rate"] = _highest_rate(bench, sink, meters)
+        process.popen.terminate()
+        process.popen.wait()
+        _, figures["start_s"] = bench.mediator()
+        sink.wait(bench.sent)
+        wanted = sink.count + count
+        bench.load(meters, count, 100_000)
+        sink.wait(wanted)
+        return figures | {"lost_after_restart": wanted - sink.count}
+
+
+def latency(tools: Path) -> Figures:
+    """From a meter's send to the collector's read, at 1,000 messages a second. Then quiet."""
+    delays: list[float] = []
+
+    def collect(server: socket.socket) -> None:
+        reader = IpfixReader()
+        with server.accept()[0] as connection, connection.makefile("rb") as stream:
+            while length := message_length(header := stream.read(16)):
+                for record in reader.read(header + stream.read(length - 16)):
+                    if isinstance(record, Record) and not record.scope_count:
+                        delays.append(time.monotonic() - struct.unpack("d4x", record.octets)[0])
+
+    with rig(tools) as bench, socket.socket(type=socket.SOCK_DGRAM) as meter:
+        server = bench.stack.enter_context(socket.create_server(("127.0.0.1", bench.sink_port)))
+        threading.Thread(target=collect, args=(server,), daemon=True).start()
+        process, _ = bench.mediator()
+        meter.connect(("127.0.0.1", bench.port))
+        meter.send(write_template(RFC8272, 0, 256, Layout.of([Field(32473, 1, 12)])))
+
+        def send(first: int, count: int, rate: float) -> float:
+            """Returns the octets written to disk for each reading."""
+            written, start = process.written(), time.monotonic()
+            for number in range(count):
+                time.sleep(max(0, start + number / rate - time.monotonic()))
+                meter.send(
+                    write_data(RFC8272, first + number, 256, struct.pack("d4x", time.monotonic()))
+                )
+            wait_for(lambda: len(delays) == first + count, 10)
+            return (process.written() - written) / count
+
+        figures = {"disk_bytes_1000": send(0, 10_000, 1000)}
+        percentiles = statistics.quantiles(delays, n=100)
+        figures |= {"median_ms": 1000 * percentiles[49], "p99_ms": 1000 * percentiles[98]}
+        figures["disk_bytes_1"] = send(10_000, 20, 1)
+        time.sleep(3)
+        before = process.wakeups()
+        time.sleep(10)
+        return figures | {"idle_wakeups": process.wakeups() - before}
+
+
+def backlog(tools: Path, records: int) -> Figures:
+    """Build a backlog, then drain it while 10,000 messages a second go on arriving."""
+    with rig(tools) as bench:
+        process, _ = bench.mediator()
+        _enrol(bench, 1000)
+        bench.load(1000, records // 10, 200_000)
+        early = process.megabytes("VmRSS")
+        bench.load(1000, records - records // 10, 200_000)
+        size = sum(path.stat().st_size for path in bench.folder.glob("store.*"))
+        with running(
+            *bench.load_command(1000, records // 50, 10_000), stdout=subprocess.DEVNULL
+        ) as load:
+            sink, started = bench.sink("tcp"), time.monotonic()
+            sink.wait(records)
+            rate = sink.count / (time.monotonic() - started)
+            load.popen.wait()
+        sink.wait(bench.sent)
+        time.sleep(12)
+        return {
+            "records": records,
+            "drain_rate": rate,
+            "lost": bench.sent - sink.count,
+            "early_mb": early,
+            "peak_mb": process.megabytes(),
+            "stored_bytes": size / records,
+            "file_mb_after": sum(path.stat().st_size for path in bench.folder.glob("store.*"))
+            / 1e6,
+        }
+
+
+def admin(tools: Path, meters: int) -> Figures:
+    """The status page's requests, while each meter sends every ten seconds."""
+    opener, port = urllib.request.build_opener(urllib.request.ProxyHandler({})), free_port()
+    with rig(tools) as bench:
+        sink, (process, _) = (
+            bench.sink("tcp"),
+            bench.mediator(admin={"url": f"http://127.0.0.1:{port}"}),
+        )
+        _enrol(bench, meters)
+        bench.load(meters, 25 * meters, 100_000)  # fills every plot
+        figures = {}
+        with running(
+            *bench.load_command(meters, meters, meters // 10), stdout=subprocess.DEVNULL
+        ) as load:
+            paths = {
+                "page": "api/meters?limit=50",
+                "search": "api/meters?limit=50&q=1.2",
+                "metrics": "metrics",
+            }
+            for name, path in paths.items():
+                times = []
+                for _ in range(3):
+                    started = time.monotonic()
+                    opener.open(f"http://127.0.0.1:{port}/{path}").read()
+                    times.append(time.monotonic() - started)
+                figures[f"{name}_ms"] = 1000 * statistics.median(times)
+            load.popen.wait()
+        sink.wait(bench.sent)
+        return figures | {"peak_mb": process.megabytes(), "lost": bench.sent - sink.count}
