@@ -10,7 +10,9 @@ demo: $(VENV)/.has-run
 demo-serve: $(VENV)/.has-run
 	@$(BIN)/tinyipfix-mediator demo --serve
 
+# Both compile first, as an install does, so that each of many daemons need not.
 test: $(VENV)/.has-test
+	@$(BIN)/python -m compileall -q mediator
 	$(BIN)/pytest --numprocesses 3 $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -20,6 +22,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.has-bench
+	@$(BIN)/python -m compileall -q mediator
 	$(BIN)/python -m bench $(ARGS)
 
 fuzz: $(VENV)/.has-run

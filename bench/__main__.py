@@ -53,9 +53,8 @@ def main() -> None:
         print(f"{name:14}", *shown, flush=True)
     for first, second in RATIOS:
         if first in results and second in results:
-            print(
-                f"CPU per message, {first} / {second}: {results[first]['cpu_us'] / results[second]['cpu_us']:.2f}"
-            )
+            ratio = results[first]["cpu_us"] / results[second]["cpu_us"]
+            print(f"CPU per message, {first} / {second}: {ratio:.2f}")
     (tools / "results.json").write_text(json.dumps(results, indent=1))
     plot.draw(results, tools / "performance.png")
     print(f"Figures and plot: {tools}")

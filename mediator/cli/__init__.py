@@ -1,5 +1,6 @@
 """The command line. Each command is a module with a `run`, imported only when it is used."""
 
+import gc
 import importlib
 import os
 import signal
@@ -19,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     if options.command == "run" and arguments is None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is there to reload
+        gc.disable()  # starting makes no garbage; the daemon turns this on again
 
     from mediator.cli.common import CommandError, complain  # noqa: PLC0415
     from mediator.config.mistakes import ConfigError  # noqa: PLC0415

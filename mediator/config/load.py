@@ -112,7 +112,8 @@ def _profiles(document: Document, settings: FileSettings | None) -> dict[str, Pr
         except ConfigError as error:
             own[path.stem] = None
             document.mistakes += error.mistakes
-    return {**built_in_profiles(), **own}
+    uses_one = any("profile" in item for _, item in conflicts.items(document, "meters"))
+    return {**(built_in_profiles() if uses_one else {}), **own}
 
 
 def _rules(

@@ -9,18 +9,21 @@ from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
 from mediator.core.meter import Meter
 from mediator.core.shortcut import Shortcut, shortcut_for
-from mediator.model.elements import is_misused
+from mediator.core.templates import learn_templates
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.wire import dialects
-from mediator.wire.dialects import DIALECTS, Announcement, Dialect
+from mediator.wire.dialects import DIALECTS, Dialect
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix import TEMPLATE_SET, Header, read_header, split_datagram
+
+_LIKENESSES = 4096
 
 
 class TinyIpfixIntake(Intake):
     def __init__(self, fleet: Fleet, policy: Policy, resolve: Resolver) -> None:
         super().__init__(fleet, policy, resolve)
         self._by_sender: dict[Hashable, Meter] = {}
+        self._by_likeness: dict[Hashable, Shortcut] = {}
         fleet.shortcuts.append(self._by_sender)
 
     def close(self) -> None:
@@ -71,8 +74,12 @@ class TinyIpfixIntake(Intake):
         ledger = self.fleet.ledger
         try:
             self.check_allowed(address)
+            meter = self.find(address, port, now)
+            shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
+            if shortcut and self._borrow(shortcut, meter, port, datagram, now):
+                self._remember(meter, sender, port, shortcut)
+                return
             for message in split_datagram(datagram):
-                meter = self.find(address, port, now)
                 ledger.received += 1
                 try:
                     shortcut = self._read_message(meter, port, message, now)
@@ -80,15 +87,41 @@ class TinyIpfixIntake(Intake):
                     ledger.drop(meter.key, error.reason, error, now)
                 else:
                     self._remember(meter, sender, port, shortcut)
+                    if shortcut and meter.domain and meter.last_data == datagram:
+                        if len(self._by_likeness) >= _LIKENESSES:
+                            self._by_likeness.clear()
+                        self._by_likeness[_likeness(meter, port, datagram)] = shortcut
         except (MalformedError, RefusedError) as error:
             self.reject(address, error.reason, error, now)
+
+    def _borrow(
+        self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int
+    ) -> bool:
+        """Use what was found for a like meter, so that a restart is no slower than any other day."""
+        unpack, _, framing, mask, template_id, layout = shortcut
+        _, sequence, its_framing, records = unpack(datagram)
+        if its_framing != framing:
+            return False
+        meter.last_heard = now
+        meter.messages += 1
+        ledger, number = (
+            self.fleet.ledger,
+            meter.count_data(datagram, port, sequence, mask + 1, now),
+        )
+        ledger.received += 1
+        if number is None:
+            ledger.duplicate += 1
+        else:
+            ledger.forwarded += 1
+            self.fleet.items.append((meter.key, meter.domain, template_id, layout, number, records))
+        return True
 
     def _remember(
         self, meter: Meter, sender: Hashable, port: int, shortcut: Shortcut | None
     ) -> None:
         """A meter has one shortcut, for the sender and the listener that were last heard."""
         if self._by_sender.get(sender) is not meter:
-            for shortcuts in self.fleet.shortcuts:
+            for shortcuts in self.fleet.shortcuts if meter.sender else ():
                 if shortcuts.get(meter.sender) is meter:
                     del shortcuts[meter.sender]
             if meter.domain:
@@ -113,7 +146,8 @@ class TinyIpfixIntake(Intake):
                 data.release_held(self.fleet, meter, fixed, now)
             self._pass_on(meter, port, message, header, reading, now)
             return _shortcut_after(message, header, reading)
-        self._learn(meter, port, header, announcement, fixed, now)
+        if learn_templates(self.fleet, meter, port, header, announcement, now):
+            data.release_held(self.fleet, meter, fixed, now)
         dialect, others = announcement.dialect, announcement.other_sets
         if others:  # RFC 8272 forbids other Sets beside templates, but their meaning is plain
             reading = data.match_sets(meter, port, message, header, dialect, others)
@@ -149,49 +183,16 @@ class TinyIpfixIntake(Intake):
             ledger.tell("warning", "data held for a template", meter.key, now, cause=reading.why)
             self.fleet.hold(meter, port, number, reading.rest, now)
 
-    def _learn(
-        self,
-        meter: Meter,
-        port: int,
-        header: Header,
-        found: Announcement,
-        fixed: Dialect | None,
-        now: int,
-    ) -> None:
-        fleet, limits = self.fleet, self.fleet.limits
-        refused: list[MalformedError | RefusedError] = [*found.refused]
-        layouts: dict[int, Layout] = {}
-        for template_id, layout, _ in found.templates:
-            if len({*meter.templates.layouts, *layouts, template_id}) > max(
-                limits.templates_per_meter, len(meter.templates.layouts)
-            ):
-                cause = f"limits.templates_per_meter leaves no room for template {template_id}"
-                refused.append(RefusedError("template_limit", cause))
-            else:
-                layouts[template_id] = layout
-        if not layouts:
-            raise refused[0]
-        fleet.admit(meter, now)
-        for error in refused:
-            fleet.ledger.skip(meter.key, error.reason, error, now)
-        for template_id, layout in layouts.items():
-            before = meter.layout(port, template_id)
-            if before is not layout:
-                event = "template replaced" if before else "template learnt"
-                details = {"id": template_id, "dialect": found.dialect.name, "fields": layout}
-                fleet.ledger.tell("info", event, meter.key, now, **details)
-                if misused := " ".join(map(str, filter(is_misused, layout.fields))):
-                    event = "fields do not fit their IANA types, and leave as 32473/(16384 + ID)"
-                    fleet.ledger.tell("warning", event, meter.key, now, fields=misused)
-                if before:
-                    meter.counter.restart()
-        meter.counter.count_template(
-            header.sequence, header.modulus, found.dialect.counts_templates
-        )
-        if meter.learn(port, found.dialect.name, layouts, limits.ports_per_meter):
-            meter.shortcut = None
-            fleet.mark(meter)
-            data.release_held(fleet, meter, fixed, now)
+
+def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
+    """All that the reading of a datagram depends on, but for its framing."""
+    rule, own = meter.rule, meter.templates_of(port) if meter.other_ports else None
+    shared = (
+        (rule.dialect, *rule.templates.items())
+        if rule and (rule.dialect or rule.templates)
+        else None
+    )
+    return meter.templates, own, shared, len(datagram), datagram[:2]
 
 
 def _shortcut_after(message: bytes, header: Header, reading: data.Reading) -> Shortcut | None:

@@ -150,7 +150,6 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
     # and with many meters a full collection stops reception for too long.
-    gc.disable()
     pipeline = await Pipeline.open(config.state_dir)
     gc.freeze()
     gc.set_threshold(50_000, 10, 100)

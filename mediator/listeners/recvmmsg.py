@@ -10,6 +10,8 @@ import sys
 
 SLOTS = 256
 _NAME = 28  # struct sockaddr_in6
+_IPV4 = socket.AF_INET.to_bytes(2, sys.byteorder)
+_MAPPED = bytes(10) + b"\xff\xff"
 _STRIDE = 65536 + 64  # off a power of two, so that slots do not fight over cache lines
 
 
@@ -71,12 +73,11 @@ class Receiver:
 
 
 def read_name(name: bytes) -> tuple[str, int, int]:
-    """Host, port and interface index."""
+    """Host, port and interface index. An IPv4-mapped host is given as IPv4."""
     port = name[2] << 8 | name[3]
-    if int.from_bytes(name[:2], sys.byteorder) == socket.AF_INET:
+    if name.startswith(_IPV4):
         return socket.inet_ntoa(name[4:8]), port, 0
-    return (
-        socket.inet_ntop(socket.AF_INET6, name[8:24]),
-        port,
-        int.from_bytes(name[24:], sys.byteorder),
-    )
+    if name.startswith(_MAPPED, 8):
+        return socket.inet_ntoa(name[20:24]), port, 0
+    scope = int.from_bytes(name[24:], sys.byteorder)
+    return socket.inet_ntop(socket.AF_INET6, name[8:24]), port, scope

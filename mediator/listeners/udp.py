@@ -15,9 +15,10 @@ from mediator.listeners.options import Options
 from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.wire.endpoint import Endpoint
 
-_BATCH_DATAGRAMS, _BATCH_OCTETS = 4096, 2**19
+_BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
 _GATHER = 0.01
 """After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
+_OWN_TURN = 0.03
 _FILLS_AT = 400e6
 """Octets of socket buffer a second at the highest rate that is planned for."""
 _SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
@@ -47,7 +48,7 @@ class UdpListener(NetworkListener):
     @staticmethod
     def resolve(sender: Hashable) -> tuple[str, int]:
         host, port, scope = read_name(cast(bytes, sender))
-        return sender_address(host, scope), port
+        return sender_address(host, scope) if scope else host, port
 
     def open(self) -> None:
         self._socket = self.bind()
@@ -102,6 +103,10 @@ class UdpListener(NetworkListener):
         loop, count = asyncio.get_running_loop(), 1
         try:
             count, has_more = self._drain()
+            # Outputs can catch up from the journal, but a full socket loses datagrams.
+            deadline = time.monotonic() + _OWN_TURN
+            while has_more and time.monotonic() < deadline:
+                has_more = self._drain()[1]
         except OSError as error:
             self.sink.broken(str(error))
             return

@@ -17,9 +17,9 @@ from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.rows import Row
 
-READ_SIZE = 64 * 1024
+READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**20
-_ITEMS_PER_ENTRY = 4096
+_ITEMS_PER_ENTRY = 1024
 _REPORT_EVERY = 60
 
 log = structlog.get_logger()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from mediator.model.template import (
@@ -24,6 +25,7 @@ from mediator.wire.tinyipfix import (
     TEMPLATE_SET,
     Header,
     is_zero,
+    read_header,
     write_message,
 )
 
@@ -130,6 +132,19 @@ def read_announcement(
     hinted = header.set_id == TEMPLATE_SET
     if not hinted and known is TINYOS and header.set_id is not None:
         return None  # its readings may look like anything
+    if not hinted and TEMPLATE_SET not in message[header.size :]:
+        return None
+    # A fleet repeats a few templates all its life, and only the Sequence Number differs.
+    width = 1 + (header.modulus > 256)
+    return _weigh(message[:2] + bytes(width) + message[2 + width :], tuple(candidates), known)
+
+
+@lru_cache(maxsize=256)
+def _weigh(
+    message: bytes, candidates: tuple[Dialect, ...], known: Dialect | None
+) -> Announcement | None:
+    header = read_header(message)
+    hinted = header.set_id == TEMPLATE_SET
     outcomes: dict[Dialect, Announcement | MalformedError | None] = {}
     for dialect in candidates:
         if _may_announce(dialect, header) or len(candidates) == 1:

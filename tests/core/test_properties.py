@@ -26,6 +26,7 @@ def run(events, shortcuts=True, **options):
         core.send(datagram, address=address, port=port, after=after)
         for meter in () if shortcuts else core.fleet.meters.values():
             meter.shortcut = None
+            core.intake._by_likeness.clear()
     return core
 
 
