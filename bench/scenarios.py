@@ -152,7 +152,7 @@ def backlog(tools: Path, records: int) -> Figures:
         bench.load(1000, records - records // 10, 200_000)
         size = sum(path.stat().st_size for path in bench.folder.glob("store.*"))
         with running(
-            *bench.load_command(1000, records // 50, 10_000), stdout=subprocess.DEVNULL
+            *bench.load_command(1000, records // 15, 10_000), stdout=subprocess.DEVNULL
         ) as load:
             sink, started = bench.sink("tcp"), time.monotonic()
             sink.wait(records)

@@ -1,6 +1,7 @@
 """What several commands share."""
 
 import argparse
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,6 +11,8 @@ from mediator.cli.parser import PROGRAM
 from mediator.config.load import Config, load
 from mediator.config.schema import default_state_dir
 from mediator.wire.text import printable
+
+_SERVICE_STATE = Path("/var/lib/tinyipfix-mediator")  # with DynamicUser, a link
 
 
 class CommandError(Exception):
@@ -25,7 +28,16 @@ def complain(text: object) -> None:
 
 def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:
     config = load(options.config) if options.config else None
-    return options.state_dir or (config.state_dir if config else default_state_dir()), config
+    if given := options.state_dir or (config and config.settings.state_dir):
+        return given, config
+    # An operator's shell lacks the service's $STATE_DIRECTORY, but means the service all the same.
+    default = default_state_dir()
+    means_service = (
+        not os.environ.get("STATE_DIRECTORY")
+        and not default.exists()
+        and _SERVICE_STATE.is_symlink()
+    )
+    return _SERVICE_STATE if means_service else default, config
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

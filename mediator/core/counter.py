@@ -30,7 +30,7 @@ class MessageCounter:
 
     def __init__(self, state: tuple[int, ...] = (0, 0, 0, 0, 0, 0)) -> None:
         self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted = state
-        self.steady = False
+        self.steady = self._flags & (_ADVANCING | _AFTER_BOOT_TEMPLATE) == _ADVANCING
         """While true, `value += 1` is all that `count_data` would do for the next number."""
         self._excused: tuple[int, ...] = ()
         # Bit n says that message `_missing_from - n` was counted as lost.
@@ -72,6 +72,9 @@ class MessageCounter:
 
     def count_data(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
         """The unwrapped number. `silence` is the time since the data message before."""
+        if self.steady and (self.value + 1) % modulus == sequence:
+            self.value += 1
+            return self.value
         excused, self._excused = self._excused, ()
         # A meter that has just booted sends its template first, with a number as low as its data's.
         booted = bool(self._flags & _AFTER_BOOT_TEMPLATE) and sequence <= _BOOT_VALUES

@@ -14,14 +14,22 @@ class Domains:
         self.directory = Directory()
         self.range = FULL_RANGE
 
+    def is_right(self, meter: Meter, configured: int | None) -> bool:
+        domain = meter.domain
+        if self.owners.get(domain) is not meter:
+            return False
+        if configured and self._is_free_for(meter, configured):
+            return domain == configured and meter.domain_is_configured
+        return (
+            self.range[0] <= domain <= self.range[1]
+            and not meter.domain_is_configured
+            and domain not in self.directory.domains
+        )
+
     def assign(self, meter: Meter, configured: int | None) -> bool:
         """Give the meter the domain that it should have now. False if none is left for it."""
-        if configured and self._is_free_for(meter, configured):
-            domain: int | None = configured
-        elif self._may_keep(meter):
-            return True
-        else:
-            domain = self._derive(meter)
+        is_configured = configured and self._is_free_for(meter, configured)
+        domain = configured if is_configured else self._derive(meter)
         if domain is None:
             return False
         self.release(meter)
@@ -37,14 +45,6 @@ class Domains:
         """One rule can match several meters, such as the ports behind a NAT. The first wins."""
         owner = self.owners.get(domain, meter)
         return owner is meter or self.directory.rule(owner.key).domain != domain
-
-    def _may_keep(self, meter: Meter) -> bool:
-        return (
-            self.range[0] <= meter.domain <= self.range[1]
-            and not meter.domain_is_configured
-            and meter.domain not in self.directory.domains
-            and self.owners.get(meter.domain) is meter
-        )
 
     def _derive(self, meter: Meter) -> int | None:
         first, last = self.range

@@ -61,11 +61,9 @@ class Fleet:
         meter = self.meters.get(key) or self.waiting.get(key) or Meter.new(key, now)
         if meter.rule is None:
             rule = self.directory.rule(key)
-            if meter.domain:
-                before = meter.domain, meter.domain_is_configured
+            if meter.domain and not self._domains.is_right(meter, rule.domain):
                 self._assign(meter, rule.domain)
-                if (meter.domain, meter.domain_is_configured) != before:
-                    self.mark(meter)
+                self.mark(meter)
             meter.rule = rule
         return meter
 

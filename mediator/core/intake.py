@@ -43,7 +43,7 @@ class Intake(ABC):
         self.fleet.ledger.drop(address, reason, cause, now)
 
     def check_allowed(self, address: str) -> None:
-        if not self.policy.allows(address):
+        if self.policy.allow is not None and not self.policy.allows(address):
             raise RefusedError("not_allowed", "the address is not in the listener's allow list")
 
     def find(self, address: str, port: int, now: int, source: str | None = None) -> Meter:
