@@ -23,7 +23,7 @@ from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.template import Layout
 from mediator.outputs.transports import TRANSPORTS
-from mediator.wire import iespec
+from mediator.wire import iespec, ipfix
 from mediator.wire.dialects import layout_fault
 from mediator.wire.notation import parse_size, suggestion
 
@@ -61,7 +61,7 @@ def load(path: Path) -> Config:
     rules = list(_rules(document, meters, profiles))
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
-    for location, text in _warnings(settings):
+    for location, text in (*_warnings(settings), *_rival_profiles(settings, rules)):
         document.add(location, text)
     return Config(path, settings, Directory(rules, settings.dtpdia.enterprise), document.mistakes)
 
@@ -191,6 +191,26 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
         yield from _unreadable(("outputs", at, key), output.password)
         if output.tls and not output.tls.verify:
             yield ("outputs", at, "tls", "verify"), "anyone on the path can pose as this collector"
+
+
+def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:
+    """Type records are scoped to a domain, but libfixbuf for one keeps a single table."""
+    if not any(each.format_name == "ipfix" and each.type_records for each in settings.outputs):
+        return
+    first: dict[tuple[int, int], Element] = {}
+    for profile, at in {rule.profile: at for at, rule in enumerate(rules)}.items():
+        rivals = [
+            key
+            for key, each in profile.elements.items()
+            if _wire_form(first.setdefault(key, each)) != _wire_form(each)
+        ]
+        if rivals:
+            text = "another profile in use gives element {}/{} another meaning".format(*rivals[0])
+            yield ("meters", at, "profile"), f"{text}; a collector must keep types apart by domain"
+
+
+def _wire_form(element: Element) -> bytes:
+    return ipfix.type_set(element, ipfix.MAX_MESSAGE)
 
 
 def _unreadable(

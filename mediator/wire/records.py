@@ -27,7 +27,9 @@ class Column(NamedTuple):
 
 class RecordReader:
     def __init__(self, fields: Iterable[Field], find: Callable[[int, int], Element | None]) -> None:
-        described = [(field, find(field.enterprise, field.number)) for field in fields]
+        found = ((field, find(field.enterprise, field.number)) for field in fields)
+        # Structured data has no text form (RFC 7373 section 4.11), so it is shown as unknown.
+        described = [(f, None if e and e.type.endswith("List") else e) for f, e in found]
         names = [e.name if e else f"{f.enterprise}/{f.number}" for f, e in described]
         totals, seen = Counter(names), Counter[str]()
         self.columns: list[Column] = []

@@ -64,7 +64,7 @@ def test_the_manual_names_every_key():
     keys = {
         key for each in (schema, *schema["$defs"].values()) for key in each.get("properties", ())
     }
-    assert {key for key in keys if not re.search(rf"[`.]{key}[`:]", text)} == set()
+    assert {key for key in keys if not re.search(rf"[`.]{key}[`:.]", text)} == set()
 
 
 def test_every_mistake_is_reported_at_once_with_file_line_and_key(mistakes):
@@ -243,3 +243,19 @@ def test_check_and_run_exit_2_for_a_bad_file(tmp_path):
     assert [
         cli(command, "--config", tmp_path / "none").returncode for command in ("check", "run")
     ] == [2, 2]
+
+
+def test_two_meanings_of_one_element_get_a_warning(read):
+    meters = (
+        "meters: [{match: '::1', profile: tinyos-iris}, {match: '::2', profile: contiki-telosb}]"
+    )
+    (warning,) = read(BASE + meters).warnings
+    assert "gives element 4037673130/160 another meaning" in warning.text
+
+
+def test_every_test_that_the_manual_names_exists():
+    named = set(
+        re.findall(r"`(test_\w+)`", "".join(p.read_text() for p in (ROOT / "docs").glob("*.md")))
+    )
+    code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    assert named and named <= set(re.findall(r"def (test_\w+)", code))

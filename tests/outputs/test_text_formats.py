@@ -129,6 +129,11 @@ def test_unknown_elements_are_hex_and_repeated_ones_are_arrays():
     ]
 
 
+def test_structured_data_is_shown_as_unknown():
+    core = Core().send(template([(0, 291, 4)]), data(1))
+    assert lines(core)[0]["fields"] == {"0/291": "00000001"}
+
+
 def test_a_value_without_a_calibration_result_costs_only_its_reading():
     (line,) = lines(iris().send(*in_dialect("tinyos", IRIS_FIELDS[:1], b"\0\0")))
     assert (line["fields"], line["readings"]) == ({"temperature": 0}, {})

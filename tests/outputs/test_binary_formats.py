@@ -159,3 +159,13 @@ def test_a_changed_profile_needs_a_new_session_and_a_changed_name_does_not():
     )
     with pytest.raises(RenewalError):
         core.encode(session=session)
+
+
+def test_the_relay_repeats_templates_over_udp():
+    core = Core().send(
+        *in_dialect("tinyos", PAIR, b"aaaaa"),
+        *[in_dialect("tinyos", PAIR, b"bbbbb", n)[1] for n in (2, 3)],
+    )
+    assert core.encode("tinyipfix", lossy=True, template_refresh_messages=2) == [
+        template(PAIR), data(1, b"aaaaa"), data(2, b"bbbbb"), template(PAIR, sequence=3), data(4, b"bbbbb"),
+    ]  # fmt: skip
