@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.tools import ROOT, output_of, running, wait_for
+from tests.support.tools import ROOT, output_of
 
-pytestmark = [pytest.mark.deployment, pytest.mark.timeout(1200)]
+pytestmark = [pytest.mark.deployment, pytest.mark.timeout(1800)]
 
 UNIT = ROOT / "systemd/tinyipfix-mediator.service"
 
@@ -35,26 +35,29 @@ def root(debian, wheels, scratch):
         *(ROOT / n for n in ("pyproject.toml", "README.md", "mediator", "config", "systemd")),
         root / "source",
     )
-    output_of("cp", Path(__file__).with_name("under_systemd.sh"), root / "scenario.sh")
     return root
 
 
-def test_the_service_runs_reloads_and_restarts_without_loss(root):
+def boot(root, script, *kernel):
+    """Run a script as the container's only job, and return what it printed."""
+    output_of("cp", Path(__file__).with_name(script), root / "scenario.sh")
     (root / "etc/systemd/system/scenario.service").write_text(
         "[Unit]\nAfter=basic.target\nSuccessAction=poweroff\nFailureAction=poweroff\n"
         "[Service]\nType=exec\nExecStart=/bin/bash /scenario.sh\n"
-        "StandardOutput=file:/scenario.log\nStandardError=inherit\n"
+        "StandardOutput=truncate:/scenario.log\nStandardError=inherit\n"
     )
-    nspawn = [
-        "systemd-nspawn",
-        "--register=no",
-        "--keep-unit",
-        "--private-network",
-        "--console=read-only",
-    ]
-    with running(
-        *nspawn, "-D", root, "-b", "systemd.unit=scenario.service", stdin=subprocess.DEVNULL
-    ) as container:
-        wait_for(lambda: container.poll() is not None, 600)
-    log = (root / "scenario.log").read_text()
+    (root / "scenario.log").unlink(missing_ok=True)
+    nspawn = "systemd-nspawn --register=no --keep-unit --private-network --console=read-only"
+    command = (
+        f"timeout 600 {nspawn} -D {root} -b systemd.unit=scenario.service; cat {root}/scenario.log"
+    )
+    if kernel:
+        command = f"mount -t cgroup2 none /sys/fs/cgroup; {command}"
+    return output_of(*kernel, "sh", "-c", command, stdin=subprocess.DEVNULL, errors="replace")
+
+
+def test_the_service_runs_reloads_and_restarts_without_loss_and_its_sandbox_allows_sctp(root):
+    log = boot(root, "under_systemd.sh")
+    assert "\nscenario complete" in log, log[-8000:]
+    log = boot(root, "sctp_under_systemd.sh", ROOT / "tools/guest-kernel")
     assert "\nscenario complete" in log, log[-8000:]

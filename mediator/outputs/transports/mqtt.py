@@ -70,7 +70,7 @@ class MqttTransport(BrokerTransport):
         try:
             await self._client.__aenter__()
         except aiomqtt.MqttError as error:
-            raise BrokenError(str(error)) from None
+            raise BrokenError(re.sub(r"^\[(Errno |code:)-?\d+\] ", "", str(error))) from None
         self._watcher = asyncio.create_task(self._watch(self._client))
 
     async def _watch(self, client: "aiomqtt.Client") -> None:
