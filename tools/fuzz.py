@@ -50,7 +50,7 @@ def meters(data: bytes) -> None:
                     entry, Parcel([]), 0, 0
                 )
         for noisy in (False, True):
-            framer = protocol.framer(None, noisy)
+            framer = protocol.framer(None, noisy, ())
             framer.feed(data)
             framer.finish()
 

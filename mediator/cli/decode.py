@@ -27,6 +27,7 @@ from mediator.outputs.formats.jsonlines import json_lines, to_json
 from mediator.wire import hexlines, ipfix_reader, pcap, senml
 from mediator.wire.errors import MalformedError
 from mediator.wire.notation import suggestion
+from mediator.wire.tinyipfix import foreign_protocol
 from mediator.wire.values import arrival_time
 
 Line = dict[str, Any]
@@ -71,6 +72,8 @@ def _read(
         text = as_text(data)
         if text is not None and text.lstrip()[:1] == "[" and text.lstrip()[1:].lstrip()[:1] in "{]":
             lines = _senml(_json_packs(text))
+        elif text is not None and re.match(r'\s*\{\s*"', text):
+            raise CommandError(f"{options.file} is JSON, but no SenML pack, which is an array")
         elif text is None and _is_cbor_pack(data):
             lines = _senml(_cbor_packs(data))
         elif octets := _ipfix_octets(data, text):
@@ -81,13 +84,12 @@ def _read(
 
 
 def _ipfix_octets(data: bytes, text: str | None) -> bytes | None:
-    """A 10-octet TinyIPFIX message also starts with 0x000a, but then has a Set that fills it."""
     if text is not None:
         parsed = list(hexlines.read_lines(text))
         data = b"".join(line.octets for line in parsed if isinstance(line, hexlines.Line))
         if not parsed or any(isinstance(line, MalformedError) for line in parsed):
             return None
-    return data if data[:2] == b"\x00\x0a" and data[4:5] != b"\x07" else None
+    return data if foreign_protocol(data) == "IPFIX" else None
 
 
 def _ipfix(data: bytes, directory: Directory) -> Iterator[Line | Problem]:
@@ -172,7 +174,9 @@ def _meter_traffic(
                 yield Problem("" if options.explain else each.place, cause)
     offline.report_held()
     if not fleet.ledger.received:
-        yield Problem("the file", "it holds no meter traffic; for a capture, try --port")
+        yield Problem(
+            "the file", "it holds no meter traffic" + "; try --port" * pcap.is_capture(data)
+        )
     elif fleet.held and not position and not options.explain:
         yield Problem("the file", "no record could be read")
 

@@ -120,7 +120,7 @@ class Traffic:
 
     def _from_octets(self) -> Iterator[Datagram | Problem]:
         protocol = self._protocol(self._data)
-        framer = PROTOCOLS[protocol].framer(self._options.dialect, True)
+        framer = PROTOCOLS[protocol].framer(self._options.dialect, True, ())
         frames = framer.feed(self._data) + framer.finish()
         if all(isinstance(frame, MalformedError) for frame in frames):
             kinds = "pcap, pcapng, hex lines, IPFIX, SenML, or a stream of TinyIPFIX or DTP/DIA"
@@ -186,7 +186,9 @@ class Traffic:
             yield from _end(*pair)
 
     def _stream(self, protocol: str, sequence: int) -> _Stream:
-        return _Stream(protocol, PROTOCOLS[protocol].framer(self._options.dialect, False), sequence)
+        return _Stream(
+            protocol, PROTOCOLS[protocol].framer(self._options.dialect, False, ()), sequence
+        )
 
 
 def _may_be_a_meter(packet: Packet) -> bool:

@@ -182,6 +182,13 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
         yield from _unreadable(
             ("listeners", at, "tls"), listener.tls.context if listener.tls else None
         )
+    by_port = any(each.policy.by_port for each in settings.listeners)
+    has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
+    for at, meter in enumerate(settings.meters):
+        if meter.port and not by_port:
+            yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
+        if meter.source and not has_dtpdia:
+            yield ("meters", at, "source"), "no listener has protocol: dtpdia"
     for at, output in enumerate(settings.outputs):
         for scheme in dict.fromkeys(url.scheme for url in output.urls):
             if cause := TRANSPORTS[scheme].unavailable():

@@ -32,7 +32,7 @@ class MessageCounter:
         self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted = state
         self.steady = self._flags & (_ADVANCING | _AFTER_BOOT_TEMPLATE) == _ADVANCING
         """While true, `value += 1` is all that `count_data` would do for the next number."""
-        self._excused: tuple[int, ...] = ()
+        self._excused: tuple[tuple[int, int], ...] = ()  # templates' numbers, each with its modulus
         # Bit n says that message `_missing_from - n` was counted as lost.
         self._missing = self._missing_from = 0
 
@@ -67,7 +67,7 @@ class MessageCounter:
         if counted is None:
             counted = not (is_marker or self._flags & _TEMPLATES_UNCOUNTED)
         if counted and not self._arrived_late((self.value - sequence) % modulus):
-            self._excused = (*self._excused[-_WINDOW:], sequence)
+            self._excused = (*self._excused[-_WINDOW:], (sequence, modulus))
             self.steady = False
 
     def count_data(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
@@ -100,9 +100,9 @@ class MessageCounter:
             self.rebooted += 1
             self.value, self._missing = sequence, 0
         else:
-            if ahead == 1 and sequence in excused and sequence != modulus - 1:
+            if ahead == 1 and (sequence, modulus) in excused and sequence != modulus - 1:
                 self._flags |= _TEMPLATES_UNCOUNTED
-            self._advance(ahead, modulus, excused)
+            self._advance(ahead, excused)
         self._flags |= _MOVED | _ADVANCING
         self.steady = True
         return self.value
@@ -134,12 +134,12 @@ class MessageCounter:
             return ahead > _NEAR
         return ahead > modulus // 2 and (sequence <= _NEAR or modulus > 256)
 
-    def _advance(self, ahead: int, modulus: int, excused: tuple[int, ...]) -> None:
+    def _advance(self, ahead: int, excused: tuple[tuple[int, int], ...]) -> None:
         before = self.value
         self.value += ahead
         if ahead == 1:
             return
-        filled = {step for number in excused if 0 < (step := (number - before) % modulus) < ahead}
+        filled = {step for n, modulus in excused if 0 < (step := (n - before) % modulus) < ahead}
         self.lost += ahead - 1 - len(filled)
         shift = self.value - self._missing_from
         missing = self._missing << shift if 0 <= shift <= _WINDOW else 0

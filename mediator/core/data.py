@@ -49,8 +49,14 @@ def read_data(
         if fixed or (dialect and is_cut_short) or not _reads(message, header, other):
             raise
         dialect = None
+    else:
+        # Zeros, or Sets 0 and 1, which no version of IPFIX has, are more likely bare readings.
+        if not fixed and dialect is not TINYOS and all(each.id < TEMPLATE_SET for each in sets):
+            dialect = None if _reads(message, header, TINYOS) else dialect
     if dialect is None:
         return Reading(None, [], [], message, "no template has come that can read it")
+    if not dialect.data_set_header and header.lookup == LOOKUP_DATA:
+        sets = [sets[0]._replace(id=meter.implied_template(port))]
     return match_sets(meter, port, message, header, dialect, sets)
 
 
@@ -68,12 +74,6 @@ def match_sets(
         if each.start == each.end:
             continue
         layout = meter.layout(port, each.id)
-        if layout is None and not dialect.data_set_header and header.lookup == LOOKUP_DATA:
-            # These meters always send Lookup 2, whatever ID their one template has.
-            ids = meter.template_ids()
-            if len(ids) == 1:
-                each = each._replace(id=ids.pop())  # noqa: PLW2901
-                layout = meter.layout(port, each.id)
         records = dialects.whole_records(message, each, layout) if layout else None
         if layout is None or records is None:
             waiting.append(each)

@@ -1,11 +1,12 @@
 """The protocols that meters speak. A new one is its intake, its framer and a line here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from mediator.core.dtpdia import DtpDiaIntake
 from mediator.core.intake import Intake
 from mediator.core.tinyipfix import TinyIpfixIntake
+from mediator.model.template import Layout
 from mediator.wire import dtpdia_framing, tinyipfix_framing
 from mediator.wire.framing import Framer
 
@@ -13,8 +14,8 @@ from mediator.wire.framing import Framer
 class Protocol(NamedTuple):
     port: int
     intake: type[Intake]
-    framer: Callable[[str | None, bool], Framer]
-    """From the fixed dialect, if any, and whether the line may add noise."""
+    framer: Callable[[str | None, bool, Iterable[Layout]], Framer]
+    """From the fixed dialect, whether the line may add noise, and layouts known to come bare."""
 
 
 PROTOCOLS = {

@@ -5,7 +5,7 @@ from functools import lru_cache
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.model.elements import is_misused
-from mediator.model.template import Layout
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.wire.dialects import Announcement
 from mediator.wire.tinyipfix import Header
 
@@ -45,6 +45,14 @@ def learn_templates(
         if misused := _misused(layout):
             event = "fields do not fit their IANA types, and leave as 32473/(16384 + ID)"
             fleet.ledger.tell("warning", event, meter.key, now, fields=misused)
+        is_second = template_id != FIRST_TEMPLATE_ID and FIRST_TEMPLATE_ID in known
+        if (
+            is_second
+            and not found.dialect.data_set_header
+            and (port, found.dialect.name) == (meter.port, meter.templates.dialect)
+        ):
+            event = "data with Lookup 2 is still read as template 256; if that is gone, forget the meter"
+            fleet.ledger.tell("warning", event, meter.key, now, id=template_id)
         if before:
             meter.counter.restart()
     meter.counter.count_template(header.sequence, header.modulus, found.dialect.counts_templates)

@@ -15,6 +15,8 @@ from mediator.daemon.pipeline import Pipeline, now
 from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Site
 from mediator.listeners.network import ip_literal
+from mediator.model.template import NO_TEMPLATES, Layout
+from mediator.wire.dialects import TINYOS
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
@@ -133,11 +135,15 @@ class Input:
 
     def framer(self, *, noisy: bool) -> Framer:
         dialect = self._intake.policy.dialect
-        if noisy:  # the line is the meter, so its rule is known ahead
-            dialect = (
-                self._pipeline.fleet.directory.rule(self.site.endpoint.path).dialect or dialect
-            )
-        return PROTOCOLS[self.settings.protocol].framer(dialect, noisy)
+        bare: list[Layout] = []
+        if noisy:  # the line is the meter, so it is known ahead
+            fleet, key = self._pipeline.fleet, self.site.endpoint.path
+            rule = fleet.directory.rule(key)
+            stored = fleet.meters[key].templates if key in fleet.meters else NO_TEMPLATES
+            dialect = rule.dialect or dialect
+            if (dialect or stored.dialect) == TINYOS.name:
+                bare = [*rule.templates.values(), *stored.layouts.values()]
+        return PROTOCOLS[self.settings.protocol].framer(dialect, noisy, bare)
 
     def broken(self, cause: str) -> None:
         self.close()

@@ -64,7 +64,7 @@ _layouts_lock = threading.Lock()
 
 
 class Templates:
-    """The templates that one sender has announced, by IPFIX Template ID, and their dialect."""
+    """The templates that one sender has announced, by IPFIX Template ID with the newest ID last."""
 
     __slots__ = ("dialect", "layouts")
 
@@ -75,7 +75,7 @@ class Templates:
     @staticmethod
     def of(dialect: str | None, layouts: Mapping[int, Layout]) -> "Templates":
         """Meters with the same firmware share one object."""
-        return _shared_templates(dialect, tuple(sorted(layouts.items())))
+        return _shared_templates(dialect, tuple(layouts.items()))
 
 
 @lru_cache(maxsize=1024)

@@ -1,5 +1,6 @@
 """What an output shares with its formats and transports."""
 
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,6 +23,11 @@ class Context:
     """How much of a file in this format is whole messages."""
     appendable: bool = True
     """Whether a new session may go on in an old file."""
+    stop_at: float | None = None
+    """When to send no more, on the monotonic clock."""
+
+    def must_stop(self) -> bool:
+        return self.stop_at is not None and time.monotonic() >= self.stop_at
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from mediator.outputs.transports import TRANSPORTS
 from mediator.wire.endpoint import Endpoint
 
 _REPEAT_AFTER = 59
+_MOST_PATIENCE = 16
 
 log = structlog.get_logger()
 
@@ -26,6 +27,9 @@ class Target:
     endpoint: Endpoint
     interval: float
     not_before: float = 0
+    opened_at: float = 0
+    patience: float = 0.5
+    """Doubles with each session that ends soon, and stretches the wait if there is a standby."""
     failures: int = 0
     logged: dict[str, float] = field(default_factory=dict)
     """When each recent cause was logged."""
@@ -54,7 +58,9 @@ class Dialer:
         while True:
             self._hurry.clear()
             for target in targets:
-                if time.monotonic() >= target.not_before and (link := await self._attempt(target)):
+                if time.monotonic() >= target.not_before and (
+                    link := await self._attempt(target, prove=bool(better_than))
+                ):
                     return target, link
             try:
                 async with asyncio.timeout(min(t.not_before for t in targets) - time.monotonic()):
@@ -62,10 +68,12 @@ class Dialer:
             except TimeoutError:
                 await asyncio.sleep(0.001)  # the loop's clock is coarser than ours
 
-    async def _attempt(self, target: Target) -> Link | None:
+    async def _attempt(self, target: Target, *, prove: bool) -> Link | None:
         link = self._new_link(target)
         try:
             await link.open()
+            if prove:
+                await link.prove()
         except BaseException as error:
             await link.release()
             if not isinstance(error, Exception):
@@ -74,7 +82,8 @@ class Dialer:
             self.report(target, "cannot connect", error)
             target.is_muted = False
             return None
-        target.not_before = time.monotonic() + target.interval
+        target.opened_at = time.monotonic()
+        target.not_before = target.opened_at + target.interval
         return link
 
     def _new_link(self, target: Target) -> Link:
@@ -95,7 +104,10 @@ class Dialer:
 
     def ended(self, target: Target, cause: Exception) -> None:
         if len(self.targets) > 1:  # a collector that accepts and then hangs must not win again
-            target.not_before = time.monotonic() + target.interval
+            now = time.monotonic()
+            was_brief = now - target.opened_at < 3 * self._route.settings.timeout
+            target.patience = min(2 * target.patience, _MOST_PATIENCE) if was_brief else 0.5
+            target.not_before = now + target.interval * max(1, target.patience)
         target.is_muted = not self.report(target, "connection ended", cause)
 
     def report(self, target: Target, event: str, error: Exception) -> bool:

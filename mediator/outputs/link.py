@@ -10,6 +10,8 @@ from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 
+_SLICE = 48 * 1024
+
 
 class Link(ABC):
     """Its methods raise SessionEndedError or OSError when the session is over."""
@@ -19,6 +21,10 @@ class Link(ABC):
 
     @abstractmethod
     async def open(self) -> None: ...
+
+    @abstractmethod
+    async def prove(self) -> None:
+        """Make sure that the peer is there, before a working standby is left for it."""
 
     @abstractmethod
     async def send(self, entries: list[Entry]) -> None: ...
@@ -51,6 +57,9 @@ class SingleLink(Link):
             raise BrokenError(cause)
         await self._transport.open()
 
+    async def prove(self) -> None:
+        await self._transport.prove()
+
     async def send(self, entries: list[Entry]) -> None:
         parcel = Parcel(entries)
         wall, now = time.time(), time.monotonic()
@@ -71,8 +80,10 @@ class SingleLink(Link):
         if parcel.items and parcel.entries:
             self._outstanding.append((self._packets, parcel))
         self._packets += len(parcel.packets)
-        if parcel.packets:
-            await self._transport.send(parcel)
+        for number, part in enumerate(parcel.slices(_SLICE)):
+            if number and self._session.context.must_stop():
+                raise RenewalError("the output is stopping")
+            await self._transport.send(part)
 
     async def tend(self) -> float | None:
         self._transport.check()

@@ -20,6 +20,7 @@ from mediator.store.journal import Journal
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _SKIP_LOG_EVERY = 600
+_STUCK_AFTER = 5
 
 log = structlog.get_logger()
 
@@ -29,6 +30,7 @@ class Output:
         self.route = route
         self.cursor = journal.cursors[route.name]
         self.cursor.takes = route.takes
+        self._rewinds = self.cursor.keep, 0
         self.target: Target | None = None
         """Where it is connected."""
         self.sessions = self.skipped = 0
@@ -44,13 +46,12 @@ class Output:
         self._wake = asyncio.Event()
         self.dialer = Dialer(route, self.context, self._wake.set)
         self._journal = journal
-        self._stop_at: float | None = None
         self._skip_logged_at = -float(_SKIP_LOG_EVERY)
         self._task = asyncio.create_task(self._run())
 
     async def stop(self, within: float, *, flush: bool = True) -> None:
         """Send the backlog for part of the time if asked to; the rest is for acknowledgements."""
-        self._stop_at = time.monotonic() + (within / 2 if flush else 0)
+        self.context.stop_at = time.monotonic() + (within / 2 if flush else 0)
         self._wake.set()
         if self.target is None and flush and self.dialer.last_error is None:
             await asyncio.wait([self._task], timeout=min(0.2, within))  # a first attempt may be on
@@ -76,16 +77,18 @@ class Output:
                 if is_news:
                     self.target = None
                     self.dialer.ended(target, cause)
-                    if self._stop_at is not None:
-                        return
                 else:
                     target.not_before = 0
+                if self.context.must_stop() or (is_news and self.context.stop_at is not None):
+                    return
         finally:
             self.target = None
             self._journal.readers.discard(self._wake)
 
     def _announce(self, target: Target) -> None:
-        if not target.is_muted:  # or a connection that flaps would fill the log
+        if not any(
+            each.is_muted for each in self.dialer.targets
+        ):  # or a connection that flaps would fill the log
             backlog = self.cursor.backlog(self._journal.head)
             log.info("connected", output=self.route.name, url=str(target.endpoint), backlog=backlog)
 
@@ -115,18 +118,37 @@ class Output:
             better = probe.result() if probe and probe.done() else None
             if probe:
                 probe.cancel()
-            await link.release()
-            self._advance(link, window)
-            self.cursor.restart_at(self.cursor.acknowledged if is_clean else self.cursor.keep)
-            self._journal.cursor_moved()
+            try:
+                await link.release()
+            finally:  # even if the stop's time runs out just now
+                self._advance(link, window, is_last=True)
+                self._rewind(is_clean)
         return better, cause
+
+    def _rewind(self, is_clean: bool) -> None:
+        cursor = self.cursor
+        if not is_clean and cursor.acknowledged > cursor.keep:
+            position, count = self._rewinds
+            self._rewinds = cursor.keep, count + 1 if position == cursor.keep else 1
+            if self._rewinds[1] == _STUCK_AFTER:
+                # It may be a collector that never reads, so going on could lose the whole backlog.
+                event = (
+                    "every session breaks within resend_window, so the same records are sent again"
+                )
+                log.error(
+                    event,
+                    output=self.route.name,
+                    remedy="mend the collector, or lower resend_window",
+                )
+        cursor.restart_at(cursor.acknowledged if is_clean else cursor.keep)
+        self._journal.cursor_moved()
 
     async def _pump(
         self, link: Link, window: Window, probe: asyncio.Task[tuple[Target, Link]] | None
     ) -> None:
         cursor, loop = self.cursor, asyncio.get_running_loop()
         poll = _FIRST_POLL
-        while self._stop_at is None or time.monotonic() < self._stop_at:
+        while not self.context.must_stop():
             self._wake.clear()
             if probe and probe.done():
                 raise RenewalError("a preferred collector is back")
@@ -141,7 +163,7 @@ class Output:
                 due = await link.tend()
             else:
                 self._advance(link, window)
-            if self._stop_at is not None:
+            if self.context.stop_at is not None:
                 return
             now = time.monotonic()
             if cursor.acknowledged < cursor.sent:  # the kernel does not announce acknowledgements
@@ -153,15 +175,15 @@ class Output:
             if timer:
                 timer.cancel()
 
-    def _advance(self, link: Link, window: Window) -> None:
+    def _advance(self, link: Link, window: Window, *, is_last: bool = False) -> None:
         cursor, now = self.cursor, time.monotonic()
         position = link.unacknowledged()
         if position is None:
             position = cursor.sent
         if position > cursor.acknowledged:
-            window.add(cursor.acknowledged, link.octets, now)
+            window.add(cursor.acknowledged, link.octets + is_last, now)  # a part of a parcel counts
             cursor.acknowledged = position
-        start = window.start(now, is_waiting=position < cursor.sent)
+        start = window.start(position, now, is_waiting=position < cursor.sent)
         keep = position if start is None else start
         if keep != cursor.keep:
             cursor.keep = keep

@@ -1,5 +1,6 @@
 """What a format hands to a transport."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from mediator.model.state import Entry, Item
@@ -20,6 +21,20 @@ class Parcel:
             self.essential.add(len(self.packets))
         self.packets.append(packet)
         self.items.append(item)
+
+    def slices(self, size: int) -> Iterator["Parcel"]:
+        """In parts of about this many octets, each ending with an item."""
+        total, start = sum(map(len, self.packets)), 0
+        if 0 < total <= size:
+            yield self
+            return
+        while start < len(self.packets):
+            end = start + max(1, len(self.packets) * size // total)
+            while end < len(self.packets) and self.items[end] is self.items[end - 1]:
+                end += 1
+            essential = {index - start for index in self.essential if start <= index < end}
+            yield Parcel([], self.packets[start:end], self.items[start:end], essential)
+            start = end
 
     def position(self, index: int) -> int:
         """Where to take up the journal again if this packet is the first that did not arrive."""

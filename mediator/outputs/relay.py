@@ -23,6 +23,9 @@ class MeterLinks(Link):
         """One session is opened ahead, to learn whether the collector is there."""
         await self._add("")
 
+    async def prove(self) -> None:
+        await self._links[""].prove()
+
     async def _add(self, meter: str) -> Link:
         link = self._links[meter] = self._make(self._stir)
         await link.open()

@@ -7,6 +7,8 @@ from mediator.wire.notation import parse_duration, parse_size
 
 MOST = 32 * 2**20
 """A duration reaches back no further, for Linux gives a socket no larger buffer by itself."""
+MOST_RECORDS = 1_000_000
+"""A size reaches back no further, or a quiet member of a balance would pin the whole journal."""
 
 
 @dataclass(frozen=True)
@@ -38,24 +40,27 @@ class Window:
     def add(self, position: int, total: int, now: float) -> None:
         """More from `position` on is acknowledged, which makes `total` octets in this session."""
         octets, self._total = total - self._total, total
-        octets = octets or 1  # records for another route, or a part of a parcel
-        self._marks.append((position, octets, now))
-        self._octets += octets
+        if octets:
+            self._marks.append((position, octets, now))
+            self._octets += octets
 
-    def start(self, now: float, *, is_waiting: bool) -> int | None:
+    def start(self, end: int, now: float, *, is_waiting: bool) -> int | None:
         """The first position in the window. It does not age while the peer keeps us waiting."""
         if is_waiting and self._marks:
             now = self._marks[-1][2]
-        while self._is_over_size() and (
-            self._marks[0][2] + self._reach.seconds <= now
-            or self._octets - self._marks[0][1] > MOST
-        ):
-            self._octets -= self._marks.popleft()[1]
-        return self._marks[0][0] if self._marks else None
+        while self._marks:
+            position, octets, time = self._marks[0]
+            later = self._octets - octets
+            by_size = later < self._reach.octets and end - position <= MOST_RECORDS
+            if by_size or (now < time + self._reach.seconds and later <= MOST):
+                return position
+            self._octets = later
+            self._marks.popleft()
+        return None
 
     @property
     def ages_at(self) -> float | None:
-        return self._marks[0][2] + self._reach.seconds if self._is_over_size() else None
-
-    def _is_over_size(self) -> bool:
-        return bool(self._marks) and self._octets - self._marks[0][1] >= self._reach.octets
+        """When time alone will move the start."""
+        if self._marks and self._octets - self._marks[0][1] >= self._reach.octets:
+            return self._marks[0][2] + self._reach.seconds
+        return None

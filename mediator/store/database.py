@@ -97,12 +97,15 @@ def _load(sql: sqlite3.Connection) -> Contents:
     tail, head = sql.execute(
         "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
     ).fetchone()
+    head = max([head or 0, *(cursor.keep for cursor in cursors)])
+    for cursor in cursors:  # positions that never reached the disk will be given out again
+        cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
     return Contents(
         list(map(rows.meter_state, sql.execute("SELECT * FROM meters"))),
         list(map(rows.held_message, sql.execute("SELECT * FROM held ORDER BY number"))),
         cursors,
         tail if isinstance(tail, int) else 0,
-        max([head or 0, *(cursor.keep for cursor in cursors)]),
+        head,
     )
 
 

@@ -46,7 +46,9 @@ class Disk:
 
     def _call(self, call: Callable[[Database], T]) -> T:
         try:
-            self._database = self._database or Database(self.path)
+            if self._database is None:
+                recovery.finish_rebuild(self.path)
+                self._database = Database(self.path)
             return call(self._database)
         except FAULTS as error:
             if not is_damage(error):
@@ -55,20 +57,12 @@ class Disk:
 
     def _replace(self, error: Exception) -> Database:
         self._close()
-        aside = recovery.set_aside(self.path)
+        aside, saved = recovery.rebuild(self.path)
         self.replacements += 1
-        saved: dict[str, int] = {}
-        try:
-            self._database = Database(self.path)
-            saved = recovery.salvage(aside, self._database)
-            return self._database
-        finally:
-            log.error(
-                "the store is damaged; it was set aside, and a new one holds what could be read",
-                cause=str(error),
-                kept_as=str(aside),
-                **saved,
-            )
+        event = "the store is damaged; it was set aside, and a new one holds what could be read"
+        log.error(event, cause=str(error), kept_as=str(aside), **saved)
+        self._database = Database(self.path)
+        return self._database
 
     def _close(self) -> None:
         if self._database:

@@ -14,21 +14,42 @@ from mediator.store.database import Database, Work, read_only
 from mediator.store.errors import DamageError
 from mediator.store.rows import Row
 
+_SUFFIXES = ("-wal", "-shm", "")
 _FAULTS = (sqlite3.Error, UnicodeDecodeError)
 
 
-def set_aside(path: Path) -> Path:
+def rebuild(path: Path) -> tuple[Path, dict[str, int]]:
+    """Returns where the damaged store is kept, and how much of it was saved.
+
+    It stays in its place until the new one is complete, so an interrupted rebuild starts over.
+    """
+    new = Path(f"{path}.new")
+    for suffix in _SUFFIXES:
+        Path(f"{new}{suffix}").unlink(missing_ok=True)
+    with contextlib.closing(Database(new)) as database:
+        saved = _salvage(path, database)
+    aside = _set_aside(path)
+    finish_rebuild(path)
+    return aside, saved
+
+
+def finish_rebuild(path: Path) -> None:
+    for suffix in () if path.exists() else _SUFFIXES:
+        with contextlib.suppress(FileNotFoundError):
+            Path(f"{path}.new{suffix}").rename(f"{path}{suffix}")
+
+
+def _set_aside(path: Path) -> Path:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     names = (Path(f"{path}.damaged-{stamp}{f'-{n}' if n else ''}") for n in count())
     aside = next(name for name in names if not name.exists())
-    for suffix in ("-wal", "-shm", ""):
+    for suffix in _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
     return aside
 
 
-def salvage(damaged: Path, database: Database) -> dict[str, int]:
-    """Copy the readable rows into a new store. Returns how much was saved."""
+def _salvage(damaged: Path, database: Database) -> dict[str, int]:
     saved = {"saved_meters": 0, "saved_held": 0, "saved_records": 0}
     with contextlib.suppress(*_FAULTS, OSError), contextlib.closing(read_only(damaged)) as old:
         work = Work()

@@ -33,8 +33,8 @@ class Store:
         self.max_size = 2**30
         self.memory = 2**25
         self.size = 0
-        self.trouble: str | None = None
-        """Why readings are only in memory, while they are."""
+        self._write_trouble: str | None = None
+        self._sync_trouble: str | None = None
         self.resave: Callable[[], Changes] = Changes
         """Asked for all the meters and held data when a damaged store has been replaced."""
         self._disk = disk
@@ -66,6 +66,11 @@ class Store:
             contents = Contents([], [], [], 0, 0)
         return Store(disk, contents), contents
 
+    @property
+    def trouble(self) -> str | None:
+        """Why readings are not safe on the disk, while they are not."""
+        return self._write_trouble or self._sync_trouble
+
     def apply(self, changes: Changes) -> None:
         if not (changes.batches or changes.meters or changes.held):
             return
@@ -85,7 +90,7 @@ class Store:
         while True:
             await self._wake.wait()
             await asyncio.shield(self.commit())
-            await asyncio.sleep(RETRY_EVERY if self.trouble else COMMIT_EVERY)
+            await asyncio.sleep(RETRY_EVERY if self._write_trouble else COMMIT_EVERY)
 
     async def sync_forever(self) -> None:
         while True:
@@ -95,7 +100,14 @@ class Store:
             try:
                 await self._disk.sync()
             except OSError as error:
-                self._set_trouble(f"syncing failed: {error}")
+                if not self._sync_trouble:
+                    log.error(
+                        "the disk fails to sync, so a power cut may lose readings", cause=str(error)
+                    )
+                self._sync_trouble = f"syncing failed: {error}"
+                self._unsynced.set()
+            else:
+                self._sync_trouble = None
 
     async def commit(self, *, final: bool = False) -> None:
         async with self._committing:
@@ -160,8 +172,8 @@ class Store:
         self._highest_held = max([self._highest_held, *work.held])
         if work.rows:
             self.journal.mark_written(work.rows[-1].until)
-        if self.trouble and (outcome.wrote or self.trouble == _FULL):
-            self.trouble = None
+        if self._write_trouble and (outcome.wrote or self._write_trouble == _FULL):
+            self._write_trouble = None
             log.info("the store is being written again")
 
     def _put_back(self, work: Work) -> None:
@@ -175,14 +187,14 @@ class Store:
             self._saved_gaps[name] = (-1, -1)
 
     def _set_trouble(self, cause: str) -> None:
-        if not self.trouble:
+        if not self._write_trouble:
             log.error(
                 "the store cannot be written; forwarding from memory, so a restart would lose the "
                 "backlog. Free some space on the disk",
                 cause=cause,
                 path=str(self._disk.path),
             )
-        self.trouble = cause
+        self._write_trouble = cause
         self._wake.set()
 
     async def close(self) -> None:

@@ -160,8 +160,8 @@ def _weigh(
             return each
     # No dialect reads it cleanly. Only the likeliest may say what is wrong, or save a part.
     verdict = outcomes.get(_likeliest(message, header, candidates, known))
-    may_be_bare_data = known is None and TINYOS in candidates and header.set_id is not None
-    if not hinted and may_be_bare_data:
+    may_be_bare_data = TINYOS in candidates and header.set_id is not None
+    if not hinted and may_be_bare_data and (known is None or isinstance(verdict, MalformedError)):
         return None
     if isinstance(verdict, MalformedError):
         if hinted or message[header.size : header.size + 1] == bytes([TEMPLATE_SET]):

@@ -94,11 +94,13 @@ def read_packet(octets: bytes) -> Packet:
     (value,) = struct.unpack_from(order + ("f" if kind == FLOAT else "i"), data)
     mark = data[4:].partition(b"\0")[0]
     rest = data[4 + _padded_size(mark) :]
+    while len(rest) > (8 if kind == FLOAT else 4) and not any(rest[:4]):
+        rest = rest[4:]  # the accuracy starts after the mark's zeros, however many they are
     accuracy = None
     if kind == FLOAT and len(rest) >= 8:
-        accuracy = struct.unpack(order + "ff", rest[-8:])
+        accuracy = struct.unpack_from(order + "ff", rest)
     elif kind != FLOAT and len(rest) >= 4:
-        probability, error = struct.unpack(order + "HH", rest[-4:])
+        probability, error = struct.unpack_from(order + "HH", rest)
         accuracy = probability / 10000, error / 10000
     return packet._replace(
         value=value if kind == FLOAT else value / 10**kind,

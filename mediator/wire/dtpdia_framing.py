@@ -12,7 +12,7 @@ class PacketFramer(SearchingFramer):
         return Evidence.CHECKSUM if size > dtpdia.MIN_SIZE else Evidence.STRUCTURE, size
 
 
-def framer(dialect: str | None = None, noisy: bool = True) -> Framer:
+def framer(*_: object) -> Framer:
     """The leading sequence lets any stream find its framing again."""
     return PacketFramer()
 

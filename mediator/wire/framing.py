@@ -46,6 +46,7 @@ class SearchingFramer(Framer):
 
     A message that lost its end would swallow the start of the next and pass for a wrong reading.
     So one without a checksum is believed if a message follows it, or if none starts inside it.
+    A mere header is never believed with a message inside it, or with noise after it.
     """
 
     _in_noise = False
@@ -105,13 +106,10 @@ class SearchingFramer(Framer):
             return None
         end = at + length
         follower = self._try(end) if end < len(buffer) else (Evidence.INCOMPLETE, 0)
-        if follower and (
-            follower[0] >= Evidence.STRUCTURE
-            or (follower[0] is Evidence.HEADER and buffer[end : end + 2] == buffer[at : at + 2])
-        ):
+        if evidence is Evidence.STRUCTURE and follower and follower[0] >= Evidence.STRUCTURE:
             return length
         undecided = not quiet and follower is not None and follower[0] is Evidence.INCOMPLETE
-        if evidence is Evidence.HEADER and end < len(buffer) and not follower:
+        if evidence is Evidence.HEADER and follower is None:
             raise MalformedError("noise", "octets that are no message", at)
         if evidence is Evidence.HEADER and undecided:
             return None

@@ -5,15 +5,15 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mediator.model.identity import normal_address
+from mediator.model.identity import Identity, normal_address
+from mediator.wire import dtpdia, dtpdia_framing, tinyipfix
 from mediator.wire.errors import MalformedError
-from mediator.wire.tinyipfix import lengths
 
 _COMMENT = re.compile(r"#.*|//.*|/\*.*?\*/")
-_DUMP_LINE = re.compile(r"(?:0x)?([0-9a-f]{4,8})(?::\s+|\s{2,})(.*)", re.IGNORECASE)
-_DUMP_OCTETS = re.compile(r"(?:[0-9a-f]{2} {1,2}){0,15}[0-9a-f]{2}(?= |$)", re.IGNORECASE)
-_DUMP_WORDS = re.compile(r"(?:[0-9a-f]{4} ){0,7}(?:[0-9a-f]{4}|[0-9a-f]{2})(?= |$)", re.IGNORECASE)
+_ROW = re.compile(r"(?:0x)?([0-9a-f]{4,8})(?:(:?)\s+(.*))?", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[\s,;:|{}\[\]()'\"\u200b-]+|(?=\\x)")
+_LARGEST_DUMP = 2**20
+_MOST_WRAPPED = 128
 
 
 class Line(NamedTuple):
@@ -24,11 +24,11 @@ class Line(NamedTuple):
 
 
 def read_lines(text: str) -> Iterator[Line | MalformedError]:
-    """One datagram a line, or a dump with offsets, or a message wrapped over several lines.
+    """One datagram a line, or a dump with offsets, or a datagram wrapped over several lines.
 
     An error's offset is its line number.
     """
-    lines = list(_parse(text))
+    lines = list(_parse([line.strip() for line in text.split("\n")]))
     at = 0
     while at < len(lines):
         line, used = _unwrapped(lines, at)
@@ -36,66 +36,86 @@ def read_lines(text: str) -> Iterator[Line | MalformedError]:
         at += used
 
 
+def _is_whole(octets: bytes) -> bool:
+    if octets.startswith(dtpdia.LEADER):
+        return all(isinstance(frame, bytes) for frame in dtpdia_framing.split_datagram(octets))
+    with contextlib.suppress(MalformedError):
+        return bool(list(tinyipfix.split_datagram(octets)))
+    return False
+
+
 def _unwrapped(lines: list[Line | MalformedError], at: int) -> tuple[Line | MalformedError, int]:
-    """Join lines of one width if that makes the Length of the first come out exactly."""
+    """Join lines of one width if only that makes whole messages of them."""
     first = lines[at]
-    if isinstance(first, Line) and len(first.octets) >= 8 and not first.octets.startswith(b"IT"):
-        octets, wanted = first.octets, lengths(first.octets)[1]
-        for used, line in enumerate(lines[at + 1 : at + 128], 2):
+    if isinstance(first, Line) and len(first.octets) >= 8 and not _is_whole(first.octets):
+        octets = first.octets
+        for used, line in enumerate(lines[at + 1 : at + _MOST_WRAPPED], 2):
             if not isinstance(line, Line) or line.address or len(line.octets) > len(first.octets):
                 break
-            octets += line.octets
-            if len(octets) == wanted:
+            if _is_whole(octets := octets + line.octets):
                 return first._replace(octets=octets), used
-            if len(octets) > wanted or len(line.octets) < len(first.octets):
+            if len(line.octets) < len(first.octets):
                 break
     return first, 1
 
 
-def _parse(text: str) -> Iterator[Line | MalformedError]:
-    dump: Line | None = None
-    for number, raw in enumerate(text.split("\n"), 1):
-        line = raw.strip()
-        found = _DUMP_LINE.fullmatch(line)
-        offset = int(found[1], 16) if found else None
-        if dump and re.fullmatch(f"0*{len(dump.octets):x}", line, re.IGNORECASE):
-            continue  # hexdump ends with the length alone
-        if dump and offset != len(dump.octets):
-            yield dump
-            dump = None
-        if found and (dump or offset == 0) and (octets := _dump_octets(found[2])):
-            dump = (
-                dump._replace(octets=dump.octets + octets) if dump else Line(number, None, octets)
-            )
-        elif line := _COMMENT.sub("", line).strip():
-            try:
-                if (parsed := _plain_line(number, line)).octets:
-                    yield parsed
-            except ValueError as error:
-                yield MalformedError("invalid_hex", str(error), number)
-    if dump:
-        yield dump
+def _parse(lines: list[str]) -> Iterator[Line | MalformedError]:
+    at = 0
+    while at < len(lines):
+        number, row = at + 1, _ROW.fullmatch(lines[at])
+        at += 1
+        try:
+            if row and row[3] and not int(row[1], 16):  # no message starts with two zeros
+                rows = [row]
+                while at < len(lines) and _continues(lines[at], row):
+                    rows += filter(None, [_ROW.fullmatch(lines[at])])
+                    at += 1
+                yield Line(number, None, _dump(rows, "*" in lines[number:at]))
+            elif (line := _plain_line(number, _COMMENT.sub("", lines[at - 1]).strip())).octets:
+                yield line
+        except ValueError as error:
+            yield MalformedError("invalid_hex", str(error), number)
 
 
-def _dump_octets(text: str) -> bytes:
-    # Three spaces, or a bar, start the column of text.
-    text = re.split(r"\s{3,}|\|", text)[0]
-    found = _DUMP_OCTETS.match(text) or _DUMP_WORDS.match(text)
-    return bytes.fromhex(found[0]) if found else b""
+def _continues(line: str, first: re.Match[str]) -> bool:
+    row = _ROW.fullmatch(line)
+    return line == "*" or bool(row and len(row[1]) == len(first[1]) and int(row[1], 16))
+
+
+def _dump(rows: list[re.Match[str]], has_repeats: bool) -> bytes:
+    """Rows of xxd, hexdump, od, tcpdump or Wireshark. A `*` stands for copies of the row before."""
+    is_octal = len(rows[0][1]) == 7  # od's own
+    octets = last = b""
+    for row in rows:
+        # The column of text starts after a wide gap, or with a bar or an angle.
+        words = re.split(r"\s{2,}" if row[2] else r"\s{3,}|[|>]", row[3] or "")[0].split()
+        if not row[2] and any(len(word) > 2 for word in words):
+            raise ValueError("this dump has words with their octets swapped; use hexdump -C or xxd")
+        offset = int(row[1], 8 if is_octal else 16)
+        while has_repeats and last and len(octets) < offset <= _LARGEST_DUMP:
+            octets += last
+        if offset != len(octets):
+            raise ValueError(f"the row at {row[1]} of this dump does not follow the one before")
+        octets += (last := b"".join(map(_word, words)))
+    return octets
 
 
 def _plain_line(number: int, line: str) -> Line:
     address = None
     first, *rest = re.split(r"[\s,;]+", line, maxsplit=1)
     if rest and rest[0] and not first.startswith("/"):
-        with contextlib.suppress(ValueError):
-            address, line = normal_address(first), rest[0]
-    digits = ""
-    for word in _SEPARATORS.split(re.sub(r"^b(?=['\"])", "", line)):
-        bare = re.sub(r"^(0x|\\x)", "", word, flags=re.IGNORECASE)
-        if not re.fullmatch(r"[0-9a-fA-F]*", bare):
-            raise ValueError(f"{word[:40]!r} is not hex")
-        if len(bare) % 2 and len(bare) > 1:
-            raise ValueError(f"{word[:40]!r} has an odd number of digits")
-        digits += bare.zfill(2) if bare else ""
-    return Line(number, address, bytes.fromhex(digits))
+        for candidate in (first, first.removesuffix(":")):
+            with contextlib.suppress(ValueError):
+                address = normal_address(Identity.parse(candidate).address.strip("[]"))
+                line = rest[0]
+    words = _SEPARATORS.split(re.sub(r"^b(?=['\"])", "", line))
+    return Line(number, address, b"".join(map(_word, words)))
+
+
+def _word(word: str) -> bytes:
+    digits = re.sub(r"^(0x|\\x)", "", word, flags=re.IGNORECASE)
+    if not re.fullmatch(r"[0-9a-fA-F]*", digits):
+        raise ValueError(f"{word[:40]!r} is not hex")
+    if len(digits) % 2 and len(digits) > 1:
+        raise ValueError(f"{word[:40]!r} has an odd number of digits")
+    return bytes.fromhex(digits.zfill(2) if digits else "")

@@ -124,12 +124,12 @@ def choices_schema(choices: Collection[str]) -> WithJsonSchema:
 
 
 def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
+    return value.split(", ") if isinstance(value, str) else value
 
 
 NUMBER_OR_TEXT = WithJsonSchema({"type": ["string", "number"]})
 ONE_OR_MORE = BeforeValidator(_listed)
-"""A single value stands for a list of one."""
+"""A single value stands for a list of one, and the brackets around a list may be left out."""
 
 Integer = Annotated[int, BeforeValidator(_hexadecimal)]
 Count = Annotated[Integer, Field(ge=1)]

@@ -16,12 +16,10 @@ def text_encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    if (
-        len(start) >= 4
-        and start[:4].count(0) == 2
-        and (start[0] == start[2] == 0 or start[1] == start[3] == 0)
-    ):
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    for encoding in ("utf-16-le", "utf-16-be"):  # without a mark, only if it starts as plain ASCII
+        text = start[: min(len(start) // 2, 8) * 2].decode(encoding, "replace")
+        if len(text) > 1 and text.isascii() and all(c.isprintable() or c in "\t\r\n" for c in text):
+            return encoding
     return "utf-8-sig"
 
 

@@ -78,20 +78,28 @@ def with_body(message: bytes, header: Header, body: bytes) -> bytes:
     return first.to_bytes(2) + message[2 : header.size] + body
 
 
+def foreign_protocol(octets: bytes) -> str | None:
+    """A flow exporter's version number reads as a short message whose Sets do not fill it."""
+    if len(octets) < 2 or octets[0] or octets[1] not in _FOREIGN_VERSIONS:
+        return None
+    at, length = SHORTEST_HEADER, octets[1]
+    while at + 1 < min(length, len(octets)) and octets[at] >= TEMPLATE_SET and octets[at + 1] >= 2:
+        at += octets[at + 1]
+    is_filled = SHORTEST_HEADER < at <= length and not any(octets[at:length])
+    return None if is_filled else _FOREIGN_VERSIONS[length]
+
+
 def refuse_foreign(octets: bytes) -> None:
-    """A flow exporter's version number reads as a short message whose Set does not fill it."""
-    if len(octets) >= 16 and octets[0] == 0 and octets[1] in _FOREIGN_VERSIONS:
-        is_set = octets[3] == TEMPLATE_SET or octets[3] >= FIRST_DATA_SET
-        if not (is_set and octets[4] == octets[1] - SHORTEST_HEADER):
-            name = _FOREIGN_VERSIONS[octets[1]]
-            raise MalformedError(
-                "not_tinyipfix", f"this is {name}, not TinyIPFIX; send it straight to a collector"
-            )
+    if name := foreign_protocol(octets):
+        raise MalformedError(
+            "not_tinyipfix", f"this is {name}, not TinyIPFIX; send it straight to a collector"
+        )
 
 
 def split_datagram(datagram: bytes) -> Iterator[bytes]:
     """Each message in a datagram. Raises at the first that is broken, after the sound ones."""
-    refuse_foreign(datagram)
+    if len(datagram) >= 16:  # the shortest header of those protocols
+        refuse_foreign(datagram)
     at = 0
     while True:
         left = len(datagram) - at

@@ -1,5 +1,8 @@
 """Finding TinyIPFIX messages in a stream, which has only their Length to go by."""
 
+from collections.abc import Iterable
+
+from mediator.model.template import Layout
 from mediator.wire import dialects
 from mediator.wire.dialects import DIALECTS, TINYOS, Announcement, Dialect
 from mediator.wire.errors import MalformedError
@@ -18,9 +21,10 @@ _LOOKUPS_IN_USE = (0, 1, 2, 3, 15)
 _SENSELESS_IN_A_ROW = 3
 
 
-def framer(dialect: str | None, noisy: bool) -> Framer:
+def framer(dialect: str | None, noisy: bool, bare: Iterable[Layout] = ()) -> Framer:
+    """`bare` are the layouts in which the sender is known to send data without Set Headers."""
     fixed = DIALECTS.get(dialect or "")
-    return SerialFramer(fixed) if noisy else LengthFramer()
+    return SerialFramer(fixed, bare) if noisy else LengthFramer()
 
 
 class LengthFramer(Framer):
@@ -55,7 +59,7 @@ class LengthFramer(Framer):
     def _check(self, message: bytes) -> None:
         if self._is_at_start:
             self._is_at_start = False
-            refuse_foreign(message.ljust(16, b"\0") if len(message) > 8 else message)
+            refuse_foreign(message)
         header = read_header(message)
         try:
             if header.set_id is None:
@@ -74,10 +78,10 @@ class SerialFramer(SearchingFramer):
     Data without a Set Header has none, except that it fits the template that came before.
     """
 
-    def __init__(self, fixed: Dialect | None) -> None:
+    def __init__(self, fixed: Dialect | None, bare: Iterable[Layout]) -> None:
         super().__init__()
         self._fixed = fixed
-        self._bare_record = 0
+        self._bare_records = {layout.record_length for layout in bare}
 
     def _announcement(self, message: bytes) -> Announcement | None:
         candidates = (self._fixed,) if self._fixed else dialects.ALL
@@ -85,8 +89,9 @@ class SerialFramer(SearchingFramer):
 
     def accepted(self, message: bytes) -> None:
         if (found := self._announcement(message)) and found.templates:
-            is_bare = not found.dialect.data_set_header
-            self._bare_record = found.templates[0].layout.record_length if is_bare else 0
+            self._bare_records |= {each.layout.record_length for each in found.templates}
+            if found.dialect.data_set_header:
+                self._bare_records.clear()
 
     def probe(self, at: int) -> tuple[Evidence, int]:
         octets, fixed = self.buffer, self._fixed
@@ -97,13 +102,13 @@ class SerialFramer(SearchingFramer):
         if len(octets) - at < 2:
             return Evidence.INCOMPLETE, 0
         size, length = lengths(octets, at)
-        if length <= size:
+        if length < size or (length == size and lookup != LOOKUP_DATA):
             raise noise
         message = octets[at : at + length]
         has_sets = _may_be_sets(message, size, length) and fixed is not TINYOS
         may_be_bare = lookup == LOOKUP_DATA and fixed in (None, TINYOS)
         first = message[size] if len(message) > size else FIRST_DATA_SET
-        may_be_template = lookup == LOOKUP_TEMPLATE and (first == 1 or first >= FIRST_DATA_SET)
+        may_be_template = lookup == LOOKUP_TEMPLATE and first > 0
         if not (has_sets or may_be_bare or may_be_template):
             raise noise
         if len(message) < length:
@@ -112,10 +117,10 @@ class SerialFramer(SearchingFramer):
             found = self._announcement(message)
         except MalformedError:
             raise noise from None
-        if found or (has_sets and first != TEMPLATE_SET):
+        if found or (has_sets and length > size and first != TEMPLATE_SET):
             return Evidence.STRUCTURE, length
         if may_be_bare:
-            fits = self._bare_record and (length - size) % self._bare_record == 0
+            fits = any((length - size) % record == 0 for record in self._bare_records)
             return Evidence.STRUCTURE if fits else Evidence.HEADER, length
         raise noise
 

@@ -1,6 +1,7 @@
 import gzip
 import json
 import struct
+import subprocess
 import time
 
 import cbor2
@@ -8,7 +9,7 @@ import pytest
 
 from mediator.cli import main
 from tests.support.captures import ip_packet, pcap
-from tests.support.messages import IRIS, data, dtpdia, hexadecimal, template
+from tests.support.messages import COUNT, IRIS, data, dtpdia, hexadecimal, in_dialect, template
 from tests.support.tools import SHARED, cli, output_of
 
 
@@ -267,3 +268,43 @@ def test_a_pack_that_cannot_be_understood_is_refused_whole(decode, record, cause
         cause in errors,
         "pack 3: it is damaged" in errors,
     ) == (1, ["ok"], True, True)
+
+
+DUMPERS = [
+    "xxd",
+    "xxd -p",
+    "xxd -a",
+    "xxd -g4",
+    "xxd -c32",
+    "hexdump -C",
+    "od -tx1",
+    "od -An -v -tx1",
+    "od -Ax -tx1z",
+    "cat",
+]
+
+
+@pytest.mark.needs("xxd", "hexdump", "od")
+@pytest.mark.parametrize("program", DUMPERS)
+def test_the_dumps_of_real_programs_are_read(decode, program):
+    def dump(octets):
+        return subprocess.run(program.split(), input=octets, capture_output=True, check=True).stdout
+
+    stream = b"".join(in_dialect("micropython", COUNT, bytes(80) + b"\0\0\0\7"))
+    assert numbers(decode(dump(stream))[1]) == [0] * 20 + [7]
+    assert (
+        decode(dump(dtpdia(1, b"\0\0\0\5" + b"a long unit mark" + bytes(4))))[1][0]["fields"][
+            "value"
+        ]
+        == 0.5
+    )
+
+
+def test_what_cannot_be_read_is_called_by_its_name(decode):
+    assert "use hexdump -C" in decode("0000000 1304 0200 8010\n0000006")[2]
+    assert "is JSON, but no SenML pack" in decode('{"n": "a", "v": 1}')[2]
+
+
+@pytest.mark.parametrize("written", ["[fd00::18]:5000", "fd00::18:", "fd00::18,"])
+def test_a_line_may_start_with_an_address_in_any_usual_form(decode, written):
+    assert decode(f"{written} {(template() + data(1)).hex()}")[1][0]["address"] == "fd00::18"

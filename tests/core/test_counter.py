@@ -74,3 +74,12 @@ def test_a_repeated_frame_counts_as_duplicated():
     announcement = message(1, 0, tiny_set(2, b"\x80\1" + specifiers(COUNT)))
     frames = [message(2, n, tiny_set(128, struct.pack("!I", n))) for n in (1, 2, 2, 3)]
     assert counts(Core().send(announcement, *frames)) == (0, 0, 1, 0)
+
+
+def test_templates_with_the_short_header_among_wide_data_are_no_loss():
+    announcement, reading = in_dialect("rfc8272", COUNT, bytes(4))
+    messages = [
+        message(2, n, reading[3:], wide=True) if n % 10 else message(1, n, announcement[3:])
+        for n in range(600)
+    ]
+    assert counts(Core().send(*messages)) == (0, 0, 0, 0)

@@ -152,3 +152,10 @@ def test_an_offer_is_answered_with_eleven_identifiers_a_packet():
     )
     second = b"IT\x20\0\0\0\xf5\0" + bytes(4) + bytes([0, 1, 1, 11]) + bytes(3)
     assert reply == b"".join(packet + bytes([sum(packet) % 256]) for packet in (first, second))
+
+
+@pytest.mark.parametrize(("before", "after"), [(4, 0), (0, 4)])
+def test_accuracy_is_found_whichever_side_has_spare_zeros(before, after):
+    body = bytes(4) + b"V\0\0\0" + bytes(before) + struct.pack(">HH", 500, 100) + bytes(after)
+    fields = lines(instrument().send(dtpdia(2, body)))[0]["fields"]
+    assert (fields["errorProbability"], fields["relativeError"]) == (0.05, 0.01)

@@ -258,3 +258,46 @@ def test_senders_outside_the_allow_list_leave_no_trace():
         0,
     )
     assert core.send(template(), data(1), address="10.0.1.9").numbers == [1]
+
+
+def bare_template(template_id, fields):
+    return message(1, 0, struct.pack("!HH", template_id, len(fields)) + specifiers(fields))
+
+
+@pytest.mark.parametrize(
+    ("rules", "before", "port"),
+    [
+        ((), bare_template(256, COUNT), 2),
+        ((), template(), 1),
+        ((), bare_template(300, COUNT), 1),
+        (SHARED, data(1), 1),
+    ],
+    ids=["new port", "new dialect", "no 256", "pre-shared"],
+)
+def test_bare_data_follows_a_reflash_to_another_template_id(rules, before, port):
+    new = ((32473, 9, 4),)
+    core = Core(rules).send(before).send(bare_template(301, new), message(2, 5, ONE), port=port)
+    assert (core.items[-1][2], core.items[-1][3].fields) == (301, new)
+
+
+def test_beside_template_256_lookup_2_keeps_its_meaning_and_the_log_says_so():
+    core = Core().send(bare_template(256, COUNT), bare_template(512, PAIR))
+    core.send(message(2, 1, ONE), message(0, 2, b"abcde", 2))
+    assert [item[2] for item in core.items] == [256, 512]
+    assert any(
+        "still read as template 256" in notice.event for notice in core.ledger.take_notices()
+    )
+
+
+@pytest.mark.parametrize("record", ["02100001", "00000000", "01040001", "81200000"])
+def test_early_tinyos_readings_after_a_reflash_are_held_whatever_their_value(record):
+    core = Core().send(
+        template(PAIR), message(2, 1, hexadecimal(record)), bare_template(256, COUNT)
+    )
+    assert core.records == [hexadecimal(record)]
+
+
+def test_a_ten_octet_message_is_not_taken_for_ipfix():
+    small = message(0, 1, tiny_set(128, b"a") + tiny_set(129, b"bc"))
+    core = Core().send(template([(0, 4, 1)]), template([(0, 7, 2)], 129), small + small)
+    assert (small[:2], core.records) == (b"\0\x0a", [b"a", b"bc"] * 2)

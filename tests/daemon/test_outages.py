@@ -268,3 +268,40 @@ def test_a_refused_client_certificate_costs_no_reading(start, tcp, authority, tm
     daemon.config["outputs"][0]["tls"]["cert"] = str(tmp_path / "client.pem")
     daemon.reload()
     assert collector.wait(1)[0].number == 1
+
+
+def test_a_collector_that_shuts_down_with_data_unread_gets_it_again(start, collector):
+    collector.stalled = True
+    daemon = start(collector)
+    daemon.send(template(), data(1))
+    daemon.wait_received(2)
+    daemon.wait_delivered()
+    collector.reset(shut_down_first=True)
+    collector.stalled = False
+    assert collector.wait(1)[0].number == 1
+
+
+def test_a_standby_is_not_left_for_a_udp_collector_that_still_refuses(start, collector):
+    daemon = start({"url": f"udp://127.0.0.1:{free_port()}", "failover": [collector.url]})
+    for number in range(10):
+        daemon.send(template(), data(number))
+        collector.wait(number + 1)
+        time.sleep(0.1)
+    assert (collector.numbers, len(collector.sessions)) == (list(range(10)), 1)
+
+
+def test_a_clean_stop_repeats_nothing_to_a_slow_collector(start, tcp):
+    collector = tcp(listening=False)
+    daemon = start({"url": collector, "format": "json"}, shutdown_timeout="6s")
+    daemon.send(template())
+    daemon.send_numbers(0, 20_000)
+    collector.slow = True
+    collector.start()
+    wait_for(lambda: collector.octets)
+    daemon.stop()
+    assert daemon.log("backlog stays in the journal")
+    collector.slow = False
+    daemon.start().wait_delivered()
+    daemon.stop()
+    wait_for(lambda: collector.open_connections == 0)
+    assert collector.octets.count(b"\n") == 20_000

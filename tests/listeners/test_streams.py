@@ -142,6 +142,16 @@ def test_a_serial_line_survives_noise_and_being_unplugged(start, collector, tmp_
     assert "the device cannot be opened" in daemon.log("cannot listen")[0]["cause"]
 
 
+def test_a_pre_shared_template_helps_to_find_bare_data_on_a_serial_line(start, collector, tmp_path):
+    device = tmp_path / "tty"
+    meter = {"match": str(device), "dialect": "tinyos", "templates": {256: ["(32473/1)[4]"]}}
+    with plugged_in(device) as line:
+        start(collector, listener={"url": f"serial://{device}"}, meters=[meter])
+        for number in range(5):
+            line.write(in_dialect("tinyos", COUNT, number.to_bytes(4), number)[1] + b"\r\n")
+        assert [record.number for record in collector.wait(5)] == list(range(5))
+
+
 @pytest.mark.parametrize("scheme", ["udp", "tcp", "serial"])
 def test_dtpdia_comes_in_every_way_and_an_offer_on_a_stream_is_answered(
     start, collector, tmp_path, scheme

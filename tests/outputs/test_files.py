@@ -86,3 +86,15 @@ def test_a_pipe_that_nobody_reads_stalls_only_stdout(start, collector):
     collector.wait(5000)
     daemon.stop()
     assert json.loads(daemon.process.stdout.readline())["fields"] == {"32473/1": "00000000"}
+
+
+@pytest.mark.parametrize("name", ["json", "senml+cbor"])
+def test_a_file_in_another_format_is_rotated_untouched(start, tmp_path, name):
+    path = tmp_path / "archive" / "r"
+    daemon = start(f"file://{path}")
+    daemon.send(template(), data(10))
+    daemon.stop()
+    before = path.read_bytes()
+    daemon.config["outputs"][0]["format"] = name
+    daemon.start().stop()
+    assert [each.read_bytes() for each in sorted(path.parent.iterdir())] == [b"", before]

@@ -6,6 +6,7 @@ import socket
 import ssl
 import struct
 import threading
+import time
 
 from tests.support.ipfix import Session
 from tests.support.tools import free_port, wait_for
@@ -54,7 +55,7 @@ class TcpCollector(Collector):
         super().__init__(**options)
         self.host, self.port, self.tls = host, port or free_port(), tls
         self.url = f"{'tls' if tls else 'tcp'}://{host}:{self.port}"
-        self.stalled = False
+        self.stalled = self.slow = False
         self.reset_after = None
         """Reset the connection once so many more octets have been read."""
         self._lock = threading.RLock()
@@ -91,8 +92,9 @@ class TcpCollector(Collector):
             self.streams.append(self._connections.setdefault(sock, []))
 
     def _read(self, sock):
+        time.sleep(0.04 * self.slow)
         try:
-            octets = sock.recv(self.reset_after or 2**20)
+            octets = sock.recv(self.reset_after or (16384 if self.slow else 2**20))
         except (BlockingIOError, ssl.SSLWantReadError):
             return False
         except OSError:
@@ -114,10 +116,12 @@ class TcpCollector(Collector):
     def open_connections(self):
         return len(self._connections)
 
-    def reset(self):
+    def reset(self, shut_down_first=False):
         """As when a collector crashes: what it has not read is gone."""
         with self._lock:
             for sock in self._connections:
+                if shut_down_first:
+                    sock.shutdown(socket.SHUT_WR)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
                 sock.close()
             self._connections.clear()

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mediator.model.template import Layout
 from mediator.wire import dtpdia_framing, tinyipfix_framing
 from tests.support.core import Core
 from tests.support.ipfix import Session
@@ -121,3 +122,16 @@ def test_a_tcp_stream_that_has_lost_its_framing_says_why(stream, reason):
     framer = FRAMERS["tcp"]()
     framer.feed(stream)
     assert framer.lost.reason == reason
+
+
+def test_line_ends_between_messages_swallow_none_of_them():
+    """0a 00 reads as the header of 512 octets, which here would end just where a message starts."""
+    messages = [in_dialect("micropython", PAIR, b"abcde" * 5, n)[1] for n in range(50)]
+    assert frames("serial", [message + b"\r\n" for message in messages]) == messages
+
+
+@pytest.mark.parametrize("between", [b"\r\n", b"\x08\3\1"])
+def test_bare_data_is_found_by_a_layout_that_is_known_ahead(between):
+    framer = tinyipfix_framing.framer("tinyos", True, [Layout.of(PAIR)])
+    reading = in_dialect("tinyos", PAIR, b"abcde")[1]
+    assert (framer.feed((reading + between) * 20) + framer.finish()).count(reading) == 20

@@ -35,8 +35,12 @@ class Session(ABC):
 
     @staticmethod
     def whole_length(file: BinaryIO) -> int:
-        """How much of a file is whole messages. By default a message is a line."""
-        end = file.seek(0, 2)
+        """A file's length without a torn last message, or 0 if it is damaged or in another format.
+
+        By default a message is a line of JSON.
+        """
+        file.seek(0)
+        end = 0 if file.read(2) not in (b'{"', b"[{") else file.seek(0, 2)
         while end:
             start = file.seek(max(0, end - 65536))
             if (found := file.read(end - start).rfind(b"\n")) >= 0:

@@ -231,7 +231,9 @@ class IpfixSession(Session):
         while file.seek(at) + ipfix.HEADER.size <= size:
             header = file.read(4)
             length = int.from_bytes(header[2:])
-            if int.from_bytes(header[:2]) != ipfix.VERSION or not 16 <= length <= size - at:
+            if int.from_bytes(header[:2]) != ipfix.VERSION or length < ipfix.HEADER.size:
+                return 0
+            if length > size - at:
                 break
             at += length
         return at

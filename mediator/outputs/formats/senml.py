@@ -80,8 +80,10 @@ class SenmlCborSession(SenmlSession):
         size, at = file.seek(0, 2), file.seek(0)
         decoder = cbor2.CBORDecoder(file)
         try:
-            while at < size and isinstance(decoder.decode(), list):
+            while at < size:
+                if not isinstance(decoder.decode(), list):
+                    return 0
                 at = file.tell()
-        except cbor2.CBORDecodeError:
-            pass
+        except cbor2.CBORDecodeError as error:
+            return at if isinstance(error, cbor2.CBORDecodeEOF) and size - at < 2**16 else 0
         return at

@@ -56,6 +56,9 @@ class Transport(ABC):
     @abstractmethod
     async def open(self) -> None: ...
 
+    async def prove(self) -> None:  # noqa: B027
+        """See `Link.prove`. For most, opening is proof enough."""
+
     @abstractmethod
     async def send(self, parcel: Parcel) -> None: ...
 

@@ -1,5 +1,6 @@
 """SCTP (RFC 7011 section 10.2): one message a send, and each domain on one stream."""
 
+import errno
 import importlib.util
 import socket
 import struct
@@ -97,6 +98,11 @@ class SctpTransport(SocketTransport):
             self.fail(error)
             self.check()
         return True
+
+    def fail(self, error: OSError) -> None:
+        if error.errno in (errno.EPIPE, errno.ESHUTDOWN):
+            self.end(ClosedError("the collector shut the association down"))
+        super().fail(error)
 
     def _status(self) -> tuple[int, ...]:
         try:

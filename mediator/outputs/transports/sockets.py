@@ -106,11 +106,7 @@ class SocketTransport(Transport):
             asyncio.get_running_loop().remove_reader(self.sock.fileno())
 
     def fail(self, error: OSError) -> None:
-        # A write after the peer's orderly close is answered by a reset too, but gives EPIPE.
-        if error.errno in (errno.EPIPE, errno.ESHUTDOWN):
-            self.end(ClosedError("the collector closed the connection"))
-        else:
-            self.end(BrokenError.of(error))
+        self.end(BrokenError.of(error))
 
     def heard(self, octets: bytes) -> None:
         """Collectors have nothing to say."""

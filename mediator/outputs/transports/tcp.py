@@ -5,6 +5,7 @@ import fcntl
 import socket
 import sys
 import termios
+import time
 from bisect import bisect_right
 from collections import deque
 from itertools import accumulate
@@ -15,6 +16,7 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import GOODBYE, SocketTransport
 
 _UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop can leave it
+_RESET_FOLLOWS_WITHIN = 0.2
 
 
 class TcpTransport(SocketTransport):
@@ -48,9 +50,17 @@ class TcpTransport(SocketTransport):
         self.sock.connect(address)
 
     async def send(self, parcel: Parcel) -> None:
+        self.look_first()
         octets = b"".join(parcel.packets)
         self.mark(len(octets), len(parcel.packets), parcel.packets)
         await self.write(octets)
+
+    def look_first(self) -> None:
+        """A write after the peer's close is answered by a reset, which would pass for a crash."""
+        if not self.ended:
+            self.poll()
+        if self.ended:
+            raise self.ended
 
     def mark(self, octets: int, count: int, packets: list[bytes]) -> None:
         self._queued += octets
@@ -92,7 +102,7 @@ class TcpTransport(SocketTransport):
         return self._acknowledged + (bisect_right(ends, confirmed - end + ends[-1]) if ends else 0)
 
     def end(self, cause: SessionEndedError) -> None:
-        self._measure()
+        self._ended_at = time.monotonic()
         super().end(cause)
 
     async def finish(self) -> None:
@@ -108,16 +118,16 @@ class TcpTransport(SocketTransport):
         """Anything that must pass after the last packet."""
 
     async def _follow_close(self) -> None:
-        """A collector may close its end and read on until we close ours (RFC 7011 10.4.4)."""
-        at_close = self._confirmed
-        for _ in range(int(GOODBYE / 0.005)):
-            if self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-                self._confirmed = at_close  # it did not read on
+        """A collector may close its end and read on until we close ours (RFC 7011 10.4.4).
+
+        One that closes its end and then drops what it has not read follows with a reset.
+        """
+        while True:
+            self.raise_socket_error()
+            since = time.monotonic() - self._ended_at
+            if self._measure() == self._written and since > _RESET_FOLLOWS_WITHIN:
                 break
-            if self._measure() == self._written:
-                self._is_finished = True
-                break
+            if since > GOODBYE:
+                raise BrokenError("the collector closed its end and then took nothing more")
             await asyncio.sleep(0.005)
-        else:
-            raise BrokenError("the collector closed its end and then took nothing more")
-        self._is_closing = True
+        self._is_finished = self._is_closing = True

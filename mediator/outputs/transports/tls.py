@@ -59,6 +59,7 @@ class TlsTransport(TcpTransport):
 
     async def send(self, parcel: Parcel) -> None:
         """A TLS record ends where a packet ends, so a peer never gets to read a part of a mark."""
+        self.look_first()
         groups: list[list[bytes]] = []
         room = 0
         for packet in parcel.packets:

@@ -37,6 +37,11 @@ class UdpTransport(SocketTransport):
         self._resolved_at = self._paced_until = time.monotonic()
         self.watch()
 
+    async def prove(self) -> None:
+        self.sock.send(b"")
+        await asyncio.sleep(self._grace or 0.01)
+        self.check()
+
     async def send(self, parcel: Parcel) -> None:
         if time.monotonic() > self._resolved_at + _RESOLVE_EVERY:
             self._resolved_at = time.monotonic()
