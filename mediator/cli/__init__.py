@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = build_parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail in an ASCII locale
     if options.command == "run" and arguments is None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is there to reload
         gc.disable()  # starting makes no garbage; the daemon turns this on again

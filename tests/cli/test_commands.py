@@ -146,3 +146,12 @@ def test_bash_completes_commands(tmp_path):
         $(complete -p tinyipfix-mediator | grep -o '_shtab\\w*'); echo "${{COMPREPLY[@]}}" """
     assert set(output_of("bash", "-c", script).split()) == {"decode", "demo"}
     assert all(cli("completion", shell).stdout for shell in ("zsh", "tcsh", "fish"))
+
+
+def test_a_name_that_the_locale_cannot_show_is_escaped(tmp_path):
+    text = "listeners: [{url: 'udp://[::1]'}]\noutputs: [{name: Küche, url: 'stdout:'}]"
+    (tmp_path / "c.yaml").write_text(text, "utf-8")
+    result = cli(
+        "check", "--config", tmp_path / "c.yaml", env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert (result.returncode, "K\\xfcche" in result.stdout) == (0, True)
