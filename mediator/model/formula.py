@@ -40,6 +40,8 @@ class Formula:
             raise ValueError(f"a formula has at most {_MAX_LENGTH} characters")
         source = " ".join(text.replace("^", "**").replace("\N{MINUS SIGN}", "-").split())
         try:
+            if not source.isprintable():
+                raise SyntaxError
             return Formula(text, _compile(ast.parse(source, mode="eval").body))
         except (SyntaxError, RecursionError, OverflowError):
             raise ValueError(f"{text!r} is not a formula, such as 0.01 * x - 39.7") from None

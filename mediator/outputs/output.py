@@ -154,6 +154,7 @@ class Output:
                 raise RenewalError("a preferred collector is back")
             due = await link.tend()
             if entries := await self._journal.read(cursor):
+                window.sending(entries[0].first)
                 await link.send(entries)
                 self._advance(link, window)
                 poll = _FIRST_POLL
@@ -181,7 +182,9 @@ class Output:
         if position is None:
             position = cursor.sent
         if position > cursor.acknowledged:
-            window.add(cursor.acknowledged, link.octets + is_last, now)  # a part of a parcel counts
+            window.add(
+                cursor.acknowledged, position, link.octets + is_last, now
+            )  # a part of a parcel counts
             cursor.acknowledged = position
         start = window.start(position, now, is_waiting=position < cursor.sent)
         keep = position if start is None else start

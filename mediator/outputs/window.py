@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 
 from mediator.wire.notation import parse_duration, parse_size
 
@@ -35,14 +36,25 @@ class Window:
     def __init__(self, reach: Reach) -> None:
         self._reach = reach
         self._marks: deque[tuple[int, int, float]] = deque()  # position, octets, acknowledged at
+        self._parcels: deque[int] = deque()
         self._octets = self._total = 0
 
-    def add(self, position: int, total: int, now: float) -> None:
-        """More from `position` on is acknowledged, which makes `total` octets in this session."""
+    def sending(self, position: int) -> None:
+        """A parcel starts here, so the window may too."""
+        self._parcels.append(position)
+
+    def add(self, position: int, end: int, total: int, now: float) -> None:
+        """All up to `end` is acknowledged now, which makes `total` octets in this session."""
         octets, self._total = total - self._total, total
-        if octets:
-            self._marks.append((position, octets, now))
-            self._octets += octets
+        cuts = [position]
+        while self._parcels and self._parcels[0] < end:
+            if (cut := self._parcels.popleft()) > position:
+                cuts.append(cut)
+        # One acknowledgement can cover megabytes, and the window should not be as coarse.
+        for first, until in pairwise([*cuts, end]) if octets else ():
+            share = max(1, octets * (until - first) // (end - position))
+            self._marks.append((first, share, now))
+            self._octets += share
 
     def start(self, end: int, now: float, *, is_waiting: bool) -> int | None:
         """The first position in the window. It does not age while the peer keeps us waiting."""
