@@ -13,6 +13,10 @@ class Domains:
         self.owners: dict[int, Meter] = {}
         self.directory = Directory()
         self.range = FULL_RANGE
+        self._is_used_up = False  # so that refusing takes no search
+
+    def configure(self, directory: Directory, first: int, last: int) -> None:
+        self.directory, self.range, self._is_used_up = directory, (first, last), False
 
     def is_right(self, meter: Meter, configured: int | None) -> bool:
         domain = meter.domain
@@ -40,6 +44,7 @@ class Domains:
     def release(self, meter: Meter) -> None:
         if self.owners.get(meter.domain) is meter:
             del self.owners[meter.domain]
+            self._is_used_up = False
 
     def _is_free_for(self, meter: Meter, domain: int) -> bool:
         """One rule can match several meters, such as the ports behind a NAT. The first wins."""
@@ -50,8 +55,9 @@ class Domains:
         first, last = self.range
         size = last - first + 1
         start = int.from_bytes(blake2s(meter.key.encode(), digest_size=8).digest())
-        for step in range(size):
+        for step in range(0 if self._is_used_up and not meter.domain else size):
             domain = first + (start + step) % size
             if self.owners.get(domain, meter) is meter and domain not in self.directory.domains:
                 return domain
+        self._is_used_up = True
         return None

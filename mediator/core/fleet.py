@@ -50,9 +50,8 @@ class Fleet:
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
     ) -> None:
         """Each meter takes up its new rule and domain before its next record."""
-        self.directory = self._domains.directory = directory
-        self.limits = limits
-        self._domains.range = domain_range
+        self.directory, self.limits = directory, limits
+        self._domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
 

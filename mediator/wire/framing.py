@@ -117,7 +117,9 @@ class SearchingFramer(Framer):
             rival, its_length = self._try(start) or (None, 0)
             if rival is Evidence.INCOMPLETE and not quiet:
                 return None
-            reaches = start + its_length >= end or evidence is Evidence.HEADER
+            # Readings can end like a short message by chance, so that one must look like ours too.
+            is_twin = start + its_length == end and buffer[start] == buffer[at]
+            reaches = start + its_length > end or is_twin or evidence is Evidence.HEADER
             if rival is not None and rival >= Evidence.STRUCTURE and reaches:
                 if undecided:
                     return None

@@ -24,6 +24,8 @@ def test_collisions_are_resolved_within_the_range_and_around_configured_domains(
         core.send(template(), address=address(number))
     assert sorted(meter.domain for meter in core.fleet.meters.values()) == [100, 101, 103, 104]
     assert core.ledger.dropped == {"no_free_domain": 1}
+    core.fleet.forget(address(0), core.now)
+    assert core.send(template(), address=address(4)).meter(address(4)).domain
     assert core.send(template(), address="10.9.9.9").meter("10.9.9.9").domain == 102
 
 

@@ -1,7 +1,7 @@
 import struct
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mediator.model.template import Layout
@@ -40,6 +40,7 @@ def frames(name, parts):
     st.lists(st.binary(min_size=5, max_size=5), max_size=9),
     cuts,
 )
+@example("serial", "rfc8272", [b"\0\0\x80\3\0"], [])
 def test_any_split_of_a_tinyipfix_stream_gives_its_messages(name, dialect, records, cuts):
     messages = [
         in_dialect(dialect, PAIR, b"")[0],
