@@ -17,7 +17,7 @@ SCENARIOS: dict[str, Callable[[Path], scenarios.Figures]] = {
         for name in ("baseline", "pmacct", "mediator", "json")
     },
     **{f"scale-{n}": partial(scenarios.scale, meters=n) for n in (1000, 100_000, 1_000_000)},
-    "latency": scenarios.latency,
+    "slow": scenarios.slow,
     "backlog": partial(scenarios.backlog, records=10_000_000),
     "admin": partial(scenarios.admin, meters=100_000),
 }

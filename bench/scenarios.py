@@ -4,15 +4,13 @@ import socket
 import statistics
 import struct
 import subprocess
-import threading
 import time
 import urllib.request
 from pathlib import Path
 
-from bench.processes import Process, Rig, Sink, free_port, rig, running, wait_for
-from mediator.model.template import Field, Layout
-from mediator.wire.dialects import RFC8272, write_data, write_template
-from mediator.wire.ipfix_reader import IpfixReader, Record, message_length
+from bench.processes import Process, Rig, Sink, free_port, rig, running
+from mediator.cli.simulate import from_meter, meter_address
+from mediator.wire.dialects import RFC8272, write_data
 
 Figures = dict[str, float]
 
@@ -56,6 +54,40 @@ def _highest_rate(bench: Rig, sink: Sink, meters: int, slack: int = 0) -> float:
     return round(best, -3)
 
 
+def _latencies(bench: Rig, sink: Sink, meters: int, count: int, rate: int) -> list[float]:
+    """Milliseconds from each send to the collector, which is looked at about twice a millisecond."""
+    sent: list[float] = []
+    delays: list[float] = []
+    before, start = sink.count, time.monotonic()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind((meter_address(0), bench.port))  # as meter-load does
+        while len(delays) < count and (now := time.monotonic()) < start + count / rate + 10:
+            if len(sent) < count and now >= start + len(sent) / rate:
+                message = write_data(
+                    RFC8272, bench.sent // meters, 256, struct.pack("!I8x", bench.sent)
+                )
+                sock.sendmsg(
+                    [message], from_meter(bench.sent % meters), 0, ("127.0.0.1", bench.port)
+                )
+                sent.append(now)
+                bench.sent += 1
+            delays += [
+                1000 * (time.monotonic() - at) for at in sent[len(delays) : sink.count - before]
+            ]
+            time.sleep(0.0003)
+    assert len(delays) == count, "records were lost"
+    return delays
+
+
+def _drain_rate(bench: Rig, sink: Sink, meters: int, records: int) -> float:
+    """After an outage, so in a new session in which every meter is announced again."""
+    sink.process.popen.terminate()
+    bench.load(meters, records, 100_000)
+    sink, started = bench.sink("tcp"), time.monotonic()
+    sink.wait(records)
+    return sink.count / (time.monotonic() - started)
+
+
 def compare(tools: Path, program: str) -> Figures:
     """1,000 meters at 50,000 messages a second; JSON, which is slower, at 20,000."""
     with rig(tools) as bench:
@@ -91,6 +123,8 @@ def scale(tools: Path, meters: int) -> Figures:
         figures["disk_bytes"] = (process.written() - written) / (bench.sent - sent)
         figures["lost"] = bench.sent - sink.count
         figures["peak_mb"] = process.megabytes()
+        percentiles = statistics.quantiles(_latencies(bench, sink, meters, 5000, 1000), n=100)
+        figures |= {"median_ms": percentiles[49], "p99_ms": percentiles[98]}
         figures["highest_rate"] = _highest_rate(bench, sink, meters)
         process.popen.terminate()
         process.popen.wait()
@@ -99,43 +133,20 @@ def scale(tools: Path, meters: int) -> Figures:
         wanted = sink.count + count
         bench.load(meters, count, 100_000)
         sink.wait(wanted)
-        return figures | {"lost_after_restart": wanted - sink.count}
+        figures["lost_after_restart"] = wanted - sink.count
+        return figures | {"drain_rate": _drain_rate(bench, sink, meters, 2_000_000)}
 
 
-def latency(tools: Path) -> Figures:
-    """From a meter's send to the collector's read, at 1,000 messages a second. Then quiet."""
-    delays: list[float] = []
-
-    def collect(server: socket.socket) -> None:
-        reader = IpfixReader()
-        with server.accept()[0] as connection, connection.makefile("rb") as stream:
-            while length := message_length(header := stream.read(16)):
-                for record in reader.read(header + stream.read(length - 16)):
-                    if isinstance(record, Record) and not record.scope_count:
-                        delays.append(time.monotonic() - struct.unpack("d4x", record.octets)[0])
-
-    with rig(tools) as bench, socket.socket(type=socket.SOCK_DGRAM) as meter:
-        server = bench.stack.enter_context(socket.create_server(("127.0.0.1", bench.sink_port)))
-        threading.Thread(target=collect, args=(server,), daemon=True).start()
-        process, _ = bench.mediator()
-        meter.connect(("127.0.0.1", bench.port))
-        meter.send(write_template(RFC8272, 0, 256, Layout.of([Field(32473, 1, 12)])))
-
-        def send(first: int, count: int, rate: float) -> float:
-            """Returns the octets written to disk for each reading."""
-            written, start = process.written(), time.monotonic()
-            for number in range(count):
-                time.sleep(max(0, start + number / rate - time.monotonic()))
-                meter.send(
-                    write_data(RFC8272, first + number, 256, struct.pack("d4x", time.monotonic()))
-                )
-            wait_for(lambda: len(delays) == first + count, 10)
-            return (process.written() - written) / count
-
-        figures = {"disk_bytes_1000": send(0, 10_000, 1000)}
-        percentiles = statistics.quantiles(delays, n=100)
-        figures |= {"median_ms": 1000 * percentiles[49], "p99_ms": 1000 * percentiles[98]}
-        figures["disk_bytes_1"] = send(10_000, 20, 1)
+def slow(tools: Path) -> Figures:
+    """What a small gateway writes to its card, and whether it wakes when nothing happens."""
+    with rig(tools) as bench:
+        sink, (process, _) = bench.sink("tcp"), bench.mediator()
+        _enrol(bench, 1000)
+        figures = {}
+        for rate, count in ((1000, 10_000), (1, 20)):
+            written = process.written()
+            _latencies(bench, sink, 1000, count, rate)
+            figures[f"disk_bytes_{rate}"] = (process.written() - written) / count
         time.sleep(3)
         before = process.wakeups()
         time.sleep(10)

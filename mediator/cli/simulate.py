@@ -24,6 +24,12 @@ def meter_address(number: int) -> str:
     return str(ipaddress.IPv4Address("127.1.0.0") + number)
 
 
+def from_meter(number: int) -> list[tuple[int, int, bytes]]:
+    """Ancillary data that gives a datagram that meter's source address."""
+    source = struct.pack("i4s4x", 0, socket.inet_aton(meter_address(number)))
+    return [(socket.IPPROTO_IP, _IP_PKTINFO, source)]
+
+
 class Network:
     def __init__(self, scheme: str, host: str, port: int) -> None:
         self._kind = socket.SOCK_DGRAM if scheme == "udp" else socket.SOCK_STREAM
@@ -37,10 +43,7 @@ class Network:
         if self._kind == socket.SOCK_STREAM:
             self._socket(meter).sendall(octets)
         elif self.has_addresses:
-            source = struct.pack("i4s4x", 0, socket.inet_aton(meter_address(meter)))
-            self._socket(0).sendmsg(
-                [octets], [(socket.IPPROTO_IP, _IP_PKTINFO, source)], 0, self._target
-            )
+            self._socket(0).sendmsg([octets], from_meter(meter), 0, self._target)
         else:
             self._socket(meter).sendto(octets, self._target)
 
