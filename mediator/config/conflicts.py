@@ -9,6 +9,7 @@ from mediator.config.document import Document
 from mediator.config.schema import ListenerSettings, parse_match
 from mediator.listeners.network import ip_literal
 from mediator.wire.endpoint import Endpoint
+from mediator.wire.notation import parse_integer
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -38,7 +39,7 @@ def check_duplicates(document: Document) -> None:
         "meters",
         "observation_domain",
         "the domain",
-        lambda item: _integer(item["observation_domain"]),
+        lambda item: parse_integer(item["observation_domain"]),
     )
     unique("meters", "name", "the name", lambda item: item["name"])
     unique(
@@ -47,10 +48,6 @@ def check_duplicates(document: Document) -> None:
         "the match",
         lambda m: (parse_match(m["match"]), m.get("port"), m.get("source")),
     )
-
-
-def _integer(text: str) -> int:
-    return int(text, 16 if text.lower().startswith("0x") else 10)
 
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:

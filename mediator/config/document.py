@@ -41,8 +41,9 @@ class Document:
             raise self._too_large(limit)
         self._budget = 1000 + 10 * len(text)  # aliases can multiply a small file without end
         try:
-            self._check_depth(text)
-            root = yaml.compose(_quote_addresses(text), _LOADER)
+            quoted = _quote_addresses(text)
+            self._check_depth(quoted)
+            root = yaml.compose(quoted, _LOADER)
         except yaml.MarkedYAMLError as error:
             raise self._fatal(*_explain(error, text)) from None
         except yaml.YAMLError as error:
@@ -84,7 +85,7 @@ class Document:
     def _check_depth(self, text: str) -> None:
         """libyaml recurses in C, where deep nesting would crash the process."""
         depth = 0
-        for event in yaml.parse(_quote_addresses(text), _LOADER):
+        for event in yaml.parse(text, _LOADER):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
             if depth > _DEPTH:

@@ -86,9 +86,8 @@ class Output:
             self._journal.readers.discard(self._wake)
 
     def _announce(self, target: Target) -> None:
-        if not any(
-            each.is_muted for each in self.dialer.targets
-        ):  # or a connection that flaps would fill the log
+        # A connection that flaps must not fill the log.
+        if not any(each.is_muted for each in self.dialer.targets):
             backlog = self.cursor.backlog(self._journal.head)
             log.info("connected", output=self.route.name, url=str(target.endpoint), backlog=backlog)
 
@@ -182,9 +181,8 @@ class Output:
         if position is None:
             position = cursor.sent
         if position > cursor.acknowledged:
-            window.add(
-                cursor.acknowledged, position, link.octets + is_last, now
-            )  # a part of a parcel counts
+            # At the end a part of a parcel may be acknowledged, which `octets` does not count.
+            window.add(cursor.acknowledged, position, link.octets + is_last, now)
             cursor.acknowledged = position
         start = window.start(position, now, is_waiting=position < cursor.sent)
         keep = position if start is None else start

@@ -54,11 +54,12 @@ class Store:
         disk = Disk(folder)
         try:
             contents = await disk.run(Database.load)
-        except (*FAULTS, StoreError) as error:
-            if isinstance(error, StoreError) or not _is_new_on_a_full_disk(disk.path):
+        except StoreError:
+            await disk.close()
+            raise
+        except FAULTS as error:
+            if not _is_new_on_a_full_disk(disk.path):
                 await disk.close()
-                if isinstance(error, StoreError):
-                    raise
                 raise StoreError(
                     f"{disk.path} cannot be opened: {error}. Check that this user may write to it "
                     "and to its folder"

@@ -5,6 +5,7 @@ import re
 
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile, allows_length, iana_elements
 from mediator.model.template import VARIABLE_LENGTH, Field
+from mediator.wire.notation import parse_integer
 
 _NUMBER = r"0[xX][0-9a-fA-F]+|\d+"
 _IESPEC = re.compile(
@@ -23,7 +24,10 @@ def parse(text: str, profile: Profile) -> tuple[Field, Element | None]:
     if data_type and data_type not in TYPE_LENGTHS:
         raise ValueError(f"{data_type!r} is not a data type{_hint(data_type, list(TYPE_LENGTHS))}")
     if match["number"]:
-        enterprise, number = _integer(match["enterprise"] or "0"), _integer(match["number"])
+        enterprise, number = (
+            parse_integer(match["enterprise"] or "0"),
+            parse_integer(match["number"]),
+        )
         if enterprise >= 2**32 or number >= 2**15:
             raise ValueError(f"{text!r}: the largest numbers are 4294967295/32767")
         known = profile.find(enterprise, number)
@@ -51,10 +55,6 @@ def parse(text: str, profile: Profile) -> tuple[Field, Element | None]:
     defines = enterprise and name and data_type and not known
     element = Element(enterprise, number, name, str(data_type)) if defines else None
     return Field(enterprise, number, length), element
-
-
-def _integer(text: str) -> int:
-    return int(text, 16 if text[:2].lower() == "0x" else 10)
 
 
 def _hint(word: str, choices: list[str]) -> str:

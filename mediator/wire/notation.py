@@ -84,6 +84,10 @@ def parse_size(value: object) -> int:
     return int(float(match[1]) * _OCTETS[match[2]])
 
 
+def parse_integer(text: str) -> int:
+    return int(text, 16 if text[:2].lower() == "0x" else 10)
+
+
 def _hexadecimal(value: object) -> object:
     is_hex = isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F_]+", value)
     return int(str(value), 16) if is_hex else value

@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 from tests.support.messages import data, template
-from tests.support.tools import free_port, shell, wait_for
+from tests.support.tools import dropping, free_port, shell, wait_for
 
 
 def test_a_refused_collector_gets_the_backlog_and_delays_no_other(start, tcp, collector):
@@ -115,15 +115,11 @@ def test_a_black_hole_is_noticed_with_or_without_traffic(start, tcp, idle):
     daemon = start({"url": collector, "timeout": "1s"})
     daemon.send(template(), data(1))
     collector.wait(1)
-    shell(
-        "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
-        f"nft add rule inet hole in tcp dport {collector.port} drop"
-    )
-    if not idle:
-        daemon.send(data(2))
-    wait_for(lambda: daemon.log("connection ended"), 20)
-    daemon.send(data(3))
-    shell("nft delete table inet hole")
+    with dropping(f"tcp dport {collector.port}"):
+        if not idle:
+            daemon.send(data(2))
+        wait_for(lambda: daemon.log("connection ended"), 20)
+        daemon.send(data(3))
     wait_for(lambda: set(collector.numbers) == ({1, 3} if idle else {1, 2, 3}))
 
 

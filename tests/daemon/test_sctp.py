@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.collectors import Collector
 from tests.support.messages import IRIS, PAIR, data, template
-from tests.support.tools import ROOT, free_port, output_of, shell, wait_for
+from tests.support.tools import ROOT, dropping, free_port, output_of, wait_for
 
 SCTP_RECVRCVINFO = 32
 
@@ -139,18 +139,6 @@ def test_pr_sctp_gives_up_on_data_but_never_on_a_template(start):
     wait_for(lambda: collector.reads)
     daemon.send(data(2))
     assert ([record.number for record in collector.wait(1)], collector.sessions[0].gap) == ([2], 1)
-
-
-@contextlib.contextmanager
-def dropping(rule):
-    shell(
-        "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
-        f"nft add rule inet hole in {rule} drop"
-    )
-    try:
-        yield
-    finally:
-        shell("nft delete table inet hole")
 
 
 def test_multi_homing_binds_the_local_addresses(start):

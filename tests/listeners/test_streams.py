@@ -13,7 +13,7 @@ import pytest
 import trustme
 
 from tests.support.messages import COUNT, DIALECTS, PAIR, bulk, data, dtpdia, in_dialect, template
-from tests.support.tools import free_port, shell, wait_for
+from tests.support.tools import dropping, free_port, wait_for
 
 
 def connect(port, meter=1):
@@ -79,11 +79,7 @@ def test_connections_past_the_limit_or_not_allowed_are_refused_and_counted(start
 @pytest.mark.needs("nft")
 def test_a_sleeping_meter_stays_connected_and_a_dead_one_is_found_by_keepalive(start, tcp):
     daemon = start(tcp(), listener={"url": "tcp://127.0.0.1:4739", "keepalive": "1s"})
-    with connect(4739, 1), connect(4739, 2):
-        shell(
-            "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
-            "nft add rule inet hole in ip daddr 127.0.1.2 drop"
-        )
+    with connect(4739, 1), connect(4739, 2), dropping("ip daddr 127.0.1.2"):
         assert wait_for(lambda: daemon.log("connection closed"))[0]["meter"] == "127.0.1.2"
         assert daemon.status()["listeners"][0]["connections"] == 1
 

@@ -78,3 +78,16 @@ def running(*command, **options):
                 process.wait(10)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+@contextlib.contextmanager
+def dropping(rule):
+    """Black-hole what matches. Only in a namespace or guest of the test's own."""
+    shell(
+        "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
+        f"nft add rule inet hole in {rule} drop"
+    )
+    try:
+        yield
+    finally:
+        shell("nft delete table inet hole")
