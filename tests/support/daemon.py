@@ -25,6 +25,7 @@ class Daemon:
         folder.mkdir()
         self.folder, self.path, self.port = folder, folder / "config.yaml", free_port()
         self.prefix = config.pop("prefix", [])
+        self.command = config.pop("command", COMMAND)
         self.environment = config.pop("environment", {})
         listener = {"url": f"udp://[::]:{self.port}"} | config.pop("listener", {})
         self.config = {
@@ -45,7 +46,8 @@ class Daemon:
     def launch(self):
         self.write_config()
         with open(self.folder / "log", "ab") as log, open(self.folder / "stdout", "ab") as out:
-            command = [*self.prefix, *COMMAND, "run", "--config", self.path, "--log-format", "json"]
+            arguments = "run", "--config", self.path, "--log-format", "json"
+            command = [*self.prefix, *self.command, *arguments]
             self.process = subprocess.Popen(
                 command, stdout=out, stderr=log, env=os.environ | self.environment
             )
