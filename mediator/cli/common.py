@@ -10,7 +10,7 @@ from typing import Any
 from mediator.cli.parser import PROGRAM
 from mediator.config.load import Config, load
 from mediator.config.schema import default_state_dir
-from mediator.wire.text import printable
+from mediator.notation.text import printable
 
 _SERVICE_STATE = Path("/var/lib/tinyipfix-mediator")  # with DynamicUser, a link
 

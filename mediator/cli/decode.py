@@ -11,11 +11,12 @@ from typing import Any
 
 import cbor2
 
+from mediator.captures import hexlines, pcap
+from mediator.captures.explain import explain
+from mediator.captures.ipfix_lines import IpfixLines
+from mediator.captures.offline import Offline
+from mediator.captures.traffic import Problem, as_text, read_file
 from mediator.cli.common import CommandError, complain, print_table, summary
-from mediator.cli.explain import explain
-from mediator.cli.ipfix_lines import IpfixLines
-from mediator.cli.offline import Offline
-from mediator.cli.traffic import Problem, as_text, read_file
 from mediator.config.load import Config, load
 from mediator.config.profiles import built_in_profiles, read_profile
 from mediator.core.fleet import Fleet
@@ -23,12 +24,13 @@ from mediator.core.limits import Limits
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.state import Entry, record_count
+from mediator.notation.settings import suggestion
 from mediator.outputs.formats.jsonlines import json_lines, to_json
-from mediator.wire import hexlines, ipfix_reader, pcap, senml
+from mediator.wire import senml
 from mediator.wire.errors import MalformedError
-from mediator.wire.notation import suggestion
-from mediator.wire.tinyipfix import foreign_protocol
-from mediator.wire.values import arrival_time
+from mediator.wire.ipfix import reader as ipfix_reader
+from mediator.wire.ipfix.values import arrival_time
+from mediator.wire.tinyipfix.header import foreign_protocol
 
 Line = dict[str, Any]
 

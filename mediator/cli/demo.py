@@ -14,15 +14,15 @@ import time
 from pathlib import Path
 from typing import Any
 
+from mediator.captures.ipfix_lines import IpfixLines
 from mediator.cli.common import CommandError, summary
-from mediator.cli.ipfix_lines import IpfixLines
 from mediator.cli.parser import PROGRAM
 from mediator.cli.simulate import Network, meter_address, transmit
-from mediator.cli.simulation import Mote, Radio, profile_name
 from mediator.config.load import load
 from mediator.daemon.control_client import NotRunningError, ask
-from mediator.wire import dialects
-from mediator.wire.ipfix_reader import message_length
+from mediator.simulation.meters import Mote, Radio, profile_name
+from mediator.wire.ipfix.reader import message_length
+from mediator.wire.tinyipfix import dialects
 
 _METERS = dict(zip(("greenhouse", "cellar", "attic", "workshop"), dialects.ALL, strict=True))
 

@@ -11,7 +11,7 @@ from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
-from mediator.daemon.meter_table import MeterTable
+from mediator.status.meter_table import MeterTable
 from mediator.store.database import FILE_NAME, Work, read_contents
 from mediator.store.disk import FAULTS, Disk
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mediator import __version__
-from mediator.wire.dialects import DIALECTS
+from mediator.wire.tinyipfix.dialects import DIALECTS
 
 PROGRAM = "tinyipfix-mediator"
 _PROTOCOLS = ("tinyipfix", "dtpdia")
@@ -20,7 +20,7 @@ _FILE = {
 
 
 def _duration(text: str) -> float:
-    from mediator.wire.notation import parse_duration  # noqa: PLC0415  # keeps --help quick
+    from mediator.notation.settings import parse_duration  # noqa: PLC0415  # keeps --help quick
 
     try:
         if (seconds := parse_duration(text)) > 0:

@@ -10,15 +10,15 @@ from pathlib import Path
 import uvloop
 from tqdm import tqdm
 
+from mediator.captures.offline import Offline
+from mediator.captures.traffic import Problem, read_file
 from mediator.cli.common import CommandError, complain
-from mediator.cli.offline import Offline
-from mediator.cli.traffic import Problem, read_file
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
 from mediator.core.fleet import Fleet
 from mediator.daemon import logs
-from mediator.daemon.deliveries import Deliveries
 from mediator.daemon.pipeline import Pipeline
+from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.database import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store

@@ -11,10 +11,10 @@ import time
 from collections.abc import Sequence
 
 from mediator.cli.common import CommandError, complain
-from mediator.cli.simulation import Instrument, Mote, Radio, SimulatedMeter
 from mediator.core.protocols import PROTOCOLS
-from mediator.wire import dialects
-from mediator.wire.endpoint import Endpoint
+from mediator.notation.endpoint import Endpoint
+from mediator.simulation.meters import Instrument, Mote, Radio, SimulatedMeter
+from mediator.wire.tinyipfix import dialects
 
 _IP_PKTINFO = 8
 

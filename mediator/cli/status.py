@@ -3,7 +3,7 @@ import json
 
 from mediator.cli.common import CommandError, locate_state, print_table
 from mediator.daemon.control_client import NotRunningError, ask
-from mediator.wire.text import printable
+from mediator.notation.text import printable
 
 
 def run(options: argparse.Namespace) -> int:

@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from mediator.config.mistakes import ConfigError, Location, Mistake
+from mediator.notation.text import decode_text
 from mediator.wire.errors import MalformedError
-from mediator.wire.text import decode_text
 
 _DEPTH = 12
 _NULLS = ("", "~", "null", "Null", "NULL")

@@ -22,10 +22,11 @@ from mediator.listeners import LISTENERS
 from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.template import Layout
+from mediator.notation import iespec
+from mediator.notation.settings import parse_size, suggestion
 from mediator.outputs.transports import TRANSPORTS
-from mediator.wire import iespec, ipfix
-from mediator.wire.dialects import layout_fault
-from mediator.wire.notation import parse_size, suggestion
+from mediator.wire.ipfix import messages as ipfix
+from mediator.wire.tinyipfix.dialects import layout_fault
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from mediator.wire.text import printable
+from mediator.notation.text import printable
 
 Location = tuple[str | int, ...]
 

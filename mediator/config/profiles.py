@@ -22,7 +22,7 @@ from mediator.model.elements import (
     is_numeric,
 )
 from mediator.model.formula import Formula
-from mediator.wire.notation import (
+from mediator.notation.settings import (
     Integer,
     KeyMistakesError,
     Settings,

@@ -18,11 +18,8 @@ from mediator.listeners.options import Options as ListenerOptions
 from mediator.model.identity import Prefix
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
-from mediator.outputs.settings import OutputSettings
-from mediator.wire import dtpdia
-from mediator.wire.dialects import DIALECTS
-from mediator.wire.endpoint import Endpoint
-from mediator.wire.notation import (
+from mediator.notation.endpoint import Endpoint
+from mediator.notation.settings import (
     ONE_OR_MORE,
     FilePath,
     Integer,
@@ -36,6 +33,9 @@ from mediator.wire.notation import (
     one_of,
     suggestion,
 )
+from mediator.outputs.settings import OutputSettings
+from mediator.wire.dtpdia import packets as dtpdia
+from mediator.wire.tinyipfix.dialects import DIALECTS
 
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")

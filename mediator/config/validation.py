@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
-from mediator.wire.notation import KeyMistakesError, suggestion
+from mediator.notation.settings import KeyMistakesError, suggestion
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
 from mediator.core.meter import Meter
-from mediator.wire import dtpdia
-from mediator.wire.dtpdia import Packet
-from mediator.wire.dtpdia_framing import split_datagram
-from mediator.wire.dtpdia_records import to_record
+from mediator.wire.dtpdia import packets as dtpdia
+from mediator.wire.dtpdia.framing import split_datagram
+from mediator.wire.dtpdia.packets import Packet
+from mediator.wire.dtpdia.records import to_record
 from mediator.wire.errors import MalformedError
 
 _REMEMBERED = 16

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mediator.wire.notation import Count, Interval, Settings, Size
+from mediator.notation.settings import Count, Interval, Settings, Size
 
 
 class Limits(Settings):

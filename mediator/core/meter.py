@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Mapping
 
 from mediator.core.counter import MessageCounter
-from mediator.core.shortcut import Shortcut
 from mediator.model.directory import Rule
 from mediator.model.state import MeterState
 from mediator.model.template import FIRST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
-from mediator.wire.dialects import DIALECTS
+from mediator.wire.tinyipfix.dialects import DIALECTS
+from mediator.wire.tinyipfix.shortcut import Shortcut
 
 DUPLICATE_WITHIN = 2000
 

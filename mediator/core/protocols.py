@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from mediator.core.dtpdia import DtpDiaIntake
 from mediator.core.intake import Intake
-from mediator.core.tinyipfix import TinyIpfixIntake
+from mediator.core.tinyipfix.intake import TinyIpfixIntake
 from mediator.model.template import Layout
-from mediator.wire import dtpdia_framing, tinyipfix_framing
+from mediator.wire.dtpdia import framing as dtpdia_framing
 from mediator.wire.framing import Framer
+from mediator.wire.tinyipfix import framing as tinyipfix_framing
 
 
 class Protocol(NamedTuple):

@@ -16,7 +16,7 @@ import structlog
 
 from mediator.daemon.control_client import SOCKET_NAME, short_path
 from mediator.daemon.pipeline import Pipeline
-from mediator.daemon.status import Status
+from mediator.status.status import Status
 
 log = structlog.get_logger()
 

@@ -15,10 +15,10 @@ from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
 from mediator.daemon import control, logs, systemd
-from mediator.daemon.deliveries import Deliveries
 from mediator.daemon.inputs import Inputs, ListenError
 from mediator.daemon.pipeline import Pipeline
-from mediator.daemon.status import Status
+from mediator.outputs.delivery.deliveries import Deliveries
+from mediator.status.status import Status
 
 if TYPE_CHECKING:
     from mediator.admin.server import AdminServer

@@ -16,8 +16,8 @@ from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.template import NO_TEMPLATES, Layout
-from mediator.wire.dialects import TINYOS
 from mediator.wire.framing import Framer
+from mediator.wire.tinyipfix.dialects import TINYOS
 
 _RETRY_EVERY = 1
 _REMEDIES = {

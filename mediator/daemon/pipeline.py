@@ -7,10 +7,10 @@ from pathlib import Path
 import structlog
 
 from mediator.config.load import Config
-from mediator.core.data import release_pre_shared
 from mediator.core.fleet import Fleet
-from mediator.daemon.history import History
+from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.state import Changes
+from mediator.status.history import History
 from mediator.store.store import Store
 
 _SAVE_COUNTS_AFTER = 60

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, cast
 
 from mediator.listeners.options import Options
-from mediator.wire.endpoint import Endpoint
+from mediator.notation.endpoint import Endpoint
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer, Frames
 

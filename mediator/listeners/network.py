@@ -9,7 +9,7 @@ from typing import Any
 
 from mediator.listeners.base import Listener
 from mediator.listeners.options import Options
-from mediator.wire.endpoint import Endpoint
+from mediator.notation.endpoint import Endpoint
 
 _WATCH_INTERFACES_EVERY = 5
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, StringConstraints
 
-from mediator.wire.notation import ONE_OR_MORE, FilePath, Interval, Settings, Size
+from mediator.notation.settings import ONE_OR_MORE, FilePath, Interval, Settings, Size
 
 
 def _group(text: str) -> str:

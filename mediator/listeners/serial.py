@@ -9,7 +9,7 @@ import serial
 
 from mediator.listeners.base import PAUSE, Listener
 from mediator.listeners.options import Options
-from mediator.wire.endpoint import Endpoint
+from mediator.notation.endpoint import Endpoint
 from mediator.wire.framing import Frames
 
 _CHOICES = {

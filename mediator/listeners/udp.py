@@ -13,7 +13,7 @@ import structlog
 from mediator.listeners.network import NetworkListener, ip_literal, needs_interface, sender_address
 from mediator.listeners.options import Options
 from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
-from mediator.wire.endpoint import Endpoint
+from mediator.notation.endpoint import Endpoint
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
 _GATHER = 0.01

@@ -6,9 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, IPvAnyAddress, PlainValidator, StringConstraints, WithJsonSchema
 
-from mediator.outputs.window import Reach
-from mediator.wire import ipfix, senml
-from mediator.wire.notation import (
+from mediator.notation.settings import (
     ONE_OR_MORE,
     Count,
     FilePath,
@@ -18,6 +16,9 @@ from mediator.wire.notation import (
     choices_schema,
     one_of,
 )
+from mediator.outputs.delivery.window import Reach
+from mediator.wire import senml
+from mediator.wire.ipfix import messages as ipfix
 
 ADDED_FIELDS = {
     "collectionTimeMilliseconds": ipfix.COLLECTION_TIME_MILLISECONDS,

@@ -5,11 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import StringConstraints, model_validator
 
-from mediator.outputs.formats import FORMATS
-from mediator.outputs.options import Options
-from mediator.outputs.transports import TRANSPORTS
-from mediator.wire.endpoint import Endpoint
-from mediator.wire.notation import (
+from mediator.notation.endpoint import Endpoint
+from mediator.notation.settings import (
     ONE_OR_MORE,
     Interval,
     KeyMistakesError,
@@ -18,6 +15,9 @@ from mediator.wire.notation import (
     one_of,
     suggestion,
 )
+from mediator.outputs.formats import FORMATS
+from mediator.outputs.options import Options
+from mediator.outputs.transports import TRANSPORTS
 
 _DTPDIA_PORT = 3489
 _BY_SUFFIX = {

@@ -13,7 +13,7 @@ import structlog
 from mediator.store import recovery
 from mediator.store.database import FILE_NAME, Database, is_damage, sync
 from mediator.store.errors import DamageError, InUseError, StoreError
-from mediator.store.worker import Worker
+from mediator.system.worker import Worker
 
 T = TypeVar("T")
 FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)

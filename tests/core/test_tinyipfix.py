@@ -2,7 +2,7 @@ import struct
 
 import pytest
 
-from mediator.core.data import release_pre_shared
+from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Prefix
 from mediator.model.template import Field, Layout

@@ -10,11 +10,11 @@ from structlog.testing import capture_logs
 from mediator.model.directory import Directory
 from mediator.model.state import Batch, Changes
 from mediator.model.template import Field, Layout
-from mediator.outputs.output import Output
-from mediator.outputs.route import Route
+from mediator.outputs.delivery.output import Output
+from mediator.outputs.delivery.route import Route
+from mediator.outputs.delivery.window import MOST_RECORDS, Reach, Window
 from mediator.outputs.settings import OutputSettings
 from mediator.outputs.transports.stdout import StdoutTransport
-from mediator.outputs.window import MOST_RECORDS, Reach, Window
 from mediator.store import disk, recovery
 from mediator.store.cursor import Cursor
 from mediator.store.database import FILE_NAME, Database, Work

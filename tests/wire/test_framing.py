@@ -5,7 +5,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mediator.model.template import Layout
-from mediator.wire import dtpdia_framing, tinyipfix_framing
+from mediator.wire.dtpdia import framing as dtpdia_framing
+from mediator.wire.tinyipfix import framing as tinyipfix_framing
 from tests.support.core import Core
 from tests.support.ipfix import Session
 from tests.support.messages import DIALECTS, PAIR, data, dtpdia, in_dialect, template

@@ -4,8 +4,8 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry, record_count
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
-from mediator.wire.dtpdia import write_packet
-from mediator.wire.dtpdia_records import to_packet
+from mediator.wire.dtpdia.packets import write_packet
+from mediator.wire.dtpdia.records import to_packet
 
 
 class DtpDiaSession(Session):

@@ -12,7 +12,7 @@ from mediator.outputs.errors import RenewalError
 from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Session
 from mediator.outputs.options import ADDED_FIELDS
 from mediator.outputs.parcel import Parcel
-from mediator.wire import ipfix
+from mediator.wire.ipfix import messages as ipfix
 
 _HEADERS = ipfix.DATA_HEADER.size
 _REFRESH_STEP = 200

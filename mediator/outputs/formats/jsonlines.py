@@ -9,8 +9,8 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry, Item
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
-from mediator.wire.records import reader_for
-from mediator.wire.values import arrival_time
+from mediator.wire.ipfix.records import reader_for
+from mediator.wire.ipfix.values import arrival_time
 
 # ASCII only: then no text from a meter can end a line or steer a terminal.
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode

@@ -9,8 +9,8 @@ from mediator.model.state import Entry
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
-from mediator.wire.ipfix import OBSERVATION_TIME_SECONDS
-from mediator.wire.records import RecordReader, reader_for
+from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
+from mediator.wire.ipfix.records import RecordReader, reader_for
 
 
 class SenmlSession(Session):

@@ -5,7 +5,7 @@ from mediator.model.template import Layout
 from mediator.outputs.context import Context, Traits
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
-from mediator.wire.dialects import MAX_SET_CONTENT, RFC8272, write_data, write_template
+from mediator.wire.tinyipfix.dialects import MAX_SET_CONTENT, RFC8272, write_data, write_template
 
 
 class TinyIpfixSession(Session):

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.context import Context, Traits
 from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
-from mediator.wire.endpoint import Endpoint
 
 
 class Transport(ABC):

@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.context import Traits
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.options import Options
 from mediator.outputs.transports.base import Transport
-from mediator.wire.endpoint import Endpoint
 
 
 class BrokerTransport(Transport):

@@ -8,13 +8,13 @@ import re
 import time
 from pathlib import Path
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
-from mediator.store.worker import Worker
-from mediator.wire.endpoint import Endpoint
+from mediator.system.worker import Worker
 
 _SYNC_AFTER = 1.0
 

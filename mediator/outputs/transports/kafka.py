@@ -7,11 +7,11 @@ import logging
 import re
 from typing import Any
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
-from mediator.wire.endpoint import Endpoint
 
 _IN_FLIGHT = 5000
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.transports.base import Transport
-from mediator.store.worker import Worker
+from mediator.system.worker import Worker
 
 Address = tuple[socket.AddressFamily, Any]
 

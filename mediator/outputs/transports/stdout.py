@@ -3,11 +3,11 @@
 import os
 import select
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
-from mediator.store.worker import Worker
-from mediator.wire.endpoint import Endpoint
+from mediator.system.worker import Worker
 
 
 def write_all(descriptor: int, octets: bytes) -> None:

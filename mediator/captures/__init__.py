@@ -1,0 +1,1 @@
+"""Traffic from files, for `decode` and `replay`."""

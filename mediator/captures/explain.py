@@ -1,0 +1,190 @@
+"""`decode --explain`: a datagram field by field, as the core is about to read it."""
+
+from mediator.captures.offline import Offline
+from mediator.captures.traffic import Datagram
+from mediator.core.meter import Meter
+from mediator.core.tinyipfix import data
+from mediator.model.elements import Profile
+from mediator.model.template import Layout
+from mediator.notation.text import printable
+from mediator.wire.dtpdia import framing as dtpdia_framing
+from mediator.wire.dtpdia import packets as dtpdia
+from mediator.wire.errors import MalformedError
+from mediator.wire.ipfix.records import reader_for
+from mediator.wire.ipfix.values import arrival_time
+from mediator.wire.tinyipfix import dialects
+from mediator.wire.tinyipfix.dialects import DIALECTS, Announcement
+from mediator.wire.tinyipfix.header import Header, read_header, split_datagram
+
+_LOOKUPS = {
+    0: "Ext. SetID, shifted",
+    1: "template",
+    2: "data",
+    3: "data, for arduino",
+    15: "Ext. SetID",
+}
+
+
+class _Page:
+    """Rows of offset, octets and meaning for one message."""
+
+    def __init__(self, octets: bytes, base: int) -> None:
+        self._octets, self._base = octets, base
+
+    def row(self, start: int, size: int, text: str) -> int:
+        shown = self._octets[start : start + size].hex(" ")
+        shown = shown if size <= 8 else shown[:20] + " .."
+        print(f"  {self._base + start:4}  {shown:23}  {printable(text)}")
+        return start + size
+
+    def fault(self, verb: str, error: MalformedError) -> None:
+        print(f"  {verb} at offset {self._base + error.offset} ({error.reason}): {error}")
+
+
+def explain(datagram: Datagram, offline: Offline) -> None:
+    sender = f" from {datagram.address}" if datagram.to_port else ""
+    print(f"{datagram.place}: {len(datagram.octets)} octets{sender}")
+    (_dtpdia if datagram.protocol == "dtpdia" else _tinyipfix)(datagram, offline)
+    print()
+
+
+def _tinyipfix(datagram: Datagram, offline: Offline) -> None:
+    intake, base = offline.intake(datagram), 0
+    # A copy, which learns from one message of the datagram for the next without telling the core.
+    known = intake.find(datagram.address, datagram.port, datagram.time)
+    meter = Meter(known.state)
+    meter.rule = known.rule
+    profile = offline.fleet.directory.describe(meter.key)[1]
+    try:
+        for message in split_datagram(datagram.octets):
+            page = _Page(message, base)
+            try:
+                _message(page, message, meter, datagram.port, intake.policy.dialect, profile)
+            except MalformedError as error:
+                page.fault("rejected", error)
+            base += len(message)
+    except MalformedError as error:
+        _Page(b"", 0).fault("rejected", error)
+
+
+def _message(
+    page: _Page, message: bytes, meter: Meter, port: int, of_listener: str | None, profile: Profile
+) -> None:
+    header = read_header(message)
+    _header(page, header)
+    fixed = data.fixed_dialect(meter, of_listener)
+    known = fixed or DIALECTS.get(meter.templates_of(port).dialect or "")
+    found = dialects.read_announcement(message, header, (fixed,) if fixed else dialects.ALL, known)
+    if found:
+        print(f"  a template message, dialect {found.dialect.name}")
+        _templates(page, message, header, found, profile)
+        if found.templates:
+            meter.learn(port, found.dialect.name, {t.id: t.layout for t in found.templates}, 64)
+        reading = data.match_sets(meter, port, message, header, found.dialect, found.other_sets)
+    else:
+        reading = data.read_data(meter, port, message, header, fixed)
+        print(
+            f"  a data message, dialect {reading.dialect.name if reading.dialect else 'not known'}"
+        )
+    for each, layout, records in reading.fitting:
+        if reading.dialect and reading.dialect.data_set_header:
+            page.row(
+                each.start - 2,
+                2,
+                f"Set ID {each.id - 128} (template {each.id}), Length {each.end - each.start + 2}",
+            )
+        end = _records(page, each.start, layout, records, profile)
+        if end < each.end:
+            page.row(end, each.end - end, "padding")
+    for error in reading.skipped:
+        page.fault("skipped", error)
+    if reading.rest:
+        print(f"  held: {reading.why}")
+
+
+def _header(page: _Page, header: Header) -> None:
+    has_set_id, is_wide = header.extended_set_id is not None, header.modulus > 256
+    lookup = f"SetID Lookup {header.lookup} ({_LOOKUPS.get(header.lookup, 'reserved')})"
+    at = page.row(0, 2, f"E1 {has_set_id:d}, E2 {is_wide:d}, {lookup}, Length {header.length}")
+    at = page.row(at, 1 + is_wide, f"Sequence Number {header.sequence}")
+    if has_set_id:
+        page.row(at, 1, f"Ext. SetID {header.extended_set_id}")
+
+
+def _templates(
+    page: _Page, message: bytes, header: Header, found: Announcement, profile: Profile
+) -> None:
+    dialect = found.dialect
+    starts = (
+        {each.start: each for each in dialects.read_sets(message, header)}
+        if dialect.template_set_header
+        else {}
+    )
+    for template_id, layout, at in found.templates:
+        if at in starts:
+            page.row(at - 2, 2, f"Set ID 2 (templates), Length {starts[at].end - at + 2}")
+        text = f"Template ID {template_id - dialect.id_offset} ({template_id} in IPFIX), "
+        text += f"Field Count {len(layout.fields)}"
+        position = page.row(at, 2 * dialect.id_octets, text)
+        for field in layout.fields:
+            element = profile.find(field.enterprise, field.number)
+            size = 2 + dialect.length_octets + 4 * (message[position] >> 7)
+            position = page.row(
+                position, size, f"field {field}" + (f" {element.name}" if element else "")
+            )
+    for error in found.refused:
+        page.fault("rejected", error)
+
+
+def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Profile) -> int:
+    reader = reader_for(layout, profile)
+    for number, record in enumerate(layout.split(records), 1):
+        decoded = reader.values(record)
+        for index, column in enumerate(reader.columns):
+            text = f"record {number}: {column.name} = {decoded[index]}"
+            if column.is_reading and (reading := reader.reading(index, decoded)):
+                text += f" ({reading[0]} {reading[1]})" if reading[1] else ""
+            at = page.row(at, column.end - column.start, text)
+    return at
+
+
+def _dtpdia(datagram: Datagram, _: Offline) -> None:
+    base = 0
+    for frame in dtpdia_framing.split_datagram(datagram.octets):
+        if isinstance(frame, MalformedError):
+            _Page(b"", 0).fault("rejected", frame)
+            continue
+        base = datagram.octets.index(frame, base)
+        _packet(_Page(frame, base), frame, datagram.time)
+        base += len(frame)
+
+
+def _packet(page: _Page, octets: bytes, time: int) -> None:
+    packet, flags = dtpdia.read_packet(octets), octets[2]
+    order = "little" if flags & dtpdia.LITTLE_ENDIAN else "big"
+    text = "UTF-8" if flags & dtpdia.UTF8 else "ASCII"
+    page.row(0, 2, "DTP/DIA leading sequence")
+    page.row(2, 1, f"version 0, {order}-endian, {text}, T={packet.timestamp is None:d}")
+    page.row(3, 3, f"Data Source Identifier {dtpdia.source_text(packet.source)}")
+    kind = dtpdia.TYPE_NAMES.get(packet.type, "reserved, so ignored")
+    page.row(6, 1, f"SIZE {len(octets) // 4}, TYPE {packet.type} ({kind})")
+    at = page.row(7, 1, f"DEVINFO {packet.device_info}")
+    end = len(octets) - 4 * (len(octets) > dtpdia.MIN_SIZE)
+    if packet.type <= dtpdia.INT3:
+        at = page.row(
+            at, 4, f"value {packet.value:.10g}" if packet.type else f"value {packet.value:.7g}"
+        )
+        size = (4 if packet.type else 8) if packet.accuracy else 0
+        if at < end - size:
+            at = page.row(at, end - size - at, f"unit measure mark {packet.text!r}")
+        if packet.accuracy:
+            page.row(at, size, "PROB {:.7g}, ERROR {:.7g}".format(*packet.accuracy))
+    else:
+        page.row(at, end - at, f"text {packet.text!r}" if packet.type == dtpdia.INFO else "DATA")
+    if end < len(octets):
+        when = (
+            "ignored"
+            if packet.timestamp is None
+            else arrival_time(1000 * dtpdia.nearest_time(packet.timestamp, time // 1000))
+        )
+        page.row(page.row(end, 3, f"TIMESTAMP {when}"), 1, "CHECKSUM, correct")

@@ -1,0 +1,1 @@
+"""What a TinyIPFIX message means for its meter."""

@@ -1,0 +1,1 @@
+"""Values as people type them: durations, sizes, paths, URLs, IESpecs and text encodings."""

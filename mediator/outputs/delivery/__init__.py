@@ -1,0 +1,1 @@
+"""Taking a cursor to a peer: dialling, sessions, acknowledgement and the resend window."""

@@ -1,0 +1,56 @@
+"""The configured outputs: started, changed at a reload, and stopped."""
+
+import asyncio
+
+import structlog
+
+from mediator.config.load import Config
+from mediator.outputs.delivery.output import Output
+from mediator.outputs.delivery.route import routes
+from mediator.store.journal import Journal
+
+log = structlog.get_logger()
+
+
+class Deliveries:
+    def __init__(self, journal: Journal) -> None:
+        self.all: list[Output] = []
+        self._journal = journal
+
+    async def configure(self, config: Config) -> None:
+        """An output whose settings are the same keeps its connection."""
+        wanted = {route.name: route for each in config.settings.outputs for route in routes(each)}
+        kept = {o.route.name: o for o in self.all if wanted.get(o.route.name) == o.route}
+        for output in kept.values():
+            output.context.directory = config.directory
+        if leaving := [o for o in self.all if o.route.name not in kept]:
+            within = config.settings.shutdown_timeout
+            await asyncio.gather(
+                *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
+            )
+        self._journal.set_outputs(list(wanted))
+        for name, route in wanted.items():
+            if name not in kept:
+                first, *standbys = map(str, route.endpoints)
+                details = {"failover": " ".join(standbys)} if standbys else {}
+                log.info(
+                    "forwarding",
+                    output=name,
+                    url=first,
+                    format=route.settings.format_name,
+                    **details,
+                )
+                kept[name] = Output(route, self._journal, config.directory)
+        self.all = [kept[name] for name in wanted]
+
+    def hurry(self) -> None:
+        for output in self.all:
+            output.dialer.hurry()
+
+    async def stop(self, within: float) -> None:
+        await asyncio.gather(*(output.stop(within) for output in self.all))
+        for output in self.all:
+            if backlog := output.cursor.backlog(self._journal.head):
+                log.info(
+                    "the backlog stays in the journal", output=output.route.name, records=backlog
+                )

@@ -1,0 +1,56 @@
+"""An output's routes: one, or with `balance` one for each collector."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from hashlib import blake2s
+
+from mediator.notation.endpoint import Endpoint
+from mediator.outputs.settings import OutputSettings
+
+
+@dataclass(frozen=True)
+class Route:
+    """Has a cursor of its own, so a dead collector holds up only its own meters."""
+
+    settings: OutputSettings
+    url: Endpoint
+
+    @property
+    def name(self) -> str:
+        """A change to `balance` renames every route, so that all start from the oldest backlog."""
+        if not self.settings.balance:
+            return self.settings.name
+        pool = self._pool()
+        number, mark = pool.index(str(self.url)) + 1, zlib.crc32(" ".join(pool).encode())
+        return f"{self.settings.name}/{number}-{mark:08x}"
+
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return [self.settings.with_port(url) for url in (self.url, *self.settings.failover)]
+
+    @property
+    def takes(self) -> Callable[[int], bool] | None:
+        if not self.settings.balance:
+            return None
+        choose, own = _chooser(self._pool()), str(self.url)
+        return lambda domain: choose(domain) == own
+
+    def _pool(self) -> tuple[str, ...]:
+        return tuple(sorted(map(str, (self.settings.url, *self.settings.balance))))
+
+
+@lru_cache(maxsize=16)
+def _chooser(pool: tuple[str, ...]) -> Callable[[int], str]:
+    """Rendezvous hashing: adding or removing a collector moves no meter between the others."""
+
+    @lru_cache(maxsize=2**18)
+    def choose(domain: int) -> str:
+        return max(pool, key=lambda url: blake2s(f"{url} {domain}".encode()).digest())
+
+    return choose
+
+
+def routes(settings: OutputSettings) -> list[Route]:
+    return [Route(settings, url) for url in (settings.url, *settings.balance)]

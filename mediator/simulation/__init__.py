@@ -1,0 +1,1 @@
+"""Simulated meters, for `simulate`, `demo` and the benchmark."""

@@ -1,0 +1,156 @@
+"""Meters that behave like the real firmware, and a radio that mistreats their messages."""
+
+import math
+import random
+import struct
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mediator.model.template import Field, Layout
+from mediator.wire.dtpdia import packets as dtpdia
+from mediator.wire.tinyipfix.dialects import (
+    MICROPYTHON,
+    TINYOS,
+    Dialect,
+    write_data,
+    write_template,
+)
+
+_TEMPLATE_EVERY = 10
+
+
+class Message(NamedTuple):
+    octets: bytes
+    records: int
+
+
+class Climate:
+    """A room that drifts."""
+
+    def __init__(self, generator: random.Random) -> None:
+        self._random = generator
+        self._mean, self._phase = generator.uniform(12, 24), generator.uniform(0, math.tau)
+
+    def measure(self, step: int) -> tuple[float, float]:
+        """Temperature and relative humidity."""
+        swing = math.sin(self._phase + step / 6)
+        return self._mean + 1.5 * swing + self._random.gauss(
+            0, 0.1
+        ), 50 - 6 * swing + self._random.gauss(0, 0.4)
+
+
+class SimulatedMeter(ABC):
+    def __init__(self, number: int, generator: random.Random) -> None:
+        self.number = number
+        self.climate = Climate(generator)
+
+    @abstractmethod
+    def messages(self, step: int, uptime: float) -> list[Message]:
+        """What it sends for its reading number `step`."""
+
+
+def _layout(enterprise: int, *fields: tuple[int, int]) -> Layout:
+    return Layout.of(Field(enterprise, number, length) for number, length in fields)
+
+
+_LAYOUTS = {
+    "contiki-telosb": _layout(0xF0AA00AA, (0xA0, 2), (0xA1, 2), (0xA4, 2), (0xA6, 2)),
+    "contiki-openmote": _layout(0x12345678, (0xB0, 2), (0xB1, 2), (0xB2, 2), (0xB3, 4), (0xB4, 2)),
+    "micropython-esp32": _layout(0xABCDABCD, (1, 2), (2, 4), (3, 19)),
+}
+
+
+def profile_name(dialect: Dialect) -> str:
+    return {TINYOS: "contiki-telosb", MICROPYTHON: "micropython-esp32"}.get(
+        dialect, "contiki-openmote"
+    )
+
+
+class Mote(SimulatedMeter):
+    def __init__(self, number: int, generator: random.Random, dialect: Dialect) -> None:
+        super().__init__(number, generator)
+        self._dialect, self._sequence = dialect, 0
+
+    def messages(self, step: int, uptime: float) -> list[Message]:
+        dialect, messages = self._dialect, []
+        if step % _TEMPLATE_EVERY == 0:
+            sequence = 0xFF if dialect is TINYOS else self._sequence  # as Contiki does
+            messages.append(
+                Message(write_template(dialect, sequence, 256, _LAYOUTS[profile_name(dialect)]), 0)
+            )
+            self._sequence += dialect is not TINYOS and dialect.counts_templates is not False
+        messages.append(
+            Message(write_data(dialect, self._sequence, 256, self._record(step, uptime)), 1)
+        )
+        self._sequence += 1
+        return messages
+
+    def _record(self, step: int, uptime: float) -> bytes:
+        (temperature, humidity), node = self.climate.measure(step), self.number % 65536
+        if self._dialect is TINYOS:
+            battery = max(2200, 2980 - step // 20)
+            return struct.pack(
+                "!4H", round(100 * temperature + 3970), round(30 * humidity + 10), battery, node
+            )
+        if self._dialect is MICROPYTHON:
+            clock = time.strftime("%Y-%m-%d-%H-%M-%S", time.gmtime()).encode()
+            return struct.pack("!Hf19s", node, round(temperature, 1), clock)
+        light = round(100 * (90 + 8 * temperature))
+        return struct.pack(
+            "!hHHIH", round(100 * temperature), round(100 * humidity), light, int(uptime), node
+        )
+
+
+class Instrument(SimulatedMeter):
+    """A DTP/DIA thermometer. The packet type and byte order vary from one to the next."""
+
+    _last_second = 0
+
+    def messages(self, step: int, uptime: float) -> list[Message]:
+        source, second = 0x010000 + self.number, int(time.time())
+        # Two readings with one timestamp would be a repeat, so a second one goes without.
+        stamp, self._last_second = (second if second != self._last_second else None), second
+        value = round(self.climate.measure(step)[0], 2)
+        packets = [dtpdia.Packet(source, dtpdia.INFO, text="simulated thermometer")] * (step == 0)
+        packets.append(dtpdia.Packet(source, self.number % 4, 1, stamp, value, "°C", (0.05, 0.01)))
+        little = bool(self.number % 2)
+        return [
+            Message(dtpdia.write_packet(p, little_endian=little), int(p.type != dtpdia.INFO))
+            for p in packets
+        ]
+
+
+@dataclass
+class Radio:
+    generator: random.Random
+    loss: float = 0
+    reorder: float = 0
+    duplicates: float = 0
+    messages: int = 0
+    records: int = 0
+    """That were let through, each counted once."""
+    lost: int = 0
+    reordered: int = 0
+    duplicated: int = 0
+    delayed: dict[int, bytes] = field(default_factory=dict)
+
+    def carry(self, meter: int, message: Message) -> list[bytes]:
+        """What arrives now."""
+        self.messages += 1
+        if self.generator.random() < self.loss:
+            self.lost += 1
+            return []
+        self.records += message.records
+        if meter not in self.delayed and self.generator.random() < self.reorder:
+            self.delayed[meter] = message.octets
+            return []
+        arriving = [message.octets]
+        if self.generator.random() < self.duplicates:
+            self.duplicated += 1
+            arriving.append(message.octets)
+        if meter in self.delayed:
+            self.reordered += 1
+            arriving.append(self.delayed.pop(meter))
+        return arriving

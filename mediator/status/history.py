@@ -1,0 +1,59 @@
+"""Each meter's latest records, kept as raw octets for the status page to plot."""
+
+from typing import Any
+
+from mediator.model.elements import Profile
+from mediator.model.state import Batch
+from mediator.model.template import Layout
+from mediator.wire.ipfix.records import reader_for
+
+POINTS = 24
+_OCTETS = 1024
+_LAYOUTS = 4
+_TIME = 6
+
+
+class History:
+    def __init__(self) -> None:
+        # By meter, each recent layout with its points: 6 octets of time, then a record.
+        self._tracks: dict[str, tuple[tuple[Layout, bytearray], ...]] = {}
+
+    def note(self, batch: Batch) -> None:
+        time, tracks = batch.time.to_bytes(_TIME), self._tracks
+        for meter, _, _, layout, _, records in batch.items:
+            own = tracks.get(meter, ())
+            if not own or own[0][0] is not layout:
+                points = next((p for known, p in own if known is layout), bytearray())
+                others = [track for track in own if track[0] is not layout]
+                own = tracks[meter] = ((layout, points), *others[: _LAYOUTS - 1])
+            points, step = own[0][1], _TIME + layout.record_length
+            points += time + records[-layout.record_length :]
+            if len(points) > step * POINTS or len(points) > _OCTETS + step:
+                del points[:step]
+
+    def forget(self, meter: str) -> None:
+        self._tracks.pop(meter, None)
+
+    def readings(self, meter: str, profile: Profile) -> list[dict[str, Any]]:
+        """A meter without calibrated readings shows its fields as they are."""
+        series: dict[str, dict[str, Any]] = {}
+        for layout, points in self._tracks.get(meter, ()):
+            reader, step = reader_for(layout, profile), _TIME + layout.record_length
+            is_calibrated = any(column.is_reading for column in reader.columns)
+            known = set(series)
+            for start in range(0, len(points), step):
+                time = int.from_bytes(points[start : start + _TIME])
+                decoded = reader.values(bytes(points[start + _TIME : start + step]))
+                for at, column in enumerate(reader.columns[:32]):
+                    name = (
+                        f"{column.name}.{column.occurrence}" if column.occurrence else column.name
+                    )
+                    reading = reader.reading(at, decoded) if column.is_reading else None
+                    if name in known or (is_calibrated and not reading):
+                        continue
+                    value, unit = reading or (decoded[at], None)
+                    each = series.setdefault(name, {"name": name, "points": []})
+                    each.update(value=value, unit=unit)
+                    if isinstance(value, int | float):
+                        each["points"].append([time, value])
+        return list(series.values())

@@ -1,0 +1,111 @@
+"""The daemon's state as plain data, for `status`, the admin server and the metrics."""
+
+from typing import Any
+
+from mediator import __version__
+from mediator.daemon.inputs import Input, Inputs
+from mediator.daemon.pipeline import Pipeline, now
+from mediator.outputs.delivery.deliveries import Deliveries
+from mediator.outputs.delivery.output import Output
+from mediator.status.meter_table import MeterTable
+from mediator.wire.ipfix.values import arrival_time
+
+
+class Status:
+    def __init__(self, pipeline: Pipeline, inputs: Inputs, deliveries: Deliveries) -> None:
+        self.meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
+        self.reloads = 0
+        self.reload_error: str | None = None
+        self._pipeline, self._inputs, self._deliveries = pipeline, inputs, deliveries
+        self._started = now()
+
+    def health(self) -> dict[str, Any]:
+        """`failing` if readings cannot be taken in and kept. A collector's outage only degrades."""
+        store = self._pipeline.store
+        problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
+        problems += [
+            f"listener {e.site.endpoint} is down: {e.trouble}"
+            for e in self._inputs.all
+            if e.trouble
+        ]
+        for output in self._deliveries.all:
+            if (state := _state(output)) != "connected":
+                what = "is on a standby" if state == "failover" else "is down"
+                problems.append(
+                    f"output {output.route.name} {what}: {output.dialer.last_error or 'connecting'}"
+                )
+        if self.reload_error:
+            problems.append(f"the last reload was refused: {self.reload_error}")
+        is_failing = store.trouble or not any(each.listener for each in self._inputs.all)
+        return {
+            "status": "failing" if is_failing else "degraded" if problems else "ok",
+            "problems": problems,
+        }
+
+    async def snapshot(self) -> dict[str, Any]:
+        meters = await self.meters.counts()
+        outputs = [await self._output(output) for output in self._deliveries.all]
+        fleet, store = self._pipeline.fleet, self._pipeline.store
+        ledger = fleet.ledger
+        return {
+            "version": __version__,
+            "started": arrival_time(self._started),
+            **self.health(),
+            "reloads": self.reloads,
+            "reloadRefused": self.reload_error is not None,
+            "messages": {
+                "received": ledger.received,
+                "forwarded": ledger.forwarded,
+                "template": ledger.template,
+                "held": len(fleet.held),
+                "duplicate": ledger.duplicate,
+                "dropped": dict(ledger.dropped),
+                "skippedParts": dict(ledger.skipped),
+            },
+            "meters": meters,
+            "journal": {
+                "records": store.journal.appended,
+                "bytes": store.size,
+                "maxBytes": store.max_size,
+                "unwrittenBytes": store.journal.unwritten_size,
+                "writable": store.trouble is None,
+            },
+            "listeners": [_listener(each) for each in self._inputs.all],
+            "outputs": outputs,
+        }
+
+    async def _output(self, output: Output) -> dict[str, Any]:
+        journal, state = self._pipeline.store.journal, _state(output)
+        oldest = await journal.oldest_time(output.cursor)
+        return {
+            "name": output.route.name,
+            "url": str((output.target or output.dialer.targets[0]).endpoint),
+            "format": output.route.settings.format_name,
+            "state": state,
+            "cause": None if state == "connected" else output.dialer.last_error,
+            "backlogRecords": output.cursor.backlog(journal.head),
+            "backlogSeconds": max(0, now() - oldest) / 1000 if oldest else 0,
+            "missedRecords": output.cursor.missed,
+            "skippedRecords": output.skipped,
+            "sessions": output.sessions,
+        }
+
+
+def _state(output: Output) -> str:
+    if output.target is None:
+        return "down"
+    return "connected" if output.target is output.dialer.targets[0] else "failover"
+
+
+def _listener(each: Input) -> dict[str, Any]:
+    listener = each.listener
+    return {
+        "url": str(each.site.endpoint),
+        "protocol": each.settings.protocol,
+        "state": "listening" if listener else "down",
+        "cause": each.trouble,
+        "port": listener.port if listener else None,
+        "connections": listener.connections if listener else 0,
+        "connectionsClosed": dict(each.refused),
+        "kernelDrops": listener.kernel_drops() if listener else 0,
+    }

@@ -1,0 +1,1 @@
+"""DTP/DIA (draft-avsolov-dtpdia-05)."""

@@ -1,0 +1,1 @@
+"""IPFIX (RFC 7011), and its values as text (RFC 7373)."""

@@ -1,0 +1,183 @@
+"""Reading IPFIX as a collector does, learning element types by RFC 5610."""
+
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mediator.model.elements import (
+    NO_PROFILE,
+    SEMANTICS,
+    TYPES,
+    Element,
+    Profile,
+    allowed_semantics,
+)
+from mediator.model.template import FIRST_TEMPLATE_ID, VARIABLE_LENGTH, Field
+from mediator.wire.errors import MalformedError
+from mediator.wire.ipfix import messages as ipfix
+from mediator.wire.ipfix import values
+
+
+class Record(NamedTuple):
+    export_time: int
+    sequence: int
+    domain: int
+    template_id: int
+    scope_count: int
+    """Above 0 for an options record."""
+    fields: tuple[Field, ...]
+    """With the lengths that the values really have."""
+    octets: bytes
+
+
+class MissingTemplate(NamedTuple):
+    domain: int
+    template_id: int
+
+
+@dataclass
+class Domain:
+    templates: dict[int, tuple[int, tuple[Field, ...]]] = field(default_factory=dict)
+    types: dict[tuple[int, int], Element | None] = field(default_factory=dict)
+    """None where type records have contradicted each other."""
+    address: str | None = None
+    revision: int = 0
+    """Grows when `types` changes."""
+
+    def finder(self, profile: Profile = NO_PROFILE) -> Callable[[int, int], Element | None]:
+        """What we know ourselves is never replaced by a type record (RFC 5610 section 3.9)."""
+        return lambda *number: profile.find(*number) or self.types.get(number)
+
+
+def message_length(octets: bytes, at: int = 0) -> int | None:
+    """None if the header has not all come."""
+    if len(octets) - at < ipfix.HEADER.size:
+        return None
+    version, length = ipfix.SET_HEADER.unpack_from(octets, at)
+    if version != ipfix.VERSION or length < ipfix.HEADER.size:
+        raise MalformedError(
+            "not_ipfix", f"version {version} and Length {length} are not IPFIX", at
+        )
+    return int(length)
+
+
+class IpfixReader:
+    """One transport session or file."""
+
+    def __init__(self) -> None:
+        self.domains: dict[int, Domain] = {}
+
+    def read(self, message: bytes) -> Iterator[Record | MissingTemplate]:
+        """Raises MalformedError, after the records before the fault."""
+        _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
+        domain = self.domains.setdefault(number, Domain())
+        at = ipfix.HEADER.size
+        while at < len(message):
+            set_id, length = ipfix.SET_HEADER.unpack(message[at : at + 4].ljust(4, b"\0"))
+            if not 4 <= length <= len(message) - at:
+                raise MalformedError("truncated_set", f"Set {set_id} has Length {length}", at)
+            content = message[at + 4 : at + length]
+            try:
+                if set_id in (ipfix.TEMPLATE_SET, ipfix.OPTIONS_TEMPLATE_SET):
+                    _read_templates(domain, set_id, content)
+                elif set_id in domain.templates:
+                    scope_count, template = domain.templates[set_id]
+                    for fields, octets in _read_records(template, content):
+                        if scope_count:
+                            _learn(domain, fields, octets, scope_count)
+                        yield Record(
+                            export_time, sequence, number, set_id, scope_count, fields, octets
+                        )
+                elif set_id >= FIRST_TEMPLATE_ID:
+                    yield MissingTemplate(number, set_id)
+            except (struct.error, IndexError):
+                raise MalformedError(
+                    "truncated_set", f"Set {set_id} ends inside a record", at
+                ) from None
+            at += length
+
+
+def _read_templates(domain: Domain, set_id: int, content: bytes) -> None:
+    at, is_options = 0, set_id == ipfix.OPTIONS_TEMPLATE_SET
+    while len(content) - at >= 4 and any(content[at:]):
+        template_id, count = struct.unpack_from("!HH", content, at)
+        at += 4
+        if count == 0:  # a withdrawal, of one template or of all of this kind
+            for known, (scopes, _) in list(domain.templates.items()):
+                if known == template_id or (template_id == set_id and bool(scopes) == is_options):
+                    del domain.templates[known]
+            continue
+        (scope_count,) = struct.unpack_from("!H", content, at) if is_options else (0,)
+        at += 2 * is_options
+        fields = []
+        for _ in range(count):
+            number, length = struct.unpack_from("!HH", content, at)
+            (enterprise,) = struct.unpack_from("!I", content, at + 4) if number & 0x8000 else (0,)
+            at += 8 if number & 0x8000 else 4
+            fields.append(Field(enterprise, number & 0x7FFF, length))
+        if template_id < FIRST_TEMPLATE_ID or not any(each.length for each in fields):
+            raise MalformedError("invalid_template", f"template {template_id} is not valid")
+        domain.templates[template_id] = scope_count, tuple(fields)
+
+
+def _read_records(
+    template: tuple[Field, ...], content: bytes
+) -> Iterator[tuple[tuple[Field, ...], bytes]]:
+    shortest = sum(1 if each.length == VARIABLE_LENGTH else each.length for each in template)
+    is_fixed = all(each.length != VARIABLE_LENGTH for each in template)
+    at = 0
+    while len(content) - at >= shortest:
+        if is_fixed:
+            yield template, content[at : at + shortest]
+            at += shortest
+            continue
+        fields, octets = [], b""
+        for each in template:
+            length = each.length
+            if length == VARIABLE_LENGTH:
+                length, at = content[at], at + 1
+                if length == 255:
+                    (length,), at = struct.unpack_from("!H", content, at), at + 2
+            octets += struct.unpack_from(f"{length}s", content, at)[0]
+            fields.append(each._replace(length=length))
+            at += length
+        yield tuple(fields), octets
+
+
+def _learn(domain: Domain, fields: tuple[Field, ...], octets: bytes, scope_count: int) -> None:
+    parts, at = {}, 0
+    for each in fields:
+        if not each.enterprise:
+            parts[each.number] = octets[at : at + each.length]
+        at += each.length
+    scope = {each.number for each in fields[:scope_count] if not each.enterprise}
+    if scope == {ipfix.OBSERVATION_DOMAIN_ID.number}:
+        for kind in (ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS, ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS):
+            value = parts.get(kind.number, b"")
+            if decode := values.decoder(NO_PROFILE.find(0, kind.number), len(value)):
+                domain.address = str(decode(value))
+    if ipfix.ELEMENT_ID in scope and ipfix.DATA_TYPE in parts:
+        _learn_type(domain, parts)
+
+
+def _learn_type(domain: Domain, parts: dict[int, bytes]) -> None:
+    def number(element: int) -> int:
+        return int.from_bytes(parts.get(element, b""))
+
+    key = number(ipfix.ENTERPRISE), number(ipfix.ELEMENT_ID) & 0x7FFF
+    kind, meaning = number(ipfix.DATA_TYPE), number(ipfix.ELEMENT_SEMANTICS)
+    if (
+        kind >= len(TYPES)
+        or meaning >= len(SEMANTICS)
+        or SEMANTICS[meaning] not in allowed_semantics(TYPES[kind])
+    ):
+        return  # section 3.10
+    name = parts.get(ipfix.NAME, b"").rstrip(b"\0").decode(errors="replace")
+    if not name or "\0" in name or NO_PROFILE.named(name):  # section 4
+        name = "{}/{}".format(*key)
+    element = Element(*key, name, TYPES[kind], SEMANTICS[meaning], auxiliary=True)
+    known = domain.types.setdefault(key, element)
+    if known is element or known != element:
+        domain.types[key] = element if known is element else None
+        domain.revision += 1

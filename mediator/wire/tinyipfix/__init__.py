@@ -1,0 +1,1 @@
+"""TinyIPFIX (RFC 8272), in the dialects of real meters."""
