@@ -9,7 +9,7 @@ import urllib.request
 from pathlib import Path
 
 from bench.processes import Process, Rig, Sink, free_port, rig, running
-from mediator.cli.simulate import from_meter, meter_address
+from mediator.simulation.network import from_meter, meter_address
 from mediator.wire.tinyipfix.dialects import RFC8272, write_data
 
 Figures = dict[str, float]

@@ -62,7 +62,7 @@ def files(data: bytes) -> None:
     with (
         contextlib.redirect_stdout(quiet),
         contextlib.redirect_stderr(quiet),
-        contextlib.suppress(CommandError),
+        contextlib.suppress(CommandError, OSError),
     ):
         decode.run(_PARSER.parse_args(["decode", str(_FILE), *flags]))
 

@@ -5,11 +5,15 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
+from mediator.captures import hexlines
+from mediator.captures.files import Problem
 from mediator.model.directory import Directory
 from mediator.model.template import Field
-from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate
+from mediator.wire.errors import MalformedError
+from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate, message_length
 from mediator.wire.ipfix.records import RecordReader
 from mediator.wire.ipfix.values import arrival_time
+from mediator.wire.tinyipfix.header import foreign_protocol
 
 
 class IpfixLines:
@@ -47,3 +51,30 @@ class IpfixLines:
                 line["scope"] = [column.name for column in reader.columns[: record.scope_count]]
             line["fields"], line["readings"] = reader.read(record.octets)
             yield line
+
+    def read_file(self, data: bytes) -> Iterator[dict[str, Any] | Problem]:
+        at = 0
+        while at < len(data):
+            try:
+                length = message_length(data, at)
+            except MalformedError as error:
+                yield Problem(f"offset {at}", error)
+                return
+            if length is None or at + length > len(data):
+                yield Problem(f"offset {at}", "the file ends inside a message")
+                return
+            try:
+                yield from self.read(data[at : at + length])
+            except MalformedError as error:
+                yield Problem(f"offset {at + error.offset}", error)
+            at += length
+
+
+def ipfix_octets(data: bytes, text: str | None) -> bytes | None:
+    """The messages of an IPFIX file, which may be in hex. None if it is no such file."""
+    if text is not None:
+        parsed = list(hexlines.read_lines(text))
+        data = b"".join(line.octets for line in parsed if isinstance(line, hexlines.Line))
+        if not parsed or any(isinstance(line, MalformedError) for line in parsed):
+            return None
+    return data if foreign_protocol(data) == "IPFIX" else None

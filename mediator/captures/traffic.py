@@ -1,27 +1,20 @@
 """Meter traffic from a file: a capture, hex lines, or the raw octets of a serial line."""
 
-import argparse
-import mmap
-import sys
-import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from mediator.captures import hexlines, pcap
+from mediator.captures.files import Problem, as_text
 from mediator.captures.packets import Packet, read_packet
-from mediator.cli.common import CommandError
 from mediator.core.protocols import PROTOCOLS
-from mediator.daemon.pipeline import now
-from mediator.notation.text import decode_text, text_encoding
+from mediator.system.clock import now
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer, Frames
 
 NO_ADDRESS = "::"
 _OTHER_SERVICES = (1900, 5353, 5355, 5683)
-_LARGEST_UNZIPPED = 2**30
 
 
 class Datagram(NamedTuple):
@@ -37,39 +30,13 @@ class Datagram(NamedTuple):
     """How far into the file, in octets, where that is known."""
 
 
-class Problem(NamedTuple):
-    place: str
-    cause: object
+@dataclass(frozen=True)
+class Choices:
+    """What the user has said of a file. What is left out is told by its content."""
 
-
-def read_file(path: Path) -> bytes:
-    """A large file is mapped, not read; it is only ever sliced."""
-    try:
-        if str(path) == "-":
-            data = sys.stdin.buffer.read()
-        else:
-            with path.open("rb") as file:
-                if path.stat().st_size > 2**20 and pcap.is_capture(file.peek(12)):
-                    return cast(bytes, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
-                data = file.read()
-        if data[:3] == b"\x1f\x8b\x08":
-            data = zlib.decompressobj(31).decompress(data, _LARGEST_UNZIPPED)
-    except (OSError, zlib.error) as error:
-        raise CommandError(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
-    if not data:
-        raise CommandError(f"{path} is empty")
-    return data
-
-
-def as_text(data: bytes) -> str | None:
-    """None for a binary file. Stray octets, as in an old code page's comments, do no harm."""
-    start = data[:4096].decode(text_encoding(data), "replace")
-    if sum(not (c.isprintable() or c.isspace()) or c == "\ufffd" for c in start) > len(start) // 16:
-        return None
-    try:
-        return decode_text(data)
-    except MalformedError:
-        return decode_text(data.decode(text_encoding(data), "replace").encode())
+    ports: Collection[int] | None = None
+    protocol: str | None = None
+    dialect: str | None = None
 
 
 def protocol_of(octets: bytes) -> str:
@@ -96,9 +63,9 @@ class _Stream:
 
 
 class Traffic:
-    def __init__(self, data: bytes, options: argparse.Namespace, ports: dict[int, str]) -> None:
+    def __init__(self, data: bytes, choices: Choices, ports: dict[int, str]) -> None:
         """`ports` are those of the configured listeners, with their protocols."""
-        self._data, self._options, self._ports = data, options, ports
+        self._data, self._choices, self._ports = data, choices, ports
 
     def __iter__(self) -> Iterator[Datagram | Problem]:
         if pcap.is_capture(self._data):
@@ -108,7 +75,7 @@ class Traffic:
 
     def _protocol(self, octets: bytes, port: int = 0) -> str:
         by_port = self._ports.get(port) or ("dtpdia" if port == PROTOCOLS["dtpdia"].port else None)
-        return str(self._options.protocol or by_port or protocol_of(octets))
+        return self._choices.protocol or by_port or protocol_of(octets)
 
     def _from_text(self, text: str) -> Iterator[Datagram | Problem]:
         time = now()
@@ -121,7 +88,7 @@ class Traffic:
 
     def _from_octets(self) -> Iterator[Datagram | Problem]:
         protocol = self._protocol(self._data)
-        framer = PROTOCOLS[protocol].framer(self._options.dialect, True, ())
+        framer = PROTOCOLS[protocol].framer(self._choices.dialect, True, ())
         frames = framer.feed(self._data) + framer.finish()
         if all(isinstance(frame, MalformedError) for frame in frames):
             kinds = "pcap, pcapng, hex lines, IPFIX, SenML, or a stream of TinyIPFIX or DTP/DIA"
@@ -146,8 +113,8 @@ class Traffic:
 
     def _wanted_ports(self) -> Collection[int]:
         """The listeners' and the standard ports. If the capture has none of them, any UDP port."""
-        if self._options.port:
-            return cast(list[int], self._options.port)
+        if self._choices.ports:
+            return self._choices.ports
         usual = {*self._ports, *(each.port for each in PROTOCOLS.values())}
         found = (each[2] for each in self._packets() if not isinstance(each, Problem))
         return usual if any(packet.to_port in usual for packet in found) else ()
@@ -188,7 +155,7 @@ class Traffic:
 
     def _stream(self, protocol: str, sequence: int) -> _Stream:
         return _Stream(
-            protocol, PROTOCOLS[protocol].framer(self._options.dialect, False, ()), sequence
+            protocol, PROTOCOLS[protocol].framer(self._choices.dialect, False, ()), sequence
         )
 
 

@@ -17,10 +17,10 @@ from typing import Any
 from mediator.captures.ipfix_lines import IpfixLines
 from mediator.cli.common import CommandError, summary
 from mediator.cli.parser import PROGRAM
-from mediator.cli.simulate import Network, meter_address, transmit
 from mediator.config.load import load
 from mediator.daemon.control_client import NotRunningError, ask
-from mediator.simulation.meters import Mote, Radio, profile_name
+from mediator.simulation.meters import Mote, profile_name
+from mediator.simulation.network import Network, Radio, meter_address, transmit
 from mediator.wire.ipfix.reader import message_length
 from mediator.wire.tinyipfix import dialects
 

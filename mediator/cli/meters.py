@@ -72,7 +72,7 @@ def _stored_fleet(folder: Path, config: Config | None) -> Fleet:
     contents = read_contents(folder / FILE_NAME)
     fleet = Fleet(contents.meters, contents.held)
     if config:
-        config.configure(fleet)
+        config.configure_fleet(fleet)
     return fleet
 
 

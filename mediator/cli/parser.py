@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mediator import __version__
+from mediator.notation.amounts import parse_duration
 from mediator.wire.tinyipfix.dialects import DIALECTS
 
 PROGRAM = "tinyipfix-mediator"
@@ -20,8 +21,6 @@ _FILE = {
 
 
 def _duration(text: str) -> float:
-    from mediator.notation.settings import parse_duration  # noqa: PLC0415  # keeps --help quick
-
     try:
         if (seconds := parse_duration(text)) > 0:
             return seconds

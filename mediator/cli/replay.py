@@ -10,8 +10,9 @@ from pathlib import Path
 import uvloop
 from tqdm import tqdm
 
+from mediator.captures.files import Problem, read_file
 from mediator.captures.offline import Offline
-from mediator.captures.traffic import Problem, read_file
+from mediator.captures.traffic import Choices
 from mediator.cli.common import CommandError, complain
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
@@ -50,11 +51,12 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
     store, _ = await Store.open(folder)
     pipeline, deliveries = Pipeline(_known_meters(config), store), Deliveries(store.journal)
     pipeline.expires = False
-    await deliveries.configure(config)
+    await config.configure_outputs(deliveries)
     pipeline.configure(config)
     store.max_size = 2**60
     writer = asyncio.create_task(store.write_forever())
-    offline, status = Offline(pipeline.fleet, config, options), 0
+    choices = Choices(options.port, options.protocol, options.dialect)
+    offline, status = Offline(pipeline.fleet, config, choices), 0
     try:
         with tqdm(
             total=len(data), unit="B", unit_scale=True, delay=1, miniters=0, disable=None
@@ -77,7 +79,8 @@ async def _replay(config: Config, data: bytes, folder: Path, options: argparse.N
         writer.cancel()
         await pipeline.close()
     _give_up_on_backlog(deliveries, store)
-    offline.report_held()
+    for text in offline.still_held():
+        complain(text)
     ledger = pipeline.fleet.ledger
     complain(
         f"{store.journal.appended} records delivered, from {ledger.received} messages "

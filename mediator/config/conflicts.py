@@ -8,8 +8,8 @@ from typing import Any
 from mediator.config.document import Document
 from mediator.config.schema import ListenerSettings, parse_match
 from mediator.listeners.network import ip_literal
+from mediator.notation.amounts import parse_integer
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.settings import parse_integer
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:

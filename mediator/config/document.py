@@ -12,8 +12,7 @@ from typing import Any
 import yaml
 
 from mediator.config.mistakes import ConfigError, Location, Mistake
-from mediator.notation.text import decode_text
-from mediator.wire.errors import MalformedError
+from mediator.notation.text import EncodingError, decode_text
 
 _DEPTH = 12
 _NULLS = ("", "~", "null", "Null", "NULL")
@@ -79,8 +78,8 @@ class Document:
             return decode_text(octets)
         except OSError as error:
             raise self._fatal(None, f"the file cannot be read: {error.strerror}") from None
-        except MalformedError as error:
-            raise self._fatal(error.offset, str(error)) from None
+        except EncodingError as error:
+            raise self._fatal(error.line, str(error)) from None
 
     def _check_depth(self, text: str) -> None:
         """libyaml recurses in C, where deep nesting would crash the process."""

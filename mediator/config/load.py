@@ -23,7 +23,9 @@ from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.template import Layout
 from mediator.notation import iespec
-from mediator.notation.settings import parse_size, suggestion
+from mediator.notation.amounts import parse_size
+from mediator.notation.settings import suggestion
+from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.transports import TRANSPORTS
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.tinyipfix.dialects import layout_fault
@@ -45,9 +47,13 @@ class Config:
     def state_dir(self) -> Path:
         return self.settings.state_dir or default_state_dir()
 
-    def configure(self, fleet: Fleet) -> None:
+    def configure_fleet(self, fleet: Fleet) -> None:
         domains = self.settings.observation_domains
         fleet.configure(self.directory, self.settings.limits, (domains.first, domains.last))
+
+    async def configure_outputs(self, deliveries: Deliveries) -> None:
+        settings = self.settings
+        await deliveries.configure(settings.outputs, self.directory, settings.shutdown_timeout)
 
 
 def load(path: Path) -> Config:

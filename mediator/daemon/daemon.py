@@ -18,6 +18,7 @@ from mediator.daemon import control, logs, systemd
 from mediator.daemon.inputs import Inputs, ListenError
 from mediator.daemon.pipeline import Pipeline
 from mediator.outputs.delivery.deliveries import Deliveries
+from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
 
 if TYPE_CHECKING:
@@ -35,7 +36,10 @@ class Daemon:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, systemd.inherited_sockets())
         self._deliveries = Deliveries(pipeline.store.journal)
-        self._status = Status(pipeline, self._inputs, self._deliveries)
+        meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
+        self._status = Status(
+            pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
+        )
         self._admin: AdminServer | None = None
 
     async def run(self, signals: asyncio.Queue[int]) -> None:
@@ -49,7 +53,7 @@ class Daemon:
         tasks: list[asyncio.Task[None]] = []
         try:
             # Cursors come first: a reading that arrived before them would be for no output.
-            await self._deliveries.configure(self._config)
+            await self._config.configure_outputs(self._deliveries)
             tasks = [asyncio.create_task(chore()) for chore in chores]
             self._pipeline.configure(self._config)
             await self._apply(self._config)
@@ -95,7 +99,7 @@ class Daemon:
         self._config, self._status.reload_error = config, None
         configure_logs(config, *self._log_overrides)
         self._pipeline.configure(config)
-        await self._deliveries.configure(config)
+        await config.configure_outputs(self._deliveries)
         log.info("configuration reloaded", file=str(config.path))
 
     async def _apply(self, config: Config) -> None:

@@ -11,11 +11,12 @@ import structlog
 from mediator.config.schema import ListenerSettings
 from mediator.core.intake import Replies
 from mediator.core.protocols import PROTOCOLS
-from mediator.daemon.pipeline import Pipeline, now
+from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.template import NO_TEMPLATES, Layout
+from mediator.system.clock import now
 from mediator.wire.framing import Framer
 from mediator.wire.tinyipfix.dialects import TINYOS
 
@@ -54,6 +55,10 @@ class Input:
             pipeline.fleet, settings.policy, self._kind.resolve
         )
         self._retry: asyncio.TimerHandle | None = None
+
+    @property
+    def protocol(self) -> str:
+        return self.settings.protocol
 
     def update(self, settings: ListenerSettings) -> None:
         """Take up settings that the socket does not depend on."""

@@ -1,7 +1,6 @@
 """The core joined to the store and the log."""
 
 import asyncio
-import time
 from pathlib import Path
 
 import structlog
@@ -12,16 +11,13 @@ from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.store.store import Store
+from mediator.system.clock import now
 
 _SAVE_COUNTS_AFTER = 60
 _COUNTS_PER_SECOND = 100
 _SLICE = 1000
 
 log = structlog.get_logger()
-
-
-def now() -> int:
-    return time.time_ns() // 1_000_000
 
 
 class Pipeline:
@@ -41,7 +37,7 @@ class Pipeline:
         return Pipeline(Fleet(contents.meters, contents.held), store)
 
     def configure(self, config: Config) -> None:
-        config.configure(self.fleet)
+        config.configure_fleet(self.fleet)
         self.store.max_size = config.settings.journal.max_size
         self.store.memory = config.settings.journal.memory
         self.history = (self.history or History()) if config.settings.admin else None

@@ -5,7 +5,7 @@ import re
 
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile, allows_length, iana_elements
 from mediator.model.template import VARIABLE_LENGTH, Field
-from mediator.notation.settings import parse_integer
+from mediator.notation.amounts import parse_integer
 
 _NUMBER = r"0[xX][0-9a-fA-F]+|\d+"
 _IESPEC = re.compile(

@@ -2,14 +2,18 @@
 
 import codecs
 
-from mediator.wire.errors import MalformedError
-
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class EncodingError(ValueError):
+    def __init__(self, cause: str, line: int) -> None:
+        super().__init__(cause)
+        self.line = line
 
 
 def text_encoding(start: bytes) -> str:
@@ -24,7 +28,7 @@ def text_encoding(start: bytes) -> str:
 
 
 def decode_text(octets: bytes) -> str:
-    """With Unix line ends. The error's offset is a line number."""
+    """With Unix line ends. Raises EncodingError."""
     encoding = text_encoding(octets)
     try:
         text = octets.decode(encoding)
@@ -33,7 +37,7 @@ def decode_text(octets: bytes) -> str:
         cause = (
             f"the octet {error.object[error.start]:#04x} is not valid text; save the file as UTF-8"
         )
-        raise MalformedError("invalid_text", cause, line) from None
+        raise EncodingError(cause, line) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, IPvAnyAddress, PlainValidator, StringConstraints, WithJsonSchema
 
+from mediator.notation.amounts import parse_duration, parse_size
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Count,
@@ -16,7 +17,6 @@ from mediator.notation.settings import (
     choices_schema,
     one_of,
 )
-from mediator.outputs.delivery.window import Reach
 from mediator.wire import senml
 from mediator.wire.ipfix import messages as ipfix
 
@@ -29,6 +29,20 @@ _SEQUENCES = ("generate", "expand")
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 Addresses = Annotated[list[IPvAnyAddress], ONE_OR_MORE]
+
+
+def _window(value: object) -> tuple[float, int]:
+    """A duration, a size, or one of each."""
+    seconds, octets = 0.0, 0
+    for part in value if isinstance(value, list) else [value]:
+        try:
+            seconds = parse_duration(part)
+        except ValueError:
+            try:
+                octets = parse_size(part)
+            except ValueError:
+                raise ValueError(f"{part!r} is no duration (10s) and no size (1MiB)") from None
+    return seconds, octets
 
 
 class Tls(Settings):
@@ -58,10 +72,10 @@ class Options(Settings):
     timeout: Interval = 30
     """How long the peer may take to connect, or to acknowledge anything."""
     resend_window: Annotated[
-        Reach,
-        PlainValidator(Reach.parse),
+        tuple[float, int],
+        PlainValidator(_window),
         WithJsonSchema({"type": ["string", "number", "array"]}),
-        Field(default_factory=lambda: Reach(10, 256 * 1024)),
+        Field(default_factory=lambda: (10, 256 * 1024)),
     ]
     """What is sent again after an abortive end: a duration, a size, or both."""
     sequence: Annotated[str, one_of(_SEQUENCES), choices_schema(_SEQUENCES)] = "generate"

@@ -1,11 +1,10 @@
-"""Meters that behave like the real firmware, and a radio that mistreats their messages."""
+"""Meters that behave like the real firmware."""
 
 import math
 import random
 import struct
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mediator.model.template import Field, Layout
@@ -120,37 +119,3 @@ class Instrument(SimulatedMeter):
             Message(dtpdia.write_packet(p, little_endian=little), int(p.type != dtpdia.INFO))
             for p in packets
         ]
-
-
-@dataclass
-class Radio:
-    generator: random.Random
-    loss: float = 0
-    reorder: float = 0
-    duplicates: float = 0
-    messages: int = 0
-    records: int = 0
-    """That were let through, each counted once."""
-    lost: int = 0
-    reordered: int = 0
-    duplicated: int = 0
-    delayed: dict[int, bytes] = field(default_factory=dict)
-
-    def carry(self, meter: int, message: Message) -> list[bytes]:
-        """What arrives now."""
-        self.messages += 1
-        if self.generator.random() < self.loss:
-            self.lost += 1
-            return []
-        self.records += message.records
-        if meter not in self.delayed and self.generator.random() < self.reorder:
-            self.delayed[meter] = message.octets
-            return []
-        arriving = [message.octets]
-        if self.generator.random() < self.duplicates:
-            self.duplicated += 1
-            arriving.append(message.octets)
-        if meter in self.delayed:
-            self.reordered += 1
-            arriving.append(self.delayed.pop(meter))
-        return arriving

@@ -9,10 +9,10 @@ from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
-from mediator.daemon.pipeline import now
 from mediator.model.directory import Rule
 from mediator.model.identity import Identity, normal_address
 from mediator.status.history import History
+from mediator.system.clock import now
 from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "ok")

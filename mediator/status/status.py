@@ -1,32 +1,54 @@
 """The daemon's state as plain data, for `status`, the admin server and the metrics."""
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 from mediator import __version__
-from mediator.daemon.inputs import Input, Inputs
-from mediator.daemon.pipeline import Pipeline, now
+from mediator.core.fleet import Fleet
+from mediator.listeners.base import Listener, Site
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
+from mediator.store.store import Store
+from mediator.system.clock import now
 from mediator.wire.ipfix.values import arrival_time
 
 
+class Input(Protocol):
+    """A configured listener, open or not."""
+
+    site: Site
+    listener: Listener | None
+    trouble: str | None
+
+    @property
+    def protocol(self) -> str: ...
+
+    @property
+    def refused(self) -> Mapping[str, int]: ...
+
+
 class Status:
-    def __init__(self, pipeline: Pipeline, inputs: Inputs, deliveries: Deliveries) -> None:
-        self.meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
+    def __init__(
+        self,
+        fleet: Fleet,
+        store: Store,
+        inputs: Callable[[], Sequence[Input]],
+        deliveries: Deliveries,
+        meters: MeterTable,
+    ) -> None:
+        self.meters = meters
         self.reloads = 0
         self.reload_error: str | None = None
-        self._pipeline, self._inputs, self._deliveries = pipeline, inputs, deliveries
+        self._fleet, self._store, self._inputs, self._deliveries = fleet, store, inputs, deliveries
         self._started = now()
 
     def health(self) -> dict[str, Any]:
         """`failing` if readings cannot be taken in and kept. A collector's outage only degrades."""
-        store = self._pipeline.store
+        store = self._store
         problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
         problems += [
-            f"listener {e.site.endpoint} is down: {e.trouble}"
-            for e in self._inputs.all
-            if e.trouble
+            f"listener {e.site.endpoint} is down: {e.trouble}" for e in self._inputs() if e.trouble
         ]
         for output in self._deliveries.all:
             if (state := _state(output)) != "connected":
@@ -36,7 +58,7 @@ class Status:
                 )
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
-        is_failing = store.trouble or not any(each.listener for each in self._inputs.all)
+        is_failing = store.trouble or not any(each.listener for each in self._inputs())
         return {
             "status": "failing" if is_failing else "degraded" if problems else "ok",
             "problems": problems,
@@ -45,7 +67,7 @@ class Status:
     async def snapshot(self) -> dict[str, Any]:
         meters = await self.meters.counts()
         outputs = [await self._output(output) for output in self._deliveries.all]
-        fleet, store = self._pipeline.fleet, self._pipeline.store
+        fleet, store = self._fleet, self._store
         ledger = fleet.ledger
         return {
             "version": __version__,
@@ -70,12 +92,12 @@ class Status:
                 "unwrittenBytes": store.journal.unwritten_size,
                 "writable": store.trouble is None,
             },
-            "listeners": [_listener(each) for each in self._inputs.all],
+            "listeners": [_listener(each) for each in self._inputs()],
             "outputs": outputs,
         }
 
     async def _output(self, output: Output) -> dict[str, Any]:
-        journal, state = self._pipeline.store.journal, _state(output)
+        journal, state = self._store.journal, _state(output)
         oldest = await journal.oldest_time(output.cursor)
         return {
             "name": output.route.name,
@@ -101,7 +123,7 @@ def _listener(each: Input) -> dict[str, Any]:
     listener = each.listener
     return {
         "url": str(each.site.endpoint),
-        "protocol": each.settings.protocol,
+        "protocol": each.protocol,
         "state": "listening" if listener else "down",
         "cause": each.trouble,
         "port": listener.port if listener else None,

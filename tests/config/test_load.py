@@ -8,7 +8,7 @@ import yaml
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from mediator.config.schema import FileSettings
-from mediator.notation.settings import parse_duration, parse_size
+from mediator.notation.amounts import parse_duration, parse_size
 from tests.support.tools import ROOT, cli
 
 BASE = "listeners:\n  - url: udp://[::]:4739\noutputs:\n  - name: a\n    url: tcp://127.0.0.1\n"

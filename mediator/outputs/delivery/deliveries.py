@@ -1,12 +1,14 @@
 """The configured outputs: started, changed at a reload, and stopped."""
 
 import asyncio
+from collections.abc import Sequence
 
 import structlog
 
-from mediator.config.load import Config
+from mediator.model.directory import Directory
 from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import routes
+from mediator.outputs.settings import OutputSettings
 from mediator.store.journal import Journal
 
 log = structlog.get_logger()
@@ -17,14 +19,15 @@ class Deliveries:
         self.all: list[Output] = []
         self._journal = journal
 
-    async def configure(self, config: Config) -> None:
-        """An output whose settings are the same keeps its connection."""
-        wanted = {route.name: route for each in config.settings.outputs for route in routes(each)}
+    async def configure(
+        self, outputs: Sequence[OutputSettings], directory: Directory, within: float
+    ) -> None:
+        """An output whose settings are the same keeps its connection. Others stop `within` seconds."""
+        wanted = {route.name: route for each in outputs for route in routes(each)}
         kept = {o.route.name: o for o in self.all if wanted.get(o.route.name) == o.route}
         for output in kept.values():
-            output.context.directory = config.directory
+            output.context.directory = directory
         if leaving := [o for o in self.all if o.route.name not in kept]:
-            within = config.settings.shutdown_timeout
             await asyncio.gather(
                 *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
             )
@@ -40,7 +43,7 @@ class Deliveries:
                     format=route.settings.format_name,
                     **details,
                 )
-                kept[name] = Output(route, self._journal, config.directory)
+                kept[name] = Output(route, self._journal, directory)
         self.all = [kept[name] for name in wanted]
 
     def hurry(self) -> None:

@@ -12,7 +12,7 @@ from mediator.outputs.context import Context
 from mediator.outputs.delivery.dialer import Dialer, Target
 from mediator.outputs.delivery.link import Link
 from mediator.outputs.delivery.route import Route
-from mediator.outputs.delivery.window import Reach, Window
+from mediator.outputs.delivery.window import Window
 from mediator.outputs.errors import ClosedError, RenewalError
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.transports import TRANSPORTS
@@ -96,7 +96,7 @@ class Output:
     ) -> tuple[tuple[Target, Link] | None, Exception | None]:
         """One session. Returns a better link if one has come up, and why this one ended."""
         is_buffered = TRANSPORTS[target.endpoint.scheme].is_buffered
-        window = Window(self.route.settings.resend_window if is_buffered else Reach())
+        window = Window(*self.route.settings.resend_window if is_buffered else (0, 0))
         probe = None
         if target is not self.dialer.targets[0]:
             probe = asyncio.create_task(self.dialer.connect(better_than=target))

@@ -1,10 +1,7 @@
 """The resend window: acknowledged data that may still lie unread in the peer's socket."""
 
 from collections import deque
-from dataclasses import dataclass
 from itertools import pairwise
-
-from mediator.notation.settings import parse_duration, parse_size
 
 MOST = 32 * 2**20
 """A duration reaches back no further, for Linux gives a socket no larger buffer by itself."""
@@ -12,29 +9,10 @@ MOST_RECORDS = 1_000_000
 """A size reaches back no further, or a quiet member of a balance would pin the whole journal."""
 
 
-@dataclass(frozen=True)
-class Reach:
-    seconds: float = 0
-    octets: int = 0
-
-    @staticmethod
-    def parse(value: object) -> "Reach":
-        """A duration, a size, or one of each."""
-        seconds, octets = 0.0, 0
-        for part in value if isinstance(value, list) else [value]:
-            try:
-                seconds = parse_duration(part)
-            except ValueError:
-                try:
-                    octets = parse_size(part)
-                except ValueError:
-                    raise ValueError(f"{part!r} is no duration (10s) and no size (1MiB)") from None
-        return Reach(seconds, octets)
-
-
 class Window:
-    def __init__(self, reach: Reach) -> None:
-        self._reach = reach
+    def __init__(self, seconds: float, octets: int) -> None:
+        """It reaches back by a duration or by a size, whichever is further."""
+        self._seconds, self._size = seconds, octets
         self._marks: deque[tuple[int, int, float]] = deque()  # position, octets, acknowledged at
         self._parcels: deque[int] = deque()
         self._octets = self._total = 0
@@ -63,8 +41,8 @@ class Window:
         while self._marks:
             position, octets, time = self._marks[0]
             later = self._octets - octets
-            by_size = later < self._reach.octets and end - position <= MOST_RECORDS
-            if by_size or (now < time + self._reach.seconds and later <= MOST):
+            by_size = later < self._size and end - position <= MOST_RECORDS
+            if by_size or (now < time + self._seconds and later <= MOST):
                 return position
             self._octets = later
             self._marks.popleft()
@@ -73,6 +51,6 @@ class Window:
     @property
     def ages_at(self) -> float | None:
         """When time alone will move the start."""
-        if self._marks and self._octets - self._marks[0][1] >= self._reach.octets:
-            return self._marks[0][2] + self._reach.seconds
+        if self._marks and self._octets - self._marks[0][1] >= self._size:
+            return self._marks[0][2] + self._seconds
         return None
