@@ -43,8 +43,8 @@ def meters(data: bytes) -> None:
         ledger = fleet.ledger
         parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
         assert ledger.received == parts + len(fleet.held)
-        for time, items in fleet.take_changes().batches:
-            entry = Entry(0, sum(map(record_count, items)), time, 0, items)
+        for time, data_sets in fleet.take_changes().batches:
+            entry = Entry(0, sum(map(record_count, data_sets)), time, 0, data_sets)
             for session in FORMATS.values():
                 session(Context(_OPTIONS, fleet.directory), Traits()).encode(
                     entry, Parcel([]), 0, 0

@@ -62,7 +62,7 @@ def _daemon(status: Data) -> Iterator[Metric]:
     yield _single("journal_size_bytes", "Size of the journal on disk.", journal["bytes"])
     yield _single("journal_max_size_bytes", "journal.max_size.", journal["maxBytes"])
     yield _single(
-        "journal_unwritten_bytes", "Readings that are only in memory.", journal["unwrittenBytes"]
+        "journal_unwritten_bytes", "Records that are only in memory.", journal["unwrittenBytes"]
     )
     yield _single("store_writable", "0 while the disk takes nothing.", journal["writable"])
 

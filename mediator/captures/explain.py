@@ -54,7 +54,7 @@ def _tinyipfix(datagram: Datagram, offline: Offline) -> None:
     known = intake.find(datagram.address, datagram.port, datagram.time)
     meter = Meter(known.state)
     meter.rule = known.rule
-    profile = offline.fleet.directory.describe(meter.key)[1]
+    profile = offline.fleet.directory.describe(meter.key).profile
     try:
         for message in split_datagram(datagram.octets):
             page = _Page(message, base)
@@ -143,7 +143,7 @@ def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Prof
         for index, column in enumerate(reader.columns):
             text = f"record {number}: {column.name} = {decoded[index]}"
             if column.is_reading and (reading := reader.reading(index, decoded)):
-                text += f" ({reading[0]} {reading[1]})" if reading[1] else ""
+                text += f" ({reading.value} {reading.unit})" if reading.unit else ""
             at = page.row(at, column.end - column.start, text)
     return at
 

@@ -27,7 +27,9 @@ class IpfixLines:
         self, number: int, fields: tuple[Field, ...], address: str | None, _: int
     ) -> RecordReader:
         profile = (
-            self._directory.describe(address)[1] if address else self._directory.default_profile
+            self._directory.describe(address).profile
+            if address
+            else self._directory.default_profile
         )
         return RecordReader(fields, self._reader.domains[number].finder(profile))
 
@@ -43,7 +45,7 @@ class IpfixLines:
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
             if domain.address:
                 line |= {
-                    "meter": self._directory.describe(domain.address)[0],
+                    "meter": self._directory.describe(domain.address).name,
                     "address": domain.address,
                 }
             line |= {"observationDomainId": record.domain, "templateId": record.template_id}

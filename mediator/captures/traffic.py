@@ -116,8 +116,8 @@ class Traffic:
         if self._choices.ports:
             return self._choices.ports
         usual = {*self._ports, *(each.port for each in PROTOCOLS.values())}
-        found = (each[2] for each in self._packets() if not isinstance(each, Problem))
-        return usual if any(packet.to_port in usual for packet in found) else ()
+        found = (each for each in self._packets() if not isinstance(each, Problem))
+        return usual if any(packet.to_port in usual for _, _, packet in found) else ()
 
     def _from_capture(self) -> Iterator[Datagram | Problem]:
         ports = self._wanted_ports()
@@ -130,25 +130,22 @@ class Traffic:
             if not (packet.to_port in ports if ports else _may_be_a_meter(packet)):
                 continue
             protocol = self._protocol(packet.payload, packet.to_port)
+            flow = packet.address, packet.port, packet.to_port
             datagram = Datagram(
-                f"packet {number}", frame.time, *packet[:3], protocol, packet.payload, frame.end
+                f"packet {number}", frame.time, *flow, protocol, packet.payload, frame.end
             )
             if packet.missing:
                 yield Problem(datagram.place, packet.missing)
             elif packet.sequence is None:
                 yield datagram
             elif packet.opens:
-                if packet[:3] in streams:
-                    yield from _end(*streams.pop(packet[:3]))
-                streams[packet[:3]] = self._stream(protocol, packet.sequence), datagram
+                if flow in streams:
+                    yield from _end(*streams.pop(flow))
+                streams[flow] = self._stream(protocol, packet.sequence), datagram
             elif packet.payload:
-                stream = (
-                    streams[packet[:3]][0]
-                    if packet[:3] in streams
-                    else self._stream(protocol, packet.sequence)
-                )
+                stream, _ = streams.get(flow) or (self._stream(protocol, packet.sequence), None)
                 datagram = datagram._replace(protocol=stream.protocol)
-                streams[packet[:3]] = stream, datagram
+                streams[flow] = stream, datagram
                 yield from _framed(datagram, stream.add(packet.sequence, packet.payload))
         for pair in streams.values():
             yield from _end(*pair)

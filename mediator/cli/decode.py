@@ -100,9 +100,13 @@ def _meter_traffic(
         if options.explain:
             explain(each, offline)
         offline.receive(each)
-        for time_, items in fleet.take_changes().batches:
+        for time_, data_sets in fleet.take_changes().batches:
             entry = Entry(
-                position, position := position + sum(map(record_count, items)), time_, 0, items
+                position,
+                position := position + sum(map(record_count, data_sets)),
+                time_,
+                0,
+                data_sets,
             )
             yield from (line for line, _ in json_lines(entry, directory))
         for _, event, details in fleet.ledger.take_notices():

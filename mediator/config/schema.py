@@ -178,9 +178,9 @@ class MeterSettings(Settings):
 
 class JournalSettings(Settings):
     max_size: Annotated[Size, Field(ge=1024, le=2**60)] = 2**30
-    """Past this, the oldest readings go."""
+    """Past this, the oldest records go."""
     memory: Annotated[Size, Field(ge=1024)] = 32 * 2**20
-    """For readings that the disk does not take."""
+    """For records that the disk does not take."""
 
 
 class DomainRange(Settings):
@@ -206,7 +206,7 @@ class LogSettings(Settings):
 
 class DtpDiaSettings(Settings):
     enterprise: Enterprise = DEFAULT_ENTERPRISE
-    """The Private Enterprise Number under which DTP/DIA readings leave as IPFIX."""
+    """The Private Enterprise Number under which DTP/DIA records leave as IPFIX."""
 
 
 class FileSettings(Settings):

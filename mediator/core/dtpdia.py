@@ -13,7 +13,7 @@ from mediator.wire.dtpdia.records import to_record
 from mediator.wire.errors import MalformedError
 
 _REMEMBERED = 16
-_ENTRY = 8  # 4 octets of time, then 4 of a hash of the reading
+_ENTRY = 8  # 4 octets of time, then 4 of a hash of the content
 
 
 class DtpDiaIntake(Intake):
@@ -77,7 +77,7 @@ class DtpDiaIntake(Intake):
             time = dtpdia.nearest_time(packet.timestamp, now // 1000)
             content = repr((packet.value, packet.text, packet.accuracy)).encode()
             entry = time.to_bytes(4) + zlib.crc32(content).to_bytes(4)
-            # `last_data` holds the latest reading of each recent timestamp.
+            # `last_data` holds the latest content for each recent timestamp.
             recent = [
                 meter.last_data[at : at + _ENTRY] for at in range(0, len(meter.last_data), _ENTRY)
             ]
@@ -90,5 +90,7 @@ class DtpDiaIntake(Intake):
             meter.last_data = b"".join([*others, entry][-_REMEMBERED:])
         enterprise = fleet.directory.instrument_enterprise
         template_id, layout, record = to_record(packet, time, is_correction, enterprise)
-        fleet.items.append((meter.key, meter.domain, template_id, layout, meter.messages, record))
+        fleet.data_sets.append(
+            (meter.key, meter.domain, template_id, layout, meter.messages, record)
+        )
         fleet.ledger.forwarded += 1

@@ -9,7 +9,7 @@ from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory
-from mediator.model.state import Batch, Changes, HeldMessage, Item, MeterState
+from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
 
 
 class RefusedError(Exception):
@@ -29,7 +29,7 @@ class Fleet:
         self.waiting: OrderedDict[str, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
         self.held = HeldData(held)
-        self.items: list[Item] = []
+        self.data_sets: list[DataSet] = []
         """The batch that is being gathered."""
         self.shortcuts: list[dict[Hashable, Meter]] = []
         """Each intake's meters, by the sender that was last heard."""
@@ -137,14 +137,14 @@ class Fleet:
         return None
 
     def close_batch(self, time: int) -> None:
-        """The items gathered so far arrived at this time."""
-        if not self.items:
+        """The Data Sets gathered so far arrived at this time."""
+        if not self.data_sets:
             return
         if self._batches and self._batches[-1].time == time:
-            self._batches[-1].items.extend(self.items)
+            self._batches[-1].data_sets.extend(self.data_sets)
         else:
-            self._batches.append(Batch(time, self.items.copy()))
-        self.items.clear()
+            self._batches.append(Batch(time, self.data_sets.copy()))
+        self.data_sets.clear()
 
     def take_changes(self) -> Changes:
         meters = {key: meter.state if meter else None for key, meter in self._changed.items()}

@@ -52,7 +52,7 @@ class Daemon:
         )
         tasks: list[asyncio.Task[None]] = []
         try:
-            # Cursors come first: a reading that arrived before them would be for no output.
+            # Cursors come first: a record that arrived before them would be for no output.
             await self._config.configure_outputs(self._deliveries)
             tasks = [asyncio.create_task(chore()) for chore in chores]
             self._pipeline.configure(self._config)

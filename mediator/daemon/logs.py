@@ -32,7 +32,7 @@ class _Stderr:
         pass
 
     def write(self, line: str) -> None:
-        with contextlib.suppress(OSError):  # a full disk or a closed pipe must not stop readings
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe must not stop records
             sys.stderr.write(line + "\n")
             sys.stderr.flush()
 

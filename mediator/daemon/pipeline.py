@@ -74,7 +74,7 @@ class Pipeline:
         self.flush()
 
     async def save_counts_forever(self) -> None:
-        """When a meter was heard is no reading, so it is saved seldom, to spare the SD card."""
+        """When a meter was heard is no record, so it is saved seldom, to spare the SD card."""
         while True:
             await self._heard.wait()
             await asyncio.sleep(

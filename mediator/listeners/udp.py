@@ -106,7 +106,7 @@ class UdpListener(NetworkListener):
             # Outputs can catch up from the journal, but a full socket loses datagrams.
             deadline = time.monotonic() + _OWN_TURN
             while has_more and time.monotonic() < deadline:
-                has_more = self._drain()[1]
+                _, has_more = self._drain()
         except OSError as error:
             self.sink.broken(str(error))
             return
@@ -144,8 +144,8 @@ class UdpListener(NetworkListener):
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
-        deadline = time.monotonic() + 1
+        deadline, has_more = time.monotonic() + 1, True
         with contextlib.suppress(OSError):
-            while self._drain()[1] and time.monotonic() < deadline:
-                pass
+            while has_more and time.monotonic() < deadline:
+                _, has_more = self._drain()
         self.unbind(self._socket)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity, Prefix, packed_address
@@ -26,6 +27,11 @@ class Rule:
 
 
 NO_RULE = Rule()
+
+
+class Description(NamedTuple):
+    name: str
+    profile: Profile
 
 
 class Directory:
@@ -58,15 +64,12 @@ class Directory:
                     return rules[detail]
         return NO_RULE
 
-    def describe(self, key: str) -> tuple[str, Profile]:
-        """A meter's name and profile."""
+    def describe(self, key: str) -> Description:
         rule = self.rule(key)
+        profile = self.default_profile if rule.profile is NO_PROFILE else rule.profile
         if "#" in key and Identity.parse(key).source:
-            return rule.name or key, instrument_profile(self.instrument_enterprise)
-        return (
-            rule.name or key,
-            self.default_profile if rule.profile is NO_PROFILE else rule.profile,
-        )
+            profile = instrument_profile(self.instrument_enterprise)
+        return Description(rule.name or key, profile)
 
     def sources(self, address: str) -> list[str]:
         """The Data Source Identifiers that are configured for a sender."""

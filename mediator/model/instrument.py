@@ -1,4 +1,4 @@
-"""The Information Elements in which a DTP/DIA reading travels."""
+"""The Information Elements in which a DTP/DIA packet travels."""
 
 from functools import cache
 

@@ -7,22 +7,34 @@ from typing import NamedTuple
 
 from mediator.model.template import Layout, Templates
 
-Item = tuple[str, int, int, Layout, int, bytes]
-"""One Data Set: meter, domain, Template ID, layout, the meter's counter, and whole records.
+DataSet = tuple[str, int, int, Layout, int, bytes]
+"""Meter, domain, Template ID, layout, the meter's counter, and whole records.
 
 A plain tuple, because one is made for every datagram and a named one costs five times as much.
+Unpack it by name.
 """
 
 
-def record_count(item: Item) -> int:
-    return len(item[5]) // item[3].record_length
+def meter_of(data_set: DataSet) -> str:
+    meter, _, _, _, _, _ = data_set
+    return meter
+
+
+def domain_of(data_set: DataSet) -> int:
+    _, domain, _, _, _, _ = data_set
+    return domain
+
+
+def record_count(data_set: DataSet) -> int:
+    _, _, _, layout, _, records = data_set
+    return len(records) // layout.record_length
 
 
 class Batch(NamedTuple):
-    """Items that arrived together."""
+    """Data Sets that arrived together."""
 
     time: int
-    items: list[Item]
+    data_sets: list[DataSet]
 
 
 @dataclass(slots=True, frozen=True)
@@ -34,31 +46,31 @@ class Entry:
     time: int
     run: int
     """Drawn at each start. With a position it names a record, even if a crash reuses positions."""
-    items: list[Item]
+    data_sets: list[DataSet]
     sparse: list[int] | None = None
-    """The items' positions, when some items were left out."""
+    """The Data Sets' positions, when some Data Sets were left out."""
 
     def positions(self) -> Iterable[int]:
         if self.sparse is not None:
             return self.sparse
-        return accumulate(map(record_count, self.items[:-1]), initial=self.first)
+        return accumulate(map(record_count, self.data_sets[:-1]), initial=self.first)
 
-    def numbered(self) -> Iterable[tuple[int, Item]]:
-        return zip(self.positions(), self.items, strict=False)
+    def numbered(self) -> Iterable[tuple[int, DataSet]]:
+        return zip(self.positions(), self.data_sets, strict=False)
 
-    def only(self, numbered: Sequence[tuple[int, Item]]) -> "Entry":
-        """The same stretch of the journal with just these of its items."""
-        items, positions = [item for _, item in numbered], [at for at, _ in numbered]
-        return Entry(self.first, self.end, self.time, self.run, items, positions)
+    def only(self, numbered: Sequence[tuple[int, DataSet]]) -> "Entry":
+        """The same stretch of the journal with just these of its Data Sets."""
+        data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
+        return Entry(self.first, self.end, self.time, self.run, data_sets, positions)
 
     def of_domains(self, wanted: Callable[[int], bool]) -> "Entry":
-        return self.only([pair for pair in self.numbered() if wanted(pair[1][1])])
+        return self.only([(at, each) for at, each in self.numbered() if wanted(domain_of(each))])
 
     def since(self, position: int) -> "Entry":
         if position <= self.first:
             return self
-        rest = self.only([pair for pair in self.numbered() if pair[0] >= position])
-        return Entry(position, self.end, self.time, self.run, rest.items, rest.sparse)
+        rest = self.only([(at, each) for at, each in self.numbered() if at >= position])
+        return Entry(position, self.end, self.time, self.run, rest.data_sets, rest.sparse)
 
 
 class HeldMessage(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from mediator.model.state import Entry, Item
+from mediator.model.state import DataSet, Entry
 
 
 @dataclass(slots=True)
@@ -11,36 +11,36 @@ class Parcel:
     entries: list[Entry]
     packets: list[bytes] = field(default_factory=list)
     """Each is one message, line or pack."""
-    items: list[Item] = field(default_factory=list)
-    """For each packet, the item that it serves; then the item that encoding stopped at, if any."""
+    data_sets: list[DataSet] = field(default_factory=list)
+    """For each packet, the Data Set that it serves; then the Data Set that encoding stopped at, if any."""
     essential: set[int] = field(default_factory=set)
     """The indexes of the packets that later ones depend on."""
 
-    def add(self, packet: bytes, item: Item, *, essential: bool = False) -> None:
+    def add(self, packet: bytes, data_set: DataSet, *, essential: bool = False) -> None:
         if essential:
             self.essential.add(len(self.packets))
         self.packets.append(packet)
-        self.items.append(item)
+        self.data_sets.append(data_set)
 
     def slices(self, size: int) -> Iterator["Parcel"]:
-        """In parts of about this many octets, each ending with an item."""
+        """In parts of about this many octets, each ending with a Data Set."""
         total, start = sum(map(len, self.packets)), 0
         if 0 < total <= size:
             yield self
             return
         while start < len(self.packets):
             end = start + max(1, len(self.packets) * size // total)
-            while end < len(self.packets) and self.items[end] is self.items[end - 1]:
+            while end < len(self.packets) and self.data_sets[end] is self.data_sets[end - 1]:
                 end += 1
             essential = {index - start for index in self.essential if start <= index < end}
-            yield Parcel([], self.packets[start:end], self.items[start:end], essential)
+            yield Parcel([], self.packets[start:end], self.data_sets[start:end], essential)
             start = end
 
     def position(self, index: int) -> int:
         """Where to take up the journal again if this packet is the first that did not arrive."""
         if index:
             for entry in self.entries:
-                for position, item in entry.numbered():
-                    if item is self.items[index]:
+                for position, data_set in entry.numbered():
+                    if data_set is self.data_sets[index]:
                         return position
         return self.entries[0].first

@@ -47,7 +47,7 @@ class SimulatedMeter(ABC):
 
     @abstractmethod
     def messages(self, step: int, uptime: float) -> list[Message]:
-        """What it sends for its reading number `step`."""
+        """What it sends for its record number `step`."""
 
 
 def _layout(enterprise: int, *fields: tuple[int, int]) -> Layout:
@@ -109,7 +109,7 @@ class Instrument(SimulatedMeter):
 
     def messages(self, step: int, uptime: float) -> list[Message]:
         source, second = 0x010000 + self.number, int(time.time())
-        # Two readings with one timestamp would be a repeat, so a second one goes without.
+        # Two records with one timestamp would be a repeat, so a second one goes without.
         stamp, self._last_second = (second if second != self._last_second else None), second
         value = round(self.climate.measure(step)[0], 2)
         packets = [dtpdia.Packet(source, dtpdia.INFO, text="simulated thermometer")] * (step == 0)

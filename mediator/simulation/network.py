@@ -64,8 +64,9 @@ class Network:
     def __init__(self, scheme: str, host: str, port: int) -> None:
         self._kind = socket.SOCK_DGRAM if scheme == "udp" else socket.SOCK_STREAM
         found = socket.getaddrinfo(host, port, type=self._kind)
-        first = min(found, key=lambda each: each[0])  # a name's IPv4 address, if it has one
-        self._family, self._target = first[0], first[4]
+        by_family = {family: address for family, *_, address in reversed(found)}
+        self._family = min(by_family)  # IPv4, if the name has it
+        self._target = by_family[self._family]
         self.has_addresses = str(self._target[0]).startswith("127.")
         self._sockets: dict[int, socket.socket] = {}
 

@@ -1,6 +1,6 @@
 """Each meter's latest records, kept as raw octets for the status page to plot."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mediator.model.elements import Profile
 from mediator.model.state import Batch
@@ -13,20 +13,25 @@ _LAYOUTS = 4
 _TIME = 6
 
 
+class _Track(NamedTuple):
+    layout: Layout
+    points: bytearray
+    """Each is 6 octets of time, then a record."""
+
+
 class History:
     def __init__(self) -> None:
-        # By meter, each recent layout with its points: 6 octets of time, then a record.
-        self._tracks: dict[str, tuple[tuple[Layout, bytearray], ...]] = {}
+        self._tracks: dict[str, tuple[_Track, ...]] = {}  # by meter, the latest first
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
-        for meter, _, _, layout, _, records in batch.items:
+        for meter, _, _, layout, _, records in batch.data_sets:
             own = tracks.get(meter, ())
-            if not own or own[0][0] is not layout:
+            if not own or own[0].layout is not layout:
                 points = next((p for known, p in own if known is layout), bytearray())
-                others = [track for track in own if track[0] is not layout]
-                own = tracks[meter] = ((layout, points), *others[: _LAYOUTS - 1])
-            points, step = own[0][1], _TIME + layout.record_length
+                others = [track for track in own if track.layout is not layout]
+                own = tracks[meter] = (_Track(layout, points), *others[: _LAYOUTS - 1])
+            points, step = own[0].points, _TIME + layout.record_length
             points += time + records[-layout.record_length :]
             if len(points) > step * POINTS or len(points) > _OCTETS + step:
                 del points[:step]

@@ -44,7 +44,7 @@ class Status:
         self._started = now()
 
     def health(self) -> dict[str, Any]:
-        """`failing` if readings cannot be taken in and kept. A collector's outage only degrades."""
+        """`failing` if records cannot be taken in and kept. A collector's outage only degrades."""
         store = self._store
         problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
         problems += [

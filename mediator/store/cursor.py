@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mediator.model.state import Entry, record_count
+from mediator.model.state import Entry, domain_of, record_count
 from mediator.store.errors import DamageError
 
 CursorRow = tuple[str, int, int, str]
@@ -47,9 +47,9 @@ class Cursor:
         if not self._note(entry.first, entry.end):
             return 0
         count = 0
-        for item in (entry.of_domains(self.takes) if self.takes else entry).items:
-            self.gaps[item[1]] += record_count(item)
-            count += record_count(item)
+        for data_set in (entry.of_domains(self.takes) if self.takes else entry).data_sets:
+            self.gaps[domain_of(data_set)] += record_count(data_set)
+            count += record_count(data_set)
         self.missed += count
         return count
 
@@ -68,7 +68,7 @@ class Cursor:
                 merged[-1][1] = max(merged[-1][1], b)
             else:
                 merged.append([a, b])
-        self.lost = [stretch for stretch in merged if stretch[1] > self.keep]
+        self.lost = [[a, b] for a, b in merged if b > self.keep]
         return sum(b - a for a, b in merged) - before
 
     @property
@@ -77,9 +77,11 @@ class Cursor:
 
     @staticmethod
     def from_row(row: tuple[Any, ...], gaps: str | None = None) -> "Cursor":
+        name, *rest = row
         try:
-            lost = [[int(start), int(end)] for start, end in json.loads(row[3])]
+            position, missed, stretches = rest
+            lost = [[int(start), int(end)] for start, end in json.loads(stretches)]
             by_domain = {int(domain): int(n) for domain, n in json.loads(gaps or "{}").items()}
-            return Cursor(str(row[0]), int(row[1]), int(row[2]), lost, Counter(by_domain))
+            return Cursor(str(name), int(position), int(missed), lost, Counter(by_domain))
         except (ValueError, TypeError, AttributeError) as error:
-            raise DamageError(f"the cursor {row[0]!r} cannot be read: {error}") from None
+            raise DamageError(f"the cursor {name!r} cannot be read: {error}") from None

@@ -18,9 +18,9 @@ from mediator.store.rows import ROW_OVERHEAD, Row
 FILE_NAME = "store.sqlite3"
 
 _RESERVE = 16 * 2**20
-"""Space that readings never take: deleting them needs some too."""
+"""Space that records never take: deleting them needs some too."""
 _STEP = 2**20
-"""How much tidying one commit does, so that new readings never wait long behind it."""
+"""How much tidying one commit does, so that new records never wait long behind it."""
 _ROWS_PER_STEP = 5000
 _VARIABLES = 999
 
@@ -93,7 +93,7 @@ def read_only(path: Path) -> sqlite3.Connection:
 def _load(sql: sqlite3.Connection) -> Contents:
     gaps = dict(sql.execute("SELECT * FROM gaps"))
     stored = sql.execute("SELECT * FROM cursors").fetchall()
-    cursors = [Cursor.from_row(row, gaps.get(row[0])) for row in stored]
+    cursors = [Cursor.from_row((name, *rest), gaps.get(name)) for name, *rest in stored]
     tail, head = sql.execute(
         "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
     ).fetchone()
@@ -237,7 +237,10 @@ class Database:
     def _append(self, new: Sequence[Row]) -> None:
         if new:
             total = self._one("SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1)") or 0
-            self._insert("journal", [(*r[:4], total := total + r.size, r.body) for r in new])
+            columns = [
+                (r.until, r.first, r.time, r.run, total := total + r.size, r.body) for r in new
+            ]
+            self._insert("journal", columns)
 
     def _size(self) -> int:
         size: int | None = self._one(

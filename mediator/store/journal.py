@@ -1,4 +1,4 @@
-"""The readings that some output has yet to deliver, and each output's cursor into them.
+"""The records that some output has yet to deliver, and each output's cursor into them.
 
 New entries are served from memory, so an output that keeps up never reads the disk.
 """
@@ -8,6 +8,7 @@ import secrets
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
+from typing import NamedTuple
 
 import structlog
 
@@ -19,10 +20,15 @@ from mediator.store.rows import Row
 
 READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**20
-_ITEMS_PER_ENTRY = 1024
+_SETS_PER_ENTRY = 1024
 _REPORT_EVERY = 60
 
 log = structlog.get_logger()
+
+
+class _Recent(NamedTuple):
+    entry: Entry
+    size: int
 
 
 class Journal:
@@ -40,7 +46,7 @@ class Journal:
         self.cursor_moved: Callable[[], None] = lambda: None
         self._disk = disk
         self._run = secrets.randbits(48)
-        self._recent: deque[tuple[Entry, int]] = deque()
+        self._recent: deque[_Recent] = deque()
         self._recent_size = 0
         self._unreported: Counter[tuple[str, str]] = Counter()
         self._report_timer: asyncio.TimerHandle | None = None
@@ -68,12 +74,14 @@ class Journal:
         self.cursor_moved()
 
     def append(self, batch: Batch) -> None:
-        for at in range(0, len(batch.items), _ITEMS_PER_ENTRY):
-            items = batch.items[at : at + _ITEMS_PER_ENTRY]
-            row = rows.pack_entry(self.head, batch.time, self._run, items)
+        for at in range(0, len(batch.data_sets), _SETS_PER_ENTRY):
+            data_sets = batch.data_sets[at : at + _SETS_PER_ENTRY]
+            row = rows.pack_entry(self.head, batch.time, self._run, data_sets)
             self.unwritten.append(row)
             self.unwritten_size += row.size
-            self._recent.append((Entry(row.first, row.until, row.time, row.run, items), row.size))
+            self._recent.append(
+                _Recent(Entry(row.first, row.until, row.time, row.run, data_sets), row.size)
+            )
             self._recent_size += row.size
             self.appended += row.until - row.first
             self.head = row.until
@@ -83,8 +91,8 @@ class Journal:
 
     def _forget_recent(self, position: int) -> None:
         recent = self._recent
-        while recent and (recent[0][0].end <= position or self._recent_size > _RECENT_SIZE):
-            self._recent_size -= recent.popleft()[1]
+        while recent and (recent[0].entry.end <= position or self._recent_size > _RECENT_SIZE):
+            self._recent_size -= recent.popleft().size
 
     def mark_written(self, position: int) -> None:
         """Rows up to here need not be kept in memory any longer."""
@@ -127,8 +135,8 @@ class Journal:
     def _from_memory(self, position: int) -> list[Entry]:
         entries: list[Entry] = []
         size = 0
-        if self._recent and self._recent[0][0].first <= position:
-            ahead = list(takewhile(lambda pair: pair[0].end > position, reversed(self._recent)))
+        if self._recent and self._recent[0].entry.first <= position:
+            ahead = list(takewhile(lambda each: each.entry.end > position, reversed(self._recent)))
             while ahead and size < READ_SIZE:
                 entry, its_size = ahead.pop()
                 entries.append(entry)

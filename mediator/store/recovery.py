@@ -55,13 +55,16 @@ def _salvage(damaged: Path, database: Database) -> dict[str, int]:
         work = Work()
         for row in _from_both_ends(old, "meters", "key"):
             with contextlib.suppress(DamageError):
-                work.meters[row[0]] = rows.meter_state(row)
+                state = rows.meter_state(row)
+                work.meters[state.key] = state
         for row in _from_both_ends(old, "held", "number"):
             with contextlib.suppress(DamageError):
-                work.held[row[0]] = rows.held_message(row)
+                held = rows.held_message(row)
+                work.held[held.number] = held
         for row in _from_both_ends(old, "cursors", "name"):
             with contextlib.suppress(DamageError):
-                work.cursors[row[0]] = Cursor.from_row(row).row
+                cursor = Cursor.from_row(row)
+                work.cursors[cursor.name] = cursor.row
         database.commit(work)
         saved.update(saved_meters=len(work.meters), saved_held=len(work.held))
         journal = _journal(old)
@@ -90,8 +93,8 @@ def _journal(old: sqlite3.Connection) -> Iterator[Row]:
             found = ()
         if found is None:
             return
-        if found and found[0] > position and rows.is_sound(Row._make(found)):
-            position, leap = found[0], 1
-            yield Row._make(found)
+        if found and (row := Row._make(found)).until > position and rows.is_sound(row):
+            position, leap = row.until, 1
+            yield row
         else:
             position, leap = position + leap, leap + leap // 8 + 1

@@ -12,13 +12,13 @@ from functools import lru_cache
 from operator import attrgetter, floordiv
 from typing import Any, NamedTuple
 
-from mediator.model.state import Entry, HeldMessage, Item, MeterState
+from mediator.model.state import DataSet, Entry, HeldMessage, MeterState
 from mediator.model.template import Layout, Templates
 from mediator.store.errors import DamageError
 
 ROW_OVERHEAD = 40
 
-_COUNTS = struct.Struct("<III")  # items, layouts, octets of meter keys
+_COUNTS = struct.Struct("<III")  # Data Sets, layouts, octets of meter keys
 _record_length = attrgetter("record_length")
 
 
@@ -34,19 +34,19 @@ class Row(NamedTuple):
         return len(self.body) + ROW_OVERHEAD
 
 
-def pack_entry(first: int, time: int, run: int, items: Sequence[Item]) -> Row:
-    """The body is in columns, so that no Python code runs for a single item.
+def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) -> Row:
+    """The body is in columns, so that no Python code runs for a single Data Set.
 
-    Little-endian: the counts; for each item its domain (32 bits), then likewise counter (32),
+    Little-endian: the counts; for each Data Set its domain (32 bits), then likewise counter (32),
     Template ID (16), layout index (32, if there are several) and length of records (16); each
     layout's length (32); the layouts; the keys, a line each; the records; and a CRC-32 that
     covers the row's other columns too.
     """
-    keys, domains, template_ids, layouts, counters, records = zip(*items, strict=True)
+    keys, domains, template_ids, layouts, counters, records = zip(*data_sets, strict=True)
     index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
     lengths = list(map(len, records))
     names = "\n".join(keys).encode()
-    count = len(items)
+    count = len(data_sets)
     if max(counters) > 0xFFFFFFFF:
         counters = tuple(counter & 0xFFFFFFFF for counter in counters)
     body = b"".join(
@@ -77,7 +77,8 @@ def _checksum(until: int, first: int, time: int, run: int, body: bytes | memoryv
 
 def is_sound(row: Row) -> bool:
     try:
-        return row.body[-4:] == _checksum(*row[:4], memoryview(row.body)[:-4])
+        until, first, time, run, body = row
+        return body[-4:] == _checksum(until, first, time, run, memoryview(body)[:-4])
     except (TypeError, struct.error):
         return False
 
@@ -121,7 +122,9 @@ def _templates(text: str) -> Templates:
 
 def meter_row(state: MeterState) -> tuple[object, ...]:
     others = _other_ports_text(state.other_ports) if state.other_ports else None
-    return (*state[:4], _templates_text(state.templates), others, *state[6:10], *state.counter)
+    who = state.key, state.domain, state.domain_is_configured, state.port
+    heard = state.first_heard, state.last_heard, state.messages
+    return (*who, _templates_text(state.templates), others, state.info, *heard, *state.counter)
 
 
 def _other_ports_text(ports: Mapping[int, Templates]) -> str:
@@ -132,17 +135,20 @@ def _other_ports_text(ports: Mapping[int, Templates]) -> str:
 
 
 def meter_state(row: tuple[Any, ...]) -> MeterState:
+    key, *rest = row
     try:
-        others = None
-        if row[5] is not None:
-            distinct, indexes = json.loads(row[5])
-            others = {int(port): _templates(distinct[at]) for port, at in indexes.items()}
-        if not isinstance(row[0], str) or not 0 < row[1] < 2**32 or sum(row[7:]) < 0:
+        domain, is_configured, port, templates, others, info, *numbers = rest
+        first_heard, last_heard, messages, *counter = numbers
+        if others is not None:
+            distinct, indexes = json.loads(others)
+            others = {int(each): _templates(distinct[at]) for each, at in indexes.items()}
+        if not isinstance(key, str) or not 0 < domain < 2**32 or sum(numbers) < 0:
             raise ValueError("a column is out of range")
-        head = row[0], row[1], bool(row[2]), row[3], _templates(row[4]), others
-        return MeterState._make((*head, *row[6:10], row[10:]))
+        who = key, domain, bool(is_configured), port
+        heard = first_heard, last_heard, messages
+        return MeterState(*who, _templates(templates), others, info, *heard, tuple(counter))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
-        raise DamageError(f"the row of meter {row[0]!r} cannot be read: {error}") from None
+        raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 
 
 def held_message(row: tuple[Any, ...]) -> HeldMessage:

@@ -69,7 +69,7 @@ class Store:
 
     @property
     def trouble(self) -> str | None:
-        """Why readings are not safe on the disk, while they are not."""
+        """Why records are not safe on the disk, while they are not."""
         return self._write_trouble or self._sync_trouble
 
     def apply(self, changes: Changes) -> None:
@@ -103,7 +103,7 @@ class Store:
             except OSError as error:
                 if not self._sync_trouble:
                     log.error(
-                        "the disk fails to sync, so a power cut may lose readings", cause=str(error)
+                        "the disk fails to sync, so a power cut may lose records", cause=str(error)
                     )
                 self._sync_trouble = f"syncing failed: {error}"
                 self._unsynced.set()
@@ -148,7 +148,7 @@ class Store:
                 work.cursors[name] = row
             state = len(cursor.gaps), cursor.missed
             if state != self._saved_gaps.get(name, (0, 0)) and (
-                may_save_many or state[0] < _MANY_GAPS
+                may_save_many or len(cursor.gaps) < _MANY_GAPS
             ):
                 work.gaps[name] = json.dumps(cursor.gaps) if cursor.gaps else None
                 self._saved_gaps[name], self._gaps_saved_at = state, now

@@ -35,6 +35,7 @@ class Framer(ABC):
 class Evidence(IntEnum):
     """How well octets show that they are a message."""
 
+    NONE = -1
     INCOMPLETE = 0
     HEADER = 1
     STRUCTURE = 2
@@ -44,7 +45,7 @@ class Evidence(IntEnum):
 class SearchingFramer(Framer):
     """For streams with noise in them: finds the next message by trying each offset.
 
-    A message that lost its end would swallow the start of the next and pass for a wrong reading.
+    A message that lost its end would swallow the start of the next and pass for a wrong record.
     So one without a checksum is believed if a message follows it, or if none starts inside it.
     A mere header is never believed with a message inside it, or with noise after it.
     """
@@ -101,33 +102,33 @@ class SearchingFramer(Framer):
         cut_short = MalformedError("short_message", "a message was cut short by the next", at)
         if evidence is Evidence.INCOMPLETE:
             later = (self._try(start) for start in range(at + 1, len(buffer)))
-            if quiet and any(found and found[0] >= Evidence.STRUCTURE for found in later):
+            if quiet and any(found >= Evidence.STRUCTURE for found, _ in later):
                 raise cut_short
             return None
         end = at + length
-        follower = self._try(end) if end < len(buffer) else (Evidence.INCOMPLETE, 0)
-        if evidence is Evidence.STRUCTURE and follower and follower[0] >= Evidence.STRUCTURE:
+        follower, _ = self._try(end) if end < len(buffer) else (Evidence.INCOMPLETE, 0)
+        if evidence is Evidence.STRUCTURE and follower >= Evidence.STRUCTURE:
             return length
-        undecided = not quiet and follower is not None and follower[0] is Evidence.INCOMPLETE
-        if evidence is Evidence.HEADER and follower is None:
+        undecided = not quiet and follower is Evidence.INCOMPLETE
+        if evidence is Evidence.HEADER and follower is Evidence.NONE:
             raise MalformedError("noise", "octets that are no message", at)
         if evidence is Evidence.HEADER and undecided:
             return None
         for start in range(at + 1, end):
-            rival, its_length = self._try(start) or (None, 0)
+            rival, its_length = self._try(start)
             if rival is Evidence.INCOMPLETE and not quiet:
                 return None
-            # Readings can end like a short message by chance, so that one must look like ours too.
+            # Records can end like a short message by chance, so that one must look like ours too.
             is_twin = start + its_length == end and buffer[start] == buffer[at]
             reaches = start + its_length > end or is_twin or evidence is Evidence.HEADER
-            if rival is not None and rival >= Evidence.STRUCTURE and reaches:
+            if rival >= Evidence.STRUCTURE and reaches:
                 if undecided:
                     return None
                 raise cut_short
         return length
 
-    def _try(self, at: int) -> tuple[Evidence, int] | None:
+    def _try(self, at: int) -> tuple[Evidence, int]:
         try:
             return self.probe(at)
         except MalformedError:
-            return None
+            return Evidence.NONE, 0

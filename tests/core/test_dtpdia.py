@@ -114,7 +114,7 @@ def test_each_source_is_a_meter_with_its_own_domain_name_and_types():
 
 def test_info_is_kept_with_the_meter_and_reserved_types_are_ignored():
     core = instrument().send(dtpdia(14, b"v1.0\0\0\0\0"), dtpdia(7, bytes(4)), dtpdia(15, bytes(4)))
-    assert (core.meter("10.0.0.1#1/2/3").info, core.items, core.ledger.dropped) == (
+    assert (core.meter("10.0.0.1#1/2/3").info, core.data_sets, core.ledger.dropped) == (
         "v1.0",
         [],
         {"reserved_type": 1},

@@ -54,7 +54,7 @@ def test_every_record_is_valid_json_and_senml_and_survives_the_store(events):
         assert len([load(packet) for packet in core.encode(name)]) == len(core.records)
     for entry in core.entries:
         assert (
-            rows.unpack_entry(rows.pack_entry(entry.first, entry.time, entry.run, entry.items))
+            rows.unpack_entry(rows.pack_entry(entry.first, entry.time, entry.run, entry.data_sets))
             == entry
         )
 
@@ -84,4 +84,4 @@ def test_the_shortcut_changes_nothing(events):
 def test_other_senders_cannot_disturb_a_meter(events):
     announcement, reading = in_dialect("tinyos", COUNT, b"mine")
     core = run([(announcement, "10.9.9.9", 1, 1), *events, (reading, "10.9.9.9", 1, 1)])
-    assert [item[5] for item in core.items if item[0] == "10.9.9.9"] == [b"mine"]
+    assert [item[5] for item in core.data_sets if item[0] == "10.9.9.9"] == [b"mine"]

@@ -41,12 +41,12 @@ class Core:
         assert ledger.received == parts + len(self.fleet.held)
 
     @property
-    def items(self):
-        return [item for entry in self.entries for item in entry.items]
+    def data_sets(self):
+        return [item for entry in self.entries for item in entry.data_sets]
 
     @property
     def records(self):
-        return [record for item in self.items for record in item[3].split(item[5])]
+        return [record for item in self.data_sets for record in item[3].split(item[5])]
 
     @property
     def numbers(self):

@@ -111,7 +111,7 @@ def forward(
         raise reading.skipped[0]
     admit_by_data(fleet, meter, port, reading, now)
     for each, layout, records in reading.fitting:
-        fleet.items.append((meter.key, meter.domain, each.id, layout, counter, records))
+        fleet.data_sets.append((meter.key, meter.domain, each.id, layout, counter, records))
     for error in reading.skipped:
         fleet.ledger.skip(meter.key, error.reason, error, now)
 

@@ -31,7 +31,7 @@ class TinyIpfixIntake(Intake):
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         """The hot loop. See `shortcut`; whatever does not match one is read in full."""
-        lookup, append, ledger = self._by_sender.get, self.fleet.items.append, self.fleet.ledger
+        lookup, append, ledger = self._by_sender.get, self.fleet.data_sets.append, self.fleet.ledger
         usual = len(datagrams)
         number: int | None
         for sender, datagram in zip(senders, datagrams, strict=True):
@@ -113,7 +113,9 @@ class TinyIpfixIntake(Intake):
             ledger.duplicate += 1
         else:
             ledger.forwarded += 1
-            self.fleet.items.append((meter.key, meter.domain, template_id, layout, number, records))
+            self.fleet.data_sets.append(
+                (meter.key, meter.domain, template_id, layout, number, records)
+            )
         return True
 
     def _remember(

@@ -71,13 +71,13 @@ class SingleLink(Link):
             raise
         except Exception:
             # A bug in a format must not let the cursor pass what it failed on.
-            unsent = [item for entry in entries for item in entry.items]
-            self._outstanding.append((self._packets, Parcel(entries, items=unsent)))
+            unsent = [data_set for entry in entries for data_set in entry.data_sets]
+            self._outstanding.append((self._packets, Parcel(entries, data_sets=unsent)))
             raise
         await self._dispatch(parcel)
 
     async def _dispatch(self, parcel: Parcel) -> None:
-        if parcel.items and parcel.entries:
+        if parcel.data_sets and parcel.entries:
             self._outstanding.append((self._packets, parcel))
         self._packets += len(parcel.packets)
         for number, part in enumerate(parcel.slices(_SLICE)):
@@ -99,8 +99,8 @@ class SingleLink(Link):
         confirmed = self._transport.acknowledged() if self._final is None else self._final
         while self._outstanding:
             before, parcel = self._outstanding[0]
-            if confirmed < before + len(parcel.items):
-                # Finding the very item takes a search, which only the end of a session is worth.
+            if confirmed < before + len(parcel.data_sets):
+                # Finding the very Data Set takes a search, which only the end of a session is worth.
                 return parcel.position(0 if self._final is None else max(0, confirmed - before))
             self.octets += sum(map(len, parcel.packets))
             self._outstanding.popleft()

@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 
-from mediator.model.state import Entry, Item
+from mediator.model.state import DataSet, Entry, meter_of
 from mediator.outputs.delivery.link import Link
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError
 
@@ -60,11 +60,12 @@ class MeterLinks(Link):
     async def send(self, entries: list[Entry]) -> None:
         by_meter: dict[str, list[Entry]] = {}
         for entry in entries:
-            groups: dict[str, list[tuple[int, Item]]] = {}
-            for pair in entry.numbered():
-                groups.setdefault(pair[1][0], []).append(pair)
-            for meter, pairs in groups.items():
-                by_meter.setdefault(meter, []).append(entry.only(pairs).since(pairs[0][0]))
+            groups: dict[str, list[tuple[int, DataSet]]] = {}
+            for position, data_set in entry.numbered():
+                groups.setdefault(meter_of(data_set), []).append((position, data_set))
+            for meter, numbered in groups.items():
+                first, _ = numbered[0]
+                by_meter.setdefault(meter, []).append(entry.only(numbered).since(first))
         for meter, own in by_meter.items():  # in the order of their first records
             self._unsent = own[0].first
             link = await self._link_for(meter)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from itertools import pairwise
+from typing import NamedTuple
 
 MOST = 32 * 2**20
 """A duration reaches back no further, for Linux gives a socket no larger buffer by itself."""
@@ -9,11 +10,17 @@ MOST_RECORDS = 1_000_000
 """A size reaches back no further, or a quiet member of a balance would pin the whole journal."""
 
 
+class _Mark(NamedTuple):
+    position: int
+    octets: int
+    acknowledged_at: float
+
+
 class Window:
     def __init__(self, seconds: float, octets: int) -> None:
         """It reaches back by a duration or by a size, whichever is further."""
         self._seconds, self._size = seconds, octets
-        self._marks: deque[tuple[int, int, float]] = deque()  # position, octets, acknowledged at
+        self._marks: deque[_Mark] = deque()
         self._parcels: deque[int] = deque()
         self._octets = self._total = 0
 
@@ -31,13 +38,13 @@ class Window:
         # One acknowledgement can cover megabytes, and the window should not be as coarse.
         for first, until in pairwise([*cuts, end]) if octets else ():
             share = max(1, octets * (until - first) // (end - position))
-            self._marks.append((first, share, now))
+            self._marks.append(_Mark(first, share, now))
             self._octets += share
 
     def start(self, end: int, now: float, *, is_waiting: bool) -> int | None:
         """The first position in the window. It does not age while the peer keeps us waiting."""
         if is_waiting and self._marks:
-            now = self._marks[-1][2]
+            now = self._marks[-1].acknowledged_at
         while self._marks:
             position, octets, time = self._marks[0]
             later = self._octets - octets
@@ -51,6 +58,6 @@ class Window:
     @property
     def ages_at(self) -> float | None:
         """When time alone will move the start."""
-        if self._marks and self._octets - self._marks[0][1] >= self._size:
-            return self._marks[0][2] + self._seconds
+        if self._marks and self._octets - self._marks[0].octets >= self._size:
+            return self._marks[0].acknowledged_at + self._seconds
         return None

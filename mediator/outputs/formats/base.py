@@ -28,7 +28,7 @@ class Session(ABC):
 
     @abstractmethod
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        """Add an entry's packets. Raises RenewalError at an item that needs a new session."""
+        """Add an entry's packets. Raises RenewalError at a Data Set that needs a new session."""
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:  # noqa: B027
         """Add what must be repeated from time to time."""

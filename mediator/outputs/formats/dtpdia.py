@@ -1,4 +1,4 @@
-"""The DTP/DIA retranslator: instruments' readings go on with their identifiers untouched."""
+"""The DTP/DIA retranslator: instruments' packets go on with their identifiers untouched."""
 
 from mediator.model.identity import Identity
 from mediator.model.state import Entry, record_count
@@ -12,11 +12,11 @@ class DtpDiaSession(Session):
     schemes = frozenset(("udp", "tcp", "tls"))
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        for item in entry.items:
-            meter, _, _, layout, _, records = item
+        for data_set in entry.data_sets:
+            meter, _, _, layout, _, records = data_set
             try:
                 if Identity.parse(meter).source is None:
-                    raise ValueError("only DTP/DIA readings have a Data Source Identifier")
-                parcel.add(write_packet(to_packet(layout, records)), item)
+                    raise ValueError("only DTP/DIA records have a Data Source Identifier")
+                parcel.add(write_packet(to_packet(layout, records)), data_set)
             except ValueError as error:
-                self.context.skip(meter, record_count(item), str(error))
+                self.context.skip(meter, record_count(data_set), str(error))

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
-from mediator.model.state import Entry, Item
+from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Layout
 from mediator.outputs.context import Context, Traits
 from mediator.outputs.errors import RenewalError
@@ -82,14 +82,16 @@ class IpfixSession(Session):
         if self.traits.lossy and self.refresh_at is None:
             self.refresh_at = now + self.options.template_refresh
         gaps = self.context.gaps
-        if not self._is_plain or (gaps and any(item[1] in gaps for item in entry.items)):
-            for item in entry.items:
-                self._encode_item(item, entry.time, parcel)
+        if not self._is_plain or (
+            gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets)
+        ):
+            for data_set in entry.data_sets:
+                self._encode_set(data_set, entry.time, parcel)
             return
         find, pack = self._domains.get, ipfix.DATA_HEADER.pack
-        add_packet, add_item = parcel.packets.append, parcel.items.append
-        for item in entry.items:  # the hot loop: `_encode_item` for the usual case
-            meter, number, template_id, layout, _, records = item
+        add_packet, add_set = parcel.packets.append, parcel.data_sets.append
+        for data_set in entry.data_sets:  # the hot loop: `_encode_set` for the usual case
+            meter, number, template_id, layout, _, records = data_set
             domain = find(number)
             if (
                 domain is None
@@ -97,17 +99,17 @@ class IpfixSession(Session):
                 or domain.template_id != template_id
                 or domain.meter != meter
             ):
-                self._encode_item(item, entry.time, parcel)
+                self._encode_set(data_set, entry.time, parcel)
                 continue
             size, sequence = len(records), domain.sequence
             add_packet(
                 pack(10, size + 20, export_time, sequence, number, template_id, size + 4) + records
             )
-            add_item(item)
+            add_set(data_set)
             domain.sequence = (sequence + size // layout.record_length) & 0xFFFFFFFF
 
-    def _encode_item(self, item: Item, time: int, parcel: Parcel) -> None:
-        meter, number, template_id, layout, _, records = item
+    def _encode_set(self, data_set: DataSet, time: int, parcel: Parcel) -> None:
+        meter, number, template_id, layout, _, records = data_set
         domain = self._domains.get(number) or self._domains.setdefault(number, _Domain())
         sets: _Sets = []
         if self.traits.standalone or (self.traits.lossy and domain.until_refresh <= 0):
@@ -116,18 +118,18 @@ class IpfixSession(Session):
             try:
                 self._introduce(domain, number, meter, sets)
             except RenewalError:
-                parcel.items.append(item)
+                parcel.data_sets.append(data_set)
                 raise
         if domain.layout is not layout or domain.template_id != template_id:
             known = domain.templates()
             before = known.pop(template_id, None)
             if before is not layout:
                 if before and not self.traits.lossy:
-                    self._send([(ipfix.withdrawal_set(template_id), 0)], domain, item, parcel)
+                    self._send([(ipfix.withdrawal_set(template_id), 0)], domain, data_set, parcel)
                 self._define(domain, template_id, layout, sets)
             domain.template_id, domain.layout, domain.earlier = template_id, layout, known or None
         if sets and not self.traits.standalone:
-            self._send(sets, domain, item, parcel)
+            self._send(sets, domain, data_set, parcel)
             sets = []
         if self.context.gaps:
             domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
@@ -140,7 +142,7 @@ class IpfixSession(Session):
         for at in range(0, len(records), step):
             some = records[at : at + step]
             sets.append((ipfix.write_set(template_id, some), len(some) // length))
-        self._send(sets, domain, item, parcel, essential=False)
+        self._send(sets, domain, data_set, parcel, essential=False)
         domain.until_refresh -= 1
         domain.idle = 0
 
@@ -189,21 +191,28 @@ class IpfixSession(Session):
         return b"".join([parts[field] for field in self._added])
 
     def _send(
-        self, sets: _Sets, domain: _Domain, item: Item, parcel: Parcel, *, essential: bool = True
+        self,
+        sets: _Sets,
+        domain: _Domain,
+        data_set: DataSet,
+        parcel: Parcel,
+        *,
+        essential: bool = True,
     ) -> None:
         """Put Sets into as few messages as the size limit allows."""
+        _, number, _, _, counter, _ = data_set
         body, count = b"", 0
         for octets, records in [*sets, (b"", 0)]:
             if body and (not octets or ipfix.HEADER.size + len(body) + len(octets) > self._limit):
-                sequence = item[4] if self._expands else domain.sequence
-                message = ipfix.write_message(self._export_time, sequence, item[1], body)
-                parcel.add(message, item, essential=essential)
+                sequence = counter if self._expands else domain.sequence
+                message = ipfix.write_message(self._export_time, sequence, number, body)
+                parcel.add(message, data_set, essential=essential)
                 domain.sequence = (domain.sequence + count) & 0xFFFFFFFF
                 body, count = b"", 0
             body += octets
             count += records
         if self._expands:
-            domain.sequence = item[4] & 0xFFFFFFFF
+            domain.sequence = counter & 0xFFFFFFFF
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
         """Section 8.4, a few domains at a time."""
@@ -252,4 +261,5 @@ def _news(
     told: frozenset[bytes], wanted: tuple[tuple[bytes, int], ...]
 ) -> tuple[_Sets, frozenset[bytes]]:
     """Cached so that like meters share one record of what they were told."""
-    return [each for each in wanted if each[0] not in told], told | {octets for octets, _ in wanted}
+    news = [(octets, records) for octets, records in wanted if octets not in told]
+    return news, told | {octets for octets, _ in wanted}

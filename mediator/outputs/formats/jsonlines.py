@@ -6,7 +6,7 @@ from typing import Any
 
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
-from mediator.model.state import Entry, Item
+from mediator.model.state import DataSet, Entry
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix.records import reader_for
@@ -16,10 +16,10 @@ from mediator.wire.ipfix.values import arrival_time
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 
-def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, Any], Item]]:
+def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, Any], DataSet]]:
     time = arrival_time(entry.time)
-    for first, item in entry.numbered():
-        meter, domain, template_id, layout, _, records = item
+    for first, data_set in entry.numbered():
+        meter, domain, template_id, layout, _, records = data_set
         name, profile = directory.describe(meter)
         address = Identity.parse(meter).address
         reader = reader_for(layout, profile)
@@ -35,11 +35,11 @@ def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, A
                 "fields": fields,
                 "readings": readings,
             }
-            yield line, item
+            yield line, data_set
 
 
 class JsonSession(Session):
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         end = "" if self.traits.standalone else "\n"
-        for line, item in json_lines(entry, self.context.directory):
-            parcel.add((to_json(line) + end).encode(), item)
+        for line, data_set in json_lines(entry, self.context.directory):
+            parcel.add((to_json(line) + end).encode(), data_set)

@@ -5,6 +5,7 @@ from typing import BinaryIO
 import cbor2
 
 from mediator.model import units
+from mediator.model.elements import NO_PROFILE
 from mediator.model.state import Entry
 from mediator.outputs.formats.base import Session
 from mediator.outputs.parcel import Parcel
@@ -17,15 +18,15 @@ class SenmlSession(Session):
     keys = frozenset(("base_name", "secondary_units"))
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        for item in entry.items:
-            meter, _, _, layout, _, records = item
+        for data_set in entry.data_sets:
+            meter, _, _, layout, _, records = data_set
             name, profile = self.context.directory.describe(meter)
             base_name = self.options.base_name + senml.escape_name(name) + ":"
             if not base_name[0].isalnum():
                 base_name = "meter:" + base_name
             reader = reader_for(layout, profile)
             for record in layout.split(records):
-                parcel.add(self._write(self._pack(reader, record, base_name, entry.time)), item)
+                parcel.add(self._write(self._pack(reader, record, base_name, entry.time)), data_set)
 
     def _write(self, pack: list[senml.Record]) -> bytes:
         return senml.write_json(pack) + (b"" if self.traits.standalone else b"\n")
@@ -51,9 +52,7 @@ class SenmlSession(Session):
                 continue
             kind = "vb" if isinstance(value, bool) else "vs" if isinstance(value, str) else "v"
             pack.append({"n": label, kind: value})
-            is_time = (
-                element and (element.enterprise, element.number) == OBSERVATION_TIME_SECONDS[:2]
-            )
+            is_time = element is NO_PROFILE.find(0, OBSERVATION_TIME_SECONDS.number)
             if is_time and int.from_bytes(octets) >= senml.ABSOLUTE_TIME:
                 base["bt"] = int.from_bytes(octets)
         if any(each.get("u") in units.SECONDARY for each in pack):

@@ -1,6 +1,6 @@
 """The relay of RFC 8272 figure 16: one meter's records, in the RFC's own dialect."""
 
-from mediator.model.state import Entry, Item, record_count
+from mediator.model.state import DataSet, Entry, meter_of, record_count
 from mediator.model.template import Layout
 from mediator.outputs.context import Context, Traits
 from mediator.outputs.formats.base import Session
@@ -20,29 +20,29 @@ class TinyIpfixSession(Session):
         self._stale_at = 0.0
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        for item in entry.items:
+        for data_set in entry.data_sets:
             if self.traits.lossy and (self._until_refresh <= 0 or now >= self._stale_at):
                 self._told.clear()  # section 8.2
                 self._until_refresh = self.options.template_refresh_messages
                 self._stale_at = now + self.options.template_refresh
             try:
-                self._encode_item(item, parcel)
+                self._encode_set(data_set, parcel)
             except ValueError as error:
-                self.context.skip(item[0], record_count(item), str(error))
+                self.context.skip(meter_of(data_set), record_count(data_set), str(error))
 
-    def _encode_item(self, item: Item, parcel: Parcel) -> None:
-        _, _, template_id, layout, _, records = item
+    def _encode_set(self, data_set: DataSet, parcel: Parcel) -> None:
+        _, _, template_id, layout, _, records = data_set
         if layout.record_length > MAX_SET_CONTENT:
             raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
         if self._told.get(template_id) is not layout:
             template = write_template(RFC8272, self._sequence, template_id, layout)
-            parcel.add(template, item, essential=True)
+            parcel.add(template, data_set, essential=True)
             self._told[template_id] = layout
             self._sequence += 1
         step = MAX_SET_CONTENT // layout.record_length * layout.record_length
         for at in range(0, len(records), step):
             parcel.add(
-                write_data(RFC8272, self._sequence, template_id, records[at : at + step]), item
+                write_data(RFC8272, self._sequence, template_id, records[at : at + step]), data_set
             )
             self._sequence += 1
             self._until_refresh -= 1

@@ -37,7 +37,8 @@ class Transport(ABC):
         self.check_at: float | None = None
         """When `check` must be called even if nothing happens, on the monotonic clock."""
         self._wake = wake
-        self._progress = -1, time.monotonic()
+        self._mark: int | None = None
+        self._progress_at = time.monotonic()
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
@@ -90,9 +91,9 @@ class Transport(ABC):
 
     def check_progress(self) -> None:
         mark, now = self.progress(), time.monotonic()
-        if mark is None or mark != self._progress[0]:
-            self._progress = -1 if mark is None else mark, now
-        elif now - self._progress[1] > self.options.timeout:
+        if mark is None or mark != self._mark:
+            self._mark, self._progress_at = mark, now
+        elif now - self._progress_at > self.options.timeout:
             raise BrokenError(f"the peer has taken nothing for {self.options.timeout:g} s")
 
     async def settle(self) -> None:

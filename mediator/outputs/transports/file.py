@@ -118,10 +118,10 @@ class FileTransport(Transport):
             raise RenewalError("the file is full")
 
     def _fitting(self, parcel: Parcel) -> int:
-        """How many packets the file has room for. An empty file takes one item whatever its size."""
+        """How many packets the file has room for. An empty file takes one Data Set whatever its size."""
         room, start = self.options.rotate_size - self._size, 0
         for index, packet in enumerate(parcel.packets):
-            if parcel.items[index] is not parcel.items[start]:
+            if parcel.data_sets[index] is not parcel.data_sets[start]:
                 start = index
             if (room := room - len(packet)) < 0 and (start or self._size):
                 return start

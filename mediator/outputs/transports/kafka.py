@@ -7,6 +7,7 @@ import logging
 import re
 from typing import Any
 
+from mediator.model.state import meter_of
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.options import Options
@@ -73,9 +74,11 @@ class KafkaTransport(BrokerTransport):
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
         try:
-            for packet, item in zip(parcel.packets, parcel.items, strict=False):
+            for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
                 await self.wait_until_below(_IN_FLIGHT)
-                self.expect(await self._producer.send(self._topic, packet, item[0].encode()))
+                self.expect(
+                    await self._producer.send(self._topic, packet, meter_of(data_set).encode())
+                )
         except KafkaError as error:
             raise BrokenError(str(error)) from None
 

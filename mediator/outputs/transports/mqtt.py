@@ -9,7 +9,7 @@ import socket
 from typing import TYPE_CHECKING
 
 from mediator.model.identity import Identity
-from mediator.model.state import Item
+from mediator.model.state import DataSet
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.options import Tls
 from mediator.outputs.parcel import Parcel
@@ -82,17 +82,17 @@ class MqttTransport(BrokerTransport):
 
     async def send(self, parcel: Parcel) -> None:
         assert self._client
-        for packet, item in zip(parcel.packets, parcel.items, strict=False):
+        for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(_IN_FLIGHT)
             publication = self._client.publish(
-                self._topic(item), packet, qos=1, retain=self.options.retain, timeout=math.inf
+                self._topic(data_set), packet, qos=1, retain=self.options.retain, timeout=math.inf
             )
             self.expect(asyncio.create_task(publication))
 
-    def _topic(self, item: Item) -> str:
-        meter, domain, template_id, *_ = item
+    def _topic(self, data_set: DataSet) -> str:
+        meter, domain, template_id, *_ = data_set
         values = {
-            "meter": self.context.directory.describe(meter)[0],
+            "meter": self.context.directory.describe(meter).name,
             "address": Identity.parse(meter).address,
             "domain": str(domain),
             "template": str(template_id),

@@ -7,6 +7,7 @@ import struct
 import time
 from typing import Any
 
+from mediator.model.state import domain_of
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
@@ -23,9 +24,9 @@ _NO_PYSCTP = (
 # From linux/sctp.h and asm/socket.h.
 _SACK_IMMEDIATELY, _PR_SCTP_TTL = 0x08, 0x10
 _SCTP_STATUS, _ESTABLISHED = 14, 4
-_STATUS = struct.Struct("iiIHHHH")  # association, state, window, unacked, pending, in, out
+_STATUS = struct.Struct("4xi10xH")  # of sctp_status: the state, and the outbound streams
 _SO_MEMINFO = 55
-_MEMINFO = struct.Struct("6I")  # the last is the memory of what is queued or unacknowledged
+_QUEUED = struct.Struct("20xI")  # the memory of what is queued or unacknowledged
 
 _SETTLE_EVERY = 0.5
 
@@ -51,7 +52,8 @@ class SctpTransport(SocketTransport):
 
     async def open(self) -> None:
         await self.connect()
-        self._streams = max(1, min(self.options.streams, self._status()[6]))
+        _, granted = self._status()
+        self._streams = max(1, min(self.options.streams, granted))
         self.watch()
 
     def start_connecting(self, family: int, address: Any) -> None:
@@ -70,7 +72,8 @@ class SctpTransport(SocketTransport):
         if local:
             self._sctp.bindx([(each, 0) for each in local])
         if remote:
-            self._sctp.connectx([(each, address[1]) for each in (address[0], *remote)])
+            host, port, *_ = address
+            self._sctp.connectx([(each, port) for each in (host, *remote)])
         else:
             self.sock.connect(address)
 
@@ -83,7 +86,7 @@ class SctpTransport(SocketTransport):
             expires = lifetime and index not in parcel.essential
             flags = _PR_SCTP_TTL if expires else 0
             flags |= _SACK_IMMEDIATELY if index == len(parcel.packets) - 1 else 0
-            stream = parcel.items[index][1] % self._streams
+            stream = domain_of(parcel.data_sets[index]) % self._streams
             while not self._try_send(packet, flags, stream, lifetime if expires else 0):
                 await self.wait_for_room()
             self.sent += 1
@@ -108,17 +111,20 @@ class SctpTransport(SocketTransport):
         try:
             return _STATUS.unpack_from(self.sock.getsockopt(socket.IPPROTO_SCTP, _SCTP_STATUS, 256))
         except OSError:
-            return (0,) * 7
+            return 0, 0
 
     def _queued(self) -> int:
-        return int(_MEMINFO.unpack(self.sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 24))[5])
+        (octets,) = _QUEUED.unpack(self.sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 24))
+        return int(octets)
 
     def acknowledged(self) -> int:
         """In this order: the queue also empties when the association ends, and a peer that is
         shutting down acknowledges what it then throws away."""
         is_waiting = self._socket and self._acknowledged < self.sent
-        if is_waiting and not self._queued() and self._status()[1] == _ESTABLISHED:
-            self._acknowledged = self.sent
+        if is_waiting and not self._queued():
+            state, _ = self._status()
+            if state == _ESTABLISHED:
+                self._acknowledged = self.sent
         if self._acknowledged == self.sent:
             self._settled_at = time.monotonic()
         return self._acknowledged

@@ -9,7 +9,7 @@ import time
 from bisect import bisect_right
 from collections import deque
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 from mediator.outputs.errors import BrokenError, ClosedError, SessionEndedError
 from mediator.outputs.parcel import Parcel
@@ -19,6 +19,14 @@ _UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop c
 _RESET_FOLLOWS_WITHIN = 0.2
 
 
+class _Write(NamedTuple):
+    octets: int
+    packets: int
+    """Where it ends in the session, counted both ways."""
+    own: list[bytes]
+    """Its packets, if they map to its octets."""
+
+
 class TcpTransport(SocketTransport):
     keys = frozenset(("resend_window",))
     is_buffered = True
@@ -26,8 +34,7 @@ class TcpTransport(SocketTransport):
     _is_closing = False
 
     async def open(self) -> None:
-        # Where each write ends in octets and in packets, and its packets if they map to octets.
-        self._marks: deque[tuple[int, int, list[bytes]]] = deque()
+        self._marks: deque[_Write] = deque()
         await self.connect()
         await self.begin()
         self.watch()
@@ -65,7 +72,7 @@ class TcpTransport(SocketTransport):
     def mark(self, octets: int, count: int, packets: list[bytes]) -> None:
         self._queued += octets
         self.sent += count
-        self._marks.append((self._queued, self.sent, packets))
+        self._marks.append(_Write(self._queued, self.sent, packets))
 
     async def write(self, octets: bytes) -> None:
         rest = memoryview(octets)
@@ -92,8 +99,8 @@ class TcpTransport(SocketTransport):
 
     def acknowledged(self) -> int:
         confirmed = self._measure()
-        while self._marks and self._marks[0][0] <= confirmed:
-            self._acknowledged = self._marks.popleft()[1]
+        while self._marks and self._marks[0].octets <= confirmed:
+            self._acknowledged = self._marks.popleft().packets
         if not self.ended or not self._marks:
             return self._acknowledged
         # The session is over in the middle of a write, so every packet matters.

@@ -5,6 +5,7 @@ import ipaddress
 import socket
 import time
 from collections import deque
+from typing import NamedTuple
 
 from mediator.outputs.context import Traits
 from mediator.outputs.errors import BrokenError, RenewalError
@@ -14,6 +15,11 @@ from mediator.outputs.transports.sockets import SocketTransport
 _REFUSAL_TAKES = 0.3
 _BURST = 32
 _RESOLVE_EVERY = 60
+
+
+class _Burst(NamedTuple):
+    unrefused_at: float
+    sent: int
 
 
 class UdpTransport(SocketTransport):
@@ -33,7 +39,7 @@ class UdpTransport(SocketTransport):
         self.sock.connect(self._address)
         is_local = ipaddress.ip_address(self._address[0]).is_loopback
         self._grace = 0 if is_local else _REFUSAL_TAKES
-        self._marks: deque[tuple[float, int]] = deque()
+        self._marks: deque[_Burst] = deque()
         self._resolved_at = self._paced_until = time.monotonic()
         self.watch()
 
@@ -61,7 +67,7 @@ class UdpTransport(SocketTransport):
             if isinstance(self.ended, BrokenError):
                 raise self.ended
             now = time.monotonic()
-            self._marks.append((now + self._grace, self.sent))
+            self._marks.append(_Burst(now + self._grace, self.sent))
             self._paced_until = (
                 max(self._paced_until, now - 0.002) + len(burst) / self.options.max_rate
             )
@@ -87,8 +93,12 @@ class UdpTransport(SocketTransport):
 
     def acknowledged(self) -> int:
         now = time.monotonic()
-        while self._marks and self._marks[0][0] <= now and not isinstance(self.ended, BrokenError):
-            self._acknowledged = max(self._acknowledged, self._marks.popleft()[1])
+        while (
+            self._marks
+            and self._marks[0].unrefused_at <= now
+            and not isinstance(self.ended, BrokenError)
+        ):
+            self._acknowledged = max(self._acknowledged, self._marks.popleft().sent)
         return self._acknowledged
 
     async def _follow_name(self) -> None:

@@ -1,4 +1,4 @@
-"""A DTP/DIA reading as an IPFIX Data Record, and back."""
+"""A DTP/DIA packet as an IPFIX Data Record, and back."""
 
 import struct
 from functools import lru_cache

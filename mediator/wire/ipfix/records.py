@@ -12,6 +12,13 @@ from mediator.wire.ipfix import values
 from mediator.wire.ipfix.values import Decoder, Value
 
 
+class Reading(NamedTuple):
+    """A calibrated value."""
+
+    value: float
+    unit: str | None
+
+
 class Column(NamedTuple):
     name: str
     element: Element | None
@@ -55,15 +62,15 @@ class RecordReader:
     def values(self, record: bytes) -> list[Value]:
         return [column.decode(record[column.start : column.end]) for column in self.columns]
 
-    def reading(self, at: int, decoded: list[Value]) -> tuple[float, str | None] | None:
+    def reading(self, at: int, decoded: list[Value]) -> Reading | None:
         """A column's calibrated value and unit, if it has one."""
         element, raw = self.columns[at].element, decoded[at]
         if element is None or isinstance(raw, str) or (value := element.calibrate(raw)) is None:
             return None
         if element.unit_element in self._index:
             mark = str(decoded[self._index[element.unit_element]])
-            return value, units.registered(mark) or mark
-        return value, element.unit
+            return Reading(value, units.registered(mark) or mark)
+        return Reading(value, element.unit)
 
     def read(self, record: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
         """The `fields` and `readings` of a JSON line."""

@@ -131,7 +131,7 @@ def read_announcement(
     """
     hinted = header.set_id == TEMPLATE_SET
     if not hinted and known is TINYOS and header.set_id is not None:
-        return None  # its readings may look like anything
+        return None  # its records may look like anything
     if not hinted and TEMPLATE_SET not in message[header.size :]:
         return None
     # A fleet repeats a few templates all its life, and only the Sequence Number differs.

@@ -2,7 +2,7 @@
 
 A meter sends nearly the same datagram all its life: only the Sequence Number and the records
 change. Once one has been read in full, the next needs one `unpack` and two comparisons to prove
-that a full reading would come to the same result.
+that reading it in full would come to the same result.
 """
 
 import struct
