@@ -22,15 +22,14 @@ with atheris.instrument_imports(include=["mediator"]):
     from mediator.core.intake import Policy
     from mediator.core.protocols import PROTOCOLS
     from mediator.model.state import Entry, record_count
-    from mediator.outputs.context import Context, Traits
+    from mediator.outputs.context import Context
     from mediator.outputs.formats import FORMATS
-    from mediator.outputs.options import Options
     from mediator.outputs.parcel import Parcel
 
 _SEPARATOR = b"\xfe\xfe"
 _FOLDER = tempfile.TemporaryDirectory()
 _FILE = Path(_FOLDER.name, "input")
-_PARSER, _OPTIONS = build_parser(), Options.model_validate({})
+_PARSER = build_parser()
 
 
 def meters(data: bytes) -> None:
@@ -45,10 +44,8 @@ def meters(data: bytes) -> None:
         assert ledger.received == parts + len(fleet.held)
         for time, data_sets in fleet.take_changes().batches:
             entry = Entry(0, sum(map(record_count, data_sets)), time, 0, data_sets)
-            for session in FORMATS.values():
-                session(Context(_OPTIONS, fleet.directory), Traits()).encode(
-                    entry, Parcel([]), 0, 0
-                )
+            for encoder in FORMATS.values():
+                encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)
         for noisy in (False, True):
             framer = protocol.framer(None, noisy, ())
             framer.feed(data)

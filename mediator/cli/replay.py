@@ -111,5 +111,5 @@ async def _catch_up(
 def _give_up_on_backlog(deliveries: Deliveries, store: Store) -> None:
     stuck = [o for o in deliveries.all if o.cursor.backlog(store.journal.head)]
     if stuck:
-        causes = (f"{o.route.name} ({o.dialer.last_error or 'it is too slow'})" for o in stuck)
+        causes = (f"{o.route.name} ({o.last_error or 'it is too slow'})" for o in stuck)
         raise CommandError(f"the replay is incomplete; not all reached {', '.join(causes)}")

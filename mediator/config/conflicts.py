@@ -10,6 +10,7 @@ from mediator.config.schema import ListenerSettings, parse_match
 from mediator.listeners.network import ip_literal
 from mediator.notation.amounts import parse_integer
 from mediator.notation.endpoint import Endpoint
+from mediator.outputs.transports import TRANSPORTS
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -52,7 +53,8 @@ def check_duplicates(document: Document) -> None:
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:
     endpoint = Endpoint.parse(item["url"])
-    return endpoint if endpoint.scheme in ("file", "stdout") else None
+    transport = TRANSPORTS.get(endpoint.scheme)
+    return endpoint if transport and transport.is_exclusive else None
 
 
 def check_listeners(document: Document, listeners: dict[int, ListenerSettings]) -> None:

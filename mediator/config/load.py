@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +18,6 @@ from mediator.config.schema import FileSettings, ListenerSettings, MeterSettings
 from mediator.config.validation import validate
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
-from mediator.listeners import LISTENERS
 from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.template import Layout
@@ -26,7 +25,6 @@ from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
 from mediator.notation.settings import suggestion
 from mediator.outputs.delivery.deliveries import Deliveries
-from mediator.outputs.transports import TRANSPORTS
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.tinyipfix.dialects import layout_fault
 
@@ -183,12 +181,10 @@ def _extended(profile: Profile, defined: tuple[Element, ...]) -> Profile:
 
 
 def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
-    for at, listener in enumerate(settings.listeners):
-        if cause := LISTENERS[listener.url.scheme].unavailable():
-            yield ("listeners", at, "url"), cause
-        yield from _unreadable(
-            ("listeners", at, "tls"), listener.tls.context if listener.tls else None
-        )
+    for section in ("listeners", "outputs"):
+        for at, item in enumerate(getattr(settings, section)):
+            for key, text in dict.fromkeys(item.warnings()):
+                yield (section, at, *key.split(".")), text
     by_port = any(each.policy.by_port for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
     for at, meter in enumerate(settings.meters):
@@ -196,15 +192,6 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
             yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
         if meter.source and not has_dtpdia:
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"
-    for at, output in enumerate(settings.outputs):
-        for scheme in dict.fromkeys(url.scheme for url in output.urls):
-            if cause := TRANSPORTS[scheme].unavailable():
-                yield ("outputs", at, "url" if scheme == output.url.scheme else "failover"), cause
-        yield from _unreadable(("outputs", at, "tls"), output.tls.context if output.tls else None)
-        key = "password_file" if output.password_file else "password_env"
-        yield from _unreadable(("outputs", at, key), output.password)
-        if output.tls and not output.tls.verify:
-            yield ("outputs", at, "tls", "verify"), "anyone on the path can pose as this collector"
 
 
 def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:
@@ -225,13 +212,3 @@ def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple
 
 def _wire_form(element: Element) -> bytes:
     return ipfix.type_set(element, ipfix.MAX_MESSAGE)
-
-
-def _unreadable(
-    location: Location, read: Callable[[], object] | None
-) -> Iterator[tuple[Location, str]]:
-    try:
-        if read:
-            read()
-    except OSError as error:
-        yield location, f"this cannot be read: {error}"

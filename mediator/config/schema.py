@@ -2,11 +2,17 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StringConstraints, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    StringConstraints,
+    model_validator,
+)
 
 from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
@@ -14,11 +20,11 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.listeners.options import Options as ListenerOptions
 from mediator.model.identity import Prefix
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
     FilePath,
@@ -40,6 +46,7 @@ from mediator.wire.tinyipfix.dialects import DIALECTS
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
+_LISTENER_KEYS: dict[str, type[OwnKeys]] = {name: each.Keys for name, each in LISTENERS.items()}
 _DIALECTS = ("auto", *DIALECTS)
 
 
@@ -89,7 +96,7 @@ DialectName = Annotated[str, one_of(_DIALECTS), choices_schema(_DIALECTS)]
 Domain = Annotated[Integer, Field(ge=1, lt=2**32)]
 
 
-class ListenerSettings(ListenerOptions):
+class ListenerSettings(all_keys(_LISTENER_KEYS.values())):  # type: ignore[misc]
     url: Annotated[Endpoint, from_text(_listener_url)]
     protocol: Annotated[str, one_of(PROTOCOLS), choices_schema(PROTOCOLS)] = "tinyipfix"
     dialect: DialectName = "auto"
@@ -114,18 +121,26 @@ class ListenerSettings(ListenerOptions):
         return Policy(dialect, by_port, self.allow, self.repeated_timestamp == "correct")
 
     @property
-    def options(self) -> ListenerOptions:
-        return ListenerOptions.model_construct(
-            **{key: getattr(self, key) for key in ListenerOptions.model_fields}
-        )
+    def own_keys(self) -> OwnKeys:
+        return _LISTENER_KEYS[self.url.scheme].among(self)
+
+    def warnings(self) -> Iterator[Remark]:
+        if cause := LISTENERS[self.url.scheme].unavailable():
+            yield "url", cause
+        yield from self.own_keys.warnings()
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        listener, given = LISTENERS[self.url.scheme], self.model_fields_set
-        mistakes = listener.mistakes(self.url, self)
-        for key in sorted(given & ListenerOptions.model_fields.keys() - listener.keys):
-            users = ", ".join(name for name, each in LISTENERS.items() if key in each.keys)
-            mistakes.append((key, f"this applies only to {users} listeners"))
+        listener, given, schemes = (
+            LISTENERS[self.url.scheme],
+            self.model_fields_set,
+            [self.url.scheme],
+        )
+        mistakes = [
+            *listener.mistakes(self.url, self.own_keys),
+            *self.own_keys.mistakes(schemes),
+            *misplaced(self, _LISTENER_KEYS, schemes, "listeners"),
+        ]
         if listener.socket_type is None and self.allow:
             mistakes.append(("allow", "a serial line has no addresses"))
         if self.protocol != "tinyipfix" and self.dialect != "auto":

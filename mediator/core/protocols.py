@@ -8,6 +8,7 @@ from mediator.core.intake import Intake
 from mediator.core.tinyipfix.intake import TinyIpfixIntake
 from mediator.model.template import Layout
 from mediator.wire.dtpdia import framing as dtpdia_framing
+from mediator.wire.dtpdia.packets import PORT
 from mediator.wire.framing import Framer
 from mediator.wire.tinyipfix import framing as tinyipfix_framing
 
@@ -21,5 +22,5 @@ class Protocol(NamedTuple):
 
 PROTOCOLS = {
     "tinyipfix": Protocol(4739, TinyIpfixIntake, tinyipfix_framing.framer),
-    "dtpdia": Protocol(3489, DtpDiaIntake, dtpdia_framing.framer),
+    "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer),
 }

@@ -155,12 +155,11 @@ class Input:
         self._wait(cause)
 
     def can_become(self, settings: ListenerSettings, site: Site) -> bool:
-        """Open streams have framers that know the protocol and dialect; datagrams need none."""
         same_framing = (settings.protocol, settings.dialect) == (
             self.settings.protocol,
             self.settings.dialect,
         )
-        return site == self.site and (same_framing or site.endpoint.scheme == "udp")
+        return site == self.site and (same_framing or not self._kind.has_framers)
 
 
 class Inputs:
@@ -172,7 +171,7 @@ class Inputs:
         """Raises ListenError, and then all is as it was."""
         leaving, plan, new = list(self.all), [], []
         for settings in wanted:
-            site = Site(settings.endpoint, settings.options, _is_dual_stack(settings, wanted))
+            site = Site(settings.endpoint, settings.own_keys, _is_dual_stack(settings, wanted))
             each = next((old for old in leaving if old.can_become(settings, site)), None)
             if each:
                 leaving.remove(each)

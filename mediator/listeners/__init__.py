@@ -1,8 +1,9 @@
 """The transports in, by URL scheme. A new one is its file and a line here."""
 
 from mediator.listeners.base import Listener
+from mediator.listeners.sctp import SctpListener
 from mediator.listeners.serial import SerialListener
-from mediator.listeners.stream import SctpListener, TcpListener
+from mediator.listeners.tcp import TcpListener
 from mediator.listeners.udp import UdpListener
 
 LISTENERS: dict[str, type[Listener]] = {

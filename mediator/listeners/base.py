@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, cast
 
-from mediator.listeners.options import Options
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import OwnKeys, Remark
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer, Frames
 
@@ -41,27 +41,30 @@ class Site:
     """All that a listener's socket depends on."""
 
     endpoint: Endpoint
-    options: Options
+    keys: OwnKeys
     dual_stack: bool = True
     """Whether `[::]` takes IPv4 too."""
 
 
 class Listener(ABC):
-    keys: ClassVar[frozenset[str]] = frozenset()
-    """The options that it reads."""
+    class Keys(OwnKeys):
+        pass
+
     socket_type: ClassVar[tuple[int, int] | None] = None
     """Type and protocol, for those that listen on a port."""
+    has_framers: ClassVar[bool] = True
+    """It reads streams, whose framers know the protocol and the dialect."""
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         self.site, self.sink, self.inherited = site, sink, inherited
-        self.endpoint, self.options = site.endpoint, site.options
+        self.endpoint, self.keys = site.endpoint, site.keys
         self.port: int | None = None
         """The one that it is bound to."""
         self.connections = 0
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
-        """What is wrong with the configuration, by key."""
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
+        """What is wrong with the URL, or with the keys for it."""
         return []
 
     @classmethod

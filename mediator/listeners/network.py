@@ -5,11 +5,15 @@ import contextlib
 import errno
 import ipaddress
 import socket
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import (
+    StringConstraints,
+)
 
 from mediator.listeners.base import Listener
-from mediator.listeners.options import Options
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
 
 _WATCH_INTERFACES_EVERY = 5
 
@@ -42,19 +46,19 @@ def ip_literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | Non
 
 
 class NetworkListener(Listener):
+    class Keys(Listener.Keys):
+        interface: Annotated[str, StringConstraints(pattern=r"^[\w.@-]{1,15}$")] | None = None
+        """Listen only on this network interface."""
+
+    keys: Keys
     _watch: asyncio.TimerHandle | None = None
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         if endpoint.path.strip("/") or endpoint.query:
             return [("url", f"this must be {endpoint.scheme}://address:port")]
         address = ip_literal(endpoint.host)
-        if (
-            address
-            and needs_interface(address)
-            and "%" not in endpoint.host
-            and not options.interface
-        ):
+        if address and needs_interface(address) and "%" not in endpoint.host and not keys.interface:
             return [("url", f"a link-local address needs its interface, as in [{address}%lowpan0]")]
         return []
 
@@ -66,10 +70,10 @@ class NetworkListener(Listener):
             sock.setblocking(False)
             self.prepare(sock)
             if not self.inherited:
-                if self.options.interface:
-                    self.index_of(self.options.interface)
+                if self.keys.interface:
+                    self.index_of(self.keys.interface)
                     sock.setsockopt(
-                        socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.options.interface.encode()
+                        socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.keys.interface.encode()
                     )
                 sock.bind(self._address)
         except OSError:
@@ -86,7 +90,7 @@ class NetworkListener(Listener):
         found = socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
         family, *_, address = min(found, key=lambda each: each[0])  # a name's IPv4 address first
         self._address: Any = address
-        if (interface := interface or self.options.interface or "") and family == socket.AF_INET6:
+        if (interface := interface or self.keys.interface or "") and family == socket.AF_INET6:
             self._address = (*address[:3], self.index_of(interface))
         try:
             sock = socket.socket(family, *self.socket_type)

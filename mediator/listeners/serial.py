@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import os
 import termios
+from typing import Any
 
 import serial
 
 from mediator.listeners.base import PAUSE, Listener
-from mediator.listeners.options import Options
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
 from mediator.wire.framing import Frames
 
 _CHOICES = {
@@ -24,7 +25,7 @@ class SerialListener(Listener):
     _timer: asyncio.TimerHandle | None = None
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         found = []
         if endpoint.host or not endpoint.path.startswith("/") or not endpoint.path.isprintable():
             found.append("this must name a device, as in serial:///dev/ttyUSB0?baud=9600")

@@ -1,19 +1,27 @@
-"""TCP, with or without TLS, and SCTP (RFC 8272 section 8.1)."""
+"""What TCP and SCTP have in common: connections, each with a framer (RFC 8272 section 8.1)."""
 
 import asyncio
 import contextlib
 import socket
 import ssl
 import struct
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import (
+    Field,
+)
 
 from mediator.listeners.base import PAUSE
 from mediator.listeners.network import NetworkListener, sender_address
+from mediator.notation.settings import (
+    Interval,
+)
 from mediator.wire.framing import Framer, Frames
 
 _HANDSHAKE_WITHIN = 30
 _READ = 65536
-_PROBES = 4
 _GATHER = 0.005
 
 
@@ -26,9 +34,12 @@ class _Connection:
     timer: asyncio.TimerHandle | None = None
 
 
-class TcpListener(NetworkListener):
-    keys = frozenset(("interface", "keepalive", "tls"))
-    socket_type = socket.SOCK_STREAM, socket.IPPROTO_TCP
+class StreamListener(NetworkListener):
+    class Keys(NetworkListener.Keys):
+        keepalive: Annotated[Interval, Field(ge=1, le=32767)] = 600
+        """The silence after which a connection is probed. A meter that answers may sleep for ever."""
+
+    keys: Keys
     _tls: ssl.SSLContext | None = None
     _flush_timer: asyncio.TimerHandle | None = None
     _accept_timer: asyncio.TimerHandle | None = None
@@ -46,18 +57,11 @@ class TcpListener(NetworkListener):
             raise
         self._listen()
 
-    def reload(self) -> None:
-        self._tls = self.options.tls.context() if self.options.tls else None
-
     def prepare(self, sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
 
-    def keep_alive(self, sock: socket.socket) -> None:
-        idle = int(self.options.keepalive)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, idle)
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, max(1, idle // _PROBES))
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+    @abstractmethod
+    def keep_alive(self, sock: socket.socket) -> None: ...
 
     def _listen(self) -> None:
         self._loop.add_reader(self._socket.fileno(), self._accept)
@@ -177,27 +181,3 @@ class TcpListener(NetworkListener):
         for timer in filter(None, (self._accept_timer, self._flush_timer)):
             timer.cancel()
         self._flush()
-
-
-class SctpListener(TcpListener):
-    """One-to-one sockets, read like any stream, so that messages may be bundled or split."""
-
-    keys = frozenset(("interface", "keepalive"))
-    socket_type = socket.SOCK_STREAM, socket.IPPROTO_SCTP
-
-    _PEER_ADDRESS_PARAMETERS, _HEARTBEAT_ENABLE = 9, 1
-    _PARAMETERS = struct.Struct("=i128sIHIII2x")  # struct sctp_paddrparams
-
-    @classmethod
-    def unavailable(cls) -> str | None:
-        try:
-            socket.socket(socket.AF_INET, *cls.socket_type).close()
-        except OSError:
-            return "this kernel has no SCTP. Load it with `modprobe sctp`, or use tcp://"
-        return None
-
-    def keep_alive(self, sock: socket.socket) -> None:
-        interval = int(self.options.keepalive * 1000)
-        parameters = self._PARAMETERS.pack(0, b"", interval, 0, 0, 0, self._HEARTBEAT_ENABLE)
-        with contextlib.suppress(OSError):  # the association may have ended already
-            sock.setsockopt(socket.IPPROTO_SCTP, self._PEER_ADDRESS_PARAMETERS, parameters)

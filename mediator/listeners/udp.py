@@ -2,18 +2,27 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import socket
 import struct
 import time
 from collections.abc import Hashable
-from typing import cast
+from typing import Annotated, Any, cast
 
 import structlog
+from pydantic import (
+    AfterValidator,
+    Field,
+)
 
 from mediator.listeners.network import NetworkListener, ip_literal, needs_interface, sender_address
-from mediator.listeners.options import Options
 from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
+from mediator.notation.settings import (
+    ONE_OR_MORE,
+    Size,
+)
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
 _GATHER = 0.01
@@ -27,21 +36,39 @@ _MEMINFO = struct.Struct("9I")  # the last counts drops
 log = structlog.get_logger()
 
 
+def _group(text: str) -> str:
+    address, _, interface = text.strip("[]").partition("%")
+    try:
+        is_group = ipaddress.ip_address(address).is_multicast
+    except ValueError:
+        is_group = False
+    if not is_group:
+        raise ValueError(f"{text!r} is not a multicast group, such as ff02::1%lowpan0")
+    return f"{address}%{interface}" if interface else address
+
+
 class UdpListener(NetworkListener):
-    keys = frozenset(("interface", "groups", "receive_buffer"))
+    class Keys(NetworkListener.Keys):
+        groups: Annotated[list[Annotated[str, AfterValidator(_group)]], ONE_OR_MORE] = []
+        """Multicast groups to join."""
+        receive_buffer: Annotated[Size, Field(ge=4096, le=2**29)] = 4 * 2**20
+        """Where the kernel keeps datagrams during a burst."""
+
+    keys: Keys
+    has_framers = False
     socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
     _timer: asyncio.TimerHandle | None = None
     _reported = 0, 0.0
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
-        found = super().mistakes(endpoint, options)
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
+        found = super().mistakes(endpoint, keys)
         host = ip_literal(endpoint.host or "::")
-        for group in options.groups:
+        for group in keys.groups:
             address = ip_literal(group)
             if not host or not host.is_unspecified or (address and address.version > host.version):
                 return [*found, ("groups", "groups need the wildcard address: udp://[::]")]
-            if address and needs_interface(address) and "%" not in group and not options.interface:
+            if address and needs_interface(address) and "%" not in group and not keys.interface:
                 found.append(("groups", f"{group} needs its interface, as in {group}%lowpan0"))
         return found
 
@@ -56,7 +83,7 @@ class UdpListener(NetworkListener):
         # Linux doubles the size to allow for its own bookkeeping.
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._gather = min(_GATHER, granted / _FILLS_AT)
-        if granted // 2 < (wanted := self.options.receive_buffer):
+        if granted // 2 < (wanted := self.keys.receive_buffer):
             log.warning(
                 "the kernel granted a smaller receive buffer, so a burst may be lost",
                 listener=str(self.endpoint),
@@ -66,12 +93,12 @@ class UdpListener(NetworkListener):
         asyncio.get_running_loop().add_reader(self._socket.fileno(), self._on_readable)
 
     def prepare(self, sock: socket.socket) -> None:
-        if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2 < self.options.receive_buffer:
+        if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2 < self.keys.receive_buffer:
             try:
-                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.options.receive_buffer)
+                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.keys.receive_buffer)
             except PermissionError:
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.options.receive_buffer)
-        groups = list(self.options.groups)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.keys.receive_buffer)
+        groups = list(self.keys.groups)
         if (host := ip_literal(self.endpoint.host)) and host.is_multicast:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             groups.append(self.endpoint.host)
@@ -80,7 +107,7 @@ class UdpListener(NetworkListener):
 
     def _join(self, sock: socket.socket, group: str) -> None:
         host, _, interface = group.partition("%")
-        interface = interface or self.options.interface or ""
+        interface = interface or self.keys.interface or ""
         index = self.index_of(interface) if interface else 0
         if ":" in host:
             request = socket.inet_pton(socket.AF_INET6, host) + struct.pack("I", index)

@@ -1,1 +1,1 @@
-"""An output is a format (session state, no I/O) joined to a transport (I/O, no format)."""
+"""An output is a format (no I/O) joined to a transport (I/O, no format)."""

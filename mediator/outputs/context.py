@@ -4,15 +4,23 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import BinaryIO
+from typing import Annotated, BinaryIO
+
+from pydantic import (
+    Field,
+)
 
 from mediator.model.directory import Directory
-from mediator.outputs.options import Options
+from mediator.notation.keys import OwnKeys
+from mediator.notation.settings import (
+    Count,
+    Interval,
+    Size,
+)
 
 
 @dataclass
 class Context:
-    options: Options
     directory: Directory
     """Replaced at a reload."""
     gaps: Counter[int] = field(default_factory=Counter)
@@ -30,11 +38,10 @@ class Context:
         return self.stop_at is not None and time.monotonic() >= self.stop_at
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What a format must know of its transport."""
+class LossyKeys(OwnKeys):
+    """How a format makes up for a transport whose packets may vanish or be fragmented."""
 
-    lossy: bool = False
-    """Packets may vanish or be fragmented: refresh templates, withdraw none, keep packets small."""
-    standalone: bool = False
-    """A consumer may see any packet without the others."""
+    template_refresh: Interval = 600
+    template_refresh_messages: Count = 50
+    max_packet_size: Annotated[Size, Field(ge=256, le=65535)] = 512
+    """With the IP and UDP headers."""

@@ -1,11 +1,16 @@
 """One item of `outputs` in the configuration."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Self
 
-from pydantic import StringConstraints, model_validator
+from pydantic import (
+    StringConstraints,
+    model_validator,
+)
 
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Interval,
@@ -16,17 +21,13 @@ from mediator.notation.settings import (
     suggestion,
 )
 from mediator.outputs.formats import FORMATS
-from mediator.outputs.options import Options
 from mediator.outputs.transports import TRANSPORTS
 
-_DTPDIA_PORT = 3489
-_BY_SUFFIX = {
-    "json": "json",
-    "jsonl": "json",
-    "ndjson": "json",
-    "senml": "senml+json",
-    "senmlc": "senml+cbor",
+_PARTS: dict[str, type[OwnKeys]] = {
+    **{name: each.Keys for name, each in TRANSPORTS.items()},
+    **{name: each.Keys for name, each in FORMATS.items()},
 }
+_BY_SUFFIX = {suffix: name for name, each in FORMATS.items() for suffix in each.suffixes}
 
 
 def _parse_url(text: str) -> Endpoint:
@@ -41,7 +42,7 @@ def _parse_url(text: str) -> Endpoint:
 Url = Annotated[Endpoint, from_text(_parse_url)]
 
 
-class OutputSettings(Options):
+class OutputSettings(all_keys(_PARTS.values())):  # type: ignore[misc]
     name: Annotated[str, StringConstraints(pattern=r"^\w[\w .-]{0,63}$")]
     """Names the output's cursor in the store."""
     url: Url
@@ -61,41 +62,43 @@ class OutputSettings(Options):
 
     @property
     def urls(self) -> list[Endpoint]:
-        return [self.url, *self.balance, *self.failover]
+        return [url for _, url in self._keyed_urls()]
 
     def with_port(self, endpoint: Endpoint) -> Endpoint:
-        default = _DTPDIA_PORT if self.format == "dtpdia" else TRANSPORTS[endpoint.scheme].port
+        default = FORMATS[self.format_name].port or TRANSPORTS[endpoint.scheme].port
         return replace(endpoint, port=endpoint.port or default)
+
+    def _keyed_urls(self) -> Iterator[tuple[str, Endpoint]]:
+        yield "url", self.url
+        yield from (("balance", url) for url in self.balance)
+        yield from (("failover", url) for url in self.failover)
+
+    def _parts(self) -> list[str]:
+        return [*dict.fromkeys(url.scheme for url in self.urls), self.format_name]
+
+    def warnings(self) -> Iterator[Remark]:
+        for key, url in self._keyed_urls():
+            if cause := TRANSPORTS[url.scheme].unavailable():
+                yield key, cause
+        for name in self._parts():
+            yield from _PARTS[name].among(self).warnings()
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        session = FORMATS[self.format_name]
-        applicable = {"timeout", *session.keys}
+        schemes, parts = FORMATS[self.format_name].schemes, self._parts()
         mistakes = []
-        for key, endpoints in (
-            ("url", [self.url]),
-            ("balance", self.balance),
-            ("failover", self.failover),
-        ):
-            for endpoint in endpoints:
-                transport = TRANSPORTS[endpoint.scheme]
-                applicable |= transport.keys
-                mistakes += [
-                    (key if k == "url" else k, m) for k, m in transport.mistakes(endpoint, self)
-                ]
-                if session.schemes and endpoint.scheme not in session.schemes:
-                    schemes = ", ".join(sorted(session.schemes))
-                    mistakes.append((key, f"format {self.format_name} goes only over {schemes}"))
-        for key in sorted(self.model_fields_set & Options.model_fields.keys() - applicable):
-            users = [name for name, each in TRANSPORTS.items() if key in each.keys]
-            users += [name for name, each in FORMATS.items() if key in each.keys]
-            mistakes.append((key, f"this applies only to {', '.join(users)} outputs"))
+        for key, url in self._keyed_urls():
+            transport = TRANSPORTS[url.scheme]
+            found = transport.mistakes(url, transport.Keys.among(self))
+            mistakes += [(key if at == "url" else at, text) for at, text in found]
+            if schemes and url.scheme not in schemes:
+                listed = ", ".join(sorted(schemes))
+                mistakes.append((key, f"format {self.format_name} goes only over {listed}"))
+        for name in parts:
+            mistakes += _PARTS[name].among(self).mistakes(parts)
+        mistakes += misplaced(self, _PARTS, parts, "outputs")
         if len(set(self.urls)) < len(self.urls):
             mistakes.append(("balance" if self.balance else "failover", "a URL is given twice"))
-        if self.tls and self.tls.key and not self.tls.cert:
-            mistakes.append(("tls", "key needs cert too"))
-        if self.tls and self.tls.server_name and all(url.scheme != "tls" for url in self.urls):
-            mistakes.append(("tls", "server_name applies only to tls outputs"))
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self

@@ -54,7 +54,7 @@ class Status:
             if (state := _state(output)) != "connected":
                 what = "is on a standby" if state == "failover" else "is down"
                 problems.append(
-                    f"output {output.route.name} {what}: {output.dialer.last_error or 'connecting'}"
+                    f"output {output.route.name} {what}: {output.last_error or 'connecting'}"
                 )
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
@@ -101,10 +101,10 @@ class Status:
         oldest = await journal.oldest_time(output.cursor)
         return {
             "name": output.route.name,
-            "url": str((output.target or output.dialer.targets[0]).endpoint),
+            "url": str((output.destination or output.destinations[0]).endpoint),
             "format": output.route.settings.format_name,
             "state": state,
-            "cause": None if state == "connected" else output.dialer.last_error,
+            "cause": None if state == "connected" else output.last_error,
             "backlogRecords": output.cursor.backlog(journal.head),
             "backlogSeconds": max(0, now() - oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
@@ -114,9 +114,9 @@ class Status:
 
 
 def _state(output: Output) -> str:
-    if output.target is None:
+    if output.destination is None:
         return "down"
-    return "connected" if output.target is output.dialer.targets[0] else "failover"
+    return "connected" if output.destination is output.destinations[0] else "failover"
 
 
 def _listener(each: Input) -> dict[str, Any]:

@@ -6,9 +6,8 @@ from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.model.directory import Directory
 from mediator.model.state import Entry, record_count
-from mediator.outputs.context import Context, Traits
+from mediator.outputs.context import Context, LossyKeys
 from mediator.outputs.formats import FORMATS
-from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 
 START = 1_800_000_000_000
@@ -56,8 +55,10 @@ class Core:
         return self.fleet.meters[key]
 
     def session(self, name="ipfix", lossy=False, standalone=False, **options):
-        context = Context(Options(**options), self.fleet.directory)
-        return FORMATS[name](context, Traits(lossy, standalone))
+        encoder, context = FORMATS[name], Context(self.fleet.directory)
+        of_udp = {key: options.pop(key) for key in LossyKeys.model_fields if key in options}
+        lossy = LossyKeys(**of_udp) if lossy else None
+        return encoder(encoder.Keys(**options), context, lossy, standalone)
 
     def encode(self, name="ipfix", session=None, **options):
         session, parcel = session or self.session(name, **options), Parcel(self.entries)

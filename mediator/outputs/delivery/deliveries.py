@@ -48,7 +48,7 @@ class Deliveries:
 
     def hurry(self) -> None:
         for output in self.all:
-            output.dialer.hurry()
+            output.hurry()
 
     async def stop(self, within: float) -> None:
         await asyncio.gather(*(output.stop(within) for output in self.all))

@@ -1,17 +1,17 @@
 """The formats. A new one is its file and a line here."""
 
-from mediator.outputs.formats.base import Session
-from mediator.outputs.formats.dtpdia import DtpDiaSession
-from mediator.outputs.formats.ipfix import IpfixSession
-from mediator.outputs.formats.jsonlines import JsonSession
-from mediator.outputs.formats.senml import SenmlCborSession, SenmlSession
-from mediator.outputs.formats.tinyipfix import TinyIpfixSession
+from mediator.outputs.formats.base import Encoder
+from mediator.outputs.formats.dtpdia import DtpDiaEncoder
+from mediator.outputs.formats.ipfix import IpfixEncoder
+from mediator.outputs.formats.jsonlines import JsonEncoder
+from mediator.outputs.formats.senml import SenmlCborEncoder, SenmlEncoder
+from mediator.outputs.formats.tinyipfix import TinyIpfixEncoder
 
-FORMATS: dict[str, type[Session]] = {
-    "ipfix": IpfixSession,
-    "json": JsonSession,
-    "senml+json": SenmlSession,
-    "senml+cbor": SenmlCborSession,
-    "tinyipfix": TinyIpfixSession,
-    "dtpdia": DtpDiaSession,
+FORMATS: dict[str, type[Encoder]] = {
+    "ipfix": IpfixEncoder,
+    "json": JsonEncoder,
+    "senml+json": SenmlEncoder,
+    "senml+cbor": SenmlCborEncoder,
+    "tinyipfix": TinyIpfixEncoder,
+    "dtpdia": DtpDiaEncoder,
 }

@@ -1,30 +1,41 @@
 from abc import ABC, abstractmethod
-from typing import BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar
 
 from mediator.model.state import Entry
-from mediator.outputs.context import Context, Traits
+from mediator.notation.keys import OwnKeys
+from mediator.outputs.context import Context, LossyKeys
 from mediator.outputs.parcel import Parcel
 
 IP_AND_UDP_HEADERS = 48
 
 
-class Session(ABC):
-    """A format's state for one transport session."""
+class Encoder(ABC):
+    """A format's state for one session."""
 
-    keys: ClassVar[frozenset[str]] = frozenset()
-    """The options that it reads."""
+    class Keys(OwnKeys):
+        pass
+
     schemes: ClassVar[frozenset[str] | None] = None
     """The transports that can carry it, if not all."""
-    per_meter: ClassVar[bool] = False
-    """Each meter needs a transport session of its own."""
+    port: ClassVar[int | None] = None
+    """The default port, if not the transport's."""
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """Of the files that are in this format unless told otherwise."""
     appendable: ClassVar[bool] = True
 
-    def __init__(self, context: Context, traits: Traits) -> None:
-        self.context = context
-        self.options = context.options
-        self.traits = traits
+    def __init__(
+        self, keys: Keys, context: Context, lossy: LossyKeys | None = None, standalone: bool = False
+    ) -> None:
+        self.keys, self.context = keys, context
+        self.lossy, self.standalone = lossy, standalone
+        """As the transport says."""
         self.refresh_at: float | None = None
         """When `refresh` has something to send, on the monotonic clock."""
+
+    @staticmethod
+    def meter_sessions(keys: Any) -> int:
+        """If each meter needs a session of its own, how many may be open."""
+        return 0
 
     @abstractmethod
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:

@@ -2,14 +2,15 @@
 
 from mediator.model.identity import Identity
 from mediator.model.state import Entry, record_count
-from mediator.outputs.formats.base import Session
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
-from mediator.wire.dtpdia.packets import write_packet
+from mediator.wire.dtpdia.packets import PORT, write_packet
 from mediator.wire.dtpdia.records import to_packet
 
 
-class DtpDiaSession(Session):
+class DtpDiaEncoder(Encoder):
     schemes = frozenset(("udp", "tcp", "tls"))
+    port = PORT
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:

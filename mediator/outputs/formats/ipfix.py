@@ -1,19 +1,28 @@
 """IPFIX (RFC 7011): what one transport session has been told of each Observation Domain."""
 
 from functools import lru_cache
-from typing import BinaryIO
+from typing import Annotated, Any, BinaryIO
 
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
 from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Layout
-from mediator.outputs.context import Context, Traits
+from mediator.notation.settings import (
+    ONE_OR_MORE,
+    choices_schema,
+    one_of,
+)
 from mediator.outputs.errors import RenewalError
-from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Session
-from mediator.outputs.options import ADDED_FIELDS
+from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
 
+ADDED_FIELDS = {
+    "collectionTimeMilliseconds": ipfix.COLLECTION_TIME_MILLISECONDS,
+    "originalExporterIPv6Address": ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS,
+    "originalExporterIPv4Address": ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS,
+}
+_SEQUENCES = ("generate", "expand")
 _HEADERS = ipfix.DATA_HEADER.size
 _REFRESH_STEP = 200
 _IDLE_REFRESHES = 12
@@ -54,21 +63,30 @@ class _Domain:
         return {**(self.earlier or {}), **({self.template_id: self.layout} if self.layout else {})}
 
 
-class IpfixSession(Session):
-    keys = frozenset(("sequence", "add_fields", "type_records", "address_records"))
+class IpfixEncoder(Encoder):
+    class Keys(Encoder.Keys):
+        sequence: Annotated[str, one_of(_SEQUENCES), choices_schema(_SEQUENCES)] = "generate"
+        add_fields: Annotated[
+            list[Annotated[str, one_of(ADDED_FIELDS), choices_schema(ADDED_FIELDS)]], ONE_OR_MORE
+        ] = []
+        """Appended to each record and its template."""
+        type_records: bool = True
+        """Describe enterprise elements to the collector (RFC 5610)."""
+        address_records: bool = True
+        """Tell the collector each domain's meter address (RFC 7119)."""
+
+    keys: Keys
     appendable = False
 
-    def __init__(self, context: Context, traits: Traits) -> None:
-        super().__init__(context, traits)
-        options = self.options
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        keys, lossy = self.keys, self.lossy
         self._domains: dict[int, _Domain] = {}
-        self._directory = context.directory
-        self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(options.add_fields))
-        self._expands = options.sequence == "expand"
-        self._limit = (
-            options.max_packet_size - IP_AND_UDP_HEADERS if traits.lossy else ipfix.MAX_MESSAGE
-        )
-        self._is_plain = not (self._added or self._expands or traits.lossy or traits.standalone)
+        self._directory = self.context.directory
+        self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(keys.add_fields))
+        self._expands = keys.sequence == "expand"
+        self._limit = lossy.max_packet_size - IP_AND_UDP_HEADERS if lossy else ipfix.MAX_MESSAGE
+        self._is_plain = not (self._added or self._expands or lossy or self.standalone)
         self._export_time = 0
         self._to_refresh: list[int] = []
 
@@ -79,8 +97,8 @@ class IpfixSession(Session):
             self._directory = self.context.directory
             for each in self._domains.values():
                 each.meter = ""  # look it up again
-        if self.traits.lossy and self.refresh_at is None:
-            self.refresh_at = now + self.options.template_refresh
+        if self.lossy and self.refresh_at is None:
+            self.refresh_at = now + self.lossy.template_refresh
         gaps = self.context.gaps
         if not self._is_plain or (
             gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets)
@@ -112,7 +130,7 @@ class IpfixSession(Session):
         meter, number, template_id, layout, _, records = data_set
         domain = self._domains.get(number) or self._domains.setdefault(number, _Domain())
         sets: _Sets = []
-        if self.traits.standalone or (self.traits.lossy and domain.until_refresh <= 0):
+        if self.standalone or (self.lossy and domain.until_refresh <= 0):
             self._start_over(domain)
         if domain.meter != meter:
             try:
@@ -124,11 +142,11 @@ class IpfixSession(Session):
             known = domain.templates()
             before = known.pop(template_id, None)
             if before is not layout:
-                if before and not self.traits.lossy:
+                if before and not self.lossy:
                     self._send([(ipfix.withdrawal_set(template_id), 0)], domain, data_set, parcel)
                 self._define(domain, template_id, layout, sets)
             domain.template_id, domain.layout, domain.earlier = template_id, layout, known or None
-        if sets and not self.traits.standalone:
+        if sets and not self.standalone:
             self._send(sets, domain, data_set, parcel)
             sets = []
         if self.context.gaps:
@@ -149,12 +167,12 @@ class IpfixSession(Session):
     def _start_over(self, domain: _Domain) -> None:
         domain.meter, domain.address, domain.told = "", b"", _NOTHING
         domain.layout = domain.earlier = None
-        domain.until_refresh = self.options.template_refresh_messages
+        domain.until_refresh = self.lossy.template_refresh_messages if self.lossy else 0
 
     def _introduce(self, domain: _Domain, number: int, meter: str, sets: _Sets) -> None:
         _, profile = self._directory.describe(meter)
         changed = domain.profile and profile.elements != domain.profile.elements
-        if changed and self.options.type_records and not self.traits.standalone:
+        if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
             raise RenewalError(f"the profile of domain {number} has changed")
         address = packed_address(Identity.parse(meter).address)
@@ -164,13 +182,13 @@ class IpfixSession(Session):
             self._locate(domain, number, sets)
 
     def _locate(self, domain: _Domain, number: int, sets: _Sets) -> None:
-        if domain.address and self.options.address_records:
+        if domain.address and self.keys.address_records:
             self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(domain.address)].set, 0),), sets)
             sets.append((ipfix.address_set(number, domain.address), 1))
 
     def _define(self, domain: _Domain, template_id: int, layout: Layout, sets: _Sets) -> None:
         """Types come first: a collector binds a template's fields to them as it reads it."""
-        if self.options.type_records and domain.profile:
+        if self.keys.type_records and domain.profile:
             self._tell(domain, _type_sets(layout, domain.profile, self._limit), sets)
         sets.append((ipfix.template_set(template_id, layout, self._added), 0))
 
@@ -216,18 +234,19 @@ class IpfixSession(Session):
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
         """Section 8.4, a few domains at a time."""
+        assert self.lossy
         self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
         self._to_refresh = self._to_refresh or list(self._domains)
         some, self._to_refresh = self._to_refresh[:_REFRESH_STEP], self._to_refresh[_REFRESH_STEP:]
         if not self._to_refresh:
-            self.refresh_at = now + self.options.template_refresh
+            self.refresh_at = now + self.lossy.template_refresh
         for number in some:
             domain = self._domains[number]
             domain.idle += 1
             if domain.idle > _IDLE_REFRESHES or domain.layout is None:
                 domain.until_refresh = 0
                 continue
-            domain.told, domain.until_refresh = _NOTHING, self.options.template_refresh_messages
+            domain.told, domain.until_refresh = _NOTHING, self.lossy.template_refresh_messages
             sets: _Sets = []
             self._locate(domain, number, sets)
             for template_id, layout in domain.templates().items():

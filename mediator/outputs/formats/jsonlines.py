@@ -7,7 +7,7 @@ from typing import Any
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet, Entry
-from mediator.outputs.formats.base import Session
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix.records import reader_for
 from mediator.wire.ipfix.values import arrival_time
@@ -38,8 +38,10 @@ def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, A
             yield line, data_set
 
 
-class JsonSession(Session):
+class JsonEncoder(Encoder):
+    suffixes = ("json", "jsonl", "ndjson")
+
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        end = "" if self.traits.standalone else "\n"
+        end = "" if self.standalone else "\n"
         for line, data_set in json_lines(entry, self.context.directory):
             parcel.add((to_json(line) + end).encode(), data_set)

@@ -1,27 +1,37 @@
 """One SenML pack (RFC 8428) a record."""
 
-from typing import BinaryIO
+from typing import Annotated, BinaryIO, Literal
 
 import cbor2
+from pydantic import (
+    StringConstraints,
+)
 
 from mediator.model import units
 from mediator.model.elements import NO_PROFILE
 from mediator.model.state import Entry
-from mediator.outputs.formats.base import Session
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
 from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
 from mediator.wire.ipfix.records import RecordReader, reader_for
 
 
-class SenmlSession(Session):
-    keys = frozenset(("base_name", "secondary_units"))
+class SenmlEncoder(Encoder):
+    class Keys(Encoder.Keys):
+        base_name: Annotated[str, StringConstraints(pattern=f"^({senml.NAME.pattern})?$")] = ""
+        """Put before the meter's name in SenML names."""
+        secondary_units: Literal["keep", "convert"] = "keep"
+        """`convert` gives primary units only, for consumers of SenML version 10."""
+
+    keys: Keys
+    suffixes = ("senml",)
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
             meter, _, _, layout, _, records = data_set
             name, profile = self.context.directory.describe(meter)
-            base_name = self.options.base_name + senml.escape_name(name) + ":"
+            base_name = self.keys.base_name + senml.escape_name(name) + ":"
             if not base_name[0].isalnum():
                 base_name = "meter:" + base_name
             reader = reader_for(layout, profile)
@@ -29,7 +39,7 @@ class SenmlSession(Session):
                 parcel.add(self._write(self._pack(reader, record, base_name, entry.time)), data_set)
 
     def _write(self, pack: list[senml.Record]) -> bytes:
-        return senml.write_json(pack) + (b"" if self.traits.standalone else b"\n")
+        return senml.write_json(pack) + (b"" if self.standalone else b"\n")
 
     def _pack(
         self, reader: RecordReader, record: bytes, name: str, time: int
@@ -60,7 +70,7 @@ class SenmlSession(Session):
         return [base | pack[0], *pack[1:]]
 
     def _quantity(self, value: float, unit: str | None) -> senml.Record:
-        if unit in units.SECONDARY and self.options.secondary_units == "convert":
+        if unit in units.SECONDARY and self.keys.secondary_units == "convert":
             converted, primary = units.in_primary(value, unit)
             if abs(converted) != float("inf"):
                 value, unit = converted, primary
@@ -68,8 +78,10 @@ class SenmlSession(Session):
         return {"u": unit, "v": value} if is_registered else {"v": value}
 
 
-class SenmlCborSession(SenmlSession):
+class SenmlCborEncoder(SenmlEncoder):
     """Packs follow one another with nothing between: a CBOR sequence."""
+
+    suffixes = ("senmlc",)
 
     def _write(self, pack: list[senml.Record]) -> bytes:
         return senml.write_cbor(pack)

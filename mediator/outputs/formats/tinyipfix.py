@@ -1,30 +1,41 @@
 """The relay of RFC 8272 figure 16: one meter's records, in the RFC's own dialect."""
 
+from typing import Any
+
 from mediator.model.state import DataSet, Entry, meter_of, record_count
 from mediator.model.template import Layout
-from mediator.outputs.context import Context, Traits
-from mediator.outputs.formats.base import Session
+from mediator.notation.settings import (
+    Count,
+)
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.tinyipfix.dialects import MAX_SET_CONTENT, RFC8272, write_data, write_template
 
 
-class TinyIpfixSession(Session):
-    keys = frozenset(("max_sessions",))
-    schemes = frozenset(("udp", "tcp", "tls", "sctp"))
-    per_meter = True  # the header names no domain, so the session is the meter
+class TinyIpfixEncoder(Encoder):
+    class Keys(Encoder.Keys):
+        max_sessions: Count = 500
+        """Of a TinyIPFIX relay, which needs one for each meter."""
 
-    def __init__(self, context: Context, traits: Traits) -> None:
-        super().__init__(context, traits)
+    schemes = frozenset(("udp", "tcp", "tls", "sctp"))
+
+    @staticmethod
+    def meter_sessions(keys: Keys) -> int:
+        """The header names no domain, so the session is the meter."""
+        return keys.max_sessions
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._told: dict[int, Layout] = {}
         self._sequence = self._until_refresh = 0
         self._stale_at = 0.0
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
-            if self.traits.lossy and (self._until_refresh <= 0 or now >= self._stale_at):
+            if self.lossy and (self._until_refresh <= 0 or now >= self._stale_at):
                 self._told.clear()  # section 8.2
-                self._until_refresh = self.options.template_refresh_messages
-                self._stale_at = now + self.options.template_refresh
+                self._until_refresh = self.lossy.template_refresh_messages
+                self._stale_at = now + self.lossy.template_refresh
             try:
                 self._encode_set(data_set, parcel)
             except ValueError as error:

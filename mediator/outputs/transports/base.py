@@ -2,34 +2,45 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
-from mediator.outputs.context import Context, Traits
+from mediator.notation.keys import OwnKeys, Remark
+from mediator.notation.settings import (
+    Interval,
+)
+from mediator.outputs.context import Context, LossyKeys
 from mediator.outputs.errors import BrokenError, SessionEndedError
-from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 
 
 class Transport(ABC):
-    """One transport session. Its methods raise SessionEndedError or OSError when it is over."""
+    """The I/O of one session. Its methods raise SessionEndedError or OSError when it is over."""
 
-    traits: ClassVar[Traits] = Traits()
-    keys: ClassVar[frozenset[str]] = frozenset()
-    """The options that it reads."""
+    class Keys(OwnKeys):
+        timeout: Interval = 30
+        """How long the peer may take to connect, or to acknowledge anything."""
+
     port: ClassVar[int | None] = None
     """The default port, for those that connect to a host."""
     format: ClassVar[str] = "ipfix"
     reconnect: ClassVar[float] = 60  # RFC 7011 section 10.4.4
-    is_buffered: ClassVar[bool] = False
-    """Acknowledged data may still be lost in the peer's socket, so the resend window applies."""
+    standalone: ClassVar[bool] = False
+    """A consumer may see any packet without the others."""
+    is_exclusive: ClassVar[bool] = False
+    """Two outputs cannot have the same URL."""
 
     def __init__(
-        self, endpoint: Endpoint, context: Context, wake: Callable[[], None], attempt: int = 0
+        self,
+        endpoint: Endpoint,
+        keys: Keys,
+        context: Context,
+        wake: Callable[[], None],
+        attempt: int = 0,
     ) -> None:
         self.endpoint = endpoint
+        self.keys = keys
         self.context = context
-        self.options = context.options
         self.attempt = attempt
         self.sent = 0
         """Packets."""
@@ -41,8 +52,8 @@ class Transport(ABC):
         self._progress_at = time.monotonic()
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
-        """What is wrong with the configuration, by key."""
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
+        """What is wrong with a URL, or with the keys for it."""
         if not endpoint.host or endpoint.port == 0 or endpoint.path.strip("/") or endpoint.query:
             return [
                 ("url", f"this must be {endpoint.scheme}://host or {endpoint.scheme}://host:port")
@@ -54,11 +65,20 @@ class Transport(ABC):
         """Why it cannot work on this machine, and the remedy."""
         return None
 
+    @property
+    def lossy(self) -> LossyKeys | None:
+        return self.keys if isinstance(self.keys, LossyKeys) else None
+
+    @staticmethod
+    def resend_window(keys: Any) -> tuple[float, int]:
+        """The seconds and octets of acknowledged data that may still be lost in the peer's socket."""
+        return 0, 0
+
     @abstractmethod
     async def open(self) -> None: ...
 
     async def prove(self) -> None:  # noqa: B027
-        """See `Link.prove`. For most, opening is proof enough."""
+        """See `Session.prove`. For most, opening is proof enough."""
 
     @abstractmethod
     async def send(self, parcel: Parcel) -> None: ...
@@ -93,8 +113,8 @@ class Transport(ABC):
         mark, now = self.progress(), time.monotonic()
         if mark is None or mark != self._mark:
             self._mark, self._progress_at = mark, now
-        elif now - self._progress_at > self.options.timeout:
-            raise BrokenError(f"the peer has taken nothing for {self.options.timeout:g} s")
+        elif now - self._progress_at > self.keys.timeout:
+            raise BrokenError(f"the peer has taken nothing for {self.keys.timeout:g} s")
 
     async def settle(self) -> None:
         pause = 0.001

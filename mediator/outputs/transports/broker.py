@@ -1,21 +1,57 @@
 """What MQTT and Kafka have in common: a topic, a login, and an acknowledgement for each packet."""
 
 import asyncio
+import os
 from collections import deque
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
-from mediator.outputs.context import Traits
+from mediator.notation.keys import Remark, unreadable
+from mediator.notation.settings import (
+    FilePath,
+)
 from mediator.outputs.errors import BrokenError
-from mediator.outputs.options import Options
 from mediator.outputs.transports.base import Transport
 
 
 class BrokerTransport(Transport):
-    traits = Traits(standalone=True)
-    keys = frozenset(("topic", "client_id", "username", "password_file", "password_env"))
+    class Keys(Transport.Keys):
+        topic: str | None = None
+        client_id: str | None = None
+        username: str | None = None
+        password_file: FilePath | None = None
+        password_env: str | None = None
+        """The name of an environment variable."""
+
+        def password(self) -> str | None:
+            """Read for each attempt, and never kept where a log could show it. Raises OSError."""
+            if self.password_file:
+                try:
+                    return self.password_file.read_text("utf-8-sig").rstrip("\r\n")
+                except UnicodeDecodeError:
+                    raise OSError(f"{self.password_file} is not UTF-8") from None
+            if self.password_env and self.password_env not in os.environ:
+                raise OSError("the environment variable that password_env names is not set")
+            return os.environ[self.password_env] if self.password_env else None
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if self.password_file and self.password_env:
+                yield "password_env", "give password_file or password_env, not both"
+            if (self.password_file or self.password_env) and not self.username:
+                yield "username", "a password needs a username"
+
+        def warnings(self) -> Iterator[Remark]:
+            yield from super().warnings()
+            yield from unreadable(
+                "password_file" if self.password_file else "password_env", self.password
+            )
+
+    keys: Keys
+    standalone = True
     default_topic: ClassVar[str]
     _acknowledged = 0
 
@@ -24,22 +60,18 @@ class BrokerTransport(Transport):
         return deque()
 
     @classmethod
-    def topic_of(cls, endpoint: Endpoint, options: Options) -> str:
-        return options.topic or endpoint.path.removeprefix("/") or cls.default_topic
+    def topic_of(cls, endpoint: Endpoint, keys: Keys) -> str:
+        return keys.topic or endpoint.path.removeprefix("/") or cls.default_topic
 
     @classmethod
     def topic_mistake(cls, topic: str) -> str | None:
         raise NotImplementedError
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
-        found = super().mistakes(replace(endpoint, path=""), options)
-        if mistake := cls.topic_mistake(cls.topic_of(endpoint, options)):
-            found.append(("topic" if options.topic else "url", mistake))
-        if options.password_file and options.password_env:
-            found.append(("password_env", "give password_file or password_env, not both"))
-        if (options.password_file or options.password_env) and not options.username:
-            found.append(("username", "a password needs a username"))
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
+        found = super().mistakes(replace(endpoint, path=""), keys)
+        if mistake := cls.topic_mistake(cls.topic_of(endpoint, keys)):
+            found.append(("topic" if keys.topic else "url", mistake))
         return found
 
     def expect(self, acknowledgement: asyncio.Future[Any]) -> None:

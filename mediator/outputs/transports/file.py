@@ -7,10 +7,20 @@ import os
 import re
 import time
 from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    Field,
+)
 
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
+from mediator.notation.settings import (
+    Count,
+    Interval,
+    Size,
+)
 from mediator.outputs.errors import BrokenError, RenewalError
-from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
@@ -22,7 +32,14 @@ _SYNC_AFTER = 1.0
 class FileTransport(Transport):
     """A packet counts as delivered once it is synced. A thread does the waiting."""
 
-    keys = frozenset(("rotate_size", "rotate_interval", "rotate_keep"))
+    class Keys(Transport.Keys):
+        rotate_size: Annotated[Size, Field(ge=1)] = 100 * 2**20
+        rotate_interval: Interval | None = None
+        rotate_keep: Count | None = None
+        """How many rotated files to keep. Default: all."""
+
+    keys: Keys
+    is_exclusive = True
     reconnect = 5
     _worker: Worker | None = None
     _descriptor: int | None = None
@@ -31,7 +48,7 @@ class FileTransport(Transport):
     _is_due = False
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         path = endpoint.path
         if (
             endpoint.host
@@ -48,7 +65,7 @@ class FileTransport(Transport):
         await self._worker.run(self._open)
 
     def _open(self) -> None:
-        path, interval = self._path, self.options.rotate_interval
+        path, interval = self._path, self.keys.rotate_interval
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.exists() and not path.is_file():
             raise OSError(f"{path} is not a regular file")
@@ -59,7 +76,7 @@ class FileTransport(Transport):
                 if 0 < whole < found.st_size:  # a crash tore the last message; it is sent again
                     file.truncate(whole)
             is_old = interval and found.st_mtime // interval != time.time() // interval
-            is_full = whole >= self.options.rotate_size
+            is_full = whole >= self.keys.rotate_size
             if is_old or is_full or not whole or not self.context.appendable:
                 self._rotate()
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
@@ -90,12 +107,12 @@ class FileTransport(Transport):
         number = older[-1][0] + 1 if older else 1
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
-        if keep := self.options.rotate_keep:
+        if keep := self.keys.rotate_keep:
             for _, each in older[: max(0, len(older) + 1 - keep)]:
                 each.unlink(missing_ok=True)
 
     def _schedule_rotation(self) -> None:
-        if (interval := self.options.rotate_interval) and self.check_at is None:
+        if (interval := self.keys.rotate_interval) and self.check_at is None:
             self.check_at = time.monotonic() + interval - time.time() % interval
 
     def check(self) -> None:
@@ -119,7 +136,7 @@ class FileTransport(Transport):
 
     def _fitting(self, parcel: Parcel) -> int:
         """How many packets the file has room for. An empty file takes one Data Set whatever its size."""
-        room, start = self.options.rotate_size - self._size, 0
+        room, start = self.keys.rotate_size - self._size, 0
         for index, packet in enumerate(parcel.packets):
             if parcel.data_sets[index] is not parcel.data_sets[start]:
                 start = index

@@ -5,20 +5,34 @@ import contextlib
 import importlib.util
 import logging
 import re
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Annotated, Any
 
 from mediator.model.state import meter_of
-from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
+from mediator.notation.settings import (
+    choices_schema,
+    one_of,
+)
 from mediator.outputs.errors import BrokenError
-from mediator.outputs.options import Options
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
+from mediator.outputs.transports.tls import TlsKeys
 
 _IN_FLIGHT = 5000
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
 class KafkaTransport(BrokerTransport):
-    keys = BrokerTransport.keys | {"tls", "sasl_mechanism"}
+    class Keys(TlsKeys, BrokerTransport.Keys):
+        sasl_mechanism: Annotated[str, one_of(_MECHANISMS), choices_schema(_MECHANISMS)] = "PLAIN"
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if self.username and not (self.password_file or self.password_env):
+                yield "username", "SASL needs password_file or password_env too"
+
+    keys: Keys
     port = 9092
     default_topic = "tinyipfix"
     _producer: Any = None
@@ -34,34 +48,27 @@ class KafkaTransport(BrokerTransport):
         is_valid = re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic)
         return None if is_valid else "a Kafka topic is up to 249 letters, digits, '.', '_' and '-'"
 
-    @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
-        found = super().mistakes(endpoint, options)
-        if options.username and not (options.password_file or options.password_env):
-            found.append(("username", "SASL needs password_file or password_env too"))
-        return found
-
     async def open(self) -> None:
         from aiokafka import AIOKafkaProducer  # noqa: PLC0415
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs each of its retries
-        options, host = self.options, self.endpoint.host
-        protocol = ("SASL_" if options.username else "") + ("SSL" if options.tls else "PLAINTEXT")
-        self._topic = self.topic_of(self.endpoint, options)
+        keys, host = self.keys, self.endpoint.host
+        protocol = ("SASL_" if keys.username else "") + ("SSL" if keys.tls else "PLAINTEXT")
+        self._topic = self.topic_of(self.endpoint, keys)
         self._producer = AIOKafkaProducer(
             bootstrap_servers=f"{f'[{host}]' if ':' in host else host}:{self.endpoint.port or self.port}",
-            client_id=options.client_id or "tinyipfix-mediator",
+            client_id=keys.client_id or "tinyipfix-mediator",
             acks="all",
-            request_timeout_ms=int(options.timeout * 1000),
+            request_timeout_ms=int(keys.timeout * 1000),
             security_protocol=protocol,
-            ssl_context=options.tls.context() if options.tls else None,
-            sasl_mechanism=options.sasl_mechanism,
-            sasl_plain_username=options.username,
-            sasl_plain_password=options.password(),
+            ssl_context=keys.tls.context() if keys.tls else None,
+            sasl_mechanism=keys.sasl_mechanism,
+            sasl_plain_username=keys.username,
+            sasl_plain_password=keys.password(),
         )
         try:
-            async with asyncio.timeout(2 * options.timeout + 1):
+            async with asyncio.timeout(2 * keys.timeout + 1):
                 await self._producer.start()
                 await self._producer.partitions_for(self._topic)
         except KeyError:  # how aiokafka meets a SCRAM answer that holds no proof

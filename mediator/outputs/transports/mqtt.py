@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.outputs.errors import BrokenError
-from mediator.outputs.options import Tls
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
+from mediator.outputs.transports.tls import Tls, TlsKeys
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -33,7 +33,10 @@ def topic_level(text: str) -> str:
 
 
 class MqttTransport(BrokerTransport):
-    keys = BrokerTransport.keys | {"retain"}
+    class Keys(BrokerTransport.Keys):
+        retain: bool = False
+
+    keys: Keys
     port = 1883
     format = "json"
     default_topic = "tinyipfix/{meter}"
@@ -52,17 +55,17 @@ class MqttTransport(BrokerTransport):
     async def open(self) -> None:
         import aiomqtt  # noqa: PLC0415
 
-        options = self.options
+        keys = self.keys
         quiet = logging.getLogger("mediator.mqtt")
         quiet.disabled = True  # every fault reaches the log as the session's cause
         self._client = aiomqtt.Client(
             self.endpoint.host,
             self.endpoint.port or self.port or 0,
-            username=options.username,
-            password=options.password(),
-            identifier=options.client_id,
-            tls_context=(options.tls or Tls()).context() if "tls" in self.keys else None,
-            timeout=options.timeout,
+            username=keys.username,
+            password=keys.password(),
+            identifier=keys.client_id,
+            tls_context=(keys.tls or Tls()).context() if isinstance(keys, TlsKeys) else None,
+            timeout=keys.timeout,
             max_inflight_messages=_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=quiet,
@@ -85,7 +88,7 @@ class MqttTransport(BrokerTransport):
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(_IN_FLIGHT)
             publication = self._client.publish(
-                self._topic(data_set), packet, qos=1, retain=self.options.retain, timeout=math.inf
+                self._topic(data_set), packet, qos=1, retain=self.keys.retain, timeout=math.inf
             )
             self.expect(asyncio.create_task(publication))
 
@@ -97,7 +100,7 @@ class MqttTransport(BrokerTransport):
             "domain": str(domain),
             "template": str(template_id),
         }
-        template = self.topic_of(self.endpoint, self.options)
+        template = self.topic_of(self.endpoint, self.keys)
         return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)
 
     async def release(self) -> None:
@@ -112,5 +115,7 @@ class MqttTransport(BrokerTransport):
 
 
 class MqttsTransport(MqttTransport):
-    keys = MqttTransport.keys | {"tls"}
+    class Keys(TlsKeys, MqttTransport.Keys):
+        pass
+
     port = 8883

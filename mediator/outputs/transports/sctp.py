@@ -5,12 +5,22 @@ import importlib.util
 import socket
 import struct
 import time
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import (
+    Field,
+    IPvAnyAddress,
+)
 
 from mediator.model.state import domain_of
+from mediator.notation.settings import (
+    ONE_OR_MORE,
+    Count,
+    Interval,
+)
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.transports.sockets import SocketTransport
+from mediator.outputs.transports.sockets import BufferedTransport
 
 NO_KERNEL_SCTP = (
     "this kernel has no SCTP. Load it with `modprobe sctp` (on the host, for a container), "
@@ -30,12 +40,20 @@ _QUEUED = struct.Struct("20xI")  # the memory of what is queued or unacknowledge
 
 _SETTLE_EVERY = 0.5
 
+Addresses = Annotated[list[IPvAnyAddress], ONE_OR_MORE]
 
-class SctpTransport(SocketTransport):
-    keys = frozenset(
-        ("resend_window", "streams", "lifetime", "remote_addresses", "local_addresses")
-    )
-    is_buffered = True
+
+class SctpTransport(BufferedTransport):
+    class Keys(BufferedTransport.Keys):
+        streams: Annotated[Count, Field(le=65535)] = 1
+        lifetime: Annotated[Interval, Field(le=86400)] | None = None
+        """PR-SCTP: give up on a data message after this long."""
+        remote_addresses: Addresses = []
+        """Further addresses of a multi-homed collector."""
+        local_addresses: Addresses = []
+        """Default: all of this machine's."""
+
+    keys: Keys
     _acknowledged = 0
     _settled_at = 0.0
 
@@ -53,20 +71,20 @@ class SctpTransport(SocketTransport):
     async def open(self) -> None:
         await self.connect()
         _, granted = self._status()
-        self._streams = max(1, min(self.options.streams, granted))
+        self._streams = max(1, min(self.keys.streams, granted))
         self.watch()
 
     def start_connecting(self, family: int, address: Any) -> None:
         import sctp  # noqa: PLC0415
 
-        remote = [str(each) for each in self.options.remote_addresses]
-        local = [str(each) for each in self.options.local_addresses]
+        remote = [str(each) for each in self.keys.remote_addresses]
+        local = [str(each) for each in self.keys.local_addresses]
         if any(":" in each for each in (*remote, *local)):
             family = socket.AF_INET6  # which takes IPv4 addresses too
         self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
         self.sock.setblocking(False)
         self._sctp = sctp.sctpsocket_tcp(family, self.sock)
-        self._sctp.initparams.num_ostreams = self.options.streams
+        self._sctp.initparams.num_ostreams = self.keys.streams
         self._sctp.events.clear()
         self._sctp.set_nodelay(True)
         if local:
@@ -81,7 +99,7 @@ class SctpTransport(SocketTransport):
         # Linux tells only whether all is acknowledged, so under load let the queue run dry at times.
         if self.acknowledged() < self.sent and time.monotonic() > self._settled_at + _SETTLE_EVERY:
             await self.settle()
-        lifetime = max(1, int(self.options.lifetime * 1000)) if self.options.lifetime else 0
+        lifetime = max(1, int(self.keys.lifetime * 1000)) if self.keys.lifetime else 0
         for index, packet in enumerate(parcel.packets):
             expires = lifetime and index not in parcel.essential
             flags = _PR_SCTP_TTL if expires else 0

@@ -6,8 +6,15 @@ import errno
 import os
 import socket
 import struct
-from typing import Any
+from typing import Annotated, Any
 
+from pydantic import (
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+)
+
+from mediator.notation.amounts import parse_duration, parse_size
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.transports.base import Transport
 from mediator.system.worker import Worker
@@ -16,6 +23,20 @@ Address = tuple[socket.AddressFamily, Any]
 
 GOODBYE = 1.0
 """How long to wait for the peer to close its end after ours."""
+
+
+def _window(value: object) -> tuple[float, int]:
+    """A duration, a size, or one of each."""
+    seconds, octets = 0.0, 0
+    for part in value if isinstance(value, list) else [value]:
+        try:
+            seconds = parse_duration(part)
+        except ValueError:
+            try:
+                octets = parse_size(part)
+            except ValueError:
+                raise ValueError(f"{part!r} is no duration (10s) and no size (1MiB)") from None
+    return seconds, octets
 
 
 class SocketTransport(Transport):
@@ -39,7 +60,7 @@ class SocketTransport(Transport):
             return look_up(socket.AI_NUMERICHOST)
         resolver = Worker("resolver")
         try:
-            async with asyncio.timeout(self.options.timeout):
+            async with asyncio.timeout(self.keys.timeout):
                 return await resolver.run(look_up)
         except OSError as error:
             raise BrokenError(f"{host} does not resolve: {error.strerror or 'timed out'}") from None
@@ -56,7 +77,7 @@ class SocketTransport(Transport):
                 except OSError as error:
                     if error.errno != errno.EINPROGRESS:
                         raise
-                    if not await self.writable(self.options.timeout / len(addresses)):
+                    if not await self.writable(self.keys.timeout / len(addresses)):
                         raise TimeoutError("the connection attempt timed out") from None
                     self.raise_socket_error()
                 return
@@ -85,7 +106,7 @@ class SocketTransport(Transport):
         return ready.is_set()
 
     async def wait_for_room(self) -> None:
-        await self.writable(min(0.5, self.options.timeout / 2))
+        await self.writable(min(0.5, self.keys.timeout / 2))
         self.check()
 
     def watch(self) -> None:
@@ -134,3 +155,20 @@ class SocketTransport(Transport):
                 )
         self._socket.close()
         self._socket = None
+
+
+class BufferedTransport(SocketTransport):
+    """The peer's kernel acknowledges what the peer has yet to read, so the resend window applies."""
+
+    class Keys(Transport.Keys):
+        resend_window: Annotated[
+            tuple[float, int],
+            PlainValidator(_window),
+            WithJsonSchema({"type": ["string", "number", "array"]}),
+            Field(default_factory=lambda: (10, 256 * 1024)),
+        ]
+        """What is sent again after an abortive end: a duration, a size, or both."""
+
+    @staticmethod
+    def resend_window(keys: Keys) -> tuple[float, int]:
+        return keys.resend_window

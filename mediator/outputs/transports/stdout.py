@@ -2,9 +2,10 @@
 
 import os
 import select
+from typing import Any
 
 from mediator.notation.endpoint import Endpoint
-from mediator.outputs.options import Options
+from mediator.notation.keys import Remark
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.system.worker import Worker
@@ -22,10 +23,11 @@ def write_all(descriptor: int, octets: bytes) -> None:
 class StdoutTransport(Transport):
     format = "json"
     reconnect = 5
+    is_exclusive = True
     _worker: Worker | None = None
 
     @classmethod
-    def mistakes(cls, endpoint: Endpoint, options: Options) -> list[tuple[str, str]]:
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         return [] if endpoint == Endpoint("stdout") else [("url", "this must be just stdout:")]
 
     async def open(self) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from mediator.outputs.errors import BrokenError, ClosedError, SessionEndedError
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.transports.sockets import GOODBYE, SocketTransport
+from mediator.outputs.transports.sockets import GOODBYE, BufferedTransport
 
 _UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop can leave it
 _RESET_FOLLOWS_WITHIN = 0.2
@@ -27,9 +27,7 @@ class _Write(NamedTuple):
     """Its packets, if they map to its octets."""
 
 
-class TcpTransport(SocketTransport):
-    keys = frozenset(("resend_window",))
-    is_buffered = True
+class TcpTransport(BufferedTransport):
     _queued = _written = _confirmed = _acknowledged = 0
     _is_closing = False
 
@@ -44,7 +42,7 @@ class TcpTransport(SocketTransport):
 
     def start_connecting(self, family: int, address: Any) -> None:
         self._socket = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-        timeout = min(self.options.timeout, 86400)
+        timeout = min(self.keys.timeout, 86400)
         self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in (
             (socket.TCP_NODELAY, 1),

@@ -7,28 +7,82 @@ still be traced to packets.
 import asyncio
 import contextlib
 import ssl
+from collections.abc import Collection, Iterator
+from typing import Annotated
 
+from pydantic import (
+    StringConstraints,
+)
+
+from mediator.notation.keys import OwnKeys, Remark, unreadable
+from mediator.notation.settings import (
+    FilePath,
+    Settings,
+)
 from mediator.outputs.errors import BrokenError, ClosedError
-from mediator.outputs.options import Tls
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.tcp import TcpTransport
 
 _RECORD = 16384
 
 
+class Tls(Settings):
+    ca: FilePath | None = None
+    """The authorities to trust, as PEM. Default: the system's."""
+    cert: FilePath | None = None
+    """The client certificate, with its chain."""
+    key: FilePath | None = None
+    """Its private key, unless `cert` holds that too."""
+    server_name: Annotated[str, StringConstraints(pattern=r"^[\w:][\w.:-]*$")] | None = None
+    """The name to expect in the server's certificate. Default: the URL's host."""
+    verify: bool = True
+
+    def context(self) -> ssl.SSLContext:
+        """Made for each attempt, so that renewed certificates are taken up. Raises OSError."""
+        for path in filter(None, (self.ca, self.cert, self.key)):
+            path.open().close()  # OpenSSL's own error names no file
+        context = ssl.create_default_context(cafile=self.ca)
+        if not self.verify:
+            context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        if self.cert:
+            context.load_cert_chain(self.cert, self.key, password="")
+        return context
+
+
+class TlsKeys(OwnKeys):
+    tls: Tls | None = None
+
+    def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+        yield from super().mistakes(schemes)
+        if self.tls and self.tls.key and not self.tls.cert:
+            yield "tls", "key needs cert too"
+        if self.tls and self.tls.server_name and "tls" not in schemes:
+            yield "tls", "server_name applies only to tls outputs"
+
+    def warnings(self) -> Iterator[Remark]:
+        yield from super().warnings()
+        if self.tls:
+            yield from unreadable("tls", self.tls.context)
+        if self.tls and not self.tls.verify:
+            yield "tls.verify", "anyone on the path can pose as this collector"
+
+
 class TlsTransport(TcpTransport):
-    keys = TcpTransport.keys | {"tls"}
+    class Keys(TlsKeys, TcpTransport.Keys):
+        pass
+
+    keys: Keys
     port = 4740
 
     async def begin(self) -> None:
-        settings = self.options.tls or Tls()
+        settings = self.keys.tls or Tls()
         name = settings.server_name or self.endpoint.host.partition("%")[0]
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = settings.context().wrap_bio(
             self._incoming, self._outgoing, server_hostname=name
         )
         try:
-            async with asyncio.timeout(self.options.timeout):
+            async with asyncio.timeout(self.keys.timeout):
                 await self._shake_hands()
         except ssl.SSLCertVerificationError as error:
             raise BrokenError(

@@ -7,7 +7,10 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-from mediator.outputs.context import Traits
+from mediator.notation.settings import (
+    Count,
+)
+from mediator.outputs.context import LossyKeys
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
@@ -23,10 +26,11 @@ class _Burst(NamedTuple):
 
 
 class UdpTransport(SocketTransport):
-    traits = Traits(lossy=True)
-    keys = frozenset(
-        ("template_refresh", "template_refresh_messages", "max_packet_size", "max_rate")
-    )
+    class Keys(SocketTransport.Keys, LossyKeys):
+        max_rate: Count = 20_000
+        """Packets a second, so that a backlog does not overrun the collector."""
+
+    keys: Keys
     reconnect = 5
     _acknowledged = 0
     _lookup: asyncio.Task[None] | None = None
@@ -69,7 +73,7 @@ class UdpTransport(SocketTransport):
             now = time.monotonic()
             self._marks.append(_Burst(now + self._grace, self.sent))
             self._paced_until = (
-                max(self._paced_until, now - 0.002) + len(burst) / self.options.max_rate
+                max(self._paced_until, now - 0.002) + len(burst) / self.keys.max_rate
             )
             self.acknowledged()
 

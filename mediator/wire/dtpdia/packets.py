@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from mediator.wire.errors import MalformedError
 
+PORT = 3489
 LEADER = b"IT"
 HEADER_SIZE, MIN_SIZE, MAX_SIZE = 8, 12, 60
 VERSION_MASK, LITTLE_ENDIAN, NO_TIMESTAMP, UTF8, RESERVED = 0x0F, 0x10, 0x20, 0x40, 0x80

@@ -1,4 +1,4 @@
-"""A format session joined to a transport session, and which records it has got across."""
+"""A Transport Session (RFC 7011): an encoder joined to a transport, and what has got across."""
 
 import time
 from abc import ABC, abstractmethod
@@ -6,14 +6,14 @@ from collections import deque
 
 from mediator.model.state import Entry
 from mediator.outputs.errors import BrokenError, RenewalError, SessionEndedError
-from mediator.outputs.formats.base import Session
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 
 _SLICE = 48 * 1024
 
 
-class Link(ABC):
+class Session(ABC):
     """Its methods raise SessionEndedError or OSError when the session is over."""
 
     octets = 0
@@ -44,9 +44,9 @@ class Link(ABC):
     async def release(self) -> None: ...
 
 
-class SingleLink(Link):
-    def __init__(self, session: Session, transport: Transport) -> None:
-        self._session = session
+class SingleSession(Session):
+    def __init__(self, encoder: Encoder, transport: Transport) -> None:
+        self._encoder = encoder
         self._transport = transport
         self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
         self._packets = 0
@@ -65,7 +65,7 @@ class SingleLink(Link):
         wall, now = time.time(), time.monotonic()
         try:
             for entry in entries:
-                self._session.encode(entry, parcel, wall, now)
+                self._encoder.encode(entry, parcel, wall, now)
         except RenewalError:
             await self._dispatch(parcel)
             raise
@@ -81,17 +81,17 @@ class SingleLink(Link):
             self._outstanding.append((self._packets, parcel))
         self._packets += len(parcel.packets)
         for number, part in enumerate(parcel.slices(_SLICE)):
-            if number and self._session.context.must_stop():
+            if number and self._encoder.context.must_stop():
                 raise RenewalError("the output is stopping")
             await self._transport.send(part)
 
     async def tend(self) -> float | None:
         self._transport.check()
-        session = self._session
-        if session.refresh_at is not None and (now := time.monotonic()) >= session.refresh_at:
-            session.refresh(parcel := Parcel([]), time.time(), now)
+        encoder = self._encoder
+        if encoder.refresh_at is not None and (now := time.monotonic()) >= encoder.refresh_at:
+            encoder.refresh(parcel := Parcel([]), time.time(), now)
             await self._dispatch(parcel)
-        return min(filter(None, (session.refresh_at, self._transport.check_at)), default=None)
+        return min(filter(None, (encoder.refresh_at, self._transport.check_at)), default=None)
 
     def unacknowledged(self) -> int | None:
         if not self._outstanding:

@@ -1,0 +1,60 @@
+"""The keys that a listener, format or transport declares beside its code.
+
+An item in the configuration is checked against all the keys of its kind together. Then each of its
+parts is given just its own.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, Self
+
+from pydantic import create_model
+
+from mediator.notation.settings import Settings
+
+Remark = tuple[str, str]
+"""A key, with dots if it is nested, and what is wrong with it."""
+
+
+class OwnKeys(Settings):
+    @classmethod
+    def among(cls, item: Settings) -> Self:
+        return cls.model_construct(**{key: getattr(item, key) for key in cls.model_fields})
+
+    def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+        """What is wrong with them together, in an item whose URLs have these schemes."""
+        yield from ()
+
+    def warnings(self) -> Iterator[Remark]:
+        """What is valid, but unwise or will not work on this machine as it is."""
+        yield from ()
+
+
+def all_keys(parts: Iterable[type[OwnKeys]]) -> Any:
+    """One model. Parts share a key by inheriting it, so that it has one type and one default."""
+    fields: dict[str, Any] = {}
+    homes: dict[str, type] = {}
+    for part in parts:
+        for key, field in part.model_fields.items():
+            home = next(each for each in part.__mro__ if key in inspect.get_annotations(each))
+            if homes.setdefault(key, home) is not home:
+                raise TypeError(f"the key {key} is declared by both {homes[key]} and {home}")
+            fields[key] = field.annotation, field
+    return create_model("AllKeys", __base__=Settings, **fields)
+
+
+def misplaced(
+    item: Settings, parts: dict[str, type[OwnKeys]], in_use: Collection[str], kind: str
+) -> Iterator[Remark]:
+    """The keys that belong only to parts which the item does not use."""
+    for key in sorted(item.model_fields_set):
+        users = [name for name, part in parts.items() if key in part.model_fields]
+        if users and not any(name in in_use for name in users):
+            yield key, f"this applies only to {', '.join(users)} {kind}"
+
+
+def unreadable(key: str, read: Callable[[], object]) -> Iterator[Remark]:
+    try:
+        read()
+    except OSError as error:
+        yield key, f"this cannot be read: {error}"

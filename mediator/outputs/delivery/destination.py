@@ -1,0 +1,121 @@
+"""One URL of an output: opening a session to it, and when to try it next."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+
+import structlog
+
+from mediator.notation.endpoint import Endpoint
+from mediator.outputs.context import Context
+from mediator.outputs.delivery.relay import MeterSessions
+from mediator.outputs.delivery.route import Route
+from mediator.outputs.delivery.session import Session, SingleSession
+from mediator.outputs.errors import BrokenError, SessionEndedError
+from mediator.outputs.formats import FORMATS
+from mediator.outputs.transports import TRANSPORTS
+
+_REPEAT_AFTER = 59
+_MOST_PATIENCE = 16
+
+log = structlog.get_logger()
+
+
+class Destination:
+    def __init__(
+        self, route: Route, endpoint: Endpoint, context: Context, wake: Callable[[], None]
+    ) -> None:
+        self.endpoint = endpoint
+        self.not_before = self.failed_at = 0.0
+        self.last_error: str | None = None
+        self.is_muted = False
+        """Its last session ended as the one before, which was not logged again."""
+        self._route, self._context, self._wake = route, context, wake
+        self._interval = route.settings.reconnect or TRANSPORTS[endpoint.scheme].reconnect
+        self._opened_at = 0.0
+        self._patience = 0.5
+        """Doubles with each session that ends soon, and stretches the wait if there is a standby."""
+        self._failures = 0
+        self._logged: dict[str, float] = {}
+        """When each recent cause was logged."""
+
+    def hurry(self) -> None:
+        self.not_before, self._logged = 0, {}
+
+    async def attempt(self, *, prove: bool) -> Session | None:
+        session = self._new_session()
+        try:
+            await session.open()
+            if prove:
+                await session.prove()
+        except BaseException as error:
+            await session.release()
+            if not isinstance(error, Exception):
+                raise
+            self.not_before = time.monotonic() + self._interval
+            self._report("cannot connect", error)
+            self.is_muted = False
+            return None
+        self._opened_at = time.monotonic()
+        self.not_before = self._opened_at + self._interval
+        return session
+
+    def _new_session(self) -> Session:
+        settings = self._route.settings
+        encoder, kind = FORMATS[settings.format_name], TRANSPORTS[self.endpoint.scheme]
+        format_keys, transport_keys = encoder.Keys.among(settings), kind.Keys.among(settings)
+
+        def make(wake: Callable[[], None]) -> Session:
+            transport = kind(self.endpoint, transport_keys, self._context, wake, self._failures)
+            return SingleSession(
+                encoder(format_keys, self._context, transport.lossy, kind.standalone), transport
+            )
+
+        if most := encoder.meter_sessions(format_keys):
+            return MeterSessions(make, self._wake, most)
+        return make(self._wake)
+
+    def ended(self, cause: Exception) -> None:
+        settings = self._route.settings
+        if settings.failover:  # a collector that accepts and then hangs must not win again
+            now = time.monotonic()
+            was_brief = now - self._opened_at < 3 * settings.timeout
+            self._patience = min(2 * self._patience, _MOST_PATIENCE) if was_brief else 0.5
+            self.not_before = now + self._interval * max(1, self._patience)
+        self.is_muted = not self._report("connection ended", cause)
+
+    def _report(self, event: str, error: Exception) -> bool:
+        """Log each new cause at once, and the same one once a minute. True if it was logged."""
+        expected = isinstance(error, SessionEndedError | OSError)
+        cause = self.last_error = str(BrokenError.of(error))
+        self._failures += 1
+        now = self.failed_at = time.monotonic()
+        self._logged = {text: at for text, at in self._logged.items() if now < at + _REPEAT_AFTER}
+        if cause in self._logged:
+            return False
+        self._logged[cause] = now
+        log.warning(
+            event,
+            output=self._route.name,
+            url=str(self.endpoint),
+            cause=cause,
+            next_attempt_in=f"{round(max(0.0, self.not_before - now), 1):g}s",
+            **({} if expected else {"exc_info": error}),
+        )
+        return True
+
+
+async def dial(
+    destinations: Sequence[Destination], hurried: asyncio.Event, *, prove: bool = False
+) -> tuple[Destination, Session]:
+    """The first that answers, however long that takes."""
+    while True:
+        hurried.clear()
+        for each in destinations:
+            if time.monotonic() >= each.not_before and (session := await each.attempt(prove=prove)):
+                return each, session
+        try:
+            async with asyncio.timeout(min(d.not_before for d in destinations) - time.monotonic()):
+                await hurried.wait()
+        except TimeoutError:
+            await asyncio.sleep(0.001)  # the loop's clock is coarser than ours
