@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bench.processes import Process, Rig, Sink, free_port, rig, running
 from mediator.simulation.network import from_meter, meter_address
-from mediator.wire.tinyipfix.dialects import RFC8272, write_data
+from mediator.wire.tinyipfix.writer import write_data
 
 Figures = dict[str, float]
 
@@ -64,7 +64,7 @@ def _latencies(bench: Rig, sink: Sink, meters: int, count: int, rate: int) -> li
         while len(delays) < count and (now := time.monotonic()) < start + count / rate + 10:
             if len(sent) < count and now >= start + len(sent) / rate:
                 message = write_data(
-                    RFC8272, bench.sent // meters, 256, struct.pack("!I8x", bench.sent)
+                    "rfc8272", bench.sent // meters, 256, struct.pack("!I8x", bench.sent)
                 )
                 sock.sendmsg(
                     [message], from_meter(bench.sent % meters), 0, ("127.0.0.1", bench.port)

@@ -47,7 +47,7 @@ def meters(data: bytes) -> None:
             for encoder in FORMATS.values():
                 encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)
         for noisy in (False, True):
-            framer = protocol.framer(None, noisy, ())
+            framer = protocol.framer(None, noisy, (), None)
             framer.feed(data)
             framer.finish()
 

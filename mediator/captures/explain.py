@@ -1,9 +1,12 @@
 """`decode --explain`: a datagram field by field, as the core is about to read it."""
 
+from itertools import pairwise
+
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
 from mediator.core.meter import Meter
-from mediator.core.tinyipfix import data
+from mediator.core.tinyipfix.data import match_sets, read_data
+from mediator.core.tinyipfix.templates import remember, sender_of
 from mediator.model.elements import Profile
 from mediator.model.template import Layout
 from mediator.notation.text import printable
@@ -12,17 +15,9 @@ from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix.records import reader_for
 from mediator.wire.ipfix.values import arrival_time
-from mediator.wire.tinyipfix import dialects
-from mediator.wire.tinyipfix.dialects import DIALECTS, Announcement
-from mediator.wire.tinyipfix.header import Header, read_header, split_datagram
-
-_LOOKUPS = {
-    0: "Ext. SetID, shifted",
-    1: "template",
-    2: "data",
-    3: "data, for arduino",
-    15: "Ext. SetID",
-}
+from mediator.wire.tinyipfix.detection import as_templates
+from mediator.wire.tinyipfix.header import LOOKUPS, Header, read_header, split_datagram
+from mediator.wire.tinyipfix.sets import Set, TemplateMessage
 
 
 class _Page:
@@ -36,6 +31,11 @@ class _Page:
         shown = shown if size <= 8 else shown[:20] + " .."
         print(f"  {self._base + start:4}  {shown:23}  {printable(text)}")
         return start + size
+
+    def set_header(self, each: Set, meaning: str) -> None:
+        if size := each.start - each.at:
+            text = f"Set ID {self._octets[each.at]} ({meaning}), Length {each.end - each.at}"
+            self.row(each.at, size, text)
 
     def fault(self, verb: str, error: MalformedError) -> None:
         print(f"  {verb} at offset {self._base + error.offset} ({error.reason}): {error}")
@@ -72,66 +72,49 @@ def _message(
 ) -> None:
     header = read_header(message)
     _header(page, header)
-    fixed = data.fixed_dialect(meter, of_listener)
-    known = fixed or DIALECTS.get(meter.templates_of(port).dialect or "")
-    found = dialects.read_announcement(message, header, (fixed,) if fixed else dialects.ALL, known)
-    if found:
+    sender = sender_of(meter, port, of_listener)
+    if found := as_templates(message, header, sender):
         print(f"  a template message, dialect {found.dialect.name}")
-        _templates(page, message, header, found, profile)
+        _templates(page, found, profile)
         if found.templates:
-            meter.learn(port, found.dialect.name, {t.id: t.layout for t in found.templates}, 64)
-        reading = data.match_sets(meter, port, message, header, found.dialect, found.other_sets)
+            remember(meter, port, found.dialect, {t.id: t.layout for t in found.templates}, 64)
+        data = match_sets(meter, port, message, header, found.dialect, found.sets)
     else:
-        reading = data.read_data(meter, port, message, header, fixed)
-        print(
-            f"  a data message, dialect {reading.dialect.name if reading.dialect else 'not known'}"
-        )
-    for each, layout, records in reading.fitting:
-        if reading.dialect and reading.dialect.data_set_header:
-            page.row(
-                each.start - 2,
-                2,
-                f"Set ID {each.id - 128} (template {each.id}), Length {each.end - each.start + 2}",
-            )
+        data = read_data(meter, port, message, header, sender)
+        print(f"  a data message, dialect {data.dialect.name if data.dialect else 'not known'}")
+    for each, layout, records in data.fitting:
+        page.set_header(each, f"template {each.id}")
         end = _records(page, each.start, layout, records, profile)
         if end < each.end:
             page.row(end, each.end - end, "padding")
-    for error in reading.skipped:
+    for error in data.skipped:
         page.fault("skipped", error)
-    if reading.rest:
-        print(f"  held: {reading.why}")
+    if data.rest:
+        print(f"  held: {data.why}")
 
 
 def _header(page: _Page, header: Header) -> None:
     has_set_id, is_wide = header.extended_set_id is not None, header.modulus > 256
-    lookup = f"SetID Lookup {header.lookup} ({_LOOKUPS.get(header.lookup, 'reserved')})"
+    lookup = f"SetID Lookup {header.lookup} ({LOOKUPS.get(header.lookup, 'reserved')})"
     at = page.row(0, 2, f"E1 {has_set_id:d}, E2 {is_wide:d}, {lookup}, Length {header.length}")
     at = page.row(at, 1 + is_wide, f"Sequence Number {header.sequence}")
     if has_set_id:
         page.row(at, 1, f"Ext. SetID {header.extended_set_id}")
 
 
-def _templates(
-    page: _Page, message: bytes, header: Header, found: Announcement, profile: Profile
-) -> None:
-    dialect = found.dialect
-    starts = (
-        {each.start: each for each in dialects.read_sets(message, header)}
-        if dialect.template_set_header
-        else {}
-    )
-    for template_id, layout, at in found.templates:
-        if at in starts:
-            page.row(at - 2, 2, f"Set ID 2 (templates), Length {starts[at].end - at + 2}")
-        text = f"Template ID {template_id - dialect.id_offset} ({template_id} in IPFIX), "
-        text += f"Field Count {len(layout.fields)}"
-        position = page.row(at, 2 * dialect.id_octets, text)
+def _templates(page: _Page, found: TemplateMessage, profile: Profile) -> None:
+    sets = {each.start: each for each in found.sets}
+    for template_id, layout, sent_id, offsets in found.templates:
+        if offsets[0] in sets:
+            page.set_header(sets[offsets[0]], "templates")
+        texts = [
+            f"Template ID {sent_id} ({template_id} in IPFIX), Field Count {len(layout.fields)}"
+        ]
         for field in layout.fields:
             element = profile.find(field.enterprise, field.number)
-            size = 2 + dialect.length_octets + 4 * (message[position] >> 7)
-            position = page.row(
-                position, size, f"field {field}" + (f" {element.name}" if element else "")
-            )
+            texts.append(f"field {field}" + (f" {element.name}" if element else ""))
+        for (start, end), text in zip(pairwise(offsets), texts, strict=True):
+            page.row(start, end - start, text)
     for error in found.refused:
         page.fault("rejected", error)
 

@@ -88,7 +88,7 @@ class Traffic:
 
     def _from_octets(self) -> Iterator[Datagram | Problem]:
         protocol = self._protocol(self._data)
-        framer = PROTOCOLS[protocol].framer(self._choices.dialect, True, ())
+        framer = PROTOCOLS[protocol].framer(self._choices.dialect, True, (), None)
         frames = framer.feed(self._data) + framer.finish()
         if all(isinstance(frame, MalformedError) for frame in frames):
             kinds = "pcap, pcapng, hex lines, IPFIX, SenML, or a stream of TinyIPFIX or DTP/DIA"
@@ -152,7 +152,7 @@ class Traffic:
 
     def _stream(self, protocol: str, sequence: int) -> _Stream:
         return _Stream(
-            protocol, PROTOCOLS[protocol].framer(self._choices.dialect, False, ()), sequence
+            protocol, PROTOCOLS[protocol].framer(self._choices.dialect, False, (), None), sequence
         )
 
 

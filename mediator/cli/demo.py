@@ -19,12 +19,12 @@ from mediator.cli.common import CommandError, summary
 from mediator.cli.parser import PROGRAM
 from mediator.config.load import load
 from mediator.daemon.control_client import NotRunningError, ask
-from mediator.simulation.meters import Mote, profile_name
+from mediator.simulation.meters import FIRMWARE, Mote
 from mediator.simulation.network import Network, Radio, meter_address, transmit
 from mediator.wire.ipfix.reader import message_length
-from mediator.wire.tinyipfix import dialects
+from mediator.wire.tinyipfix import DIALECT_NAMES
 
-_METERS = dict(zip(("greenhouse", "cellar", "attic", "workshop"), dialects.ALL, strict=True))
+_METERS = dict(zip(("greenhouse", "cellar", "attic", "workshop"), DIALECT_NAMES, strict=True))
 
 _NEXT_STEPS = """
 To reach a real collector, put its address into a copy of config/minimal.yaml:
@@ -65,7 +65,7 @@ class _Collector(threading.Thread):
 
 def _configuration(folder: Path, collector_port: int, admin_port: int | None) -> dict[str, Any]:
     meters = [
-        {"match": meter_address(number), "name": name, "profile": profile_name(dialect)}
+        {"match": meter_address(number), "name": name, "profile": FIRMWARE[dialect].profile}
         for number, (name, dialect) in enumerate(_METERS.items(), 1)
     ]
     return {

@@ -8,7 +8,7 @@ from typing import Any
 
 from mediator import __version__
 from mediator.notation.amounts import parse_duration
-from mediator.wire.tinyipfix.dialects import DIALECTS
+from mediator.wire.tinyipfix import DIALECT_NAMES
 
 PROGRAM = "tinyipfix-mediator"
 _PROTOCOLS = ("tinyipfix", "dtpdia")
@@ -70,7 +70,7 @@ def _capture(parser: argparse.ArgumentParser) -> None:
         "--port", type=_between(1, 65535), action="append", help="read only packets to this port"
     )
     parser.add_argument("--protocol", choices=_PROTOCOLS, help="default: told by content")
-    parser.add_argument("--dialect", choices=DIALECTS, help="default: detected for each meter")
+    parser.add_argument("--dialect", choices=DIALECT_NAMES, help="default: detected for each meter")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -125,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     simulate.add_argument("--meters", type=_between(1, 1_000_000), default=3, help="how many (3)")
     simulate.add_argument("--protocol", choices=_PROTOCOLS, default="tinyipfix")
-    simulate.add_argument("--dialect", choices=(*DIALECTS, "mixed"), default="rfc8272")
+    simulate.add_argument("--dialect", choices=(*DIALECT_NAMES, "mixed"), default="rfc8272")
     simulate.add_argument(
         "--interval", type=_duration, default=1, help="between a meter's readings (1s)"
     )

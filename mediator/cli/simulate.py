@@ -9,7 +9,7 @@ from mediator.core.protocols import PROTOCOLS
 from mediator.notation.endpoint import Endpoint
 from mediator.simulation.meters import Instrument, Mote, SimulatedMeter
 from mediator.simulation.network import Network, Radio, transmit
-from mediator.wire.tinyipfix import dialects
+from mediator.wire.tinyipfix import DIALECT_NAMES
 
 
 def run(options: argparse.Namespace) -> int:
@@ -20,7 +20,7 @@ def run(options: argparse.Namespace) -> int:
     except ValueError as error:
         raise CommandError(f"--to: {error}", 2) from None
     generator, numbers = random.Random(options.seed), range(1, options.meters + 1)
-    choices = dialects.ALL if options.dialect == "mixed" else (dialects.DIALECTS[options.dialect],)
+    choices = DIALECT_NAMES if options.dialect == "mixed" else (options.dialect,)
     meters: list[SimulatedMeter] = [
         Instrument(n, generator)
         if options.protocol == "dtpdia"

@@ -26,7 +26,7 @@ from mediator.notation.amounts import parse_size
 from mediator.notation.settings import suggestion
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.wire.ipfix import messages as ipfix
-from mediator.wire.tinyipfix.dialects import layout_fault
+from mediator.wire.tinyipfix.sets import layout_fault
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -41,13 +41,13 @@ from mediator.notation.settings import (
 )
 from mediator.outputs.settings import OutputSettings
 from mediator.wire.dtpdia import packets as dtpdia
-from mediator.wire.tinyipfix.dialects import DIALECTS
+from mediator.wire.tinyipfix import DIALECT_NAMES
 
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
 _LISTENER_KEYS: dict[str, type[OwnKeys]] = {name: each.Keys for name, each in LISTENERS.items()}
-_DIALECTS = ("auto", *DIALECTS)
+_DIALECTS = ("auto", *DIALECT_NAMES)
 
 
 def default_state_dir() -> Path:

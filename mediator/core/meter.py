@@ -1,12 +1,11 @@
 """One meter: its templates, its counter and when it was heard."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 from mediator.core.counter import MessageCounter
 from mediator.model.directory import Rule
 from mediator.model.state import MeterState
-from mediator.model.template import FIRST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
-from mediator.wire.tinyipfix.dialects import DIALECTS
+from mediator.model.template import NO_TEMPLATES, Layout, Templates
 from mediator.wire.tinyipfix.shortcut import Shortcut
 
 DUPLICATE_WITHIN = 2000
@@ -89,32 +88,6 @@ class Meter:
             or self.templates.layouts.get(template_id)
             or (self.rule.templates.get(template_id) if self.rule else None)
         )
-
-    def implied_template(self, port: int) -> int:
-        """What Lookup 2 means without a Set Header: 256, unless the meter has only other IDs."""
-        ids = self.templates_of(port).layouts or (self.rule.templates if self.rule else {})
-        return FIRST_TEMPLATE_ID if not ids or FIRST_TEMPLATE_ID in ids else list(ids)[-1]
-
-    def learn(self, port: int, dialect: str, layouts: Mapping[int, Layout], ports: int) -> bool:
-        """Take in what a port has announced, remembering `ports` ports. True if it is news."""
-        current = self.templates
-        if (port, dialect) == (self.port, current.dialect) and (
-            layouts.items() <= current.layouts.items()
-        ):
-            return False
-        merged = {**current.layouts, **self.templates_of(port).layouts, **layouts}
-        # After a reflash to a dialect without Set Headers, a stale 256 would claim all the data.
-        has_restarted = (port, dialect) != (self.port, current.dialect)
-        is_new = layouts.keys().isdisjoint({*current.layouts, FIRST_TEMPLATE_ID})
-        if layouts and has_restarted and is_new and not DIALECTS[dialect].data_set_header:
-            merged.pop(FIRST_TEMPLATE_ID, None)
-        if port != self.port and current.layouts:
-            # Replaced, never changed: the store's thread may be reading the old one.
-            others = {**(self.other_ports or {}), self.port: current}
-            others.pop(port, None)
-            self.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
-        self.port, self.templates = port, Templates.of(dialect, merged)
-        return True
 
     def count_data(
         self, message: bytes, port: int, sequence: int, modulus: int, now: int

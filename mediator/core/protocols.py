@@ -16,8 +16,8 @@ from mediator.wire.tinyipfix import framing as tinyipfix_framing
 class Protocol(NamedTuple):
     port: int
     intake: type[Intake]
-    framer: Callable[[str | None, bool, Iterable[Layout]], Framer]
-    """From the fixed dialect, whether the line may add noise, and layouts known to come bare."""
+    framer: Callable[[str | None, bool, Iterable[Layout], str | None], Framer]
+    """From the fixed dialect, whether the line may add noise, and the sender's layouts and dialect."""
 
 
 PROTOCOLS = {

@@ -15,10 +15,10 @@ from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Site
 from mediator.listeners.network import ip_literal
-from mediator.model.template import NO_TEMPLATES, Layout
+from mediator.model.directory import NO_RULE
+from mediator.model.template import NO_TEMPLATES
 from mediator.system.clock import now
 from mediator.wire.framing import Framer
-from mediator.wire.tinyipfix.dialects import TINYOS
 
 _RETRY_EVERY = 1
 _REMEDIES = {
@@ -139,16 +139,13 @@ class Input:
         return self._intake.policy.allows(address)
 
     def framer(self, *, noisy: bool) -> Framer:
-        dialect = self._intake.policy.dialect
-        bare: list[Layout] = []
-        if noisy:  # the line is the meter, so it is known ahead
-            fleet, key = self._pipeline.fleet, self.site.endpoint.path
-            rule = fleet.directory.rule(key)
-            stored = fleet.meters[key].templates if key in fleet.meters else NO_TEMPLATES
-            dialect = rule.dialect or dialect
-            if (dialect or stored.dialect) == TINYOS.name:
-                bare = [*rule.templates.values(), *stored.layouts.values()]
-        return PROTOCOLS[self.settings.protocol].framer(dialect, noisy, bare)
+        """Only a serial line is noisy. It is the meter, so its rule and templates are known."""
+        fleet, key = self._pipeline.fleet, self.site.endpoint.path
+        rule = fleet.directory.rule(key) if noisy else NO_RULE
+        stored = fleet.meters[key].templates if key in fleet.meters else NO_TEMPLATES
+        layouts = [*rule.templates.values(), *stored.layouts.values()]
+        fixed = rule.dialect or self._intake.policy.dialect
+        return PROTOCOLS[self.protocol].framer(fixed, noisy, layouts, stored.dialect)
 
     def broken(self, cause: str) -> None:
         self.close()

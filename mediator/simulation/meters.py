@@ -5,17 +5,12 @@ import random
 import struct
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mediator.model.template import Field, Layout
 from mediator.wire.dtpdia import packets as dtpdia
-from mediator.wire.tinyipfix.dialects import (
-    MICROPYTHON,
-    TINYOS,
-    Dialect,
-    write_data,
-    write_template,
-)
+from mediator.wire.tinyipfix.writer import write_data, write_template
 
 _TEMPLATE_EVERY = 10
 
@@ -54,52 +49,67 @@ def _layout(enterprise: int, *fields: tuple[int, int]) -> Layout:
     return Layout.of(Field(enterprise, number, length) for number, length in fields)
 
 
-_LAYOUTS = {
-    "contiki-telosb": _layout(0xF0AA00AA, (0xA0, 2), (0xA1, 2), (0xA4, 2), (0xA6, 2)),
-    "contiki-openmote": _layout(0x12345678, (0xB0, 2), (0xB1, 2), (0xB2, 2), (0xB3, 4), (0xB4, 2)),
-    "micropython-esp32": _layout(0xABCDABCD, (1, 2), (2, 4), (3, 19)),
+class _Sample(NamedTuple):
+    node: int
+    step: int
+    uptime: float
+    temperature: float
+    humidity: float
+
+
+def _telosb(now: _Sample) -> bytes:
+    temperature, humidity = round(100 * now.temperature + 3970), round(30 * now.humidity + 10)
+    return struct.pack("!4H", temperature, humidity, max(2200, 2980 - now.step // 20), now.node)
+
+
+def _openmote(now: _Sample) -> bytes:
+    values = now.temperature, now.humidity, 90 + 8 * now.temperature
+    return struct.pack("!hHHIH", *(round(100 * v) for v in values), int(now.uptime), now.node)
+
+
+def _esp32(now: _Sample) -> bytes:
+    clock = time.strftime("%Y-%m-%d-%H-%M-%S", time.gmtime()).encode()
+    return struct.pack("!Hf19s", now.node, round(now.temperature, 1), clock)
+
+
+class Firmware(NamedTuple):
+    profile: str
+    layout: Layout
+    record: Callable[[_Sample], bytes]
+    counts_templates: bool = True
+    template_sequence: int | None = None
+    """If it gives all its templates one Sequence Number."""
+
+
+_TELOSB = _layout(0xF0AA00AA, (0xA0, 2), (0xA1, 2), (0xA4, 2), (0xA6, 2))
+_OPENMOTE = _layout(0x12345678, (0xB0, 2), (0xB1, 2), (0xB2, 2), (0xB3, 4), (0xB4, 2))
+_ESP32 = _layout(0xABCDABCD, (1, 2), (2, 4), (3, 19))
+FIRMWARE = {
+    "rfc8272": Firmware("contiki-openmote", _OPENMOTE, _openmote),
+    "tinyos": Firmware("contiki-telosb", _TELOSB, _telosb, False, 0xFF),
+    "micropython": Firmware("micropython-esp32", _ESP32, _esp32),
+    "arduino": Firmware("contiki-openmote", _OPENMOTE, _openmote, False),
 }
-
-
-def profile_name(dialect: Dialect) -> str:
-    return {TINYOS: "contiki-telosb", MICROPYTHON: "micropython-esp32"}.get(
-        dialect, "contiki-openmote"
-    )
+"""What stands in for each dialect."""
 
 
 class Mote(SimulatedMeter):
-    def __init__(self, number: int, generator: random.Random, dialect: Dialect) -> None:
+    def __init__(self, number: int, generator: random.Random, dialect: str) -> None:
         super().__init__(number, generator)
         self._dialect, self._sequence = dialect, 0
 
     def messages(self, step: int, uptime: float) -> list[Message]:
-        dialect, messages = self._dialect, []
+        dialect, firmware, messages = self._dialect, FIRMWARE[self._dialect], []
         if step % _TEMPLATE_EVERY == 0:
-            sequence = 0xFF if dialect is TINYOS else self._sequence  # as Contiki does
-            messages.append(
-                Message(write_template(dialect, sequence, 256, _LAYOUTS[profile_name(dialect)]), 0)
-            )
-            self._sequence += dialect is not TINYOS and dialect.counts_templates is not False
+            sequence = firmware.template_sequence or self._sequence
+            messages.append(Message(write_template(dialect, sequence, 256, firmware.layout), 0))
+            self._sequence += firmware.counts_templates
+        sample = _Sample(self.number % 65536, step, uptime, *self.climate.measure(step))
         messages.append(
-            Message(write_data(dialect, self._sequence, 256, self._record(step, uptime)), 1)
+            Message(write_data(dialect, self._sequence, 256, firmware.record(sample)), 1)
         )
         self._sequence += 1
         return messages
-
-    def _record(self, step: int, uptime: float) -> bytes:
-        (temperature, humidity), node = self.climate.measure(step), self.number % 65536
-        if self._dialect is TINYOS:
-            battery = max(2200, 2980 - step // 20)
-            return struct.pack(
-                "!4H", round(100 * temperature + 3970), round(30 * humidity + 10), battery, node
-            )
-        if self._dialect is MICROPYTHON:
-            clock = time.strftime("%Y-%m-%d-%H-%M-%S", time.gmtime()).encode()
-            return struct.pack("!Hf19s", node, round(temperature, 1), clock)
-        light = round(100 * (90 + 8 * temperature))
-        return struct.pack(
-            "!hHHIH", round(100 * temperature), round(100 * humidity), light, int(uptime), node
-        )
 
 
 class Instrument(SimulatedMeter):

@@ -67,7 +67,7 @@ def test_a_16_bit_counter_wraps_and_reboots():
 
 def test_the_counter_is_unwrapped_and_a_late_message_keeps_its_number():
     core = run(["0", 254, 255, 1, 0, 2])
-    assert [item[4] for item in core.data_sets] == [254, 255, 257, 256, 258]
+    assert [each.counter for each in core.data_sets] == [254, 255, 257, 256, 258]
 
 
 def test_a_repeated_frame_counts_as_duplicated():

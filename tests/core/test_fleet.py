@@ -36,7 +36,7 @@ def test_a_configured_domain_is_taken_from_the_meter_that_had_it():
         Directory([Rule(Prefix.parse("10.0.0.2"), domain=first)]), core.fleet.limits
     )
     core.send(template(), data(1), address="10.0.0.2").send(data(2))
-    assert [item[1] == first for item in core.data_sets] == [True, True, False]
+    assert [each.domain == first for each in core.data_sets] == [True, True, False]
 
 
 def test_past_the_meter_limit_known_and_listed_meters_keep_working():

@@ -32,7 +32,7 @@ def test_each_dialect_is_read_with_the_template_first_or_last(dialect, fixed, or
         *in_dialect(dialect, PAIR, b"abcdefghij")[::order]
     )
     assert core.records == [b"abcde", b"fghij"]
-    assert (core.data_sets[0][2], core.data_sets[0][3].fields) == (256, PAIR)
+    assert (core.data_sets[0].template_id, core.data_sets[0].layout.fields) == (256, PAIR)
     assert core.meter().templates.dialect == dialect
 
 
@@ -62,7 +62,7 @@ def test_a_template_set_is_found_under_any_hint(lookup, extended):
 def test_without_a_set_header_the_message_header_names_the_template(template_id, lookup, extended):
     announcement = message(1, 0, struct.pack("!HH", template_id, 1) + specifiers(COUNT))
     core = Core().send(announcement, message(lookup, 1, ONE, extended))
-    assert (core.numbers, core.data_sets[0][2]) == ([1], template_id)
+    assert (core.numbers, core.data_sets[0].template_id) == ([1], template_id)
 
 
 def test_tinyos_readings_that_look_like_a_template_are_readings():
@@ -75,7 +75,7 @@ def test_several_templates_sets_and_messages_are_all_read():
     both = message(1, 0, tiny_set(2, b"\x80\1" + specifiers(COUNT) + b"\xff\2" + specifiers(PAIR)))
     sets = message(2, 1, tiny_set(128, ONE) + tiny_set(255, b"abcde"))
     core = Core().send(both + sets + data(2) + bytes(5))
-    assert [(item[2], item[5]) for item in core.data_sets] == [
+    assert [(each.template_id, each.records) for each in core.data_sets] == [
         (256, ONE),
         (383, b"abcde"),
         (256, b"\0\0\0\2"),
@@ -198,13 +198,13 @@ def test_ports_that_announce_different_layouts_each_keep_their_own():
     core.send(data(1), port=1).send(message(2, 2, ONE), port=3).send(data(3), port=2).send(
         message(2, 4, ONE), port=4
     )
-    assert [item[3].fields for item in core.data_sets] == [COUNT, other, COUNT, other]
+    assert [each.layout.fields for each in core.data_sets] == [COUNT, other, COUNT, other]
 
 
 def test_identify_by_port_makes_each_port_a_meter():
     core = Core(by_port=True).send(template(), data(1), port=5).send(template(), data(1), port=6)
-    assert [item[0] for item in core.data_sets] == ["10.0.0.1:5", "10.0.0.1:6"]
-    assert core.data_sets[0][1] != core.data_sets[1][1]
+    assert [each.meter for each in core.data_sets] == ["10.0.0.1:5", "10.0.0.1:6"]
+    assert core.data_sets[0].domain != core.data_sets[1].domain
 
 
 def test_a_repeated_frame_is_dropped_only_within_two_seconds_and_once_the_counter_has_moved():
@@ -277,13 +277,13 @@ def bare_template(template_id, fields):
 def test_bare_data_follows_a_reflash_to_another_template_id(rules, before, port):
     new = ((32473, 9, 4),)
     core = Core(rules).send(before).send(bare_template(301, new), message(2, 5, ONE), port=port)
-    assert (core.data_sets[-1][2], core.data_sets[-1][3].fields) == (301, new)
+    assert (core.data_sets[-1].template_id, core.data_sets[-1].layout.fields) == (301, new)
 
 
 def test_beside_template_256_lookup_2_keeps_its_meaning_and_the_log_says_so():
     core = Core().send(bare_template(256, COUNT), bare_template(512, PAIR))
     core.send(message(2, 1, ONE), message(0, 2, b"abcde", 2))
-    assert [item[2] for item in core.data_sets] == [256, 512]
+    assert [each.template_id for each in core.data_sets] == [256, 512]
     assert any(
         "still read as template 256" in notice.event for notice in core.ledger.take_notices()
     )

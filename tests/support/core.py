@@ -1,5 +1,7 @@
 """The mediator's core and formats, driven with bytes and a time."""
 
+from collections import namedtuple
+
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
@@ -11,6 +13,7 @@ from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
 
 START = 1_800_000_000_000
+DataSet = namedtuple("DataSet", "meter domain template_id layout counter records")
 
 
 class Core:
@@ -41,11 +44,11 @@ class Core:
 
     @property
     def data_sets(self):
-        return [item for entry in self.entries for item in entry.data_sets]
+        return [DataSet(*each) for entry in self.entries for each in entry.data_sets]
 
     @property
     def records(self):
-        return [record for item in self.data_sets for record in item[3].split(item[5])]
+        return [record for each in self.data_sets for record in each.layout.split(each.records)]
 
     @property
     def numbers(self):

@@ -1,18 +1,26 @@
-"""TinyIPFIX messages: templates are learnt, data is forwarded or held."""
+"""TinyIPFIX messages: templates are learnt, data is forwarded or held.
+
+A shortcut spares reading a datagram in full. It is found by the datagram's sender, or else by its
+likeness to one from another meter, without which a large fleet loses datagrams at each start.
+"""
 
 import struct
 from collections.abc import Hashable, Sequence
-from functools import lru_cache
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
 from mediator.core.meter import Meter
-from mediator.core.tinyipfix import data
-from mediator.core.tinyipfix.templates import learn_templates
-from mediator.model.template import FIRST_TEMPLATE_ID, Layout
+from mediator.core.tinyipfix.data import (
+    DataMessage,
+    admit_by_data,
+    forward,
+    match_sets,
+    read_data,
+    release_held,
+)
+from mediator.core.tinyipfix.templates import learn_templates, sender_of
 from mediator.wire.errors import MalformedError
-from mediator.wire.tinyipfix import dialects
-from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
+from mediator.wire.tinyipfix.detection import as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
 from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
 
@@ -30,10 +38,9 @@ class TinyIpfixIntake(Intake):
         self.fleet.shortcuts[:] = [s for s in self.fleet.shortcuts if s is not self._by_sender]
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
-        """The hot loop. See `shortcut`; whatever does not match one is read in full."""
+        """The hot loop: `_take` for the usual case."""
         lookup, append, ledger = self._by_sender.get, self.fleet.data_sets.append, self.fleet.ledger
         usual = len(datagrams)
-        number: int | None
         for sender, datagram in zip(senders, datagrams, strict=True):
             meter = lookup(sender)
             if meter is not None and (shortcut := meter.shortcut) is not None:
@@ -43,24 +50,17 @@ class TinyIpfixIntake(Intake):
                 except struct.error:
                     its_lead = None
                 if its_lead == lead and its_framing == framing:
-                    meter.last_heard = now
-                    meter.messages += 1
                     counter = meter.counter
-                    following = counter.value + 1
-                    if following & mask == sequence and counter.steady:
-                        number = counter.value = following
+                    number = counter.value + 1
+                    if number & mask == sequence and counter.steady:
+                        counter.value = number
+                        meter.messages += 1
                         meter.last_data = datagram
-                        meter.last_data_time = now
-                    else:
-                        number = meter.count_data(
-                            datagram, meter.last_port, sequence, mask + 1, now
-                        )
-                    if number is None:
-                        usual -= 1
-                        ledger.received += 1
-                        ledger.duplicate += 1
-                    else:
+                        meter.last_heard = meter.last_data_time = now
                         append((meter.key, meter.domain, template_id, layout, number, records))
+                    else:
+                        usual -= 1
+                        self._take(shortcut, meter, meter.last_port, datagram, now)
                     continue
             usual -= 1
             self._read_datagram(sender, datagram, now)
@@ -75,9 +75,10 @@ class TinyIpfixIntake(Intake):
         try:
             self.check_allowed(address)
             meter = self.find(address, port, now)
+            meter.shortcut = None
             shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
-            if shortcut and self._borrow(shortcut, meter, port, datagram, now):
-                self._remember(meter, sender, port, shortcut)
+            if shortcut and self._take(shortcut, meter, port, datagram, now):
+                self._give(shortcut, meter, sender)
                 return
             for message in split_datagram(datagram):
                 ledger.received += 1
@@ -85,84 +86,65 @@ class TinyIpfixIntake(Intake):
                     shortcut = self._read_message(meter, port, message, now)
                 except (MalformedError, RefusedError) as error:
                     ledger.drop(meter.key, error.reason, error, now)
-                else:
-                    self._remember(meter, sender, port, shortcut)
-                    if shortcut and meter.domain and meter.last_data == datagram:
-                        if len(self._by_likeness) >= _LIKENESSES:
-                            self._by_likeness.clear()
-                        self._by_likeness[_likeness(meter, port, datagram)] = shortcut
+                    continue
+                if shortcut and message == datagram:
+                    if len(self._by_likeness) >= _LIKENESSES:
+                        self._by_likeness.clear()
+                    self._by_likeness[_likeness(meter, port, datagram)] = shortcut
+                    self._give(shortcut, meter, sender)
         except (MalformedError, RefusedError) as error:
             self.reject(address, error.reason, error, now)
 
-    def _borrow(
-        self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int
-    ) -> bool:
-        """Use what was found for a like meter, so that a restart is no slower than any other day."""
+    def _take(self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int) -> bool:
+        """For a datagram with the shortcut's length and lead. False if its framing differs."""
         unpack, _, framing, mask, template_id, layout = shortcut
         _, sequence, its_framing, records = unpack(datagram)
         if its_framing != framing:
             return False
+        fleet = self.fleet
+        fleet.ledger.received += 1
         meter.last_heard = now
         meter.messages += 1
-        ledger, number = (
-            self.fleet.ledger,
-            meter.count_data(datagram, port, sequence, mask + 1, now),
-        )
-        ledger.received += 1
+        number = meter.count_data(datagram, port, sequence, mask + 1, now)
         if number is None:
-            ledger.duplicate += 1
+            fleet.ledger.duplicate += 1
         else:
-            ledger.forwarded += 1
-            self.fleet.data_sets.append(
-                (meter.key, meter.domain, template_id, layout, number, records)
-            )
+            fleet.ledger.forwarded += 1
+            fleet.data_sets.append((meter.key, meter.domain, template_id, layout, number, records))
         return True
 
-    def _remember(
-        self, meter: Meter, sender: Hashable, port: int, shortcut: Shortcut | None
-    ) -> None:
+    def _give(self, shortcut: Shortcut, meter: Meter, sender: Hashable) -> None:
         """A meter has one shortcut, for the sender and the listener that were last heard."""
         if self._by_sender.get(sender) is not meter:
             for shortcuts in self.fleet.shortcuts if meter.sender else ():
                 if shortcuts.get(meter.sender) is meter:
                     del shortcuts[meter.sender]
-            if meter.domain:
-                self._by_sender[sender] = meter
-                meter.sender = sender
-        if not meter.last_data:
-            meter.last_port = port
-        meter.shortcut = shortcut if port == meter.last_port else None
+            self._by_sender[sender], meter.sender = meter, sender
+        meter.shortcut = shortcut
 
     def _read_message(self, meter: Meter, port: int, message: bytes, now: int) -> Shortcut | None:
-        header = read_header(message)
-        fixed = data.fixed_dialect(meter, self.policy.dialect)
-        known = fixed or DIALECTS.get(meter.templates_of(port).dialect or "")
+        """Returns a shortcut for its like, if it is plain data."""
+        fleet, dialect = self.fleet, self.policy.dialect
+        header, sender = read_header(message), sender_of(meter, port, dialect)
         meter.last_heard = now
         meter.messages += 1
-        announcement = dialects.read_announcement(
-            message, header, (fixed,) if fixed else dialects.ALL, known
-        )
-        if announcement is None:
-            reading = data.read_data(meter, port, message, header, fixed)
-            if data.admit_by_data(self.fleet, meter, port, reading, now):
-                data.release_held(self.fleet, meter, fixed, now)
-            self._pass_on(meter, port, message, header, reading, now)
-            return _shortcut_after(message, header, reading)
-        if learn_templates(self.fleet, meter, port, header, announcement, now):
-            data.release_held(self.fleet, meter, fixed, now)
-        dialect, others = announcement.dialect, announcement.other_sets
-        if others:  # RFC 8272 forbids other Sets beside templates, but their meaning is plain
-            reading = data.match_sets(meter, port, message, header, dialect, others)
-            if reading.fitting or reading.rest:
-                self._pass_on(meter, port, message, header, reading, now)
-                return None
-            for error in reading.skipped:
-                self.fleet.ledger.skip(meter.key, error.reason, error, now)
-        self.fleet.ledger.template += 1
-        template_id = announcement.templates[0].id
-        return _expected_shortcut(
-            dialect, header.modulus, template_id, meter.layout(port, template_id)
-        )
+        found = as_templates(message, header, sender)
+        if found is None:
+            data = read_data(meter, port, message, header, sender)
+            if admit_by_data(fleet, meter, port, data, now):
+                release_held(fleet, meter, dialect, now)
+            self._pass_on(meter, port, message, header, data, now)
+            return _shortcut_after(message, header, data)
+        if learn_templates(fleet, meter, port, header, found, now):
+            release_held(fleet, meter, dialect, now)
+        data = match_sets(meter, port, message, header, found.dialect, found.sets)
+        if data.fitting or data.rest:
+            self._pass_on(meter, port, message, header, data, now)
+            return None
+        for error in data.skipped:
+            fleet.ledger.skip(meter.key, error.reason, error, now)
+        fleet.ledger.template += 1
+        return None
 
     def _pass_on(
         self,
@@ -170,7 +152,7 @@ class TinyIpfixIntake(Intake):
         port: int,
         message: bytes,
         header: Header,
-        reading: data.Reading,
+        data: DataMessage,
         now: int,
     ) -> None:
         ledger = self.fleet.ledger
@@ -178,16 +160,16 @@ class TinyIpfixIntake(Intake):
         if number is None:
             ledger.duplicate += 1
             return
-        data.forward(self.fleet, meter, port, reading, number, now)
-        if reading.rest is None:
+        forward(self.fleet, meter, port, data, number, now)
+        if data.rest is None:
             ledger.forwarded += 1
         else:
-            ledger.tell("warning", "data held for a template", meter.key, now, cause=reading.why)
-            self.fleet.hold(meter, port, number, reading.rest, now)
+            ledger.tell("warning", "data held for a template", meter.key, now, cause=data.why)
+            self.fleet.hold(meter, port, number, data.rest, now)
 
 
 def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
-    """All that the reading of a datagram depends on, but for its framing."""
+    """All that decides how a datagram is read, but for its framing."""
     rule, own = meter.rule, meter.templates_of(port) if meter.other_ports else None
     shared = (
         (rule.dialect, *rule.templates.items())
@@ -197,28 +179,10 @@ def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
     return meter.templates, own, shared, len(datagram), datagram[:2]
 
 
-def _shortcut_after(message: bytes, header: Header, reading: data.Reading) -> Shortcut | None:
-    if len(reading.fitting) != 1 or reading.dialect is None:
-        return None
-    each, layout, records = reading.fitting[0]
-    start = header.size + 2 * reading.dialect.data_set_header
-    if start + len(records) != len(message) or header.set_id == TEMPLATE_SET:
-        return None
-    return shortcut_for(message, header, start, each.id, layout)
-
-
-@lru_cache(maxsize=1024)
-def _expected_shortcut(
-    dialect: Dialect, modulus: int, template_id: int, layout: Layout | None
-) -> Shortcut | None:
-    """Guess that single records follow, so that a whole fleet can start at full speed."""
-    if layout is None or (not dialect.data_set_header and template_id != FIRST_TEMPLATE_ID):
-        return None
-    record = bytes(layout.record_length)
-    try:
-        message = dialects.write_data(dialect, 0, template_id, record, wide=modulus > 256)
-    except ValueError:
-        return None
-    return shortcut_for(
-        message, read_header(message), len(message) - len(record), template_id, layout
-    )
+def _shortcut_after(message: bytes, header: Header, data: DataMessage) -> Shortcut | None:
+    """Only for a message that is one Data Set of whole records."""
+    match data.fitting:
+        case [(only, layout, records)] if header.set_id != TEMPLATE_SET:
+            if only.at == header.size and only.start + len(records) == len(message):
+                return shortcut_for(message, header, only.start, only.id, layout)
+    return None

@@ -1,24 +1,63 @@
-"""Taking in the templates that a meter announces."""
+"""The templates that a meter announces, and what they tell of its later messages."""
 
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
+from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
-from mediator.model.template import FIRST_TEMPLATE_ID, Layout
-from mediator.wire.tinyipfix.dialects import Announcement
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
+from mediator.wire.tinyipfix.detection import Sender
+from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import Header
+from mediator.wire.tinyipfix.sets import TemplateMessage
+
+
+def sender_of(meter: Meter, port: int, of_listener: str | None) -> Sender:
+    rule, templates = meter.rule or NO_RULE, meter.templates_of(port)
+    # Bare data follows template 256, unless the meter has only other IDs.
+    ids = templates.layouts or rule.templates
+    return Sender(
+        DIALECTS.get(rule.dialect or of_listener or ""),
+        DIALECTS.get(templates.dialect or ""),
+        partial(meter.layout, port),
+        bool(rule.templates),
+        FIRST_TEMPLATE_ID if not ids or FIRST_TEMPLATE_ID in ids else list(ids)[-1],
+    )
+
+
+def remember(
+    meter: Meter, port: int, dialect: Dialect, layouts: Mapping[int, Layout], ports: int
+) -> bool:
+    """Take in what a port has announced, remembering `ports` ports. True if it is news."""
+    current = meter.templates
+    has_restarted = (port, dialect.name) != (meter.port, current.dialect)
+    if not has_restarted and layouts.items() <= current.layouts.items():
+        return False
+    merged = {**current.layouts, **meter.templates_of(port).layouts, **layouts}
+    # After a reflash to bare data, a stale 256 would claim all of it.
+    is_new = layouts.keys().isdisjoint({*current.layouts, FIRST_TEMPLATE_ID})
+    if layouts and has_restarted and is_new and not dialect.data_set_header:
+        merged.pop(FIRST_TEMPLATE_ID, None)
+    if port != meter.port and current.layouts:
+        # Replaced, never changed: the store's thread may be using the old one.
+        others = {**(meter.other_ports or {}), meter.port: current}
+        others.pop(port, None)
+        meter.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
+    meter.port, meter.templates = port, Templates.of(dialect.name, merged)
+    return True
 
 
 def learn_templates(
-    fleet: Fleet, meter: Meter, port: int, header: Header, found: Announcement, now: int
+    fleet: Fleet, meter: Meter, port: int, header: Header, found: TemplateMessage, now: int
 ) -> bool:
     """True if anything was news. Raises, having changed nothing, if no template can be taken."""
     refused = [(error.reason, str(error)) for error in found.refused]
     layouts: dict[int, Layout] = {}
     known = meter.templates.layouts
     room = fleet.limits.templates_per_meter - len(known)
-    for template_id, layout, _ in found.templates:
+    for template_id, layout, _, _ in found.templates:
         is_new = template_id not in known and template_id not in layouts
         if is_new and (room := room - 1) < 0:
             refused.append(
@@ -56,9 +95,8 @@ def learn_templates(
         if before:
             meter.counter.restart()
     meter.counter.count_template(header.sequence, header.modulus, found.dialect.counts_templates)
-    if not meter.learn(port, found.dialect.name, layouts, fleet.limits.ports_per_meter):
+    if not remember(meter, port, found.dialect, layouts, fleet.limits.ports_per_meter):
         return False
-    meter.shortcut = None
     fleet.mark(meter)
     return True
 

@@ -9,7 +9,7 @@ from mediator.notation.settings import (
 )
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
-from mediator.wire.tinyipfix.dialects import MAX_SET_CONTENT, RFC8272, write_data, write_template
+from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_template
 
 
 class TinyIpfixEncoder(Encoder):
@@ -46,14 +46,15 @@ class TinyIpfixEncoder(Encoder):
         if layout.record_length > MAX_SET_CONTENT:
             raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
         if self._told.get(template_id) is not layout:
-            template = write_template(RFC8272, self._sequence, template_id, layout)
+            template = write_template("rfc8272", self._sequence, template_id, layout)
             parcel.add(template, data_set, essential=True)
             self._told[template_id] = layout
             self._sequence += 1
         step = MAX_SET_CONTENT // layout.record_length * layout.record_length
         for at in range(0, len(records), step):
             parcel.add(
-                write_data(RFC8272, self._sequence, template_id, records[at : at + step]), data_set
+                write_data("rfc8272", self._sequence, template_id, records[at : at + step]),
+                data_set,
             )
             self._sequence += 1
             self._until_refresh -= 1

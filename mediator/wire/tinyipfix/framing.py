@@ -5,26 +5,32 @@ from collections.abc import Iterable
 from mediator.model.template import Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
-from mediator.wire.tinyipfix import dialects
-from mediator.wire.tinyipfix.dialects import DIALECTS, TINYOS, Announcement, Dialect
+from mediator.wire.tinyipfix.detection import Sender, as_templates
+from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import (
     FIRST_DATA_SET,
     LOOKUP_DATA,
     LOOKUP_TEMPLATE,
+    LOOKUPS,
     TEMPLATE_SET,
     lengths,
     read_header,
     refuse_foreign,
 )
+from mediator.wire.tinyipfix.sets import read_sets
 
-_LOOKUPS_IN_USE = (0, 1, 2, 3, 15)
 _SENSELESS_IN_A_ROW = 3
 
 
-def framer(dialect: str | None, noisy: bool, bare: Iterable[Layout] = ()) -> Framer:
-    """`bare` are the layouts in which the sender is known to send data without Set Headers."""
-    fixed = DIALECTS.get(dialect or "")
-    return SerialFramer(fixed, bare) if noisy else LengthFramer()
+def framer(
+    fixed: str | None, noisy: bool, layouts: Iterable[Layout] = (), spoken: str | None = None
+) -> Framer:
+    """On a noisy line it helps to know the sender's layouts, and the dialect that it has spoken."""
+    if not noisy:
+        return LengthFramer()
+    known = DIALECTS.get(fixed or spoken or "")
+    is_bare = known and not known.data_set_header
+    return SerialFramer(DIALECTS.get(fixed or ""), layouts if is_bare else ())
 
 
 class LengthFramer(Framer):
@@ -63,7 +69,7 @@ class LengthFramer(Framer):
         header = read_header(message)
         try:
             if header.set_id is None:
-                dialects.read_sets(message, header)
+                read_sets(message, header)
             self._senseless = 0
         except MalformedError:
             self._senseless += 1
@@ -80,24 +86,22 @@ class SerialFramer(SearchingFramer):
 
     def __init__(self, fixed: Dialect | None, bare: Iterable[Layout]) -> None:
         super().__init__()
-        self._fixed = fixed
+        self._sender = Sender(fixed)
+        self._may_have_sets = fixed is None or fixed.data_set_header
+        self._may_be_bare = fixed is None or not fixed.data_set_header
         self._bare_records = {layout.record_length for layout in bare}
 
-    def _announcement(self, message: bytes) -> Announcement | None:
-        candidates = (self._fixed,) if self._fixed else dialects.ALL
-        return dialects.read_announcement(message, read_header(message), candidates, self._fixed)
-
     def accepted(self, message: bytes) -> None:
-        if (found := self._announcement(message)) and found.templates:
+        if (found := as_templates(message, read_header(message), self._sender)) and found.templates:
             self._bare_records |= {each.layout.record_length for each in found.templates}
             if found.dialect.data_set_header:
                 self._bare_records.clear()
 
     def probe(self, at: int) -> tuple[Evidence, int]:
-        octets, fixed = self.buffer, self._fixed
+        octets = self.buffer
         noise = MalformedError("noise", "octets that are no message", at)
         lookup = octets[at] >> 2 & 15
-        if lookup not in _LOOKUPS_IN_USE:
+        if lookup not in LOOKUPS:
             raise noise
         if len(octets) - at < 2:
             return Evidence.INCOMPLETE, 0
@@ -105,8 +109,8 @@ class SerialFramer(SearchingFramer):
         if length < size or (length == size and lookup != LOOKUP_DATA):
             raise noise
         message = octets[at : at + length]
-        has_sets = _may_be_sets(message, size, length) and fixed is not TINYOS
-        may_be_bare = lookup == LOOKUP_DATA and fixed in (None, TINYOS)
+        has_sets = _may_be_sets(message, size, length) and self._may_have_sets
+        may_be_bare = lookup == LOOKUP_DATA and self._may_be_bare
         first = message[size] if len(message) > size else FIRST_DATA_SET
         may_be_template = lookup == LOOKUP_TEMPLATE and first > 0
         if not (has_sets or may_be_bare or may_be_template):
@@ -114,7 +118,7 @@ class SerialFramer(SearchingFramer):
         if len(message) < length:
             return Evidence.INCOMPLETE, 0
         try:
-            found = self._announcement(message)
+            found = as_templates(message, read_header(message), self._sender)
         except MalformedError:
             raise noise from None
         if found or (has_sets and length > size and first != TEMPLATE_SET):

@@ -10,6 +10,14 @@ MAX_MESSAGE = 1023
 SHORTEST_HEADER = 3
 TEMPLATE_SET, OPTIONS_TEMPLATE_SET, FIRST_DATA_SET = 2, 3, 128
 LOOKUP_SHIFTED, LOOKUP_TEMPLATE, LOOKUP_DATA, LOOKUP_UNSHIFTED = 0, 1, 2, 15
+LOOKUPS = {
+    0: "Ext. SetID, shifted",
+    1: "template",
+    2: "data",
+    3: "data, for arduino",
+    15: "Ext. SetID",
+}
+"""Those that meters use, with their meanings."""
 
 _FOREIGN_VERSIONS = {
     1: "NetFlow v1",
@@ -60,16 +68,14 @@ def read_header(message: bytes) -> Header:
     return Header(first >> 2 & 15, length, message[2], 256, extended, size)
 
 
-def write_message(
-    lookup: int, sequence: int, body: bytes, *, wide: bool = False, extended: int | None = None
-) -> bytes:
-    tail = (sequence & 0xFFFF).to_bytes(2) if wide else bytes([sequence & 0xFF])
+def write_message(lookup: int, sequence: int, body: bytes, extended: int | None = None) -> bytes:
+    tail = bytes([sequence & 0xFF])
     if extended is not None:
         tail += bytes([extended])
     length = 2 + len(tail) + len(body)
     if length > MAX_MESSAGE:
         raise ValueError(f"a message of {length} octets is longer than {MAX_MESSAGE}")
-    flags = (E2 if wide else 0) | (0 if extended is None else E1)
+    flags = 0 if extended is None else E1
     return (flags | lookup << 10 | length).to_bytes(2) + tail + body
 
 

@@ -1,0 +1,177 @@
+"""The one place that decides which dialect a message is in, and whether it is templates or data.
+
+A template message shows its dialect by its structure. Data does not, so it is read as its sender
+has spoken before. A dialect that the configuration fixes is the only one that is tried. The rules
+are numbered, and apply in their order.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from mediator.model.template import FIRST_TEMPLATE_ID
+from mediator.wire.errors import MalformedError
+from mediator.wire.tinyipfix.dialects import (
+    ARDUINO,
+    DIALECTS,
+    MICROPYTHON,
+    RFC8272,
+    TINYOS,
+    Dialect,
+)
+from mediator.wire.tinyipfix.header import (
+    FIRST_DATA_SET,
+    TEMPLATE_SET,
+    Header,
+    is_zero,
+    read_header,
+)
+from mediator.wire.tinyipfix.sets import (
+    Set,
+    TemplateMessage,
+    read_data_sets,
+    read_sets,
+    read_templates,
+)
+
+
+class Sender(NamedTuple):
+    """All that the rules know beside the message itself."""
+
+    fixed: Dialect | None = None
+    spoken: Dialect | None = None
+    """The dialect of its templates so far."""
+    has_template: Callable[[int], object] = lambda _: False
+    has_pre_shared: bool = False
+    implied: int = FIRST_TEMPLATE_ID
+    """The template that its bare data follows."""
+
+
+def as_templates(message: bytes, header: Header, sender: Sender) -> TemplateMessage | None:
+    """None for a data message. Raises MalformedError for broken templates."""
+    known = sender.fixed or sender.spoken
+    if header.set_id != TEMPLATE_SET:
+        # 1. Bare records may look like anything, so their sender's header is believed.
+        if known is TINYOS and header.set_id is not None:
+            return None
+        # 2. Under any other header, only a Set Header can say that templates follow.
+        if TEMPLATE_SET not in message[header.size :]:
+            return None
+    # A fleet repeats a few templates all its life, and only the Sequence Number differs.
+    width = 1 + (header.modulus > 256)
+    return _as_templates(message[:2] + bytes(width) + message[2 + width :], sender.fixed, known)
+
+
+@lru_cache(maxsize=256)
+def _as_templates(
+    message: bytes, fixed: Dialect | None, known: Dialect | None
+) -> TemplateMessage | None:
+    header = read_header(message)
+
+    def read_as(dialect: Dialect) -> TemplateMessage | MalformedError | None:
+        # 3. Field Lengths of 8 bits fit too easily, so micropython also needs its own Lookup.
+        if not fixed and dialect is MICROPYTHON and header.lookup != dialect.template_lookup:
+            return None
+        try:
+            return read_templates(message, header, dialect)
+        except MalformedError as error:
+            return error
+
+    # 4. The first dialect that reads it without a fault wins, and an exact fit beats padding.
+    outcomes = map(read_as, [fixed] if fixed else DIALECTS.values())
+    if sound := [
+        each for each in outcomes if isinstance(each, TemplateMessage) and not each.refused
+    ]:
+        return min(sound, key=lambda each: each.padded)
+    # 5. Failing that, only the likeliest dialect may save a part, or say what is wrong.
+    outcome = read_as(fixed or _likeliest(message, header, known))
+    is_broken = isinstance(outcome, MalformedError)
+    if header.set_id != TEMPLATE_SET:
+        # 6. But unless the header says templates, it is data if it may be bare data,
+        may_be_bare = fixed in (None, TINYOS) and header.set_id is not None
+        if may_be_bare and (known is None or is_broken):
+            return None
+        # 7. or if it is broken and does not even start with a Template Set.
+        if is_broken and message[header.size] != TEMPLATE_SET:
+            return None
+    elif outcome is None and is_zero(message, header.size, len(message)):
+        raise MalformedError("empty_template", "the message holds no template", header.size)
+    if isinstance(outcome, MalformedError):
+        raise outcome
+    return outcome
+
+
+def _likeliest(message: bytes, header: Header, known: Dialect | None) -> Dialect:
+    if header.set_id != TEMPLATE_SET:
+        return (
+            MICROPYTHON if _by_lookup(header) is MICROPYTHON and known is not RFC8272 else RFC8272
+        )
+    first = message[header.size] if len(message) > header.size else 0
+    if first < TEMPLATE_SET:  # the high octet of a 16-bit Template ID
+        return TINYOS
+    if first < FIRST_DATA_SET:  # a Set ID
+        return RFC8272
+    # An 8-bit Template ID, or else a Data Set under a header that says templates.
+    is_data = known is not ARDUINO and _reads_as(RFC8272, message, header)
+    return RFC8272 if is_data else ARDUINO
+
+
+def as_data(message: bytes, header: Header, sender: Sender) -> tuple[Dialect, list[Set]] | None:
+    """None if only a template that is yet to come can tell. Raises MalformedError if none could."""
+    # 8. Data is in the dialect of its sender's templates.
+    dialect = sender.fixed or sender.spoken or _by_pre_shared(message, header, sender)
+    is_bare = dialect is TINYOS
+    try:
+        sets = read_data_sets(message, header, dialect or RFC8272, sender.implied)
+    except MalformedError:
+        # 9. What reads only the other way, with Set Headers or bare, may be from new firmware whose
+        # template is yet to come. Not so if it starts with a known Set: then it was cut short.
+        is_cut_short = dialect and not is_bare and _starts_with_known_set(message, header, sender)
+        if (
+            sender.fixed
+            or is_cut_short
+            or not _reads_as(RFC8272 if is_bare else TINYOS, message, header)
+        ):
+            raise
+        return None
+    # 10. Zeros, or Sets 0 and 1, which no version of IPFIX has, are more likely bare records.
+    is_senseless = not is_bare and all(each.id < TEMPLATE_SET for each in sets)
+    if is_senseless and not sender.fixed and _reads_as(TINYOS, message, header):
+        return None
+    return (dialect, sets) if dialect else None
+
+
+def _by_pre_shared(message: bytes, header: Header, sender: Sender) -> Dialect | None:
+    """Rule 8, for a sender that has sent no template. Set Headers win if they name a pre-shared one.
+    If they name no template at all, the data is bare."""
+    if not sender.has_pre_shared:
+        return None
+    if _reads_as(RFC8272, message, header):
+        sets = read_sets(message, header)
+        if any(sender.has_template(each.id) for each in sets):
+            return _by_lookup(header)
+        if any(each.id >= FIRST_TEMPLATE_ID for each in sets):
+            return None
+    if _starts_with_known_set(message, header, sender):
+        return None
+    return TINYOS if _reads_as(TINYOS, message, header) else None
+
+
+def _by_lookup(header: Header) -> Dialect:
+    """Among the dialects whose data has Set Headers, which are all read alike."""
+    if header.lookup == ARDUINO.data_lookup:
+        return ARDUINO
+    is_plain_zero = header.lookup == MICROPYTHON.data_lookup and header.extended_set_id is None
+    return MICROPYTHON if is_plain_zero else RFC8272
+
+
+def _starts_with_known_set(message: bytes, header: Header, sender: Sender) -> bool:
+    return bool(sender.has_template(message[header.size] + 128))
+
+
+def _reads_as(dialect: Dialect, message: bytes, header: Header) -> bool:
+    try:
+        read_data_sets(message, header, dialect, FIRST_TEMPLATE_ID)
+    except MalformedError:
+        return False
+    return True
