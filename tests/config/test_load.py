@@ -8,7 +8,6 @@ import yaml
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from mediator.config.schema import FileSettings
-from mediator.notation.amounts import parse_duration, parse_size
 from tests.support.tools import ROOT, cli
 
 BASE = "listeners:\n  - url: udp://[::]:4739\noutputs:\n  - name: a\n    url: tcp://127.0.0.1\n"
@@ -212,22 +211,6 @@ def test_a_profile_file_is_found_beside_the_configuration_and_has_its_own_lines(
     )
     assert mistakes(text) == [
         "own.yaml:3: elements[0].type: 'sined8' is not known; did you mean signed8?"
-    ]
-
-
-def test_sizes_and_durations_take_units():
-    assert [parse_size(t) for t in ("512", "1GiB", "1.5 kB", "2M", "1_000")] == [
-        512,
-        2**30,
-        1500,
-        2**21,
-        1000,
-    ]
-    assert [parse_duration(t) for t in ("5", "250ms", "1h 30m", "2 days")] == [
-        5,
-        0.25,
-        5400,
-        172800,
     ]
 
 

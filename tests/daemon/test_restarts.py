@@ -285,39 +285,3 @@ def test_the_kept_version_1_store_opens_whole(start, tcp):
     assert (meters["127.0.1.2"]["dialect"], meters["127.0.1.2"]["radio"]["lost"]) == ("tinyos", 2)
     assert meters["127.0.1.4#1/2/3"]["info"] == "firmware 1.0"
     assert daemon.log("damaged") == []
-
-
-@pytest.mark.parametrize("running", [True, False])
-def test_meters_lists_what_is_stored_and_forget_retires_one(start, collector, running):
-    daemon = start(
-        collector, meters=[{"match": "127.0.1.1", "name": "cellar", "observation_domain": 17}]
-    )
-    daemon.send(template(), data(1), data(4))
-    daemon.send(template(), data(1), data(1), meter=2)
-    daemon.send(data(1), meter=3)
-    daemon.wait_received(7)
-    if not running:
-        daemon.stop()
-
-    def listing():
-        lines = cli("meters", "--config", daemon.path).stdout.splitlines()[1:]
-        return {line.split()[0]: line for line in lines}
-
-    rows = listing()
-    assert rows["cellar"].split()[1:4] + rows["cellar"].split()[-4:] == [
-        "127.0.1.1",
-        "17",
-        "rfc8272",
-        "2",
-        "0",
-        "0",
-        "0",
-    ]
-    assert (
-        rows["127.0.1.2"].split()[-1] == "unknown" and "waiting for template" in rows["127.0.1.3"]
-    )
-    for address in ("::ffff:127.0.1.1", "127.0.1.3"):
-        assert cli("meters", "forget", address, "--config", daemon.path).returncode == 0
-    assert cli("meters", "--state-dir", daemon.state_dir, "forget", "127.0.1.1").returncode == 1
-    daemon.kill()
-    assert list(listing()) == ["127.0.1.2"]

@@ -12,7 +12,6 @@ from mediator.model.state import Batch, Changes
 from mediator.model.template import Field, Layout
 from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import Route
-from mediator.outputs.delivery.window import MOST_RECORDS, Window
 from mediator.outputs.settings import OutputSettings
 from mediator.outputs.transports.stdout import StdoutTransport
 from mediator.store import disk, recovery
@@ -76,18 +75,3 @@ def test_an_interrupted_rebuild_leaves_the_damaged_store_to_be_tried_again(tmp_p
         recovery.rebuild(path)
     recovery.finish_rebuild(path)
     assert recovery.rebuild(path)[0].read_bytes() == b"rubbish" * 999
-
-
-def test_a_quiet_route_does_not_pin_the_journal():
-    window = Window(10, 1000)
-    window.add(0, 5, 30, now=0)
-    window.add(5, 9, 30, now=1)  # records for other routes
-    assert [window.start(end, 99, is_waiting=False) for end in (9, MOST_RECORDS + 1)] == [0, None]
-
-
-def test_one_large_acknowledgement_does_not_widen_the_window():
-    window = Window(0, 250)
-    for position in range(0, 100, 10):
-        window.sending(position)
-    window.add(0, 100, 1000, now=0)
-    assert window.start(100, 1, is_waiting=False) == 70

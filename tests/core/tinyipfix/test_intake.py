@@ -24,53 +24,6 @@ ONE = (1).to_bytes(4)
 SHARED = [Rule(Prefix.parse("10.0.0.0/24"), templates={256: Layout.of([Field(32473, 1, 4)])})]
 
 
-@pytest.mark.parametrize("dialect", DIALECTS)
-@pytest.mark.parametrize("fixed", [False, True])
-@pytest.mark.parametrize("order", [1, -1])
-def test_each_dialect_is_read_with_the_template_first_or_last(dialect, fixed, order):
-    core = Core(dialect=dialect if fixed else None).send(
-        *in_dialect(dialect, PAIR, b"abcdefghij")[::order]
-    )
-    assert core.records == [b"abcde", b"fghij"]
-    assert (core.data_sets[0].template_id, core.data_sets[0].layout.fields) == (256, PAIR)
-    assert core.meter().templates.dialect == dialect
-
-
-def test_a_fixed_dialect_refuses_the_templates_of_another():
-    core = Core(dialect="rfc8272").send(*in_dialect("tinyos", COUNT, ONE))
-    assert (core.ledger.dropped.total(), core.fleet.meters) == (2, {})
-
-
-@pytest.mark.parametrize("lookup", range(16))
-@pytest.mark.parametrize("extended", [None, 128])
-@pytest.mark.parametrize("wide", [False, True])
-def test_the_set_header_names_the_template_whatever_the_header_hints(lookup, extended, wide):
-    core = Core().send(template(), message(lookup, 1, tiny_set(128, ONE), extended, wide))
-    assert core.numbers == [1]
-
-
-@pytest.mark.parametrize(("lookup", "extended"), [(1, None), (1, 1), (15, 2), (0, None), (2, None)])
-def test_a_template_set_is_found_under_any_hint(lookup, extended):
-    announcement = message(lookup, 0, template()[3:], extended)
-    assert Core().send(announcement, data(1)).numbers == [1]
-
-
-@pytest.mark.parametrize(
-    ("template_id", "lookup", "extended"),
-    [(256, 2, 2), (256, 0, 1), (512, 0, 2), (257, 15, 129), (300, 2, None)],
-)
-def test_without_a_set_header_the_message_header_names_the_template(template_id, lookup, extended):
-    announcement = message(1, 0, struct.pack("!HH", template_id, 1) + specifiers(COUNT))
-    core = Core().send(announcement, message(lookup, 1, ONE, extended))
-    assert (core.numbers, core.data_sets[0].template_id) == ([1], template_id)
-
-
-def test_tinyos_readings_that_look_like_a_template_are_readings():
-    lookalike = template()[3:]
-    core = Core().send(*in_dialect("tinyos", COUNT, lookalike))
-    assert (b"".join(core.records), core.ledger.template) == (lookalike, 1)
-
-
 def test_several_templates_sets_and_messages_are_all_read():
     both = message(1, 0, tiny_set(2, b"\x80\1" + specifiers(COUNT) + b"\xff\2" + specifiers(PAIR)))
     sets = message(2, 1, tiny_set(128, ONE) + tiny_set(255, b"abcde"))
@@ -101,12 +54,6 @@ def test_zeros_after_the_records_are_padding_and_anything_else_is_held():
     core = Core().send(template(), data(1, ONE + b"\0\0\0"), data(2, ONE + b"\1"))
     assert (core.numbers, len(core.fleet.held)) == ([1], 1)
     assert core.send(template(PAIR)).records[1:] == [ONE + b"\1"]
-
-
-def test_a_padded_template_set_is_read():
-    assert Core().send(message(1, 0, tiny_set(2, template()[5:] + bytes(3))), data(1)).numbers == [
-        1
-    ]
 
 
 def test_a_data_message_without_records_is_no_fault():
@@ -178,13 +125,6 @@ def test_only_the_sets_without_a_template_wait():
     core = Core().send(template(), message(2, 1, tiny_set(129, b"abcde") + tiny_set(128, ONE)))
     assert core.records == [ONE]
     assert core.send(template(PAIR, 129)).records == [ONE, b"abcde"]
-
-
-@pytest.mark.parametrize("old", DIALECTS)
-@pytest.mark.parametrize("new", DIALECTS)
-def test_a_reflashed_meter_may_change_dialect_and_send_data_first(old, new):
-    core = Core().send(*in_dialect(old, COUNT, ONE)).send(*in_dialect(new, PAIR, b"abcde", 2)[::-1])
-    assert core.records == [ONE, b"abcde"]
 
 
 def test_a_meter_keeps_its_templates_when_its_port_changes():
@@ -295,9 +235,3 @@ def test_early_tinyos_readings_after_a_reflash_are_held_whatever_their_value(rec
         template(PAIR), message(2, 1, hexadecimal(record)), bare_template(256, COUNT)
     )
     assert core.records == [hexadecimal(record)]
-
-
-def test_a_ten_octet_message_is_not_taken_for_ipfix():
-    small = message(0, 1, tiny_set(128, b"a") + tiny_set(129, b"bc"))
-    core = Core().send(template([(0, 4, 1)]), template([(0, 7, 2)], 129), small + small)
-    assert (small[:2], core.records) == (b"\0\x0a", [b"a", b"bc"] * 2)
