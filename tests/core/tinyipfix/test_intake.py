@@ -40,6 +40,11 @@ def test_templates_and_data_in_one_message_are_both_used():
     assert Core().send(message(1, 0, template()[3:] + tiny_set(128, ONE))).numbers == [1]
 
 
+def test_a_meter_may_send_its_template_with_its_data_every_time():
+    both = message(1, 0, template()[3:] + tiny_set(128, ONE))
+    assert Core().send(both, both, both).numbers == [1, 1, 1]
+
+
 def test_set_3_and_reserved_sets_are_skipped_and_logged():
     core = Core().send(
         template(), message(2, 1, tiny_set(3, b"xx") + tiny_set(77, b"") + tiny_set(128, ONE))
