@@ -7,12 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    StringConstraints,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
@@ -46,7 +41,7 @@ from mediator.wire.tinyipfix import DIALECT_NAMES
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
-_LISTENER_KEYS: dict[str, type[OwnKeys]] = {name: each.Keys for name, each in LISTENERS.items()}
+_LISTENER_KEYS = {name: each.Keys for name, each in LISTENERS.items()}
 _DIALECTS = ("auto", *DIALECT_NAMES)
 
 

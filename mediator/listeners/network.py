@@ -7,9 +7,7 @@ import ipaddress
 import socket
 from typing import Annotated, Any
 
-from pydantic import (
-    StringConstraints,
-)
+from pydantic import StringConstraints
 
 from mediator.listeners.base import Listener
 from mediator.notation.endpoint import Endpoint

@@ -5,6 +5,7 @@ import socket
 import struct
 
 from mediator.listeners.stream import StreamListener
+from mediator.system.sockets import sctp_missing
 
 
 class SctpListener(StreamListener):
@@ -15,13 +16,7 @@ class SctpListener(StreamListener):
     _PEER_ADDRESS_PARAMETERS, _HEARTBEAT_ENABLE = 9, 1
     _PARAMETERS = struct.Struct("=i128sIHIII2x")  # struct sctp_paddrparams
 
-    @classmethod
-    def unavailable(cls) -> str | None:
-        try:
-            socket.socket(socket.AF_INET, *cls.socket_type).close()
-        except OSError:
-            return "this kernel has no SCTP. Load it with `modprobe sctp`, or use tcp://"
-        return None
+    unavailable = staticmethod(sctp_missing)
 
     def keep_alive(self, sock: socket.socket) -> None:
         interval = int(self.keys.keepalive * 1000)

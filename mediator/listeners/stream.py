@@ -4,20 +4,16 @@ import asyncio
 import contextlib
 import socket
 import ssl
-import struct
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from mediator.listeners.base import PAUSE
 from mediator.listeners.network import NetworkListener, sender_address
-from mediator.notation.settings import (
-    Interval,
-)
+from mediator.notation.settings import Interval
+from mediator.system.sockets import reset_at_close
 from mediator.wire.framing import Framer, Frames
 
 _HANDSHAKE_WITHIN = 30
@@ -82,7 +78,7 @@ class StreamListener(NetworkListener):
                 if self._admits(address):
                     self._adopt(sock, (address, peer[1]))
                     continue
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                reset_at_close(sock)
             except OSError as error:
                 self.sink.refuse(address, "connection_lost", error)
             sock.close()

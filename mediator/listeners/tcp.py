@@ -6,10 +6,7 @@ from collections.abc import Iterator
 
 from mediator.listeners.stream import StreamListener
 from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import (
-    FilePath,
-    Settings,
-)
+from mediator.notation.settings import FilePath, Settings
 
 _PROBES = 4
 

@@ -10,19 +10,14 @@ from collections.abc import Hashable
 from typing import Annotated, Any, cast
 
 import structlog
-from pydantic import (
-    AfterValidator,
-    Field,
-)
+from pydantic import AfterValidator, Field
 
 from mediator.listeners.network import NetworkListener, ip_literal, needs_interface, sender_address
 from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
-from mediator.notation.settings import (
-    ONE_OR_MORE,
-    Size,
-)
+from mediator.notation.settings import ONE_OR_MORE, Size
+from mediator.system.sockets import queued_and_dropped
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
 _GATHER = 0.01
@@ -30,8 +25,7 @@ _GATHER = 0.01
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
 """Octets of socket buffer a second at the highest rate that is planned for."""
-_SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
-_MEMINFO = struct.Struct("9I")  # the last counts drops
+_SO_RCVBUFFORCE = 33
 
 log = structlog.get_logger()
 
@@ -158,8 +152,8 @@ class UdpListener(NetworkListener):
         return len(datagrams), count == SLOTS
 
     def kernel_drops(self) -> int:
-        answer = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-        return int(_MEMINFO.unpack(answer)[-1]) if len(answer) == _MEMINFO.size else 0
+        _, dropped = queued_and_dropped(self._socket)
+        return dropped
 
     def _report_drops(self) -> None:
         before, not_before = self._reported

@@ -5,7 +5,7 @@ parts is given just its own.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 from pydantic import create_model
@@ -44,7 +44,7 @@ def all_keys(parts: Iterable[type[OwnKeys]]) -> Any:
 
 
 def misplaced(
-    item: Settings, parts: dict[str, type[OwnKeys]], in_use: Collection[str], kind: str
+    item: Settings, parts: Mapping[str, type[OwnKeys]], in_use: Collection[str], kind: str
 ) -> Iterator[Remark]:
     """The keys that belong only to parts which the item does not use."""
     for key in sorted(item.model_fields_set):

@@ -6,17 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, BinaryIO
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from mediator.model.directory import Directory
 from mediator.notation.keys import OwnKeys
-from mediator.notation.settings import (
-    Count,
-    Interval,
-    Size,
-)
+from mediator.notation.settings import Count, Interval, Size
 
 
 @dataclass

@@ -4,13 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Self
 
-from pydantic import (
-    StringConstraints,
-    model_validator,
-)
+from pydantic import StringConstraints, model_validator
 
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
+from mediator.notation.keys import Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Interval,
@@ -23,10 +20,7 @@ from mediator.notation.settings import (
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.transports import TRANSPORTS
 
-_PARTS: dict[str, type[OwnKeys]] = {
-    **{name: each.Keys for name, each in TRANSPORTS.items()},
-    **{name: each.Keys for name, each in FORMATS.items()},
-}
+_PARTS = {name: each.Keys for table in (TRANSPORTS, FORMATS) for name, each in table.items()}
 _BY_SUFFIX = {suffix: name for name, each in FORMATS.items() for suffix in each.suffixes}
 
 

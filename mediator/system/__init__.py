@@ -1,1 +1,1 @@
-"""What several stages need of the machine: its clock and its threads."""
+"""What several stages need of the machine: its clock, threads and sockets."""

@@ -4,10 +4,7 @@ import pytest
 
 from mediator import __version__
 from tests.support.messages import data, template
-from tests.support.tools import (
-    cli,
-    wait_for,
-)
+from tests.support.tools import cli, wait_for
 
 
 def test_status_tells_how_the_daemon_is(start, collector):

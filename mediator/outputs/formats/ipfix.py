@@ -7,11 +7,7 @@ from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
 from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Layout
-from mediator.notation.settings import (
-    ONE_OR_MORE,
-    choices_schema,
-    one_of,
-)
+from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
 from mediator.outputs.errors import RenewalError
 from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Encoder
 from mediator.outputs.parcel import Parcel

@@ -3,9 +3,7 @@
 from typing import Annotated, BinaryIO, Literal
 
 import cbor2
-from pydantic import (
-    StringConstraints,
-)
+from pydantic import StringConstraints
 
 from mediator.model import units
 from mediator.model.elements import NO_PROFILE

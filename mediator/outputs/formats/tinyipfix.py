@@ -4,9 +4,7 @@ from typing import Any
 
 from mediator.model.state import DataSet, Entry, meter_of, record_count
 from mediator.model.template import Layout
-from mediator.notation.settings import (
-    Count,
-)
+from mediator.notation.settings import Count
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_template

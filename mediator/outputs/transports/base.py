@@ -6,9 +6,7 @@ from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
-from mediator.notation.settings import (
-    Interval,
-)
+from mediator.notation.settings import Interval
 from mediator.outputs.context import Context, LossyKeys
 from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.parcel import Parcel

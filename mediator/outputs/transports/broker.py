@@ -10,9 +10,7 @@ from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import (
-    FilePath,
-)
+from mediator.notation.settings import FilePath
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.transports.base import Transport
 

@@ -9,17 +9,11 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
-from mediator.notation.settings import (
-    Count,
-    Interval,
-    Size,
-)
+from mediator.notation.settings import Count, Interval, Size
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport

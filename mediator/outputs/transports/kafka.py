@@ -10,10 +10,7 @@ from typing import Annotated, Any
 
 from mediator.model.state import meter_of
 from mediator.notation.keys import Remark
-from mediator.notation.settings import (
-    choices_schema,
-    one_of,
-)
+from mediator.notation.settings import choices_schema, one_of
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport

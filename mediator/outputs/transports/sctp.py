@@ -7,36 +7,24 @@ import struct
 import time
 from typing import Annotated, Any
 
-from pydantic import (
-    Field,
-    IPvAnyAddress,
-)
+from pydantic import Field, IPvAnyAddress
 
 from mediator.model.state import domain_of
-from mediator.notation.settings import (
-    ONE_OR_MORE,
-    Count,
-    Interval,
-)
+from mediator.notation.settings import ONE_OR_MORE, Count, Interval
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import BufferedTransport
+from mediator.system.sockets import queued_and_dropped, sctp_missing
 
-NO_KERNEL_SCTP = (
-    "this kernel has no SCTP. Load it with `modprobe sctp` (on the host, for a container), "
-    "or use tcp://"
-)
 _NO_PYSCTP = (
     "pysctp is not installed. Install libsctp-dev and a C compiler, then this package's sctp "
     "extra; or use tcp://"
 )
 
-# From linux/sctp.h and asm/socket.h.
+# From linux/sctp.h.
 _SACK_IMMEDIATELY, _PR_SCTP_TTL = 0x08, 0x10
 _SCTP_STATUS, _ESTABLISHED = 14, 4
 _STATUS = struct.Struct("4xi10xH")  # of sctp_status: the state, and the outbound streams
-_SO_MEMINFO = 55
-_QUEUED = struct.Struct("20xI")  # the memory of what is queued or unacknowledged
 
 _SETTLE_EVERY = 0.5
 
@@ -59,14 +47,8 @@ class SctpTransport(BufferedTransport):
 
     @classmethod
     def unavailable(cls) -> str | None:
-        causes = []
-        try:
-            socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
-        except OSError:
-            causes.append(NO_KERNEL_SCTP)
-        if importlib.util.find_spec("sctp") is None:
-            causes.append(_NO_PYSCTP)
-        return "; and ".join(causes) or None
+        causes = sctp_missing(), None if importlib.util.find_spec("sctp") else _NO_PYSCTP
+        return "; and ".join(filter(None, causes)) or None
 
     async def open(self) -> None:
         await self.connect()
@@ -132,8 +114,8 @@ class SctpTransport(BufferedTransport):
             return 0, 0
 
     def _queued(self) -> int:
-        (octets,) = _QUEUED.unpack(self.sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 24))
-        return int(octets)
+        queued, _ = queued_and_dropped(self.sock)
+        return queued
 
     def acknowledged(self) -> int:
         """In this order: the queue also empties when the association ends, and a peer that is

@@ -5,18 +5,14 @@ import contextlib
 import errno
 import os
 import socket
-import struct
 from typing import Annotated, Any
 
-from pydantic import (
-    Field,
-    PlainValidator,
-    WithJsonSchema,
-)
+from pydantic import Field, PlainValidator, WithJsonSchema
 
 from mediator.notation.amounts import parse_duration, parse_size
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.transports.base import Transport
+from mediator.system.sockets import reset_at_close
 from mediator.system.worker import Worker
 
 Address = tuple[socket.AddressFamily, Any]
@@ -149,10 +145,7 @@ class SocketTransport(Transport):
             return
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
         if not self._is_finished:  # what is still queued goes out in the next session, not now
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
+            reset_at_close(self._socket)
         self._socket.close()
         self._socket = None
 

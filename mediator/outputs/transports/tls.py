@@ -10,15 +10,10 @@ import ssl
 from collections.abc import Collection, Iterator
 from typing import Annotated
 
-from pydantic import (
-    StringConstraints,
-)
+from pydantic import StringConstraints
 
 from mediator.notation.keys import OwnKeys, Remark, unreadable
-from mediator.notation.settings import (
-    FilePath,
-    Settings,
-)
+from mediator.notation.settings import FilePath, Settings
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.tcp import TcpTransport

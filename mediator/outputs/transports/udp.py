@@ -7,9 +7,7 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-from mediator.notation.settings import (
-    Count,
-)
+from mediator.notation.settings import Count
 from mediator.outputs.context import LossyKeys
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from mediator.wire.errors import MalformedError
 
-E1, E2 = 0x8000, 0x4000
+E1 = 0x8000
 MAX_MESSAGE = 1023
 SHORTEST_HEADER = 3
 TEMPLATE_SET, OPTIONS_TEMPLATE_SET, FIRST_DATA_SET = 2, 3, 128

@@ -40,9 +40,10 @@ def test_templates_and_data_in_one_message_are_both_used():
     assert Core().send(message(1, 0, template()[3:] + tiny_set(128, ONE))).numbers == [1]
 
 
-def test_a_meter_may_send_its_template_with_its_data_every_time():
-    both = message(1, 0, template()[3:] + tiny_set(128, ONE))
-    assert Core().send(both, both, both).numbers == [1, 1, 1]
+def test_octets_that_were_bare_data_before_a_reflash_may_be_a_template_after_it():
+    both = message(0, 3, template()[3:], 1)
+    core = Core().send(in_dialect("tinyos", COUNT, b"")[0], both, template(), both, both, data(4))
+    assert (len(core.records), core.numbers[-1], core.ledger.template) == (4, 4, 4)
 
 
 def test_set_3_and_reserved_sets_are_skipped_and_logged():

@@ -1,0 +1,27 @@
+"""What listeners and outputs both ask of Linux's sockets."""
+
+import contextlib
+import socket
+import struct
+
+_SO_MEMINFO = 55
+_MEMINFO = struct.Struct("20xI8xI")
+
+
+def sctp_missing() -> str | None:
+    """The cause and the remedy, if the kernel has no SCTP."""
+    with contextlib.suppress(OSError), socket.socket(proto=socket.IPPROTO_SCTP):
+        return None
+    remedy = "Load it with `modprobe sctp` (on the host, for a container), or use tcp://"
+    return f"this kernel has no SCTP. {remedy}"
+
+
+def queued_and_dropped(sock: socket.socket) -> tuple[int, int]:
+    """The memory of what is unsent or unacknowledged, and the datagrams that found no room."""
+    answer = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+    return _MEMINFO.unpack(answer.ljust(_MEMINFO.size, b"\0"))
+
+
+def reset_at_close(sock: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
