@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-serve test lint bench fuzz clean
+.PHONY: demo demo-serve test test-slow lint bench fuzz clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/tinyipfix-mediator demo
@@ -14,6 +14,9 @@ demo-serve: $(VENV)/.has-run
 test: $(VENV)/.has-test
 	@$(BIN)/python -m compileall -q mediator
 	$(BIN)/pytest --numprocesses 3 $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses 3 -m slow $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -7,6 +7,11 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "The mediator on {{ $labels.instance }} does not answer"}
+      - alert: TinyIpfixNotHealthy
+        expr: tinyipfix_health{status!="ok"} == 1
+        for: 2m                 # less than degraded_for, so that a single loss fires it too
+        labels: {severity: warning}
+        annotations: {summary: "The mediator is {{ $labels.status }}; /healthz gives the cause"}
       - alert: TinyIpfixListenerDown
         expr: tinyipfix_listener_up == 0
         for: 2m
@@ -35,12 +40,16 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The journal is more than 80 % full"}
       - alert: TinyIpfixMetersInTrouble
-        expr: tinyipfix_meters{state!="ok"} > 0
+        expr: >-
+          tinyipfix_meters{state="quiet"} > 0 or (tinyipfix_meters{state="waiting"} > 0
+          unless on (job, instance) tinyipfix_health{status="ok"} == 1)
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $value }} meters are {{ $labels.state }}"}
       - alert: TinyIpfixMessagesDropped
-        expr: increase(tinyipfix_messages_dropped_total{reason!="not_allowed"}[1h]) > 10
+        expr: >-                # a stranger's junk leaves health ok, and wakes nobody
+          increase(tinyipfix_messages_dropped_total{reason!="not_allowed"}[1h]) > 10
+          unless on (job, instance) tinyipfix_health{status="ok"} == 1
         labels: {severity: warning}
         annotations: {summary: "Messages are being dropped: {{ $labels.reason }}"}
       - alert: TinyIpfixReloadRefused

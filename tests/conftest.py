@@ -54,6 +54,7 @@ def pytest_pyfunc_call(pyfuncitem):
     folder = pyfuncitem.config._tmp_path_factory.mktemp("namespace")
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", folder]
+    command += ["-m", "namespace"]  # whatever else it is marked
     result = subprocess.run(
         [*UNSHARE, *command, pyfuncitem.nodeid],
         env=environment | {"IN_TEST_NAMESPACE": "1"},

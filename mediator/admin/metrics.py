@@ -21,7 +21,7 @@ _OUTPUTS = (
     ("backlog_records", "backlogRecords", "Records that the collector has not acknowledged."),
     ("backlog_age_seconds", "backlogSeconds", "Age of the oldest such record."),
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
-    ("skipped_records_total", "skippedRecords", "Records that the format cannot express."),
+    ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
     ("sessions_total", "sessions", "Transport sessions opened."),
 )
 
@@ -45,6 +45,8 @@ def _by(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric
 def _daemon(status: Data) -> Iterator[Metric]:
     messages, journal = status["messages"], status["journal"]
     yield _by("build_info", "The running version.", "version", {status["version"]: 1})
+    health = {each: each == status["status"] for each in ("ok", "degraded", "failing")}
+    yield _by("health", "1 for the status that /healthz gives.", "status", health)
     yield _single(
         "config_last_reload_successful",
         "0 if the last reload was refused.",

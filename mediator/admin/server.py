@@ -37,7 +37,7 @@ class Source(Protocol):
     @property
     def meters(self) -> Meters: ...
 
-    def health(self) -> dict[str, Any]: ...
+    async def health(self) -> dict[str, Any]: ...
 
     async def snapshot(self) -> dict[str, Any]: ...
 
@@ -71,7 +71,7 @@ class AdminServer:
         self._runner = None
 
     async def _health(self, _: web.Request) -> web.Response:
-        health = self._source.health()
+        health = await self._source.health()
         return web.json_response(health, status=503 if health["status"] == "failing" else 200)
 
     async def _status(self, _: web.Request) -> web.Response:

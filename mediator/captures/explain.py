@@ -6,7 +6,7 @@ from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.data import match_sets, read_data
-from mediator.core.tinyipfix.templates import remember, sender_of
+from mediator.core.tinyipfix.templates import knowledge_of, merged, remember
 from mediator.model.elements import Profile
 from mediator.model.template import Layout
 from mediator.notation.text import printable
@@ -42,8 +42,8 @@ class _Page:
 
 
 def explain(datagram: Datagram, offline: Offline) -> None:
-    sender = f" from {datagram.address}" if datagram.to_port else ""
-    print(f"{datagram.place}: {len(datagram.octets)} octets{sender}")
+    knowledge = f" from {datagram.address}" if datagram.to_port else ""
+    print(f"{datagram.place}: {len(datagram.octets)} octets{knowledge}")
     (_dtpdia if datagram.protocol == "dtpdia" else _tinyipfix)(datagram, offline)
     print()
 
@@ -72,15 +72,16 @@ def _message(
 ) -> None:
     header = read_header(message)
     _header(page, header)
-    sender = sender_of(meter, port, of_listener)
-    if found := as_templates(message, header, sender):
+    knowledge = knowledge_of(meter, port, of_listener)
+    if found := as_templates(message, header, knowledge):
         print(f"  a template message, dialect {found.dialect.name}")
         _templates(page, found, profile)
-        if found.templates:
-            remember(meter, port, found.dialect, {t.id: t.layout for t in found.templates}, 64)
+        layouts = {each.id: each.layout for each in found.templates}
+        if layouts and (new := merged(meter, port, found.dialect, layouts)):
+            remember(meter, port, new, 64)
         data = match_sets(meter, port, message, header, found.dialect, found.sets)
     else:
-        data = read_data(meter, port, message, header, sender)
+        data = read_data(meter, port, message, header, knowledge)
         print(f"  a data message, dialect {data.dialect.name if data.dialect else 'not known'}")
     for each, layout, records in data.fitting:
         page.set_header(each, f"template {each.id}")

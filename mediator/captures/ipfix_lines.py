@@ -10,10 +10,12 @@ from mediator.captures.files import Problem
 from mediator.model.directory import Directory
 from mediator.model.template import Field
 from mediator.wire.errors import MalformedError
-from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate, message_length
+from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate, find_message, message_length
 from mediator.wire.ipfix.records import RecordReader
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.header import foreign_protocol
+
+_BLOCK = 4096
 
 
 class IpfixLines:
@@ -55,21 +57,29 @@ class IpfixLines:
             yield line
 
     def read_file(self, data: bytes) -> Iterator[dict[str, Any] | Problem]:
+        """Damage costs only the messages that it has hit."""
         at = 0
         while at < len(data):
             try:
-                length = message_length(data, at)
+                end = _message_end(data, at)
+                yield from self.read(data[at:end])
             except MalformedError as error:
-                yield Problem(f"offset {at}", error)
-                return
-            if length is None or at + length > len(data):
-                yield Problem(f"offset {at}", "the file ends inside a message")
-                return
-            try:
-                yield from self.read(data[at : at + length])
-            except MalformedError as error:
-                yield Problem(f"offset {at + error.offset}", error)
-            at += length
+                following = find_message(data, at + 1)
+                skipped = f"; {following - at} octets were skipped" if following else ""
+                offset = error.offset if error.reason == "not_ipfix" else at + error.offset
+                yield Problem(f"offset {offset}", f"{error}{skipped}")
+                end = following or len(data)
+            at = end
+
+
+def _message_end(data: bytes, at: int) -> int:
+    length = message_length(data, at)
+    if length is None or (end := at + length) > len(data):
+        raise MalformedError("short_message", "the file ends inside a message")
+    block = end - end % _BLOCK
+    if at < block < end < len(data) and not any(data[block : end + 2]):
+        raise MalformedError("damaged_file", "a message runs into a block of zeros")
+    return end
 
 
 def ipfix_octets(data: bytes, text: str | None) -> bytes | None:
@@ -79,4 +89,10 @@ def ipfix_octets(data: bytes, text: str | None) -> bytes | None:
         data = b"".join(line.octets for line in parsed if isinstance(line, hexlines.Line))
         if not parsed or any(isinstance(line, MalformedError) for line in parsed):
             return None
-    return data if foreign_protocol(data) == "IPFIX" else None
+    if foreign_protocol(data) == "IPFIX":
+        return data
+    start = data[: 2**18]  # it may be damaged: then two messages in a row tell
+    if (at := find_message(start, 0)) is not None:
+        following = at + int.from_bytes(data[at + 2 : at + 4])
+        return data if find_message(start, following) == following else None
+    return None

@@ -12,7 +12,7 @@ from mediator.captures.files import Problem
 from mediator.wire import senml
 from mediator.wire.errors import MalformedError
 
-_NOT_SPACE = re.compile(r"\S")
+_NOT_SPACE, _JSON_PACK = re.compile(r"\S"), re.compile(r"(?<=[\n\0])\[\{")
 
 
 def read_packs(data: bytes, text: str | None) -> Iterator[senml.Record | Problem] | None:
@@ -29,26 +29,36 @@ def _is_cbor_pack(data: bytes) -> bool:
 
 
 def _json_packs(text: str) -> Iterator[object]:
+    """After damage, which is given as its exception, the next line that starts a pack follows."""
     decoder, at = json.JSONDecoder(), 0
     while found := _NOT_SPACE.search(text, at):
-        pack, at = decoder.raw_decode(text, found.start())
+        try:
+            pack, at = decoder.raw_decode(text, found.start())
+        except (ValueError, RecursionError) as error:
+            following = _JSON_PACK.search(text, found.end())
+            pack, at = error, following.start() if following else len(text)
         yield pack
 
 
 def _cbor_packs(data: bytes) -> Iterator[object]:
     file = io.BytesIO(data)
-    decoder = cbor2.CBORDecoder(file)
-    while file.tell() < len(data):
-        yield senml.with_text_labels(decoder.decode())
+    while (at := file.tell()) < len(data):
+        try:
+            pack = senml.with_text_labels(cbor2.CBORDecoder(file).decode())
+            if at and not isinstance(pack, list):
+                raise ValueError("it is no array")
+        except (ValueError, RecursionError, cbor2.CBORDecodeError) as error:
+            following = senml.CBOR_PACK.search(data, at + 1)
+            file.seek(following.start() if following else len(data))
+            pack = error
+        yield pack
 
 
 def _resolved(packs: Iterable[object]) -> Iterator[senml.Record | Problem]:
-    number = 0
-    try:
-        for number, pack in enumerate(packs, 1):
-            try:
-                yield from senml.resolve(pack, round(time.time(), 3))
-            except MalformedError as error:
-                yield Problem(f"pack {number}", error)
-    except (ValueError, RecursionError, cbor2.CBORDecodeError) as error:
-        yield Problem(f"pack {number + 1}", f"it is damaged: {error}")
+    for number, pack in enumerate(packs, 1):
+        try:
+            if isinstance(pack, Exception):
+                raise MalformedError("damaged_file", f"it is damaged: {pack}")
+            yield from senml.resolve(pack, round(time.time(), 3))
+        except MalformedError as error:
+            yield Problem(f"pack {number}", error)

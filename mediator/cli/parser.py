@@ -100,9 +100,15 @@ def build_parser() -> argparse.ArgumentParser:
     meters = command("meters", "list the stored meters, or forget one")
     _state(meters)
     meters.add_argument("--json", action="store_true", help="one JSON line a meter")
-    forget = meters.add_subparsers(dest="action").add_parser("forget", help="retire a meter")
-    forget.add_argument("meter", metavar="ADDRESS", help="its address, key or name")
+    forget = meters.add_subparsers(dest="action").add_parser(
+        "forget", help="retire a meter, or all in a prefix"
+    )
+    forget.add_argument("meter", metavar="ADDRESS", help="its address, key or name, or a prefix")
     _state(forget, default=argparse.SUPPRESS)
+
+    backup = command("backup", "copy the store to a file, even while the daemon runs")
+    _file(backup, "file")
+    _state(backup)
 
     decode = command("decode", "print the records in a capture, hex lines, an IPFIX file or SenML")
     _capture(decode)
@@ -127,7 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--protocol", choices=_PROTOCOLS, default="tinyipfix")
     simulate.add_argument("--dialect", choices=(*DIALECT_NAMES, "mixed"), default="rfc8272")
     simulate.add_argument(
-        "--interval", type=_duration, default=1, help="between a meter's readings (1s)"
+        "--interval", type=_duration, default=1, help="between a meter's records (1s)"
     )
     simulate.add_argument(
         "--duration", type=_duration, default=10, help="stop after this long (10s)"
@@ -135,7 +141,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--loss", type=_share, default=0, help="the share of messages lost")
     simulate.add_argument("--reorder", type=_share, default=0, help="the share that come late")
     simulate.add_argument("--duplicates", type=_share, default=0, help="the share that come twice")
-    simulate.add_argument("--seed", type=int, help="for the same readings and faults each time")
+    simulate.add_argument("--seed", type=int, help="for the same values and faults each time")
 
     demo = command("demo", "run simulated meters, the daemon and a collector on loopback")
     demo.add_argument("--serve", action="store_true", help="keep running, with the status page")

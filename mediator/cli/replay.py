@@ -49,7 +49,7 @@ def _known_meters(config: Config) -> Fleet:
 
 async def _replay(config: Config, data: bytes, folder: Path, options: argparse.Namespace) -> int:
     store, _ = await Store.open(folder)
-    pipeline, deliveries = Pipeline(_known_meters(config), store), Deliveries(store.journal)
+    pipeline, deliveries = Pipeline(_known_meters(config), store), Deliveries(store)
     pipeline.expires = False
     await config.configure_outputs(deliveries)
     pipeline.configure(config)

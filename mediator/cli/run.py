@@ -5,12 +5,16 @@ import uvloop
 from mediator.cli.common import CommandError
 from mediator.config.load import load
 from mediator.daemon import daemon
+from mediator.daemon.bugs import BugError
 from mediator.daemon.inputs import ListenError
 
 
 def run(options: argparse.Namespace) -> int:
+    config = load(options.config)
+    if config.unset_variable:
+        raise CommandError(f"state_dir uses {config.unset_variable}, which is not set", 2)
     try:
-        uvloop.run(daemon.run(load(options.config), options.log_level, options.log_format))
-    except ListenError as error:
+        uvloop.run(daemon.run(config, options.log_level, options.log_format))
+    except (ListenError, BugError) as error:
         raise CommandError(str(error)) from None
     return 0

@@ -17,15 +17,21 @@ def run(options: argparse.Namespace) -> int:
         messages = status["messages"]
         counts = {k: v for k, v in messages.items() if isinstance(v, int)}
         counts |= {f"dropped ({reason})": n for reason, n in messages["dropped"].items()}
+        counts["dropped by the kernel"] = sum(each["kernelDrops"] for each in status["listeners"])
         print(f"{status['status']}, since {status['started']}")
         for problem in status["problems"]:
             print(f"  {printable(problem)}")
         for title, numbers in (("meters", status["meters"]), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
         print()
-        keys = "name", "url", "state", "backlogRecords", "missedRecords"
+        keys = "name", "url", "state", "backlogRecords", "missedRecords", "skippedRecords"
         print_table(
-            ("OUTPUT", "URL", "STATE", "BACKLOG", "MISSED"),
+            ("OUTPUT", "URL", "STATE", "BACKLOG", "MISSED", "SKIPPED"),
             ([o[k] for k in keys] for o in status["outputs"]),
         )
+        for each in status.get("removedOutputs", ()):  # the daemon may be older than this command
+            backlog, hours = each["backlogRecords"], each["keptSeconds"] / 3600
+            print(
+                f"{each['name']} was removed; its {backlog} records are kept for {hours:.1f} hours"
+            )
     return 1 if status["status"] == "failing" else 0

@@ -15,6 +15,8 @@ from mediator.config.mistakes import ConfigError, Location, Mistake
 from mediator.notation.text import EncodingError, decode_text
 
 _DEPTH = 12
+_ALIASES_ADD, _ALIASES_MULTIPLY = 250_000, 4
+"""How many values a file may have with its aliases written out, by those that it has itself."""
 _NULLS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
@@ -38,7 +40,6 @@ class Document:
         text = self._read(max_size)
         if own_limit and len(text) > (limit := own_limit(text)):
             raise self._too_large(limit)
-        self._budget = 1000 + 10 * len(text)  # aliases can multiply a small file without end
         try:
             quoted = _quote_addresses(text)
             self._check_depth(quoted)
@@ -49,7 +50,22 @@ class Document:
             found = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f]", text)
             line = text.count("\n", 0, found.start()) + 1 if found else None
             raise self._fatal(line, f"this is not YAML: {str(error).splitlines()[0]}") from None
-        self.data = {} if root is None else self._convert(root, ()) or {}
+        self.data: Any = {}
+        if root is not None:
+            sizes: dict[yaml.Node, int] = {}
+            if self._size(root, sizes, 0) > _ALIASES_ADD + _ALIASES_MULTIPLY * len(sizes):
+                raise self._fatal(None, "aliases make this too large or too deep")
+            self.data = self._convert(root, ()) or {}
+
+    def _size(self, node: yaml.Node, sizes: dict[yaml.Node, int], depth: int) -> int:
+        """With its aliases written out, found without doing that."""
+        if depth > 4 * _DEPTH:
+            raise self._fatal(node.start_mark.line + 1, "aliases make this too large or too deep")
+        if node not in sizes:
+            below = node.value if isinstance(node, yaml.CollectionNode) else ()
+            values = [value for _, value in below] if isinstance(node, yaml.MappingNode) else below
+            sizes[node] = 1 + sum(self._size(each, sizes, depth + 1) for each in values)
+        return sizes[node]
 
     def add(self, location: Location, text: str) -> None:
         """Note a mistake at a key, or at the nearest thing around it that the file has."""
@@ -95,8 +111,7 @@ class Document:
 
     def _convert(self, node: yaml.Node, location: Location) -> Any:
         line = self._lines.setdefault(location, node.start_mark.line + 1)
-        self._budget -= 1
-        if self._budget < 0 or len(location) > _DEPTH:
+        if len(location) > _DEPTH:
             raise self._fatal(line, "aliases make this too large or too deep")
         if isinstance(node, yaml.SequenceNode):
             return [self._convert(item, (*location, at)) for at, item in enumerate(node.value)]
@@ -124,8 +139,7 @@ class Document:
                 if (converted := self._convert(value, (*location, key))) is not None:
                     result[key] = converted
         for source in merged:
-            self._budget -= 1
-            if not isinstance(source, yaml.MappingNode) or merges > _DEPTH or self._budget < 0:
+            if not isinstance(source, yaml.MappingNode) or merges > _DEPTH:
                 raise self._fatal(source.start_mark.line + 1, "<< must merge another mapping")
             result = self._mapping(source, location, merges + 1) | result
         return result

@@ -1,6 +1,7 @@
 """From a file to a checked configuration."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -40,6 +41,8 @@ class Config:
     directory: Directory
     warnings: list[Mistake]
     """What is valid but will not work on this machine as it is."""
+    unset_variable: str | None = None
+    """In `state_dir`, which would become a new folder with that very name."""
 
     @property
     def state_dir(self) -> Path:
@@ -51,11 +54,18 @@ class Config:
 
     async def configure_outputs(self, deliveries: Deliveries) -> None:
         settings = self.settings
+        deliveries.journal.keep_removed = settings.journal.keep_removed
         await deliveries.configure(settings.outputs, self.directory, settings.shutdown_timeout)
 
 
 def load(path: Path) -> Config:
     """Raises ConfigError with every mistake that can be found."""
+    with contextlib.suppress(MemoryError):
+        return _load(path)
+    raise ConfigError([Mistake(path, None, (), "there is not enough memory to read this file")])
+
+
+def _load(path: Path) -> Config:
     document = Document(path, _LARGEST_FILE, _declared_size)
     settings = validate(FileSettings, document.data, document)
     conflicts.check_duplicates(document)
@@ -66,9 +76,21 @@ def load(path: Path) -> Config:
     rules = list(_rules(document, meters, profiles))
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
+    unset = _unset_variable(document.data.get("state_dir", ""))
+    if unset and settings.state_dir and not settings.state_dir.exists():
+        document.add(("state_dir",), f"{unset} is not set, so the daemon will not start")
+    else:
+        unset = None
     for location, text in (*_warnings(settings), *_rival_profiles(settings, rules)):
         document.add(location, text)
-    return Config(path, settings, Directory(rules, settings.dtpdia.enterprise), document.mistakes)
+    return Config(
+        path, settings, Directory(rules, settings.dtpdia.enterprise), document.mistakes, unset
+    )
+
+
+def _unset_variable(path: str) -> str | None:
+    found = re.search(r"\$(\w+|\{[^}]*\})", os.path.expandvars(path), re.ASCII)
+    return found[0] if found else None
 
 
 def _declared_size(text: str) -> int:
@@ -185,6 +207,15 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
         for at, item in enumerate(getattr(settings, section)):
             for key, text in dict.fromkeys(item.warnings()):
                 yield (section, at, *key.split(".")), text
+    clients: dict[tuple[str, int | None, str], str] = {}
+    for at, output in enumerate(settings.outputs):
+        if output.client_id and output.url.scheme.startswith("mqtt"):
+            twin = clients.setdefault(
+                (output.url.host, output.with_port(output.url).port, output.client_id), output.name
+            )
+            if twin != output.name:
+                text = f"output {twin} has this ID too, so the broker will drop each for the other"
+                yield ("outputs", at, "client_id"), text
     by_port = any(each.policy.by_port for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
     for at, meter in enumerate(settings.meters):

@@ -1,10 +1,13 @@
 """What is wrong with a configuration, and where."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from mediator.notation.text import printable
+
+_LOGIN = re.compile(r"://[^/].*@")  # in a URL that was typed under the wrong key
 
 Location = tuple[str | int, ...]
 
@@ -18,7 +21,8 @@ class Mistake(NamedTuple):
     def __str__(self) -> str:
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in self.location)
         place = f"{self.file}:{self.line}" if self.line else str(self.file)
-        return printable(": ".join(filter(None, (place, key.removeprefix("."), self.text))))
+        parts = (_LOGIN.sub("://***@", part) for part in (key.removeprefix("."), self.text))
+        return printable(": ".join(filter(None, (place, *parts))))
 
 
 class ConfigError(Exception):

@@ -22,6 +22,7 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
+    Duration,
     FilePath,
     Integer,
     Interval,
@@ -41,7 +42,7 @@ from mediator.wire.tinyipfix import DIALECT_NAMES
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
-_LISTENER_KEYS = {name: each.Keys for name, each in LISTENERS.items()}
+_LISTENER_KEYS = [(name, each.Keys) for name, each in LISTENERS.items()]
 _DIALECTS = ("auto", *DIALECT_NAMES)
 
 
@@ -91,7 +92,7 @@ DialectName = Annotated[str, one_of(_DIALECTS), choices_schema(_DIALECTS)]
 Domain = Annotated[Integer, Field(ge=1, lt=2**32)]
 
 
-class ListenerSettings(all_keys(_LISTENER_KEYS.values())):  # type: ignore[misc]
+class _Common(Settings):
     url: Annotated[Endpoint, from_text(_listener_url)]
     protocol: Annotated[str, one_of(PROTOCOLS), choices_schema(PROTOCOLS)] = "tinyipfix"
     dialect: DialectName = "auto"
@@ -102,6 +103,8 @@ class ListenerSettings(all_keys(_LISTENER_KEYS.values())):  # type: ignore[misc]
     repeated_timestamp: Literal["drop", "correct"] = "drop"
     """DTP/DIA: `correct` passes on a new value for an old timestamp, marked as a correction."""
 
+
+class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), _Common):  # type: ignore[misc]
     @property
     def endpoint(self) -> Endpoint:
         if LISTENERS[self.url.scheme].socket_type is None:
@@ -117,7 +120,7 @@ class ListenerSettings(all_keys(_LISTENER_KEYS.values())):  # type: ignore[misc]
 
     @property
     def own_keys(self) -> OwnKeys:
-        return _LISTENER_KEYS[self.url.scheme].among(self)
+        return LISTENERS[self.url.scheme].Keys.among(self)
 
     def warnings(self) -> Iterator[Remark]:
         if cause := LISTENERS[self.url.scheme].unavailable():
@@ -134,10 +137,10 @@ class ListenerSettings(all_keys(_LISTENER_KEYS.values())):  # type: ignore[misc]
         mistakes = [
             *listener.mistakes(self.url, self.own_keys),
             *self.own_keys.mistakes(schemes),
-            *misplaced(self, _LISTENER_KEYS, schemes, "listeners"),
+            *misplaced(self, _LISTENER_KEYS, [self.own_keys], "listeners"),
         ]
         if listener.socket_type is None and self.allow:
-            mistakes.append(("allow", "a serial line has no addresses"))
+            mistakes.append(("allow", f"a {self.url.scheme} listener has no addresses"))
         if self.protocol != "tinyipfix" and self.dialect != "auto":
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
         if self.protocol != "dtpdia" and "repeated_timestamp" in given:
@@ -189,6 +192,8 @@ class MeterSettings(Settings):
 class JournalSettings(Settings):
     max_size: Annotated[Size, Field(ge=1024, le=2**60)] = 2**30
     """Past this, the oldest records go."""
+    keep_removed: Duration = 7 * 86400
+    """How long the backlog of an output that is left out of this file is kept, in running time."""
     memory: Annotated[Size, Field(ge=1024)] = 32 * 2**20
     """For records that the disk does not take."""
 
@@ -238,5 +243,7 @@ class FileSettings(Settings):
     """Absent: no admin server."""
     log: LogSettings = LogSettings()
     dtpdia: DtpDiaSettings = DtpDiaSettings()
+    degraded_for: Interval = 300
+    """How long health stays degraded after records were lost, refused or stalled."""
     shutdown_timeout: Interval = 5
     """How long a stop may spend on delivering."""

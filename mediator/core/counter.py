@@ -11,7 +11,7 @@ _NEAR = 16
 
 # These are stored, so they never change.
 _STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED = 1, 2, 4, 8
-_LAST_TEMPLATE_ALL_ONES, _AFTER_BOOT_TEMPLATE = 16, 32
+_LAST_TEMPLATE_ALL_ONES, _AFTER_BOOT_TEMPLATE, _RESTARTED, _STALE = 16, 32, 64, 128
 
 
 class MessageCounter:
@@ -30,7 +30,7 @@ class MessageCounter:
 
     def __init__(self, state: tuple[int, ...] = (0, 0, 0, 0, 0, 0)) -> None:
         self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted = state
-        self.steady = self._flags & (_ADVANCING | _AFTER_BOOT_TEMPLATE) == _ADVANCING
+        self.steady = self._flags & (_ADVANCING | _AFTER_BOOT_TEMPLATE | _STALE) == _ADVANCING
         """While true, `value += 1` is all that `count_data` would do for the next number."""
         self._excused: tuple[tuple[int, int], ...] = ()  # templates' numbers, each with its modulus
         # Bit n says that message `_missing_from - n` was counted as lost.
@@ -46,13 +46,22 @@ class MessageCounter:
         return bool(self._flags & _MOVED)
 
     @property
+    def has_counted(self) -> bool:
+        return bool(self._flags & (_STARTED | _MOVED | _RESTARTED))
+
+    def doubt(self) -> None:
+        """Messages may have come since this was stored, so the next gap is no loss."""
+        self._flags |= _STALE
+        self.steady = False
+
+    @property
     def is_advancing(self) -> bool:
         return bool(self._flags & _ADVANCING)
 
     def restart(self) -> None:
         """The meter has new firmware, which may count otherwise."""
         self.rebooted += self.has_moved
-        self._flags &= _MOVED
+        self._flags = self._flags & _MOVED | (_RESTARTED if self.has_counted else 0)
         self._missing = 0
         self.steady = False
 
@@ -78,7 +87,8 @@ class MessageCounter:
         excused, self._excused = self._excused, ()
         # A meter that has just booted sends its template first, with a number as low as its data's.
         booted = bool(self._flags & _AFTER_BOOT_TEMPLATE) and sequence <= _BOOT_VALUES
-        self._flags &= ~_AFTER_BOOT_TEMPLATE
+        is_stale = self._flags & _STALE and not booted
+        self._flags &= ~(_AFTER_BOOT_TEMPLATE | _STALE)
         if not self._flags & _STARTED:
             self._flags |= _STARTED
             self.value = sequence
@@ -96,7 +106,9 @@ class MessageCounter:
         if may_be_late and self._is_straggler(sequence, behind):
             self._excused = excused
             return max(self.value - behind, 0)
-        if (booted and ahead > 2 + len(excused)) or self._is_reboot(sequence, ahead, modulus):
+        if is_stale:
+            self.value += ahead
+        elif (booted and ahead > 2 + len(excused)) or self._is_reboot(sequence, ahead, modulus):
             self.rebooted += 1
             self.value, self._missing = sequence, 0
         else:

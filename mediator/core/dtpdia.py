@@ -55,6 +55,7 @@ class DtpDiaIntake(Intake):
         meter.last_heard = now
         meter.messages += 1
         if packet.type != dtpdia.INFO:
+            fleet.heard_instrument(address)
             self._forward(meter, packet, now)
             return b""
         fleet.ledger.template += 1

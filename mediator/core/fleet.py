@@ -1,15 +1,36 @@
 """All meters, whatever their protocol: admission, domains, held data and what has changed."""
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterable
 
+from mediator.core.budget import TemplateBudget
 from mediator.core.domains import FULL_RANGE, Domains
 from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
-from mediator.model.directory import Directory
+from mediator.model.directory import Directory, Rule
+from mediator.model.identity import Identity
 from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
+from mediator.model.template import Templates
+
+_ALWAYS_LOSS = (
+    "meter_limit",
+    "no_free_domain",
+    "template_total_limit",
+    "connection_limit",
+    "accept_failed",
+)
+"""Whoever is refused for want of room may be a real meter."""
+_NEVER_LOSS = (
+    "meter_forgotten",
+    "options_set",
+    "template_limit",
+    "connection_lost",
+    "connection_idle",
+)
+"""These cost no record by themselves."""
+_PADDING_WITHIN = 60_000
 
 
 class RefusedError(Exception):
@@ -24,7 +45,7 @@ class Fleet:
     def __init__(self, meters: Iterable[MeterState] = (), held: Iterable[HeldMessage] = ()) -> None:
         self.directory = Directory()
         self.limits = Limits()
-        self.ledger = Ledger()
+        self.ledger = Ledger(self._is_loss)
         self.meters = {state.key: Meter(state) for state in meters}
         self.waiting: OrderedDict[str, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
@@ -33,11 +54,17 @@ class Fleet:
         """The batch that is being gathered."""
         self.shortcuts: list[dict[Hashable, Meter]] = []
         """Each intake's meters, by the sender that was last heard."""
+        self.budget = TemplateBudget(self.meters.values())
+        self._unproven = deque(meter for meter in self.meters.values() if not meter.has_sent_data)
+        """In the order in which they make room. Some have sent data since."""
+        self._instruments = {Identity.parse(key).address for key in self.meters if "#" in key}
+        """The addresses of DTP/DIA sources, by which alone a damaged packet is known."""
         self._domains = Domains()
         self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []
         self._changed: dict[str, Meter | None] = {}
         self.ledger.received = len(self.held)
+        latest: dict[str, bytes] = {}
         for message in self.held:
             if message.meter not in self.meters:
                 meter = self.waiting.setdefault(
@@ -45,6 +72,8 @@ class Fleet:
                 )
                 meter.last_heard = message.time
                 meter.messages += 1
+                meter.alike += latest.get(meter.key) == message.message[:2]
+                latest[meter.key] = message.message[:2]
 
     def configure(
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
@@ -61,7 +90,7 @@ class Fleet:
         if meter.rule is None:
             rule = self.directory.rule(key)
             if meter.domain and not self._domains.is_right(meter, rule.domain):
-                self._assign(meter, rule.domain)
+                self._assign(meter, now)
                 self.mark(meter)
             meter.rule = rule
         return meter
@@ -71,21 +100,72 @@ class Fleet:
         if meter.domain:
             return
         # The operator's own list is bounded by the configuration, and never locked out.
-        is_listed = meter.rule and (meter.rule.name or meter.rule.domain)
-        if len(self.meters) >= self.limits.meters + (len(self.directory) if is_listed else 0):
-            cause = (
-                f"limits.meters ({self.limits.meters}) is reached; raise it or forget old meters"
-            )
-            raise RefusedError("meter_limit", cause)
-        self._assign(meter, meter.rule.domain if meter.rule else None)
+        most = self.limits.meters + (len(self.directory) if _is_listed(meter.rule) else 0)
+        while len(self.meters) >= most:
+            if not self._make_room(meter, now):
+                cause = f"limits.meters ({self.limits.meters}) is reached; raise it or forget old meters"
+                raise RefusedError("meter_limit", cause)
+        self._assign(meter, now)
         self.waiting.pop(meter.key, None)
         self.meters[meter.key] = meter
+        self._unproven.append(meter)
         self.mark(meter)
         self.ledger.tell("info", "new meter", meter.key, now, domain=meter.domain)
 
-    def _assign(self, meter: Meter, configured: int | None) -> None:
-        if not self._domains.assign(meter, configured):
-            raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
+    def _assign(self, meter: Meter, now: int) -> None:
+        while not self._domains.assign(meter, self._rule(meter).domain):
+            if not self._make_room(meter, now):
+                raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
+
+    def afford(self, meter: Meter, new: Templates, port: int, now: int) -> None:
+        """Find the memory for a port's new templates, or raise."""
+        room = self.limits.templates_total
+        while (
+            growth := self.budget.growth(meter, new, port)
+        ) > 0 and self.budget.size + growth > room:
+            if not self._make_room(meter, now):
+                if _is_listed(meter.rule):
+                    return
+                cause = "limits.templates_total is reached; raise it or forget old meters"
+                raise RefusedError("template_total_limit", cause)
+
+    def _make_room(self, newcomer: Meter, now: int) -> bool:
+        """Forget the oldest meter that has never sent data. False if there is none."""
+        for _ in range(len(self._unproven)):
+            meter = self._unproven.popleft()
+            if meter is newcomer:
+                self._unproven.append(meter)
+            elif (
+                not (meter.has_sent_data or _is_listed(self._rule(meter)))
+                and self.meters.get(meter.key) is meter
+            ):
+                self.ledger.tell(
+                    "warning", "meter forgotten to make room; it never sent data", meter.key, now
+                )
+                return self.forget(meter.key, now)
+        return False
+
+    def _rule(self, meter: Meter) -> Rule:
+        return meter.rule or self.directory.rule(meter.key)
+
+    def heard_instrument(self, address: str) -> None:
+        self._instruments.add(address)
+
+    def is_known(self, key: str) -> bool:
+        """Whether a sender is more than a stranger: it has a template, or the operator has named
+        it, or its data keeps coming in one shape."""
+        if key in self.meters or key in self._instruments or key.startswith("/"):
+            return True
+        waiting = self.waiting.get(key)
+        return bool(waiting and waiting.alike >= 2) or _is_listed(self.directory.rule(key))
+
+    def _is_loss(self, key: str, reason: str, now: int) -> bool:
+        if reason in _ALWAYS_LOSS or reason in _NEVER_LOSS:
+            return reason in _ALWAYS_LOSS
+        meter = self.meters.get(key)
+        if reason == "noise" and meter and now - meter.last_heard < _PADDING_WITHIN:
+            return False  # such as line ends between sound messages
+        return self.is_known(key)
 
     def forget(self, key: str, now: int) -> bool:
         meter = self.meters.pop(key, None) or self.waiting.get(key)
@@ -94,6 +174,7 @@ class Fleet:
         for held in self.held.of(key):
             self.drop_held(held, "meter_forgotten", "its meter was forgotten", now)
         self._domains.release(meter)
+        self.budget.remove(meter)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)
         self._changed[key] = None
@@ -107,6 +188,8 @@ class Fleet:
         """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
         if not meter.domain:
             self.waiting[meter.key] = meter
+        newest = self.held.newest(meter.key)
+        meter.alike += bool(newest and newest.message[:2] == message[:2])
         self.held.add(meter.key, port, now, counter, message)
         while self.held.is_over(meter.key, self.limits):
             cause = "limits.held_per_meter is reached and no template has come"
@@ -119,8 +202,8 @@ class Fleet:
             self.drop_held(oldest, "held_limit", "limits.held_total is reached", now)
 
     def drop_held(self, held: HeldMessage, reason: str, cause: object, now: int) -> None:
-        self.unhold(held)
         self.ledger.drop(held.meter, reason, cause, now)
+        self.unhold(held)
 
     def unhold(self, held: HeldMessage) -> None:
         self.held.remove(held)
@@ -151,3 +234,7 @@ class Fleet:
         changes = Changes(self._batches, meters, self.held.changes)
         self._batches, self._changed, self.held.changes = [], {}, {}
         return changes
+
+
+def _is_listed(rule: Rule | None) -> bool:
+    return bool(rule and (rule.name or rule.domain))

@@ -1,6 +1,7 @@
 """What became of each message, and what the operator should be told."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 _REPEAT_AFTER = 600_000
@@ -12,6 +13,14 @@ class Notice(NamedTuple):
     level: str
     event: str
     details: dict[str, object]
+
+
+class Loss(NamedTuple):
+    """Of records, as far as can be told. Meter and cause are the latest."""
+
+    messages: int
+    meter: str
+    cause: object
 
 
 class _Muter:
@@ -38,7 +47,11 @@ class _Muter:
 class Ledger:
     """received = forwarded + template + duplicate + dropped + the messages held now."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_loss: Callable[[str, str, int], bool]) -> None:
+        """`is_loss` tells by sender, reason and time whether a fault is more than junk."""
+        self.losses: dict[str, Loss] = {}
+        """By reason, since they were last taken."""
+        self._is_loss = is_loss
         self.received = self.forwarded = self.template = self.duplicate = 0
         self.dropped: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -49,11 +62,17 @@ class Ledger:
 
     def drop(self, meter: str, reason: str, cause: object, now: int) -> None:
         self.dropped[reason] += 1
-        self.tell("warning", "message dropped", meter, now, reason=reason, cause=cause)
+        self.fault("message dropped", meter, reason, cause, now)
 
     def skip(self, meter: str, reason: str, cause: object, now: int) -> None:
         self.skipped[reason] += 1
-        self.tell("warning", "part of a message skipped", meter, now, reason=reason, cause=cause)
+        self.fault("part of a message skipped", meter, reason, cause, now)
+
+    def fault(self, event: str, meter: str, reason: str, cause: object, now: int) -> None:
+        if self._is_loss(meter, reason, now):
+            before = self.losses[reason].messages if reason in self.losses else 0
+            self.losses[reason] = Loss(before + 1, meter, cause)
+        self.tell("warning", event, meter, now, reason=reason, cause=cause)
 
     def tell(self, level: str, event: str, meter: str, now: int, **details: object) -> None:
         kind = event, details.get("reason")

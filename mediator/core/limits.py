@@ -11,6 +11,8 @@ class Limits(Settings):
     waiting_meters: Count = 100_000
     """Senders that have data held and no template yet. They have this room to themselves."""
     templates_per_meter: Count = 128
+    templates_total: Annotated[Size, Field(ge=1)] = 32 * 2**20
+    """The memory of all templates. Those that several meters have count once."""
     ports_per_meter: Count = 64
     """Source ports of one address whose templates are told apart."""
     held_per_meter: Annotated[Size, Field(ge=1)] = 2**20

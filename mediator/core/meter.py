@@ -13,6 +13,7 @@ DUPLICATE_WITHIN = 2000
 
 class Meter:
     __slots__ = (
+        "alike",
         "counter",
         "domain",
         "domain_is_configured",
@@ -49,6 +50,8 @@ class Meter:
         self.counter = MessageCounter(counter)
         self.rule: Rule | None = None
         """Looked up when the meter is first heard under a configuration."""
+        self.alike = 0
+        """How many of its held messages had the header of the one before."""
         self.last_data = b""
         self.last_data_time = self.last_port = 0
         self.sender: Hashable = None
@@ -74,6 +77,16 @@ class Meter:
             self.messages,
             self.counter.state,
         )
+
+    @property
+    def has_sent_data(self) -> bool:
+        if "#" in self.key:  # a DTP/DIA source, which has no counter
+            return self.info is None or self.messages > 1
+        return self.counter.has_counted
+
+    def all_templates(self) -> list[Templates]:
+        own = [] if self.templates is NO_TEMPLATES else [self.templates]
+        return [*own, *self.other_ports.values()] if self.other_ports else own
 
     def templates_of(self, port: int) -> Templates:
         """What this port has announced, or else what the meter announced last."""

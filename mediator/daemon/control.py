@@ -30,10 +30,9 @@ async def answer(request: dict[str, Any], pipeline: Pipeline, status: Status) ->
                 yield row
         case {"command": "forget", "meter": str(text)}:
             keys = await status.meters.find(text)
-            for key in keys:
-                pipeline.forget(key)
-                log.info("meter forgotten", meter=key)
-            await pipeline.store.commit()
+            await pipeline.forget(keys)
+            if keys:
+                log.info("meter forgotten", meter=text, count=len(keys))
             for key in keys:
                 yield key
 

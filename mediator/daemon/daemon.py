@@ -14,12 +14,13 @@ import structlog
 from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
-from mediator.daemon import control, logs, systemd
+from mediator.daemon import bugs, control, logs, systemd
 from mediator.daemon.inputs import Inputs, ListenError
 from mediator.daemon.pipeline import Pipeline
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
+from mediator.system.causes import in_words
 
 if TYPE_CHECKING:
     from mediator.admin.server import AdminServer
@@ -35,7 +36,7 @@ class Daemon:
     ) -> None:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, systemd.inherited_sockets())
-        self._deliveries = Deliveries(pipeline.store.journal)
+        self._deliveries = Deliveries(pipeline.store)
         meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
         self._status = Status(
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
@@ -50,20 +51,22 @@ class Daemon:
             self._pipeline.save_counts_forever,
             systemd.feed_watchdog,
         )
-        tasks: list[asyncio.Task[None]] = []
+        tasks: list[asyncio.Future[None]] = [bugs.watch()]
         try:
-            # Cursors come first: a record that arrived before them would be for no output.
-            await self._config.configure_outputs(self._deliveries)
-            tasks = [asyncio.create_task(chore()) for chore in chores]
-            self._pipeline.configure(self._config)
+            # What can fail comes first, so that a start that fails has changed nothing. No listener
+            # reads before the next wait, and by then the cursors are there.
             await self._apply(self._config)
+            await self._config.configure_outputs(self._deliveries)
+            self._pipeline.configure(self._config)
+            tasks += [asyncio.create_task(chore()) for chore in chores]
             async with control.serve(self._config.state_dir, self._pipeline, self._status):
                 fleet = self._pipeline.fleet
                 log.info("ready", meters=len(fleet.meters), held=len(fleet.held))
                 systemd.notify("READY=1")
                 tasks.append(asyncio.create_task(self._follow(signals)))
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()  # a chore ends only by a bug, which must end the process
+                for each in done:
+                    each.result()  # a chore ends only by a bug, which must end the process
         finally:
             systemd.notify("STOPPING=1")
             self._inputs.close()
@@ -120,7 +123,7 @@ class Daemon:
                     await new.start()
                 except OSError as error:
                     raise ListenError(
-                        f"the admin server cannot listen on {url}: {error.strerror}"
+                        f"the admin server cannot listen on {url}: {in_words(error)}"
                     ) from None
                 log.info("status page and metrics", url=str(replace(url, port=new.port)))
             self._inputs.configure(settings.listeners, settings.limits.connections)
@@ -143,7 +146,7 @@ def configure_logs(config: Config, level: str | None, style: str | None) -> None
 
 
 async def run(config: Config, level: str | None, style: str | None) -> None:
-    """Raises StoreError or ListenError if it cannot start."""
+    """Raises StoreError or ListenError if it cannot start, and BugError if it cannot go on."""
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)

@@ -11,21 +11,20 @@ import structlog
 from mediator.config.schema import ListenerSettings
 from mediator.core.intake import Replies
 from mediator.core.protocols import PROTOCOLS
+from mediator.daemon import bugs
 from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
 from mediator.model.template import NO_TEMPLATES
+from mediator.system import incidents
+from mediator.system.causes import in_words
 from mediator.system.clock import now
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
-_REMEDIES = {
-    errno.EADDRINUSE: "another program has this port; stop it or choose another",
-    errno.EACCES: "a port below 1024 needs CAP_NET_BIND_SERVICE",
-    errno.EADDRNOTAVAIL: "this machine does not have the address yet",
-}
+_MAY_COME = (errno.ENODEV, errno.EADDRNOTAVAIL, errno.EPROTONOSUPPORT)
 
 log = structlog.get_logger()
 
@@ -79,16 +78,17 @@ class Input:
             )
 
     def open(self, *, insist: bool = False) -> None:
-        """A device, interface or address that is not there yet is waited for."""
+        """A device, interface, address or name that is not there yet is waited for."""
         listener = self._kind(self.site, self, self._inherited)
         try:
             if cause := listener.unavailable():
                 raise OSError(errno.EPROTONOSUPPORT, cause)
             listener.open()
         except OSError as error:
-            cause = _REMEDIES.get(error.errno or 0) or error.strerror or str(error)
-            cause = f"{error.strerror}: {error.filename}" if error.filename else cause
-            may_come = error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL, errno.EPROTONOSUPPORT)
+            cause = in_words(error)
+            if error.errno == errno.EACCES and not error.filename:
+                cause = "a port below 1024 needs CAP_NET_BIND_SERVICE"
+            may_come = error.errno in _MAY_COME or isinstance(error, socket.gaierror)
             if insist and listener.socket_type and not may_come:
                 raise ListenError(f"cannot listen on {self.site.endpoint}: {cause}") from None
             self._wait(cause)
@@ -108,19 +108,24 @@ class Input:
         self.trouble = cause
         self._retry = asyncio.get_running_loop().call_later(_RETRY_EVERY, self.open)
 
-    def close(self) -> None:
+    def close(self, *, drain: bool = True) -> None:
         if self._retry:
             self._retry.cancel()
         listener, self.listener = self.listener, None
         if listener:
-            listener.close()
+            listener.close(drain=drain)
 
-    def discard(self) -> None:
-        self.close()
+    def discard(self, *, drain: bool = True) -> None:
+        self.close(drain=drain)
         self._intake.close()
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> Replies:
-        replies = self._intake.receive(senders, datagrams, now())
+        try:
+            replies = self._intake.receive(senders, datagrams, now())
+        except Exception as error:
+            replies = []
+            bugs.survived(f"a batch on {self.site.endpoint}", error)
+            self._pipeline.fleet.close_batch(now())
         self._pipeline.flush()
         return replies
 
@@ -130,13 +135,14 @@ class Input:
 
     def refuse(self, address: str, reason: str, cause: object) -> None:
         self.refused[reason] += 1
-        self._pipeline.fleet.ledger.tell(
-            "warning", "connection closed", address, now(), reason=reason, cause=cause
-        )
+        self._pipeline.fleet.ledger.fault("connection closed", address, reason, cause, now())
         self._pipeline.flush()
 
     def allows(self, address: str) -> bool:
         return self._intake.policy.allows(address)
+
+    def knows(self, address: str) -> bool:
+        return self._pipeline.fleet.is_known(address)
 
     def framer(self, *, noisy: bool) -> Framer:
         """Only a serial line is noisy. It is the meter, so its rule and templates are known."""
@@ -148,6 +154,7 @@ class Input:
         return PROTOCOLS[self.protocol].framer(fixed, noisy, layouts, stored.dialect)
 
     def broken(self, cause: str) -> None:
+        incidents.note(f"listener {self.site.endpoint} was interrupted", cause)
         self.close()
         self._wait(cause)
 
@@ -184,7 +191,7 @@ class Inputs:
                 each.open(insist=True)
         except ListenError:
             for each in new:
-                each.discard()
+                each.discard(drain=False)  # what waits in systemd's socket is for the next start
             for each in in_the_way:
                 each.open()
             raise

@@ -1,6 +1,7 @@
 """The core joined to the store and the log."""
 
 import asyncio
+from collections.abc import Sequence
 from pathlib import Path
 
 import structlog
@@ -11,6 +12,7 @@ from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.store.store import Store
+from mediator.system import incidents
 from mediator.system.clock import now
 
 _SAVE_COUNTS_AFTER = 60
@@ -34,12 +36,21 @@ class Pipeline:
     @staticmethod
     async def open(folder: Path) -> "Pipeline":
         store, contents = await Store.open(folder)
-        return Pipeline(Fleet(contents.meters, contents.held), store)
+        pipeline = Pipeline(Fleet(contents.meters, contents.held), store)
+        if contents.is_running:
+            event = "the last run did not end in order, or the store is from a backup"
+            log.warning(event)
+            incidents.note(event, "records from its last moment, and since, may be lost")
+            pipeline._saved_until = 0
+            for meter in pipeline.fleet.meters.values():
+                meter.counter.doubt()
+        return pipeline
 
     def configure(self, config: Config) -> None:
         config.configure_fleet(self.fleet)
         self.store.max_size = config.settings.journal.max_size
         self.store.memory = config.settings.journal.memory
+        incidents.remembered_for = config.settings.degraded_for
         self.history = (self.history or History()) if config.settings.admin else None
         release_pre_shared(self.fleet, now())
         self._expire()
@@ -51,6 +62,12 @@ class Pipeline:
         if self.history:
             for batch in changes.batches:
                 self.history.note(batch)
+            for key, state in changes.meters.items():
+                if state is None:
+                    self.history.forget(key)
+        while self.fleet.ledger.losses:
+            reason, (count, meter, cause) = self.fleet.ledger.losses.popitem()
+            incidents.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
         for level, event, details in self.fleet.ledger.take_notices():
             getattr(log, level)(event, **details)
         if self.fleet.ledger.received > len(self.fleet.held):
@@ -58,11 +75,12 @@ class Pipeline:
         if self.fleet.held and self._expiry is None and self.expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
 
-    def forget(self, key: str) -> None:
-        self.fleet.forget(key, now())
-        if self.history:
-            self.history.forget(key)
-        self.flush()
+    async def forget(self, keys: Sequence[str]) -> None:
+        for at in range(0, len(keys), _SLICE):
+            for key in keys[at : at + _SLICE]:
+                self.fleet.forget(key, now())
+            self.flush()
+            await self.store.commit()
 
     def _expire(self) -> None:
         if self._expiry:

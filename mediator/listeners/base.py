@@ -30,6 +30,9 @@ class Sink(Protocol):
 
     def allows(self, address: str) -> bool: ...
 
+    def knows(self, address: str) -> bool:
+        """Whether a meter has this address."""
+
     def framer(self, *, noisy: bool) -> Framer: ...
 
     def broken(self, cause: str) -> None:
@@ -82,8 +85,8 @@ class Listener(ABC):
         """Raises OSError."""
 
     @abstractmethod
-    def close(self) -> None:
-        """Pass on what has already arrived, and stop."""
+    def close(self, *, drain: bool = True) -> None:
+        """Stop, after passing on what has already arrived if it is to `drain`."""
 
     def kernel_drops(self) -> int:
         return 0

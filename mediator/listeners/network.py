@@ -1,10 +1,11 @@
-"""Binding a socket, for the listeners that have one."""
+"""Binding a socket, and noticing when the network changes under it."""
 
 import asyncio
 import contextlib
 import errno
 import ipaddress
 import socket
+import time
 from typing import Annotated, Any
 
 from pydantic import StringConstraints
@@ -12,8 +13,10 @@ from pydantic import StringConstraints
 from mediator.listeners.base import Listener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
+from mediator.system.causes import in_words
+from mediator.system.worker import Worker
 
-_WATCH_INTERFACES_EVERY = 5
+_WATCH_EVERY, _RESOLVE_EVERY = 1, 10
 
 
 def sender_address(host: str, scope: int) -> str:
@@ -49,7 +52,7 @@ class NetworkListener(Listener):
         """Listen only on this network interface."""
 
     keys: Keys
-    _watch: asyncio.TimerHandle | None = None
+    _watch: asyncio.Task[None] | None = None
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -78,14 +81,18 @@ class NetworkListener(Listener):
             sock.close()
             raise
         self.port = sock.getsockname()[1]
-        if self._interfaces:
-            self._watch_interfaces()
+        if self.depends_on_network():
+            self._watch = asyncio.create_task(self._watch_network())
         return sock
+
+    def _look_up(self) -> list[Any]:
+        host = self.endpoint.host.partition("%")[0]
+        return socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
 
     def _new_socket(self) -> socket.socket:
         assert self.socket_type
-        host, _, interface = self.endpoint.host.partition("%")
-        found = socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
+        interface, found = self.endpoint.host.partition("%")[2], self._look_up()
+        self._resolved_at = time.monotonic()
         family, *_, address = min(found, key=lambda each: each[0])  # a name's IPv4 address first
         self._address: Any = address
         if (interface := interface or self.keys.interface or "") and family == socket.AF_INET6:
@@ -108,16 +115,52 @@ class NetworkListener(Listener):
         index = self._interfaces[interface] = interface_index(interface)
         return index
 
-    def _watch_interfaces(self) -> None:
-        """A border router that restarts makes its interface anew, which leaves the socket deaf."""
+    def _has_own_address(self) -> bool:
+        address = ip_literal(self.endpoint.host or "::")
+        is_lasting = address and (
+            address.is_unspecified or address.is_loopback or address.is_multicast
+        )
+        return not (is_lasting or self.inherited or self.endpoint.host == "localhost")
+
+    def depends_on_network(self) -> bool:
+        return bool(self._interfaces) or self._has_own_address()
+
+    async def _watch_network(self) -> None:
+        try:
+            while True:
+                await asyncio.sleep(_WATCH_EVERY)
+                await self.follow_network()
+        except OSError as error:
+            self.sink.broken(in_words(error))
+
+    async def follow_network(self) -> None:
+        """Raises OSError if the socket has gone deaf, as when a border router makes its interface anew."""
         for name, index in self._interfaces.items():
             with contextlib.suppress(OSError):
                 if interface_index(name) == index:
                     continue
-            self.sink.broken(f"the network interface {name} has gone")
+            raise OSError(f"the network interface {name} has gone")
+        if not self._has_own_address():
             return
-        loop = asyncio.get_running_loop()
-        self._watch = loop.call_later(_WATCH_INTERFACES_EVERY, self._watch_interfaces)
+        host, _, *scope = self._address
+        try:
+            family = socket.AF_INET6 if scope else socket.AF_INET
+            with socket.socket(family, socket.SOCK_DGRAM) as probe:
+                probe.bind((host, 0, *scope))
+        except OSError as error:
+            if error.errno == errno.EADDRNOTAVAIL:
+                raise OSError(f"this machine no longer has the address {host}") from None
+        if (
+            not ip_literal(self.endpoint.host)
+            and time.monotonic() > self._resolved_at + _RESOLVE_EVERY
+        ):
+            self._resolved_at = time.monotonic()
+            with (
+                contextlib.suppress(socket.gaierror),
+                contextlib.closing(Worker("resolver")) as resolver,
+            ):
+                if all(address[0] != host for *_, address in await resolver.run(self._look_up)):
+                    raise OSError(f"{self.endpoint.host} has a new address")
 
     def unbind(self, sock: socket.socket) -> None:
         if self._watch:

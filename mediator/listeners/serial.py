@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import errno
 import os
 import termios
+from functools import cached_property
 from typing import Any
 
 import serial
@@ -11,7 +13,7 @@ import serial
 from mediator.listeners.base import PAUSE, Listener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
-from mediator.wire.framing import Frames
+from mediator.wire.framing import Framer, Frames
 
 _CHOICES = {
     "bits": ("5", "6", "7", "8"),
@@ -56,9 +58,17 @@ class SerialListener(Listener):
             number = getattr(error, "errno", None)
             cause = os.strerror(number) if number else str(error)
             hint = "; add this user to the group dialout" if "ermission" in cause else ""
+            if number in (errno.EAGAIN, errno.EBUSY):
+                cause = "another program has locked it; stop that one, such as ModemManager or a terminal"
+            elif "Inappropriate ioctl" in cause:
+                cause = "it is not a serial port"
             raise OSError(f"the device cannot be opened: {cause}{hint}") from None
-        self._framer = self.sink.framer(noisy=True)
         asyncio.get_running_loop().add_reader(self._port.fileno(), self._on_readable)
+
+    @cached_property
+    def _framer(self) -> Framer:
+        """Made at the first octets, when the configuration's meters are in force."""
+        return self.sink.framer(noisy=True)
 
     def _on_readable(self) -> None:
         try:
@@ -86,9 +96,10 @@ class SerialListener(Listener):
             with contextlib.suppress(OSError):
                 os.write(self._port.fileno(), reply)
 
-    def close(self) -> None:
+    def close(self, *, drain: bool = True) -> None:
         with contextlib.suppress(OSError):
-            self._read()
+            if drain:
+                self._read()
         if self._timer:
             self._timer.cancel()
         self._pass_on(self._framer.finish())

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
+import time
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Annotated
@@ -13,12 +14,14 @@ from pydantic import Field
 from mediator.listeners.base import PAUSE
 from mediator.listeners.network import NetworkListener, sender_address
 from mediator.notation.settings import Interval
+from mediator.system.causes import in_words
 from mediator.system.sockets import reset_at_close
 from mediator.wire.framing import Framer, Frames
 
 _HANDSHAKE_WITHIN = 30
 _READ = 65536
 _GATHER = 0.005
+_TIME_TO_SPEAK = 5
 
 
 @dataclass(eq=False)
@@ -44,6 +47,8 @@ class StreamListener(NetworkListener):
         self.reload()
         self._loop = asyncio.get_running_loop()
         self._open: set[_Connection] = set()
+        self._silent: dict[_Connection, float] = {}
+        """Those of strangers that have sent no message yet, each with when it came."""
         self._batch: list[tuple[_Connection, Frames]] = []
         self._socket = self.bind()
         try:
@@ -69,7 +74,7 @@ class StreamListener(NetworkListener):
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:  # out of descriptors: waiting beats spinning
-                self.sink.refuse("unknown", "accept_failed", error)
+                self.sink.refuse("unknown", "accept_failed", in_words(error))
                 self._loop.remove_reader(self._socket.fileno())
                 self._accept_timer = self._loop.call_later(1, self._listen)
                 return
@@ -89,6 +94,12 @@ class StreamListener(NetworkListener):
                 address, "not_allowed", "the address is not in the listener's allow list"
             )
             return False
+        if len(self._open) >= self.sink.max_connections and self._silent:
+            oldest, since = next(iter(self._silent.items()))
+            if self.sink.knows(address) or time.monotonic() > since + _TIME_TO_SPEAK:
+                self._drop(
+                    oldest, "connection_idle", "it sent no message, and another needs its room"
+                )
         if len(self._open) >= self.sink.max_connections:
             self.sink.refuse(address, "connection_limit", "limits.connections is reached")
             return False
@@ -104,6 +115,9 @@ class StreamListener(NetworkListener):
             late = connection, "tls_failed", "the handshake took too long"
             connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
         self._open.add(connection)
+        address, _ = sender
+        if not self.sink.knows(address):
+            self._silent[connection] = time.monotonic()
         self.connections = len(self._open)
         self._loop.add_reader(sock.fileno(), self._read, connection)
 
@@ -119,7 +133,9 @@ class StreamListener(NetworkListener):
             return False
         except OSError as error:
             self._drop(
-                connection, "tls_failed" if connection.is_greeting else "connection_lost", error
+                connection,
+                "tls_failed" if connection.is_greeting else "connection_lost",
+                in_words(error),
             )
             return False
         if not octets:
@@ -143,6 +159,8 @@ class StreamListener(NetworkListener):
             connection.timer.cancel()
 
     def _queue(self, connection: _Connection, frames: Frames) -> None:
+        if connection in self._silent and any(isinstance(each, bytes) for each in frames):
+            del self._silent[connection]
         if frames:
             self._batch.append((connection, frames))
             self._flush_timer = self._flush_timer or self._loop.call_later(_GATHER, self._flush)
@@ -159,14 +177,16 @@ class StreamListener(NetworkListener):
         self._cancel_timer(connection)
         self._queue(connection, connection.framer.finish())
         self._open.discard(connection)
+        self._silent.pop(connection, None)
         self.connections = len(self._open)
         self._loop.remove_reader(connection.sock.fileno())
         connection.sock.close()
         if reason:
             self.sink.refuse(connection.sender[0], reason, cause)
 
-    def close(self) -> None:
-        self._accept()
+    def close(self, *, drain: bool = True) -> None:
+        if drain:
+            self._accept()
         self.unbind(self._socket)
         for connection in list(self._open):
             for _ in range(128):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import ipaddress
 import socket
 import struct
@@ -17,6 +18,8 @@ from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.settings import ONE_OR_MORE, Size
+from mediator.system import incidents
+from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
@@ -52,7 +55,8 @@ class UdpListener(NetworkListener):
     has_framers = False
     socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
     _timer: asyncio.TimerHandle | None = None
-    _reported = 0, 0.0
+    _drops = _logged_drops = 0
+    _log_drops_at = 0.0
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -92,28 +96,43 @@ class UdpListener(NetworkListener):
                 sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.keys.receive_buffer)
             except PermissionError:
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.keys.receive_buffer)
-        groups = list(self.keys.groups)
+        self._groups = list(self.keys.groups)
         if (host := ip_literal(self.endpoint.host)) and host.is_multicast:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            groups.append(self.endpoint.host)
-        for group in groups:
-            self._join(sock, group)
+            self._groups.append(self.endpoint.host)
+        self._joined: dict[tuple[str, int], str] = {}  # by group and index, the interface's name
+        self._join_all(sock)
 
-    def _join(self, sock: socket.socket, group: str) -> None:
-        host, _, interface = group.partition("%")
-        interface = interface or self.keys.interface or ""
-        index = self.index_of(interface) if interface else 0
-        if ":" in host:
-            request = socket.inet_pton(socket.AF_INET6, host) + struct.pack("I", index)
-            option = socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP
-        else:
-            request = socket.inet_aton(host) + bytes(4) + struct.pack("i", index)
-            option = socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP
-        try:
-            sock.setsockopt(*option, request)
-        except OSError:
-            if not self.inherited:  # which may be a member since the last run
-                raise
+    def depends_on_network(self) -> bool:
+        return bool(self._groups) or super().depends_on_network()
+
+    async def follow_network(self) -> None:
+        await super().follow_network()
+        self._join_all(self._socket)
+
+    def _join_all(self, sock: socket.socket) -> None:
+        """A group without an interface is joined on each, as interfaces come and go."""
+        for group in self._groups:
+            host, _, interface = group.partition("%")
+            if interface := interface or self.keys.interface or "":
+                wanted = {self.index_of(interface): interface}
+            else:
+                wanted = dict(socket.if_nameindex())
+            for index in [i for h, i in self._joined if h == group and i not in wanted]:
+                cause = f"the network interface {self._joined.pop((group, index))} has gone"
+                log.warning("left a multicast group", group=host, cause=cause)
+                with contextlib.suppress(OSError):
+                    _set_membership(sock, host, index, join=False)
+            for index, name in wanted.items():
+                try:
+                    if (group, index) not in self._joined:
+                        _set_membership(sock, host, index, join=True)
+                except OSError as error:
+                    if error.errno != errno.EADDRINUSE:  # systemd's socket is a member already
+                        if interface:
+                            raise
+                        continue  # it has no multicast, or not yet
+                self._joined[group, index] = name
 
     def _on_readable(self) -> None:
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
@@ -121,7 +140,7 @@ class UdpListener(NetworkListener):
 
     def _poll(self) -> None:
         """The first datagram after a silence is read at once; while more come, a timer reads."""
-        loop, count = asyncio.get_running_loop(), 1
+        loop = asyncio.get_running_loop()
         try:
             count, has_more = self._drain()
             # Outputs can catch up from the journal, but a full socket loses datagrams.
@@ -129,11 +148,8 @@ class UdpListener(NetworkListener):
             while has_more and time.monotonic() < deadline:
                 _, has_more = self._drain()
         except OSError as error:
-            self.sink.broken(str(error))
+            self.sink.broken(in_words(error))
             return
-        except Exception:
-            has_more = False
-            log.exception("a batch was lost to a bug; please report it")
         if count:
             self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
         else:
@@ -156,17 +172,31 @@ class UdpListener(NetworkListener):
         return dropped
 
     def _report_drops(self) -> None:
-        before, not_before = self._reported
-        if (now := time.monotonic()) >= not_before and (drops := self.kernel_drops()) > before:
-            self._reported = drops, now + 60
+        if (drops := self.kernel_drops()) > self._drops:
+            subject = f"datagrams were dropped by the kernel at {self.endpoint}"
+            incidents.note(subject, "they came too fast; raise receive_buffer", drops - self._drops)
+            self._drops = drops
+        if drops > self._logged_drops and (now := time.monotonic()) >= self._log_drops_at:
             event = "the kernel dropped datagrams; raise receive_buffer"
-            log.warning(event, listener=str(self.endpoint), datagrams=drops - before)
+            log.warning(event, listener=str(self.endpoint), datagrams=drops - self._logged_drops)
+            self._logged_drops, self._log_drops_at = drops, now + 60
 
-    def close(self) -> None:
+    def close(self, *, drain: bool = True) -> None:
         if self._timer:
             self._timer.cancel()
-        deadline, has_more = time.monotonic() + 1, True
+        deadline, has_more = time.monotonic() + 1, drain
         with contextlib.suppress(OSError):
             while has_more and time.monotonic() < deadline:
                 _, has_more = self._drain()
         self.unbind(self._socket)
+
+
+def _set_membership(sock: socket.socket, group: str, index: int, *, join: bool) -> None:
+    if ":" in group:
+        option = socket.IPV6_JOIN_GROUP if join else socket.IPV6_LEAVE_GROUP
+        request = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", index)
+        sock.setsockopt(socket.IPPROTO_IPV6, option, request)
+    else:
+        option = socket.IP_ADD_MEMBERSHIP if join else socket.IP_DROP_MEMBERSHIP
+        request = socket.inet_aton(group) + bytes(4) + struct.pack("i", index)
+        sock.setsockopt(socket.IPPROTO_IP, option, request)

@@ -1,7 +1,7 @@
 """What passes from the core to the store and on to the outputs. Times are Unix milliseconds."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -67,10 +67,16 @@ class Entry:
         return self.only([(at, each) for at, each in self.numbered() if wanted(domain_of(each))])
 
     def since(self, position: int) -> "Entry":
-        if position <= self.first:
-            return self
-        rest = self.only([(at, each) for at, each in self.numbered() if at >= position])
-        return Entry(position, self.end, self.time, self.run, rest.data_sets, rest.sparse)
+        return self if position <= self.first else self.between(position, self.end)
+
+    def between(self, start: int, end: int) -> "Entry":
+        """A Data Set is cut where it must be."""
+        numbered = []
+        for at, (meter, domain, template_id, layout, counter, records) in self.numbered():
+            step, skipped = layout.record_length, max(0, start - at)
+            if some := records[skipped * step : max(0, end - at) * step]:
+                numbered.append((at + skipped, (meter, domain, template_id, layout, counter, some)))
+        return replace(self.only(numbered), first=start, end=end)
 
 
 class HeldMessage(NamedTuple):

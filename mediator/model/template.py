@@ -3,7 +3,6 @@
 import struct
 import threading
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -13,6 +12,7 @@ FIRST_TEMPLATE_ID = 256
 LAST_TEMPLATE_ID = 65519
 
 _FIELD = struct.Struct("!IHH")
+_OVERHEAD = 512
 
 
 class Field(NamedTuple):
@@ -32,12 +32,16 @@ class Layout:
     Make one with `of` or `unpack`: equal layouts are then one object, and compare with `is`.
     """
 
-    __slots__ = ("__weakref__", "fields", "packed", "record_length")
+    __slots__ = ("__weakref__", "packed", "record_length")
 
     def __init__(self, packed: bytes) -> None:
         self.packed = packed
-        self.fields = tuple(Field(*values) for values in _FIELD.iter_unpack(packed))
-        self.record_length = sum(field.length for field in self.fields)
+        self.record_length = sum(length for _, _, length in _FIELD.iter_unpack(packed))
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """Not kept, for they take twenty times the memory of `packed`."""
+        return tuple(map(Field._make, _FIELD.iter_unpack(self.packed)))
 
     @staticmethod
     def of(fields: Iterable[Field]) -> "Layout":
@@ -45,7 +49,7 @@ class Layout:
 
     @staticmethod
     def unpack(packed: bytes) -> "Layout":
-        with _layouts_lock:  # the store's thread reads layouts too
+        with _lock:
             layout = _layouts.get(packed)
             if layout is None:
                 layout = _layouts[packed] = Layout(packed)
@@ -60,27 +64,29 @@ class Layout:
 
 
 _layouts: WeakValueDictionary[bytes, Layout] = WeakValueDictionary()
-_layouts_lock = threading.Lock()
+_lock = threading.Lock()  # the store's thread makes layouts and templates too
 
 
 class Templates:
     """The templates that one sender has announced, by IPFIX Template ID with the newest ID last."""
 
-    __slots__ = ("dialect", "layouts")
+    __slots__ = ("__weakref__", "dialect", "layouts", "size")
 
     def __init__(self, dialect: str | None, layouts: Mapping[int, Layout]) -> None:
         self.dialect = dialect
         self.layouts = layouts
+        self.size = sum(_OVERHEAD + len(layout.packed) for layout in layouts.values())
+        """About how much memory they take."""
 
     @staticmethod
     def of(dialect: str | None, layouts: Mapping[int, Layout]) -> "Templates":
         """Meters with the same firmware share one object."""
-        return _shared_templates(dialect, tuple(layouts.items()))
+        with _lock:
+            key = dialect, *layouts, *layouts.values()
+            return _templates.get(key) or _templates.setdefault(
+                key, Templates(dialect, {**layouts})
+            )
 
 
-@lru_cache(maxsize=1024)
-def _shared_templates(dialect: str | None, layouts: tuple[tuple[int, Layout], ...]) -> Templates:
-    return Templates(dialect, dict(layouts))
-
-
+_templates: WeakValueDictionary[object, Templates] = WeakValueDictionary()
 NO_TEMPLATES = Templates(None, {})

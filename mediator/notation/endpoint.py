@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl, unquote
 
 _URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
+_NO_LOGIN = "a URL may not hold a user or password; use username and password_file"
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,18 @@ class Endpoint:
     path: str = ""
     query: tuple[tuple[str, str], ...] = ()
 
+    @property
+    def may_hold_login(self) -> bool:
+        """`user:1234/5678@host` is a valid URL, whose host is `user`."""
+        return bool(self.host) and "@" in f"{self.path}{self.query}"
+
     def __str__(self) -> str:
+        if self.may_hold_login:
+            return f"{self.scheme}://***@{self.in_full.rpartition('@')[2].partition('?')[0]}"
+        return self.in_full
+
+    @property
+    def in_full(self) -> str:
         if not self.host and not self.path and self.port is None:
             return f"{self.scheme}:"
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -33,22 +45,33 @@ class Endpoint:
 
     @staticmethod
     def parse(text: str) -> "Endpoint":
-        if re.match(r"\s*\w+://[^/]*@", text):  # the message must not repeat the password
-            raise ValueError(
-                "a URL may not hold a user or password; use username and password_file"
-            )
+        """No message repeats a part that may be a secret."""
+        try:
+            if not re.match(r"\s*\w+://[^/]*@", text):
+                return Endpoint._parse(text)
+        except ValueError:
+            if "@" not in text:
+                raise
+        raise ValueError(_NO_LOGIN)
+
+    @staticmethod
+    def _parse(text: str) -> "Endpoint":
         url = _URL.fullmatch(text.strip())
         if not url or not text.strip().isprintable():
-            raise ValueError(f"{text!r} is not a URL, such as udp://[::]:4739")
+            raise ValueError("this is not a URL, such as udp://[::]:4739")
         authority = url["host"] or ""
         path, _, query = (url["rest"] or "").partition("?")
         host = _HOST.fullmatch(authority)
         if not host:
             hint = "; an IPv6 address goes in [brackets]" if authority.count(":") > 1 else ""
-            raise ValueError(f"{authority!r} is not a host and port{hint}")
+            raise ValueError(f"what follows the // is not a host and port{hint}")
         port = int(host["port"]) if host["port"] else None
         if port is not None and port > 65535:
-            raise ValueError(f"port {port} is above 65535")
+            raise ValueError(
+                f"port {port} is above 65535" if port < 10**5 else "the port is above 65535"
+            )
+        if "@" in text and url["host"] is None and not path.startswith("/"):
+            raise ValueError(_NO_LOGIN)
         name = _literal(host["literal"]) if host["literal"] else _name(host["name"])
         return Endpoint(url["scheme"].lower(), name, port, unquote(path), tuple(parse_qsl(query)))
 

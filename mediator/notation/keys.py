@@ -5,7 +5,7 @@ parts is given just its own.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 from pydantic import create_model
@@ -30,26 +30,32 @@ class OwnKeys(Settings):
         yield from ()
 
 
-def all_keys(parts: Iterable[type[OwnKeys]]) -> Any:
-    """One model. Parts share a key by inheriting it, so that it has one type and one default."""
+def all_keys(parts: Iterable[type[OwnKeys]], base: type[Settings] = Settings) -> Any:
+    """One model. Parts share a key by inheriting it, so that it has one type and one default.
+    `base` has the keys of the item itself."""
     fields: dict[str, Any] = {}
-    homes: dict[str, type] = {}
+    homes: dict[str, type] = dict.fromkeys(base.model_fields, base)
     for part in parts:
+        checks = part.__pydantic_decorators__
+        if checks.field_validators or checks.model_validators:
+            raise TypeError(f"{part} must check by Annotated or `mistakes`, not by a decorator")
         for key, field in part.model_fields.items():
             home = next(each for each in part.__mro__ if key in inspect.get_annotations(each))
             if homes.setdefault(key, home) is not home:
                 raise TypeError(f"the key {key} is declared by both {homes[key]} and {home}")
+            if field.is_required():
+                raise TypeError(f"the key {key} needs a default; demand it in `mistakes`")
             fields[key] = field.annotation, field
-    return create_model("AllKeys", __base__=Settings, **fields)
+    return create_model("AllKeys", __base__=base, **fields)
 
 
 def misplaced(
-    item: Settings, parts: Mapping[str, type[OwnKeys]], in_use: Collection[str], kind: str
+    item: Settings, parts: Sequence[tuple[str, type[OwnKeys]]], in_use: Iterable[OwnKeys], kind: str
 ) -> Iterator[Remark]:
     """The keys that belong only to parts which the item does not use."""
-    for key in sorted(item.model_fields_set):
-        users = [name for name, part in parts.items() if key in part.model_fields]
-        if users and not any(name in in_use for name in users):
+    used = {key for keys in in_use for key in type(keys).model_fields}
+    for key in sorted(item.model_fields_set - used):
+        if users := [name for name, part in parts if key in part.model_fields]:
             yield key, f"this applies only to {', '.join(users)} {kind}"
 
 

@@ -1,16 +1,15 @@
 """What an output shares with its formats and transports."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, BinaryIO
-
-from pydantic import Field
+from typing import BinaryIO
 
 from mediator.model.directory import Directory
 from mediator.notation.keys import OwnKeys
-from mediator.notation.settings import Count, Interval, Size
+from mediator.notation.settings import Count, Interval
 
 
 @dataclass
@@ -20,11 +19,17 @@ class Context:
     gaps: Counter[int] = field(default_factory=Counter)
     """See `Cursor.gaps`."""
     skip: Callable[[str, int, str], None] = lambda meter, records, cause: None
-    """Accounts for records that the format cannot express."""
-    whole_length: Callable[[BinaryIO], int] = lambda file: file.seek(0, 2)
-    """How much of a file in this format is whole messages."""
+    """Accounts for records that cannot be delivered."""
+    stalled: Callable[[], None] = lambda: None
+    """The peer answers but takes nothing. Raises BrokenError if another would."""
+    whole_length: Callable[[BinaryIO], int | None] = lambda file: file.seek(0, 2)
+    """See `Encoder.whole_length`."""
     appendable: bool = True
     """Whether a new session may go on in an old file."""
+    identity: str = ""
+    """Of this output on this gateway, and the same at each start."""
+    quirks: set[str] = field(default_factory=set)
+    """What a transport has learnt of its peer for later sessions."""
     stop_at: float | None = None
     """When to send no more, on the monotonic clock."""
 
@@ -32,10 +37,13 @@ class Context:
         return self.stop_at is not None and time.monotonic() >= self.stop_at
 
 
-class LossyKeys(OwnKeys):
-    """How a format makes up for a transport whose packets may vanish or be fragmented."""
+class RefreshKeys(OwnKeys):
+    template_refresh: Interval | None = None
+    """Templates are sent again after this time. Default: 10m over UDP, else never."""
+    template_refresh_messages: Count | None = None
+    """And after so many data messages. Default: 50 over UDP, else never."""
 
-    template_refresh: Interval = 600
-    template_refresh_messages: Count = 50
-    max_packet_size: Annotated[Size, Field(ge=256, le=65535)] = 512
-    """With the IP and UDP headers."""
+    def refresh(self, lossy: bool) -> tuple[float, float]:
+        """Seconds and messages, which may be infinite."""
+        seconds, messages = (600, 50) if lossy else (math.inf, math.inf)
+        return self.template_refresh or seconds, self.template_refresh_messages or messages

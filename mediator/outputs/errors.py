@@ -1,6 +1,8 @@
 """The ways in which a transport session ends."""
 
-import os
+import errno
+
+from mediator.system.causes import in_words
 
 
 class SessionEndedError(Exception):
@@ -20,7 +22,19 @@ class BrokenError(SessionEndedError):
 
     @staticmethod
     def of(error: Exception) -> "BrokenError":
-        if type(error).__module__ == "builtins" and (number := getattr(error, "errno", None)):
-            path = getattr(error, "filename", None)
-            return BrokenError(os.strerror(number) + (f": {path}" if path else ""))
-        return BrokenError(str(error) or "timed out")
+        if isinstance(error, BrokenError):
+            return error
+        is_silence = getattr(error, "errno", None) in (
+            errno.ETIMEDOUT,
+            errno.EHOSTUNREACH,
+            errno.ENETUNREACH,
+        )
+        return (SilenceError if is_silence else BrokenError)(in_words(error))
+
+
+class SilenceError(BrokenError):
+    """The peer stopped answering, and gave no sign that it has left anything unread."""
+
+
+class RefusalError(BrokenError):
+    """It ended over something that was being sent, so one record may be to blame."""

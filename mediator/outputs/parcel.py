@@ -33,7 +33,9 @@ class Parcel:
             while end < len(self.packets) and self.data_sets[end] is self.data_sets[end - 1]:
                 end += 1
             essential = {index - start for index in self.essential if start <= index < end}
-            yield Parcel([], self.packets[start:end], self.data_sets[start:end], essential)
+            yield Parcel(
+                self.entries, self.packets[start:end], self.data_sets[start:end], essential
+            )
             start = end
 
     def position(self, index: int) -> int:

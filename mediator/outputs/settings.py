@@ -7,11 +7,12 @@ from typing import Annotated, Self
 from pydantic import StringConstraints, model_validator
 
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.keys import Remark, all_keys, misplaced
+from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Interval,
     KeyMistakesError,
+    Settings,
     choices_schema,
     from_text,
     one_of,
@@ -20,7 +21,7 @@ from mediator.notation.settings import (
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.transports import TRANSPORTS
 
-_PARTS = {name: each.Keys for table in (TRANSPORTS, FORMATS) for name, each in table.items()}
+_PARTS = [(name, each.Keys) for table in (TRANSPORTS, FORMATS) for name, each in table.items()]
 _BY_SUFFIX = {suffix: name for name, each in FORMATS.items() for suffix in each.suffixes}
 
 
@@ -36,7 +37,7 @@ def _parse_url(text: str) -> Endpoint:
 Url = Annotated[Endpoint, from_text(_parse_url)]
 
 
-class OutputSettings(all_keys(_PARTS.values())):  # type: ignore[misc]
+class _Common(Settings):
     name: Annotated[str, StringConstraints(pattern=r"^\w[\w .-]{0,63}$")]
     """Names the output's cursor in the store."""
     url: Url
@@ -49,6 +50,8 @@ class OutputSettings(all_keys(_PARTS.values())):  # type: ignore[misc]
     reconnect: Interval | None = None
     """Between attempts. Default: 60s, or 5s for udp, file and stdout."""
 
+
+class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]
     @property
     def format_name(self) -> str:
         suffix = self.url.path.rpartition(".")[2].lower() if self.url.scheme == "file" else ""
@@ -67,15 +70,25 @@ class OutputSettings(all_keys(_PARTS.values())):  # type: ignore[misc]
         yield from (("balance", url) for url in self.balance)
         yield from (("failover", url) for url in self.failover)
 
-    def _parts(self) -> list[str]:
-        return [*dict.fromkeys(url.scheme for url in self.urls), self.format_name]
+    def _parts(self) -> list[OwnKeys]:
+        transports = dict.fromkeys(TRANSPORTS[url.scheme].Keys for url in self.urls)
+        return [
+            *(keys.among(self) for keys in transports),
+            FORMATS[self.format_name].Keys.among(self),
+        ]
 
     def warnings(self) -> Iterator[Remark]:
         for key, url in self._keyed_urls():
-            if cause := TRANSPORTS[url.scheme].unavailable():
-                yield key, cause
-        for name in self._parts():
-            yield from _PARTS[name].among(self).warnings()
+            transport = TRANSPORTS[url.scheme]
+            for at, text in transport.warnings(url, transport.Keys.among(self)):
+                yield key if at == "url" else at, text
+            if url.may_hold_login:
+                yield (
+                    key,
+                    "what follows the first / is a path; for a login, use username and password_file",
+                )
+        for keys in self._parts():
+            yield from keys.warnings()
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -88,8 +101,8 @@ class OutputSettings(all_keys(_PARTS.values())):  # type: ignore[misc]
             if schemes and url.scheme not in schemes:
                 listed = ", ".join(sorted(schemes))
                 mistakes.append((key, f"format {self.format_name} goes only over {listed}"))
-        for name in parts:
-            mistakes += _PARTS[name].among(self).mistakes(parts)
+        for keys in parts:
+            mistakes += keys.mistakes({url.scheme for url in self.urls})
         mistakes += misplaced(self, _PARTS, parts, "outputs")
         if len(set(self.urls)) < len(self.urls):
             mistakes.append(("balance" if self.balance else "failover", "a URL is given twice"))

@@ -10,7 +10,7 @@ from typing import Any
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.model.directory import Rule
-from mediator.model.identity import Identity, normal_address
+from mediator.model.identity import Identity, Prefix, normal_address
 from mediator.status.history import History
 from mediator.system.clock import now
 from mediator.wire.ipfix.values import arrival_time
@@ -43,21 +43,24 @@ class MeterTable:
         return self._rule(meter).name or meter.key
 
     def _state(self, meter: Meter, at: int) -> str:
-        silence, quiet_after = at - meter.last_heard, self._rule(meter).quiet_after
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
         if (held := self._fleet.held.newest(meter.key)) and (
             not meter.domain or held.time >= meter.last_data_time
         ):
             return "waiting"
+        return "quiet" if self._is_quiet(meter, at) else "ok"
+
+    def _is_quiet(self, meter: Meter, at: int) -> bool:
+        silence, quiet_after = at - meter.last_heard, self._rule(meter).quiet_after
         if quiet_after:
-            return "quiet" if silence > quiet_after * 1000 else "ok"
+            return silence > quiet_after * 1000
         if silence <= _QUIET_AT_LEAST:
-            return "ok"
+            return False
         gaps = meter.messages - 1
         usual = (
             3 * (meter.last_heard - meter.first_heard) / gaps if gaps >= 3 else _QUIET_IF_UNKNOWN
         )
-        return "quiet" if silence > usual else "ok"
+        return silence > usual
 
     async def _slices(self) -> AsyncIterator[list[Meter]]:
         meters = [*self._fleet.waiting.values(), *self._fleet.meters.values()]
@@ -141,15 +144,33 @@ class MeterTable:
         return row
 
     async def find(self, text: str) -> list[str]:
-        """The keys of the meters that a key, an address or a name stands for."""
+        """The keys of the meters that a key, an address, a prefix or a name stands for."""
+        prefix = None
         with contextlib.suppress(ValueError):
             text = normal_address(text.removeprefix("serial://").strip("[]"))
-        found = []
-        async for some in self._slices():
-            found += [
-                m.key for m in some if text in (m.key, Identity.parse(m.key).address, self._name(m))
-            ]
-        return found
+        with contextlib.suppress(ValueError):
+            prefix = Prefix.parse(text) if "/" in text and "#" not in text else None
+
+        def is_meant(meter: Meter) -> bool:
+            address = Identity.parse(meter.key).address
+            is_covered = prefix is not None and prefix.covers(address)
+            return is_covered or text in (meter.key, address, self._name(meter))
+
+        return [meter.key async for some in self._slices() for meter in some if is_meant(meter)]
+
+    async def kept_waiting(self) -> list[str]:
+        """The names of the meters whose data waits for a template, leaving out strangers."""
+        fleet, at, names = self._fleet, now(), []
+        for index, key in enumerate(fleet.held.meters(), 1):
+            meter = fleet.meters.get(key) or fleet.waiting.get(key)
+            if meter and fleet.is_known(key) and self._state(meter, at) == "waiting":
+                has_left = not (meter.domain or self._rule(meter).name) and self._is_quiet(
+                    meter, at
+                )
+                names += [] if has_left else [self._name(meter)]
+            if index % _SLICE == 0:
+                await asyncio.sleep(0)
+        return names
 
 
 def _dialect(meter: Meter) -> str | None:

@@ -10,6 +10,7 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
 from mediator.store.store import Store
+from mediator.system import incidents
 from mediator.system.clock import now
 from mediator.wire.ipfix.values import arrival_time
 
@@ -43,8 +44,9 @@ class Status:
         self._fleet, self._store, self._inputs, self._deliveries = fleet, store, inputs, deliveries
         self._started = now()
 
-    def health(self) -> dict[str, Any]:
-        """`failing` if records cannot be taken in and kept. A collector's outage only degrades."""
+    async def health(self) -> dict[str, Any]:
+        """`failing` if records cannot be taken in and kept; `ok` only if they get through."""
+        waiting = await self.meters.kept_waiting()
         store = self._store
         problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
         problems += [
@@ -56,6 +58,13 @@ class Status:
                 problems.append(
                     f"output {output.route.name} {what}: {output.last_error or 'connecting'}"
                 )
+            if stall := output.stall:
+                problems.append(f"output {output.route.name} makes no progress: {stall}")
+        if waiting:
+            more = f" and {len(waiting) - 1} more meters" if len(waiting) > 1 else ""
+            remedy = "reboot the meter, pre-share its template, or forget it"
+            problems.append(f"data from {waiting[0]}{more} waits for a template: {remedy}")
+        problems += incidents.recent()
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
         is_failing = store.trouble or not any(each.listener for each in self._inputs())
@@ -72,7 +81,7 @@ class Status:
         return {
             "version": __version__,
             "started": arrival_time(self._started),
-            **self.health(),
+            **await self.health(),
             "reloads": self.reloads,
             "reloadRefused": self.reload_error is not None,
             "messages": {
@@ -94,6 +103,14 @@ class Status:
             },
             "listeners": [_listener(each) for each in self._inputs()],
             "outputs": outputs,
+            "removedOutputs": [
+                {
+                    "name": cursor.name,
+                    "backlogRecords": cursor.backlog(store.journal.head),
+                    "keptSeconds": round(left),
+                }
+                for cursor, left in store.journal.removed().items()
+            ],
         }
 
     async def _output(self, output: Output) -> dict[str, Any]:

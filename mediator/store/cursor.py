@@ -4,28 +4,41 @@ import json
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mediator.model.state import Entry, domain_of, record_count
 from mediator.store.errors import DamageError
 
-CursorRow = tuple[str, int, int, str]
+
+class CursorRow(NamedTuple):
+    name: str
+    position: int
+    missed: int
+    lost: str
+    destination: str | None
+    removed_for: float | None
 
 
 @dataclass(eq=False)
 class Cursor:
-    """keep <= acknowledged <= sent."""
+    """keep <= resume <= acknowledged <= sent."""
 
     name: str
     keep: int
-    """Where to start again after an abortive end, the daemon's own included. This is stored."""
+    """Where to start again after a reset. The journal keeps all from here on."""
     missed: int = 0
     lost: list[list[int]] = field(default_factory=list)
     """The stretches that `missed` has counted, so that none is counted twice."""
     gaps: Counter[int] = field(default_factory=Counter)
     """Missed records by domain, until a Sequence Number has shown them to the collector."""
+    destination: str | None = None
+    """Stands for where the records go, so that a renamed output is recognised."""
+    removed_for: float | None = None
+    """Seconds of running time since its output was left out of the configuration."""
     takes: Callable[[int], bool] | None = None
     """Which domains are this cursor's, if not all."""
+    resume: int = 0
+    """Where to start again after a timeout or our own crash. This is stored."""
     acknowledged: int = 0
     sent: int = 0
 
@@ -33,7 +46,7 @@ class Cursor:
         self.restart_at(self.keep)
 
     def restart_at(self, position: int) -> None:
-        self.keep = self.acknowledged = self.sent = position
+        self.keep = self.resume = self.acknowledged = self.sent = position
 
     def backlog(self, head: int) -> int:
         gone = sum(max(0, end - max(start, self.acknowledged)) for start, end in self.lost)
@@ -73,15 +86,31 @@ class Cursor:
 
     @property
     def row(self) -> CursorRow:
-        return self.name, self.keep, self.missed, json.dumps(self.lost)
+        return CursorRow(
+            self.name,
+            self.resume,
+            self.missed,
+            json.dumps(self.lost),
+            self.destination,
+            self.removed_for,
+        )
 
     @staticmethod
     def from_row(row: tuple[Any, ...], gaps: str | None = None) -> "Cursor":
         name, *rest = row
         try:
-            position, missed, stretches = rest
+            position, missed, stretches, destination, removed_for, *_ = *rest, None, None
             lost = [[int(start), int(end)] for start, end in json.loads(stretches)]
             by_domain = {int(domain): int(n) for domain, n in json.loads(gaps or "{}").items()}
-            return Cursor(str(name), int(position), int(missed), lost, Counter(by_domain))
+            seconds = None if removed_for is None else float(removed_for)
+            return Cursor(
+                str(name),
+                int(position),
+                int(missed),
+                lost,
+                Counter(by_domain),
+                destination,
+                seconds,
+            )
         except (ValueError, TypeError, AttributeError) as error:
             raise DamageError(f"the cursor {name!r} cannot be read: {error}") from None

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mediator.model.state import Entry, HeldMessage, MeterState
-from mediator.store import rows, schema
+from mediator.store import rows, schema, wal
 from mediator.store.cursor import Cursor, CursorRow
 from mediator.store.errors import DamageError, StoreError
+from mediator.store.pages import HEADER, PAGE
 from mediator.store.rows import ROW_OVERHEAD, Row
 
 FILE_NAME = "store.sqlite3"
@@ -23,6 +24,8 @@ _STEP = 2**20
 """How much tidying one commit does, so that new records never wait long behind it."""
 _ROWS_PER_STEP = 5000
 _VARIABLES = 999
+_LOG_SIZE = 4 * 2**20
+_PLAUSIBLE_VERSIONS = 1000
 
 
 class Contents(NamedTuple):
@@ -31,6 +34,10 @@ class Contents(NamedTuple):
     cursors: list[Cursor]
     tail: int
     head: int
+    id: str = ""
+    """Drawn when the store was made."""
+    is_running: bool = False
+    """The daemon that had it last has not stopped in order."""
 
 
 @dataclass
@@ -45,6 +52,9 @@ class Work:
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     cursors: dict[str, CursorRow | None] = field(default_factory=dict)
     gaps: dict[str, str | None] = field(default_factory=dict)
+    is_running: bool | None = None
+    head: int = 0
+    """Of a journal that is being saved from a damaged store."""
 
 
 class Outcome(NamedTuple):
@@ -66,6 +76,8 @@ def is_damage(error: BaseException) -> bool:
 
 
 def _refuse_newer(path: Path, version: int) -> None:
+    if not 0 <= version < _PLAUSIBLE_VERSIONS:
+        raise DamageError(f"its schema version reads {version}")
     if version > len(schema.MIGRATIONS):
         raise StoreError(
             f"{path} has schema version {version}, from a newer release; this one knows version "
@@ -73,13 +85,13 @@ def _refuse_newer(path: Path, version: int) -> None:
         )
 
 
-def _check_version(path: Path) -> None:
+def check_version(path: Path, *, with_log: bool = True) -> None:
     """Opening a store for writing changes its files, so look first."""
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
         header = file.read(100)
-        if header.startswith(b"SQLite format 3\0"):
+        if header.startswith(HEADER):
             _refuse_newer(path, int.from_bytes(header[60:64]))
-    if Path(f"{path}-wal").exists():
+    if with_log and Path(f"{path}-wal").exists():
         with contextlib.suppress(sqlite3.Error), contextlib.closing(read_only(path)) as reader:
             _refuse_newer(path, reader.execute("PRAGMA user_version").fetchone()[0])
 
@@ -97,15 +109,24 @@ def _load(sql: sqlite3.Connection) -> Contents:
     tail, head = sql.execute(
         "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
     ).fetchone()
-    head = max([head or 0, *(cursor.keep for cursor in cursors)])
+    (version,) = sql.execute("PRAGMA user_version").fetchone()  # it may be a reader's, and old
+    query = "SELECT id, is_running, head FROM store" if version > 1 else "SELECT '', 0, 0"
+    match sql.execute(query).fetchall():
+        case [(str(own_id), int(is_running), int(reached))]:
+            pass
+        case _:
+            raise DamageError("the table store cannot be read")
+    head = max([head or 0, reached, *(cursor.keep for cursor in cursors)])
     for cursor in cursors:  # positions that never reached the disk will be given out again
         cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
     return Contents(
         list(map(rows.meter_state, sql.execute("SELECT * FROM meters"))),
         list(map(rows.held_message, sql.execute("SELECT * FROM held ORDER BY number"))),
         cursors,
-        tail if isinstance(tail, int) else 0,
+        tail if isinstance(tail, int) else head,
         head,
+        own_id,
+        bool(is_running),
     )
 
 
@@ -113,8 +134,8 @@ def read_contents(path: Path) -> Contents:
     """Look into a store without owning or changing it. One that is not there is empty."""
     if not path.exists():
         return Contents([], [], [], 0, 0)
-    _check_version(path)
     try:
+        check_version(path)
         with contextlib.closing(read_only(path)) as sql:
             return _load(sql)
     except (sqlite3.Error, DamageError) as error:
@@ -125,25 +146,32 @@ def read_contents(path: Path) -> Contents:
 class Database:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._shrinking = False
-        _check_version(path)
+        self._shrinking = self._has_written = False
+        """`_has_written` is since the log was last copied into the main file."""
         try:
             self._sql = self._connect("NORMAL")
         except sqlite3.OperationalError as error:
             if is_damage(error):
                 raise
             self._sql = self._connect("EXCLUSIVE")  # needs no new file, so a full disk allows it
+        with contextlib.suppress(sqlite3.OperationalError):
+            if not self._one("SELECT (SELECT mark FROM store)"):  # the main file needs its first
+                self._has_written = True
+                self._checkpoint("TRUNCATE")
 
     def _connect(self, locking: str) -> sqlite3.Connection:
         connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
         try:
             connection.execute(f"PRAGMA locking_mode = {locking}")
             if not connection.execute("PRAGMA page_count").fetchone()[0]:
-                connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+                connection.executescript(
+                    f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL"
+                )
             # Commits are not synced here: `sync` does it from a thread of its own.
             connection.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF;"
-                "PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY;"
+                f"PRAGMA journal_size_limit = {_LOG_SIZE}; PRAGMA wal_autocheckpoint = 0;"
+                "PRAGMA temp_store = MEMORY;"
             )
             schema.migrate(connection)
         except BaseException:
@@ -152,7 +180,9 @@ class Database:
         return connection
 
     def close(self) -> None:
-        self._sql.close()
+        with contextlib.closing(self._sql), contextlib.suppress(sqlite3.Error, DamageError):
+            if self._has_written:
+                self._mark()
 
     def load(self) -> Contents:
         return _load(self._sql)
@@ -190,26 +220,51 @@ class Database:
                 self._append(work.rows)
             evicted = [] if unfinished else self._evict(work.max_size)
             size = self._size()
+            if work.is_running is not None:
+                query = "UPDATE store SET is_running = ?, head = max(head, ?)"
+                self._sql.execute(query, (work.is_running, work.head))
+            wrote = self._sql.total_changes > before
+            if wrote and not self._has_written:
+                self._mark()
             self._sql.execute("COMMIT")
+            self._has_written |= wrote
         finally:
             if self._sql.in_transaction:
                 self._sql.execute("ROLLBACK")
         unfinished |= size > work.max_size
         with contextlib.suppress(sqlite3.OperationalError):  # the commit stands without it
             unfinished |= self._shrink(urgent=not had_room)
-        return Outcome(evicted, size, self._sql.total_changes > before, unfinished, had_room)
+            if self._has_written and self._log_size() > _LOG_SIZE:
+                self._checkpoint("PASSIVE")
+        return Outcome(evicted, size, wrote, unfinished, had_room)
+
+    def _mark(self) -> None:
+        query = "UPDATE store SET mark = ?, head = max(head, ifnull((SELECT max(until) FROM journal), 0))"
+        before = self._one("SELECT CAST(ifnull((SELECT mark FROM store), '') AS BLOB)")
+        self._sql.execute(query, (wal.next_mark(before),))
+
+    def _checkpoint(self, mode: str) -> None:
+        with contextlib.suppress(sqlite3.OperationalError):  # a full disk needs it all the more
+            if self._has_written:
+                self._mark()
+        ((is_busy, frames, copied),) = self._sql.execute(f"PRAGMA wal_checkpoint({mode})")
+        self._has_written &= bool(is_busy or copied < frames)
+
+    def _log_size(self) -> int:
+        with contextlib.suppress(FileNotFoundError):
+            return os.stat(f"{self.path}-wal").st_size
+        return 0
 
     def _has_room(self, size: int) -> bool:
         def enough() -> bool:
             disk = os.statvfs(self.path.parent)
             reserve = min(_RESERVE, disk.f_blocks * disk.f_frsize // 8)
-            with contextlib.suppress(FileNotFoundError):
-                reserve += os.stat(f"{self.path}-wal").st_size  # yet to be copied to the main file
+            reserve += self._log_size()  # yet to be copied to the main file
             return not disk.f_blocks or disk.f_bavail * disk.f_frsize >= reserve + 2 * size
 
         if enough():
             return True
-        self._one("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._checkpoint("TRUNCATE")
         return enough()
 
     def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
@@ -277,7 +332,7 @@ class Database:
         self._sql.executescript(f"PRAGMA incremental_vacuum({16 if urgent else 1024})")
         self._shrinking = bool(0 < self._one("PRAGMA freelist_count") < free)
         if not self._shrinking:
-            self._one("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._checkpoint("TRUNCATE")
         return self._shrinking
 
     def _one(self, query: str, *values: object) -> Any:

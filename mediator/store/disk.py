@@ -8,8 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-import structlog
-
 from mediator.store import recovery
 from mediator.store.database import FILE_NAME, Database, is_damage, sync
 from mediator.store.errors import DamageError, InUseError, StoreError
@@ -17,8 +15,6 @@ from mediator.system.worker import Worker
 
 T = TypeVar("T")
 FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)
-
-log = structlog.get_logger()
 
 
 class Disk:
@@ -47,8 +43,7 @@ class Disk:
     def _call(self, call: Callable[[Database], T]) -> T:
         try:
             if self._database is None:
-                recovery.finish_rebuild(self.path)
-                self._database = Database(self.path)
+                self._database = recovery.open_checked(self.path)
             return call(self._database)
         except FAULTS as error:
             if not is_damage(error):
@@ -60,13 +55,13 @@ class Disk:
         aside, saved = recovery.rebuild(self.path)
         self.replacements += 1
         event = "the store is damaged; it was set aside, and a new one holds what could be read"
-        log.error(event, cause=str(error), kept_as=str(aside), **saved)
+        recovery.report(event, error, kept_as=str(aside), **saved)
         self._database = Database(self.path)
         return self._database
 
     def _close(self) -> None:
         if self._database:
-            with contextlib.suppress(sqlite3.Error):
+            with contextlib.suppress(*FAULTS):
                 self._database.close()
         self._database = None
 

@@ -5,23 +5,26 @@ New entries are served from memory, so an output that keeps up never reads the d
 
 import asyncio
 import secrets
+import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
 import structlog
 
 from mediator.model.state import Batch, Entry
-from mediator.store import rows
+from mediator.store import rows, succession
 from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.rows import Row
+from mediator.system import incidents
 
 READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**20
 _SETS_PER_ENTRY = 1024
 _REPORT_EVERY = 60
+_AGE_EVERY = 3600
 
 log = structlog.get_logger()
 
@@ -34,8 +37,10 @@ class _Recent(NamedTuple):
 class Journal:
     def __init__(self, disk: Disk, tail: int, head: int, cursors: Iterable[Cursor]) -> None:
         self.head = head
-        self._tail = tail  # where to start if damage has taken every cursor
+        self._tail = tail  # where to start if damage has taken a cursor
         self.cursors = {cursor.name: cursor for cursor in cursors}
+        """Those of removed outputs too, for `keep_removed` seconds."""
+        self.keep_removed = float("inf")
         self.appended = 0
         self.unwritten: deque[Row] = deque()
         self.unwritten_size = 0
@@ -49,28 +54,56 @@ class Journal:
         self._recent: deque[_Recent] = deque()
         self._recent_size = 0
         self._unreported: Counter[tuple[str, str]] = Counter()
+        self._aged_at = time.monotonic()
+        self._age_timer: asyncio.TimerHandle | None = None
+        self._is_doubted = bool(disk.replacements) or not self.cursors
         self._report_timer: asyncio.TimerHandle | None = None
 
     @property
     def floor(self) -> int:
-        return min((cursor.keep for cursor in self.cursors.values()), default=self.head)
+        return min((cursor.keep for cursor in self.cursors.values()), default=0)
 
-    def set_outputs(self, names: Sequence[str]) -> None:
-        """Keep just these cursors.
+    def set_outputs(self, destinations: Mapping[str, str]) -> None:
+        """By the outputs' names. See `succession`."""
+        self._age()
+        before, start = self.removed(), self._tail if self._is_doubted else self.head
+        self.cursors, self._is_doubted = succession.assign(self.cursors, destinations, start), False
+        for cursor in self.removed().keys() - before.keys():
+            backlog, kept = cursor.backlog(self.head), "its place is kept for journal.keep_removed"
+            log.warning(f"output removed; {kept}", output=cursor.name, records=backlog)
+            if backlog:
+                incidents.note(f"records wait for the removed output {cursor.name}", kept, backlog)
+        self.expire_removed()
 
-        A new one takes over from the furthest behind of those that go, so that renaming an output
-        loses no backlog. With none to take over from, it starts at the head.
-        """
-        gone = [cursor for name, cursor in self.cursors.items() if name not in names]
-        start = min((c.keep for c in gone), default=self.head if self.cursors else self._tail)
-        new = [name for name in names if name not in self.cursors]
-        for cursor in gone:
-            if backlog := cursor.backlog(self.head):
-                fate = f"passes to {', '.join(new)}" if new else "is discarded"
-                log.warning(
-                    f"output removed; its backlog {fate}", output=cursor.name, records=backlog
+    def removed(self) -> dict[Cursor, float]:
+        """Each with the seconds for which it is still kept."""
+        left = self.keep_removed - (time.monotonic() - self._aged_at)
+        cursors = self.cursors.values()
+        return {c: left - c.removed_for for c in cursors if c.removed_for is not None}
+
+    def _age(self) -> None:
+        """Only running time counts, so a clock that is wrong discards nothing."""
+        now = time.monotonic()
+        for cursor in self.cursors.values():
+            if cursor.removed_for is not None:
+                cursor.removed_for += now - self._aged_at
+        self._aged_at = now
+
+    def expire_removed(self) -> None:
+        self._age()
+        for cursor, left in self.removed().items():
+            if left <= 0:
+                event, backlog = (
+                    "the place of a removed output is given up",
+                    cursor.backlog(self.head),
                 )
-        self.cursors = {name: self.cursors.get(name) or Cursor(name, start) for name in names}
+                log.warning(event, output=cursor.name, records=backlog)
+                del self.cursors[cursor.name]
+        if self._age_timer:
+            self._age_timer.cancel()
+        if removed := self.removed():
+            delay = min(_AGE_EVERY, *removed.values()) + 0.01
+            self._age_timer = asyncio.get_running_loop().call_later(delay, self.expire_removed)
         self.cursor_moved()
 
     def append(self, batch: Batch) -> None:
@@ -115,6 +148,10 @@ class Journal:
             for cursor in self.cursors.values():
                 self._report(cursor, cursor.miss_entry(entry), cause)
 
+    async def look_ahead(self, cursor: Cursor, position: int) -> list[Entry]:
+        """An output's next entries from a position on, without moving its cursor."""
+        return await self.read(Cursor(cursor.name, position, removed_for=0, takes=cursor.takes))
+
     async def read(self, cursor: Cursor) -> list[Entry]:
         """The next entries for an output, which from here on count as sent."""
         while cursor.sent < self.head:
@@ -123,7 +160,11 @@ class Journal:
             for entry in entries:
                 if entry.first > cursor.sent:
                     missed = cursor.skip_to(entry.first)
-                    self._report(cursor, missed, "they left the journal before they were confirmed")
+                    self._report(
+                        cursor,
+                        missed,
+                        "they were in a damaged part, or left the journal unconfirmed",
+                    )
                 if entry.end > cursor.sent:
                     rest = entry.since(cursor.sent)
                     result.append(rest.of_domains(cursor.takes) if cursor.takes else rest)
@@ -164,15 +205,16 @@ class Journal:
         if not self.unwritten or self.unwritten[0].first > position:
             try:
                 async with asyncio.timeout(1):
-                    if time := await self._disk.run(lambda database: database.time_at(position)):
-                        return time
+                    if found := await self._disk.run(lambda database: database.time_at(position)):
+                        return found
             except FAULTS:
                 return None
         waiting = (row.time for row in self.unwritten if row.until > position)
         return next(waiting, None)
 
     def _report(self, cursor: Cursor, records: int, cause: str) -> None:
-        if records:
+        if records and cursor.removed_for is None:
+            incidents.note(f"records were missed by output {cursor.name}", cause, records)
             self._unreported[cursor.name, cause] += records
             self.cursor_moved()
             if self._report_timer is None:

@@ -1,6 +1,8 @@
-"""Setting a damaged store aside, and saving what can still be read of it."""
+"""Finding what is wrong with the store's files, setting them aside, and saving what can be read."""
 
 import contextlib
+import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -8,14 +10,69 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from mediator.store import rows
 from mediator.store.cursor import Cursor
-from mediator.store.database import Database, Work, read_only
+from mediator.store.database import Database, Work, check_version
 from mediator.store.errors import DamageError
+from mediator.store.pages import PAGE, Pages, free_pages, read_at, rows_in
 from mediator.store.rows import Row
+from mediator.store.wal import Log
+from mediator.system import incidents
 
 _SUFFIXES = ("-wal", "-shm", "")
-_FAULTS = (sqlite3.Error, UnicodeDecodeError)
+
+log = structlog.get_logger()
+
+
+def report(event: str, cause: object, **details: object) -> None:
+    log.error(event, cause=str(cause), **details)
+    incidents.note(event, "; ".join([str(cause), *(f"{k}={v}" for k, v in details.items())]))
+
+
+def open_checked(path: Path) -> Database:
+    """Look at what a crash has left before SQLite does. Raises DamageError if a rebuild is due."""
+    _finish_rebuild(path)
+    with contextlib.closing(Log(path)) as wal:
+        if wal.frames and not (path.exists() and path.stat().st_size):
+            raise DamageError("the main file is missing or empty, but its log is there")
+        if wal.frames and wal.is_foreign() and _is_sound(path, "immutable=1"):
+            check_version(path, with_log=False)
+            aside = _set_aside(path, "foreign", ("-wal", "-shm"))
+            cause = "the file was replaced after a crash, as by a backup; it is used as it is"
+            report(
+                "the store's log is from another store, and was set aside",
+                cause,
+                kept_as=f"{aside}-wal",
+            )
+            return Database(path)
+        check_version(path)
+        # A mended log may need a rebuild. Without room for one, the commits before the damage must do.
+        mends = wal.is_broken and shutil.disk_usage(path.parent).free > 2 * path.stat().st_size
+        if wal.is_cut_short or (wal.is_broken and not mends):
+            report(
+                "the end of the store's log is lost", "the last records before the crash are gone"
+            )
+        if mends:
+            wal.write_mended(mended := Path(f"{path}.mended"))
+            shutil.copyfile(wal.path, copy := f"{_free_name(path, 'damaged')}-wal")
+            Path(f"{path}-shm").unlink(missing_ok=True)
+            mended.replace(wal.path)
+            report("the store's log is damaged", "its sound parts are used", kept_as=copy)
+    if mends and not _is_sound(path, "mode=ro"):
+        raise DamageError("a page was only in the damaged part of the log")
+    return Database(path)
+
+
+def _is_sound(path: Path, mode: str) -> bool:
+    uri = f"{path.absolute().as_uri()}?{mode}"
+    with (
+        contextlib.suppress(sqlite3.Error, UnicodeDecodeError),
+        contextlib.closing(sqlite3.connect(uri, uri=True)) as sql,
+    ):
+        return sql.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
+    return False
 
 
 def rebuild(path: Path) -> tuple[Path, dict[str, int]]:
@@ -26,75 +83,88 @@ def rebuild(path: Path) -> tuple[Path, dict[str, int]]:
     new = Path(f"{path}.new")
     for suffix in _SUFFIXES:
         Path(f"{new}{suffix}").unlink(missing_ok=True)
+    path.touch()
     with contextlib.closing(Database(new)) as database:
         saved = _salvage(path, database)
-    aside = _set_aside(path)
-    finish_rebuild(path)
+    aside = _set_aside(path, "damaged", _SUFFIXES)
+    _finish_rebuild(path)
     return aside, saved
 
 
-def finish_rebuild(path: Path) -> None:
+def _finish_rebuild(path: Path) -> None:
     for suffix in () if path.exists() else _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}.new{suffix}").rename(f"{path}{suffix}")
 
 
-def _set_aside(path: Path) -> Path:
+def _free_name(path: Path, label: str) -> str:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    names = (Path(f"{path}.damaged-{stamp}{f'-{n}' if n else ''}") for n in count())
-    aside = next(name for name in names if not name.exists())
-    for suffix in _SUFFIXES:
+    names = (f"{path}.{label}-{stamp}{f'-{n}' if n else ''}" for n in count())
+    return next(name for name in names if not any(os.path.exists(name + s) for s in _SUFFIXES))
+
+
+def _set_aside(path: Path, label: str, suffixes: tuple[str, ...]) -> Path:
+    aside = _free_name(path, label)
+    for suffix in suffixes:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
-    return aside
+    return Path(aside)
 
 
 def _salvage(damaged: Path, database: Database) -> dict[str, int]:
-    saved = {"saved_meters": 0, "saved_held": 0, "saved_records": 0}
-    with contextlib.suppress(*_FAULTS, OSError), contextlib.closing(read_only(damaged)) as old:
-        work = Work()
-        for row in _from_both_ends(old, "meters", "key"):
-            with contextlib.suppress(DamageError):
-                state = rows.meter_state(row)
-                work.meters[state.key] = state
-        for row in _from_both_ends(old, "held", "number"):
-            with contextlib.suppress(DamageError):
-                held = rows.held_message(row)
-                work.held[held.number] = held
-        for row in _from_both_ends(old, "cursors", "name"):
-            with contextlib.suppress(DamageError):
-                cursor = Cursor.from_row(row)
-                work.cursors[cursor.name] = cursor.row
+    with damaged.open("rb") as main, contextlib.closing(Log(damaged)) as wal:
+        newest = {frame.page: frame for frame in wal.frames}
+
+        def pages(number: int) -> bytes:
+            if number in newest:
+                return wal.content(newest[number])
+            return read_at(main.fileno(), (number - 1) * PAGE)
+
+        total = wal.frames[-1].commits if wal.frames else -(-damaged.stat().st_size // PAGE)
+        free, work, leaves = free_pages(pages, total), Work(), []
+        for number in (n for n in range(2, total + 1) if n not in free):
+            for values in rows_in(pages(number), pages):
+                if row := _journal_row(values):
+                    leaves.append((row.until, number))
+                    break
+                with contextlib.suppress(DamageError):
+                    _take(values, work)
         database.commit(work)
-        saved.update(saved_meters=len(work.meters), saved_held=len(work.held))
-        journal = _journal(old)
-        while (some := list(islice(journal, 64))) and database.commit(Work(rows=some)).had_room:
+        saved = {"saved_meters": len(work.meters), "saved_held": len(work.held), "saved_records": 0}
+        journal = _journal([number for _, number in sorted(leaves)], pages)
+        while (some := list(islice(journal, 256))) and database.commit(Work(rows=some)).had_room:
             saved["saved_records"] += sum(row.until - row.first for row in some)
     return saved
 
 
-def _from_both_ends(old: sqlite3.Connection, table: str, key: str) -> Iterator[tuple[Any, ...]]:
-    for order in ("ASC", "DESC"):
-        with contextlib.suppress(*_FAULTS):
-            yield from old.execute(f"SELECT * FROM {table} ORDER BY {key} {order}")
-            return
+def _journal_row(values: tuple[Any, ...]) -> Row | None:
+    match values:
+        case (until, int(first), time_, run, _, bytes(body)):
+            row = Row(until, first, time_, run, body)
+            return row if rows.is_sound(row) else None
+    return None
 
 
-def _journal(old: sqlite3.Connection) -> Iterator[Row]:
-    """In order, leaping ever further over what cannot be read."""
-    query = (
-        "SELECT until, first, time, run, body FROM journal WHERE until > ? ORDER BY until LIMIT 1"
-    )
-    position, leap = 0, 1
-    while position < 2**62:
-        try:
-            found = old.execute(query, (position,)).fetchone()
-        except _FAULTS:
-            found = ()
-        if found is None:
-            return
-        if found and (row := Row._make(found)).until > position and rows.is_sound(row):
-            position, leap = row.until, 1
-            yield row
-        else:
-            position, leap = position + leap, leap + leap // 8 + 1
+def _take(values: tuple[Any, ...], work: Work) -> None:
+    """A row's shape tells its table. If a deleted version turns up too, the later one wins."""
+    match values:
+        case (int(), str(), _, _, _, bytes()):
+            held = rows.held_message(values)
+            work.held[held.number] = held
+        case (str(), int(is_running), int(head), bytes()):
+            work.is_running, work.head = bool(is_running), head
+        case (str(name), int(), int(), str(), *_):
+            row = Cursor.from_row(values).row
+            work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
+        case (str(key), *rest) if len(rest) == 15:
+            state = rows.meter_state(values)
+            work.meters[key] = max(state, work.meters.get(key) or state, key=lambda m: m.messages)
+
+
+def _journal(leaves: list[int], pages: Pages) -> Iterator[Row]:
+    position = 0
+    for number in leaves:
+        for row in filter(None, map(_journal_row, rows_in(pages(number), pages))):
+            if row.first >= position:
+                position = row.until
+                yield row

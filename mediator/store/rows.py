@@ -108,13 +108,13 @@ def unpack_entry(row: Row) -> Entry:
     return Entry(row.first, row.until, row.time, row.run, list(columns))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=64)
 def _templates_text(templates: Templates) -> str:
     layouts = {number: layout.fields for number, layout in templates.layouts.items()}
     return json.dumps([templates.dialect, layouts], separators=(",", ":"))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=64)
 def _templates(text: str) -> Templates:
     dialect, layouts = json.loads(text)
     return Templates.of(dialect, {int(n): Layout.of(fields) for n, fields in layouts.items()})

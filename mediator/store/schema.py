@@ -29,6 +29,16 @@ MIGRATIONS = [
     ) WITHOUT ROWID;
     CREATE TABLE gaps (name TEXT PRIMARY KEY, records_by_domain TEXT NOT NULL);
     """,
+    """
+    ALTER TABLE cursors ADD destination TEXT;
+    ALTER TABLE cursors ADD removed_for REAL;
+    -- One row. `head` is where the journal has reached at least, so that a lost end shows.
+    -- `mark` ties the write-ahead log to this very file; see `wal`.
+    CREATE TABLE store (
+        id TEXT NOT NULL, is_running INTEGER NOT NULL, head INTEGER NOT NULL, mark BLOB NOT NULL
+    );
+    INSERT INTO store VALUES (hex(randomblob(8)), 0, 0, x'');
+    """,
 ]
 
 

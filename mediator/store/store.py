@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 
@@ -30,7 +31,9 @@ class Store:
     def __init__(self, disk: Disk, contents: Contents) -> None:
         self.journal = Journal(disk, contents.tail, contents.head, contents.cursors)
         self.journal.cursor_moved = self._save_soon
-        self.max_size = 2**30
+        self.id = contents.id or secrets.token_hex(8)
+        self.max_size = 2**62
+        """Nothing is evicted before the configuration says how much may stay."""
         self.memory = 2**25
         self.size = 0
         self._write_trouble: str | None = None
@@ -39,6 +42,7 @@ class Store:
         """Asked for all the meters and held data when a damaged store has been replaced."""
         self._disk = disk
         self._replacements = disk.replacements
+        self._is_running = contents.is_running
         self._pending = Changes()
         self._highest_held = max((held.number for held in contents.held), default=0)
         self._saved: dict[str, CursorRow] = {cursor.name: cursor.row for cursor in contents.cursors}
@@ -62,7 +66,7 @@ class Store:
                 await disk.close()
                 raise StoreError(
                     f"{disk.path} cannot be opened: {error}. Check that this user may write to it "
-                    "and to its folder"
+                    "and to its folder, and that the disk has room"
                 ) from None
             contents = Contents([], [], [], 0, 0)
         return Store(disk, contents), contents
@@ -128,7 +132,7 @@ class Store:
             self.journal.being_written = 0
             if self._replacements != self._disk.replacements:
                 self._replacements = self._disk.replacements
-                self._saved, self._saved_gaps = {}, {}
+                self._saved, self._saved_gaps, self._is_running = {}, {}, False
                 self.apply(self.resave())
                 self._wake.set()
 
@@ -139,6 +143,8 @@ class Store:
         work = Work(
             journal.floor, self.max_size, list(journal.unwritten), pending.meters, pending.held
         )
+        if self._is_running == final:
+            work.is_running = not final
         for name in self._saved.keys() - journal.cursors.keys():
             work.cursors[name] = work.gaps[name] = None
         now = asyncio.get_running_loop().time()
@@ -161,6 +167,8 @@ class Store:
             else:
                 self._saved[name] = row
         self.size = outcome.size
+        if work.is_running is not None:
+            self._is_running = work.is_running
         self.journal.lose(outcome.evicted, "journal.max_size is reached")
         if outcome.wrote:
             self._unsynced.set()

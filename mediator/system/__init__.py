@@ -1,1 +1,1 @@
-"""What several stages need of the machine: its clock, threads and sockets."""
+"""What several stages need of the machine: its clock, threads, sockets and faults."""

@@ -25,8 +25,10 @@ class Worker:
         self._jobs.put((future, lambda: function(*args, **kwargs)))
         return await asyncio.wrap_future(future)
 
-    def close(self) -> None:
-        """End the thread after the calls that wait."""
+    def close(self, last: Callable[[], object] | None = None) -> None:
+        """End the thread after the calls that wait, and a last one that nobody waits for."""
+        if last:
+            self._jobs.put((Future(), last))
         self._jobs.put(None)
 
     def _work(self) -> None:

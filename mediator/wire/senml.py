@@ -17,6 +17,8 @@ BASE_VERSION = 10
 SECONDARY_UNITS_VERSION = 26
 ABSOLUTE_TIME = 2**28
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9:./_-]*")
+CBOR_PACK = re.compile(rb"(?:[\x81-\x97]|\x98.|\x99..)[\xa1-\xb7]\x21[\x60-\x79]", re.DOTALL)
+"""The start of a pack whose first label is the base name, as in those that we write."""
 
 _FEATURES = ("Reserved0", "Reserved1", "Reserved2", "Reserved3", "Secondary Units")
 _NUMBER = (int, float)

@@ -57,9 +57,10 @@ def names(site, query):
 
 def test_a_collector_outage_degrades_and_no_listener_fails(site):
     status, text = get(site, "/healthz")
+    remedy = "nothing listens there, so check the port and that the peer runs"
     assert (status, json.loads(text)) == (
         200,
-        {"status": "degraded", "problems": ["output out1 is down: Connection refused"]},
+        {"status": "degraded", "problems": [f"output out1 is down: Connection refused; {remedy}"]},
     )
     site.config["listeners"] = [{"url": f"serial://{site.folder}/unplugged"}]
     site.reload()

@@ -37,7 +37,7 @@ def test_replay_shows_progress_on_a_terminal_and_fails_for_a_dead_output(start, 
         check=False,
     ).returncode
     text = os.read(terminal, 99999).decode()
-    assert (status, "not all reached out0 (Connection refused)" in text, "%|" in text) == (
+    assert (status, "not all reached out0 (Connection refused;" in text, "%|" in text) == (
         1,
         True,
         True,

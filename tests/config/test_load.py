@@ -1,10 +1,12 @@
 import json
 import re
+import resource
 
 import jsonschema
 import pytest
 import yaml
 
+from mediator.cli import main
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from mediator.config.schema import FileSettings
@@ -242,3 +244,46 @@ def test_every_test_that_the_manual_names_exists():
     )
     code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert named and named <= set(re.findall(r"def (test_\w+)", code))
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "mqtt://gw:Xq7/Zk9@host",
+        "mqtt://gw:1234/Zk9@host",
+        "mqtt://gw:Xq7?Zk9@host",
+        "mqtt://gw:Xq7#Zk9@host",
+        "mqtt://gw:1234/Xq7@Zk9@host",
+        "mqtt://gw:Xq7Zk9",
+        "mqtt:/gw:Xq7Zk9@host",
+        "gw:Xq7Zk9@host",
+        "mqtt://host?password=Xq7Zk9",
+        "kafka://gw:1234/Zk9@host",
+    ],
+)
+def test_no_message_repeats_what_may_be_a_secret_in_a_url(url, tmp_path, capsys):
+    for item in ({"url": url}, {"failover": url}, {"password_file": "Xq7Zk9", "username": "gw"}):
+        outputs = [{"name": "a", "url": "mqtt://127.0.0.1"} | item]
+        config = {"listeners": [{"url": "udp://[::]"}], "outputs": outputs}
+        (tmp_path / "c.yaml").write_text(json.dumps(config))
+        main(["check", "--config", str(tmp_path / "c.yaml")])
+        out, errors = capsys.readouterr()
+        assert errors and not re.search("Xq7|Zk9|1234", (out + errors).replace(str(tmp_path), ""))
+
+
+def test_a_topic_of_the_brokers_own_gets_a_warning(read):
+    (warning,) = read(BASE + "  - {name: b, url: 'mqtt://host', topic: $SYS/x}").warnings
+    assert "outputs[1].topic: a topic that starts with $" in str(warning)
+
+
+def test_aliases_that_multiply_are_refused_before_they_take_memory(tmp_path):
+    levels = [f"l{n}: &l{n} [{', '.join([f'*l{n - 1}'] * 10)}]\n" for n in range(1, 9)]
+    (tmp_path / "c.yaml").write_text("# padding\n" * 100_000 + "l0: &l0 x\n" + "".join(levels))
+    cap = 512 * 2**20
+    result = cli(
+        "check",
+        "--config",
+        tmp_path / "c.yaml",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
+    )
+    assert (result.returncode, "aliases make this too large" in result.stderr) == (2, True)

@@ -1,4 +1,7 @@
+import random
 from hashlib import blake2s
+
+import pytest
 
 from mediator.core.held import OVERHEAD
 from mediator.model.directory import Directory, Rule
@@ -21,7 +24,7 @@ def test_a_domain_is_a_hash_that_no_release_may_change():
 def test_collisions_are_resolved_within_the_range_and_around_configured_domains():
     core = Core([Rule(Prefix.parse("10.9.9.9"), domain=102)], domains=(100, 104))
     for number in range(5):
-        core.send(template(), address=address(number))
+        core.send(template() + data(1) * (number < 4), address=address(number))
     assert sorted(meter.domain for meter in core.fleet.meters.values()) == [100, 101, 103, 104]
     assert core.ledger.dropped == {"no_free_domain": 1}
     core.fleet.forget(address(0), core.now)
@@ -42,7 +45,7 @@ def test_a_configured_domain_is_taken_from_the_meter_that_had_it():
 def test_past_the_meter_limit_known_and_listed_meters_keep_working():
     core = Core([Rule(Prefix.parse("10.9.9.9"), name="cellar")], {"meters": 2})
     for number in (1, 2, 3):
-        core.send(template(), address=address(number))
+        core.send(template() + data(0, b"") * (number < 3), address=address(number))
     core.send(data(1)).send(template(), data(2), address="10.9.9.9")
     assert (core.ledger.dropped, core.numbers) == ({"meter_limit": 1}, [1, 2])
 
@@ -102,3 +105,44 @@ def test_a_flood_of_faults_from_many_senders_is_muted_and_the_count_is_told():
         core.send(b"x", address=address(number), after=1)
     assert len(core.ledger.take_notices()) == 30
     assert core.send(b"x", after=600_000).ledger.take_notices()[0].details["muted_before"] == 970
+
+
+@pytest.mark.parametrize("options", [{"limits": {"meters": 3}}, {"domains": (1, 3)}])
+def test_those_that_never_sent_data_make_room_oldest_first_unless_they_are_listed(options):
+    core = Core([Rule(Prefix.parse("10.9.9.9"), name="cellar")], **options)
+    core.send(template(), address="10.9.9.9").send(template(), data(1), template(PAIR))
+    for number in range(100, 110):
+        core.send(template(), address=address(number))
+    assert (list(core.fleet.meters), core.ledger.dropped) == (
+        ["10.9.9.9", "10.0.0.1", address(109)],
+        {},
+    )
+
+
+def test_templates_have_a_total_in_which_shared_ones_count_once():
+    def own(number):
+        return template([(32473, number, 4)])
+
+    core = Core(limits={"templates_total": 1100})
+    for number in range(50):
+        core.send(template(), data(1), address=address(number), port=number)
+    core.send(own(7), address="10.7.7.7").send(own(8), data(2), address="10.8.8.8")
+    assert ("10.7.7.7" in core.fleet.meters, core.numbers[-1], core.ledger.losses) == (False, 2, {})
+    core.send(own(9), address="10.9.9.9").send(own(10), data(3), address="10.8.8.8")
+    assert (list(core.ledger.losses), core.numbers[-1]) == (["template_total_limit"], 3)
+    for key in list(core.fleet.meters):
+        core.fleet.forget(key, core.now)
+    assert core.fleet.budget.size == 0
+
+
+def test_only_what_a_meter_loses_is_a_loss_and_not_a_strangers_junk():
+    core, generator = Core(limits={"held_age": "1h"}), random.Random(1)
+    core.send(*(generator.randbytes(generator.randrange(60)) for _ in range(20_000)), after=0)
+    core.send(data(1), data(2), address="10.0.0.2").fleet.expire(core.now + 10**7)
+    assert core.ledger.dropped["held_too_long"] > 2 and core.ledger.losses == {}
+    core.send(data(1), data(2), data(3), address="10.0.0.3").fleet.expire(core.now + 10**7)
+    core.send(template(), b"x", address="10.0.0.4")
+    assert {reason: loss.meter for reason, loss in core.ledger.losses.items()} == {
+        "held_too_long": "10.0.0.3",
+        "short_message": "10.0.0.4",
+    }

@@ -214,3 +214,16 @@ for message in {(*IRIS, long)!r}:
     assert list(collector.sessions[0].addresses().values()) == [
         socket.inet_pton(socket.AF_INET6, key.split("%")[0])
     ]
+
+
+def test_a_collector_that_does_not_read_for_a_while_keeps_its_association(start):
+    collector = SctpCollector()
+    collector.stalled = True
+    daemon = start({"url": collector, "timeout": "3s"})
+    daemon.send(template())
+    daemon.send_numbers(0, 60_000)
+    wait_for(lambda: "makes no progress" in daemon.problems())
+    time.sleep(15)
+    collector.stalled = False
+    assert [record.number for record in collector.wait(60_000)] == list(range(60_000))
+    assert daemon.output()["sessions"] == 1

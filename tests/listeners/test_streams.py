@@ -251,7 +251,7 @@ def test_the_relay_counts_and_logs_what_rfc8272_cannot_express_and_survives_an_o
     first.send(*in_dialect("tinyos", [(32473, 1, 300)], bytes(300)), meter=2)
     first.send(template(), bulk(0))
     collector.wait(50)
-    assert (first.output()["skippedRecords"], first.log("cannot express")[0]["meter"]) == (
+    assert (first.output()["skippedRecords"], first.log("records skipped")[0]["meter"]) == (
         1,
         "127.0.1.2",
     )

@@ -26,7 +26,7 @@ READING = Changes([Batch(1, [("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"a
 async def store(tmp_path):
     structlog.reset_defaults()
     opened, _ = await Store.open(tmp_path)
-    opened.journal.set_outputs(["a"])
+    opened.journal.set_outputs({"a": ""})
     yield opened
     await opened.close()
 
@@ -73,5 +73,5 @@ def test_an_interrupted_rebuild_leaves_the_damaged_store_to_be_tried_again(tmp_p
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(recovery, "_salvage", lambda *_: 1 / 0)
         recovery.rebuild(path)
-    recovery.finish_rebuild(path)
+    recovery._finish_rebuild(path)
     assert recovery.rebuild(path)[0].read_bytes() == b"rubbish" * 999

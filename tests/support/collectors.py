@@ -15,10 +15,10 @@ from tests.support.tools import free_port, wait_for
 class Collector:
     """Octets are parsed when they are asked for, so that a fault in them fails the test."""
 
-    def __init__(self, check_sequence=True):
+    def __init__(self, **options):
         self.streams = []
         self._sessions = []
-        self._check_sequence = check_sequence
+        self._options = options
 
     @property
     def records(self):
@@ -36,9 +36,7 @@ class Collector:
     def sessions(self):
         for index, chunks in enumerate(list(self.streams)):
             if index == len(self._sessions):
-                self._sessions.append(
-                    [Session(isinstance(self, UdpCollector), self._check_sequence), 0]
-                )
+                self._sessions.append([Session(isinstance(self, UdpCollector), **self._options), 0])
             session, done = self._sessions[index]
             for chunk in (new := chunks[done:]):
                 (session.read if session.udp else session.feed)(chunk)
@@ -51,11 +49,15 @@ class Collector:
 
 
 class TcpCollector(Collector):
-    def __init__(self, listening=True, tls=None, host="127.0.0.1", port=None, **options):
+    def __init__(
+        self, listening=True, tls=None, host="127.0.0.1", port=None, buffer=None, **options
+    ):
         super().__init__(**options)
-        self.host, self.port, self.tls = host, port or free_port(), tls
+        self.host, self.port, self.tls, self.buffer = host, port or free_port(), tls, buffer
         self.url = f"{'tls' if tls else 'tcp'}://{host}:{self.port}"
         self.stalled = self.slow = False
+        self.sip = 16384
+        """What it reads every 40 ms while it is slow."""
         self.reset_after = None
         """Reset the connection once so many more octets have been read."""
         self._lock = threading.RLock()
@@ -65,6 +67,8 @@ class TcpCollector(Collector):
 
     def start(self):
         self._server = socket.create_server((self.host, self.port))
+        if self.buffer:
+            self._server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.buffer)
         self._connections = {}
         self._running = True
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -94,7 +98,7 @@ class TcpCollector(Collector):
     def _read(self, sock):
         time.sleep(0.04 * self.slow)
         try:
-            octets = sock.recv(self.reset_after or (16384 if self.slow else 2**20))
+            octets = sock.recv(self.reset_after or (self.sip if self.slow else 2**20))
         except (BlockingIOError, ssl.SSLWantReadError):
             return False
         except OSError:

@@ -8,7 +8,7 @@ from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.model.directory import Directory
 from mediator.model.state import Entry, record_count
-from mediator.outputs.context import Context, LossyKeys
+from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
 
@@ -59,9 +59,7 @@ class Core:
 
     def session(self, name="ipfix", lossy=False, standalone=False, **options):
         encoder, context = FORMATS[name], Context(self.fleet.directory)
-        of_udp = {key: options.pop(key) for key in LossyKeys.model_fields if key in options}
-        lossy = LossyKeys(**of_udp) if lossy else None
-        return encoder(encoder.Keys(**options), context, lossy, standalone)
+        return encoder(encoder.Keys(**options), context, 464 if lossy else None, standalone)
 
     def encode(self, name="ipfix", session=None, **options):
         session, parcel = session or self.session(name, **options), Parcel(self.entries)

@@ -95,8 +95,10 @@ class Daemon:
     def ask(self, command):
         folder = os.open(self.state_dir, os.O_PATH)
         with socket.socket(socket.AF_UNIX) as sock:
-            sock.connect(f"/proc/self/fd/{folder}/control.sock")
-            os.close(folder)
+            try:
+                sock.connect(f"/proc/self/fd/{folder}/control.sock")
+            finally:
+                os.close(folder)
             sock.sendall(json.dumps({"command": command}).encode() + b"\n")
             return [json.loads(line) for line in sock.makefile()]
 
@@ -107,6 +109,11 @@ class Daemon:
         parts = [counts[key] for key in ("forwarded", "template", "held", "duplicate")]
         assert counts["received"] == sum(parts) + sum(counts["dropped"].values())
         return status
+
+    def problems(self):
+        status = self.status()
+        assert (status["status"] == "ok") == (not status["problems"])
+        return "\n".join(status["problems"])
 
     def output(self, index=0):
         return self.status()["outputs"][index]

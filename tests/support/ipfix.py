@@ -19,8 +19,8 @@ class Record(NamedTuple):
 
 
 class Session:
-    def __init__(self, udp=False, check_sequence=True):
-        self.udp, self.check_sequence = udp, check_sequence
+    def __init__(self, udp=False, check_sequence=True, refreshes=False):
+        self.udp, self.check_sequence, self.refreshes = udp, check_sequence, refreshes
         self.templates, self.expected = {}, Counter()
         self.records, self.options, self.events, self.messages = [], [], [], []
         self.gap = 0
@@ -74,7 +74,9 @@ class Session:
                 fields.append((pen, number & 0x7FFF, length))
                 at += 8 if number >> 15 else 4
                 assert length and (is_options or length != 65535)
-            assert self.udp or (domain, template) not in self.templates, "a template sent twice"
+            before = self.templates.get((domain, template))
+            is_repeat = self.refreshes and before == (is_options, tuple(fields))
+            assert self.udp or before is None or is_repeat, "a template sent twice"
             self.templates[domain, template] = is_options, tuple(fields)
             self.events.append(("options template" if is_options else "template", template))
 

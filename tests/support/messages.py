@@ -77,3 +77,11 @@ def dtpdia(kind, body, source=(1, 2, 3), timestamp=None, little=False, utf8=Fals
         return octets
     octets += ((timestamp or 0) % 2**24).to_bytes(3, "little" if little else "big")
     return octets + bytes([sum(octets) % 256])
+
+
+LARGE = template([(32473, 2, 200)], 129)
+
+
+def large(sequence):
+    """A record of 200 octets, which is over 400 as JSON."""
+    return data(sequence, b"L" * 200, 129)

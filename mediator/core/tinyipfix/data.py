@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
-from mediator.core.tinyipfix.templates import remember, sender_of
-from mediator.model.template import FIRST_TEMPLATE_ID, Layout
+from mediator.core.tinyipfix.templates import knowledge_of, take_up
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
 from mediator.wire.errors import MalformedError
-from mediator.wire.tinyipfix.detection import Sender, as_data
+from mediator.wire.tinyipfix.detection import Knowledge, as_data
 from mediator.wire.tinyipfix.dialects import Dialect
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, with_body
 from mediator.wire.tinyipfix.sets import Set, skipped, whole_records
@@ -24,12 +24,12 @@ class DataMessage(NamedTuple):
 
 
 def read_data(
-    meter: Meter, port: int, message: bytes, header: Header, sender: Sender
+    meter: Meter, port: int, message: bytes, header: Header, knowledge: Knowledge
 ) -> DataMessage:
     """Raises MalformedError if no template, present or future, can make sense of the message."""
     if len(message) == header.size:
         return DataMessage(None, [], [], None)
-    if found := as_data(message, header, sender):
+    if found := as_data(message, header, knowledge):
         return match_sets(meter, port, message, header, *found)
     return DataMessage(None, [], [], message, "no template has come that can read it")
 
@@ -72,8 +72,7 @@ def admit_by_data(fleet: Fleet, meter: Meter, port: int, data: DataMessage, now:
     if meter.templates.dialect or not data.fitting or not data.dialect:
         return False
     fleet.admit(meter, now)
-    remember(meter, port, data.dialect, {}, fleet.limits.ports_per_meter)
-    fleet.mark(meter)
+    take_up(fleet, meter, port, Templates.of(data.dialect.name, {}))
     return True
 
 
@@ -95,8 +94,8 @@ def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) 
     for held in fleet.held.of(meter.key):
         fleet.close_batch(now)
         try:
-            sender = sender_of(meter, held.port, of_listener)
-            data = read_data(meter, held.port, held.message, read_header(held.message), sender)
+            knowledge = knowledge_of(meter, held.port, of_listener)
+            data = read_data(meter, held.port, held.message, read_header(held.message), knowledge)
             forward(fleet, meter, held.port, data, held.counter, now)
         except RefusedError:
             return

@@ -6,6 +6,7 @@ likeness to one from another meter, without which a large fleet loses datagrams 
 
 import struct
 from collections.abc import Hashable, Sequence
+from weakref import ref
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
@@ -18,7 +19,7 @@ from mediator.core.tinyipfix.data import (
     read_data,
     release_held,
 )
-from mediator.core.tinyipfix.templates import learn_templates, sender_of
+from mediator.core.tinyipfix.templates import knowledge_of, learn_templates
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
@@ -75,6 +76,7 @@ class TinyIpfixIntake(Intake):
         try:
             self.check_allowed(address)
             meter = self.find(address, port, now)
+            address = meter.key
             meter.shortcut = None
             shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
             if shortcut and self._take(shortcut, meter, port, datagram, now):
@@ -125,12 +127,12 @@ class TinyIpfixIntake(Intake):
     def _read_message(self, meter: Meter, port: int, message: bytes, now: int) -> Shortcut | None:
         """Returns a shortcut for its like, if it is plain data."""
         fleet, dialect = self.fleet, self.policy.dialect
-        header, sender = read_header(message), sender_of(meter, port, dialect)
+        header, knowledge = read_header(message), knowledge_of(meter, port, dialect)
         meter.last_heard = now
         meter.messages += 1
-        found = as_templates(message, header, sender)
+        found = as_templates(message, header, knowledge)
         if found is None:
-            data = read_data(meter, port, message, header, sender)
+            data = read_data(meter, port, message, header, knowledge)
             if admit_by_data(fleet, meter, port, data, now):
                 release_held(fleet, meter, dialect, now)
             self._pass_on(meter, port, message, header, data, now)
@@ -169,14 +171,14 @@ class TinyIpfixIntake(Intake):
 
 
 def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
-    """All that decides how a datagram is read, but for its framing."""
-    rule, own = meter.rule, meter.templates_of(port) if meter.other_ports else None
+    """All that decides how a datagram is read, but for its framing. It keeps no templates alive."""
+    rule, own = meter.rule, ref(meter.templates_of(port)) if meter.other_ports else None
     shared = (
         (rule.dialect, *rule.templates.items())
         if rule and (rule.dialect or rule.templates)
         else None
     )
-    return meter.templates, own, shared, len(datagram), datagram[:2]
+    return ref(meter.templates), own, shared, len(datagram), datagram[:2]
 
 
 def _shortcut_after(message: bytes, header: Header, data: DataMessage) -> Shortcut | None:

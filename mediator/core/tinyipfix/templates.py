@@ -8,17 +8,17 @@ from mediator.core.meter import Meter
 from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
-from mediator.wire.tinyipfix.detection import Sender
+from mediator.wire.tinyipfix.detection import Knowledge
 from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import Header
 from mediator.wire.tinyipfix.sets import TemplateMessage
 
 
-def sender_of(meter: Meter, port: int, of_listener: str | None) -> Sender:
+def knowledge_of(meter: Meter, port: int, of_listener: str | None) -> Knowledge:
     rule, templates = meter.rule or NO_RULE, meter.templates_of(port)
     # Bare data follows template 256, unless the meter has only other IDs.
     ids = templates.layouts or rule.templates
-    return Sender(
+    return Knowledge(
         DIALECTS.get(rule.dialect or of_listener or ""),
         DIALECTS.get(templates.dialect or ""),
         partial(meter.layout, port),
@@ -27,26 +27,38 @@ def sender_of(meter: Meter, port: int, of_listener: str | None) -> Sender:
     )
 
 
-def remember(
-    meter: Meter, port: int, dialect: Dialect, layouts: Mapping[int, Layout], ports: int
-) -> bool:
-    """Take in what a port has announced, remembering `ports` ports. True if it is news."""
+def merged(
+    meter: Meter, port: int, dialect: Dialect, layouts: Mapping[int, Layout]
+) -> Templates | None:
+    """The meter's templates after a port has announced these. None if they are no news."""
     current = meter.templates
     has_restarted = (port, dialect.name) != (meter.port, current.dialect)
     if not has_restarted and layouts.items() <= current.layouts.items():
-        return False
-    merged = {**current.layouts, **meter.templates_of(port).layouts, **layouts}
+        return None
+    result = {**current.layouts, **meter.templates_of(port).layouts, **layouts}
     # After a reflash to bare data, a stale 256 would claim all of it.
     is_new = layouts.keys().isdisjoint({*current.layouts, FIRST_TEMPLATE_ID})
     if layouts and has_restarted and is_new and not dialect.data_set_header:
-        merged.pop(FIRST_TEMPLATE_ID, None)
+        result.pop(FIRST_TEMPLATE_ID, None)
+    return Templates.of(dialect.name, result)
+
+
+def remember(meter: Meter, port: int, new: Templates, ports: int) -> None:
+    """The templates of so many ports are told apart."""
+    current = meter.templates
     if port != meter.port and current.layouts:
         # Replaced, never changed: the store's thread may be using the old one.
         others = {**(meter.other_ports or {}), meter.port: current}
         others.pop(port, None)
         meter.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
-    meter.port, meter.templates = port, Templates.of(dialect.name, merged)
-    return True
+    meter.port, meter.templates = port, new
+
+
+def take_up(fleet: Fleet, meter: Meter, port: int, new: Templates) -> None:
+    fleet.budget.remove(meter)
+    remember(meter, port, new, fleet.limits.ports_per_meter)
+    fleet.budget.add(meter)
+    fleet.mark(meter)
 
 
 def learn_templates(
@@ -70,6 +82,8 @@ def learn_templates(
             layouts[template_id] = layout
     if not layouts:
         raise RefusedError(*refused[0])
+    if new := merged(meter, port, found.dialect, layouts):
+        fleet.afford(meter, new, port, now)
     fleet.admit(meter, now)
     for reason, cause in refused:
         fleet.ledger.skip(meter.key, reason, cause, now)
@@ -95,10 +109,9 @@ def learn_templates(
         if before:
             meter.counter.restart()
     meter.counter.count_template(header.sequence, header.modulus, found.dialect.counts_templates)
-    if not remember(meter, port, found.dialect, layouts, fleet.limits.ports_per_meter):
-        return False
-    fleet.mark(meter)
-    return True
+    if new:
+        take_up(fleet, meter, port, new)
+    return bool(new)
 
 
 @lru_cache(maxsize=256)

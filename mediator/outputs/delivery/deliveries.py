@@ -1,7 +1,9 @@
 """The configured outputs: started, changed at a reload, and stopped."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
+from pathlib import Path
 
 import structlog
 
@@ -9,15 +11,17 @@ from mediator.model.directory import Directory
 from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import routes
 from mediator.outputs.settings import OutputSettings
-from mediator.store.journal import Journal
+from mediator.store.store import Store
 
 log = structlog.get_logger()
 
 
 class Deliveries:
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, store: Store) -> None:
         self.all: list[Output] = []
-        self._journal = journal
+        self.journal, self._gateway = store.journal, store.id
+        with contextlib.suppress(OSError):  # for a store that was copied to another machine
+            self._gateway += Path("/etc/machine-id").read_bytes().hex()
 
     async def configure(
         self, outputs: Sequence[OutputSettings], directory: Directory, within: float
@@ -31,7 +35,7 @@ class Deliveries:
             await asyncio.gather(
                 *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
             )
-        self._journal.set_outputs(list(wanted))
+        self.journal.set_outputs({name: route.destination for name, route in wanted.items()})
         for name, route in wanted.items():
             if name not in kept:
                 first, *standbys = map(str, route.endpoints)
@@ -43,7 +47,7 @@ class Deliveries:
                     format=route.settings.format_name,
                     **details,
                 )
-                kept[name] = Output(route, self._journal, directory)
+                kept[name] = Output(route, self.journal, directory, self._gateway)
         self.all = [kept[name] for name in wanted]
 
     def hurry(self) -> None:
@@ -53,7 +57,7 @@ class Deliveries:
     async def stop(self, within: float) -> None:
         await asyncio.gather(*(output.stop(within) for output in self.all))
         for output in self.all:
-            if backlog := output.cursor.backlog(self._journal.head):
+            if backlog := output.cursor.backlog(self.journal.head):
                 log.info(
                     "the backlog stays in the journal", output=output.route.name, records=backlog
                 )

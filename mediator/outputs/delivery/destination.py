@@ -1,6 +1,7 @@
 """One URL of an output: opening a session to it, and when to try it next."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 
@@ -35,7 +36,7 @@ class Destination:
         self._opened_at = 0.0
         self._patience = 0.5
         """Doubles with each session that ends soon, and stretches the wait if there is a standby."""
-        self._failures = 0
+        self.failures = 0
         self._logged: dict[str, float] = {}
         """When each recent cause was logged."""
 
@@ -50,7 +51,7 @@ class Destination:
                 await session.prove()
         except BaseException as error:
             await session.release()
-            if not isinstance(error, Exception):
+            if isinstance(error, MemoryError) or not isinstance(error, Exception):
                 raise
             self.not_before = time.monotonic() + self._interval
             self._report("cannot connect", error)
@@ -66,9 +67,10 @@ class Destination:
         format_keys, transport_keys = encoder.Keys.among(settings), kind.Keys.among(settings)
 
         def make(wake: Callable[[], None]) -> Session:
-            transport = kind(self.endpoint, transport_keys, self._context, wake, self._failures)
+            transport = kind(self.endpoint, transport_keys, self._context, wake, self.failures)
             return SingleSession(
-                encoder(format_keys, self._context, transport.lossy, kind.standalone), transport
+                encoder(format_keys, self._context, transport.max_packet, kind.standalone),
+                transport,
             )
 
         if most := encoder.meter_sessions(format_keys):
@@ -88,7 +90,7 @@ class Destination:
         """Log each new cause at once, and the same one once a minute. True if it was logged."""
         expected = isinstance(error, SessionEndedError | OSError)
         cause = self.last_error = str(BrokenError.of(error))
-        self._failures += 1
+        self.failures += 1
         now = self.failed_at = time.monotonic()
         self._logged = {text: at for text, at in self._logged.items() if now < at + _REPEAT_AFTER}
         if cause in self._logged:
@@ -119,3 +121,15 @@ async def dial(
                 await hurried.wait()
         except TimeoutError:
             await asyncio.sleep(0.001)  # the loop's clock is coarser than ours
+
+
+async def find(destinations: Sequence[Destination], hurried: asyncio.Event) -> float:
+    """The time at which one of them has answered. It is then due to be dialled."""
+    destination, session = await dial(destinations, hurried, prove=True)
+    try:
+        with contextlib.suppress(SessionEndedError, OSError):
+            await session.finish()
+    finally:
+        await session.release()
+    destination.not_before = 0
+    return time.monotonic()

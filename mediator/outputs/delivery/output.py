@@ -4,29 +4,40 @@ import asyncio
 import contextlib
 import math
 import time
+from functools import partial
 
 import structlog
 
 from mediator.model.directory import Directory
 from mediator.outputs.context import Context
-from mediator.outputs.delivery.destination import Destination, dial
+from mediator.outputs.delivery.destination import Destination, dial, find
+from mediator.outputs.delivery.progress import Progress
+from mediator.outputs.delivery.refusals import Refusals
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.delivery.window import Window
-from mediator.outputs.errors import ClosedError, RenewalError
+from mediator.outputs.errors import (
+    BrokenError,
+    ClosedError,
+    RefusalError,
+    RenewalError,
+    SilenceError,
+)
 from mediator.outputs.formats import FORMATS
-from mediator.outputs.transports import TRANSPORTS
 from mediator.store.journal import Journal
+from mediator.system import incidents
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
-_SKIP_LOG_EVERY = 600
+_SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
 _STUCK_AFTER = 5
 
 log = structlog.get_logger()
 
 
 class Output:
-    def __init__(self, route: Route, journal: Journal, directory: Directory) -> None:
+    def __init__(
+        self, route: Route, journal: Journal, directory: Directory, gateway: str = ""
+    ) -> None:
         self.route = route
         self.cursor = journal.cursors[route.name]
         self.cursor.takes = route.takes
@@ -39,8 +50,10 @@ class Output:
             directory,
             self.cursor.gaps,
             self._skip,
+            self._stalled,
             encoder.whole_length,
             encoder.appendable,
+            f"{gateway} {route.name}",
         )
         self._wake = asyncio.Event()
         self._hurried = asyncio.Event()
@@ -48,12 +61,23 @@ class Output:
             Destination(route, each, self.context, self._wake.set) for each in route.endpoints
         ]
         self._journal = journal
-        self._skip_logged_at = -float(_SKIP_LOG_EVERY)
+        self._refusals = Refusals(journal, self.cursor, self.context)
+        self._progress = Progress(route.name, route.settings.timeout, self.cursor.acknowledged)
+        self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
+        self._standby: asyncio.Task[float] | None = None
+        self._skips_logged: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
+        self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
 
     @property
     def last_error(self) -> str | None:
         return max(self.destinations, key=lambda each: each.failed_at).last_error
+
+    @property
+    def stall(self) -> str | None:
+        if not (self.destination and (seconds := self._progress.stalled_for)):
+            return None
+        return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
 
     def hurry(self) -> None:
         for each in self.destinations:
@@ -88,6 +112,9 @@ class Output:
                 if is_news:
                     self.destination = None
                     destination.ended(cause)
+                    with contextlib.suppress(OSError):  # the next session meets that too
+                        if await self._refusals.ended(destination, cause):
+                            destination.not_before = 0
                 else:
                     destination.not_before = 0
                 if self.context.must_stop() or (is_news and self.context.stop_at is not None):
@@ -108,109 +135,133 @@ class Output:
         self, destination: Destination, session: Session
     ) -> tuple[tuple[Destination, Session] | None, Exception | None]:
         """One session. Returns a better session if one has come up, and why this one ended."""
-        transport = TRANSPORTS[destination.endpoint.scheme]
-        window = Window(*transport.resend_window(transport.Keys.among(self.route.settings)))
-        probe = None
+        windows = [Window(*reach) for reach in session.resend_windows]
         if preferred := self.destinations[: self.destinations.index(destination)]:
-            probe = asyncio.create_task(dial(preferred, self._hurried, prove=True))
-            probe.add_done_callback(lambda _: self._wake.set())
+            self._preferred = asyncio.create_task(dial(preferred, self._hurried, prove=True))
+            self._preferred.add_done_callback(lambda _: self._wake.set())
         cause: Exception | None = None
-        is_clean = False
+        is_clean, started = False, time.monotonic()
         try:
             try:
-                await self._pump(session, window, probe)
-            except (ClosedError, RenewalError) as error:
+                await self._pump(destination, session, windows)
+            except (ClosedError, RenewalError, RefusalError) as error:
                 cause = error
-            with contextlib.suppress(ClosedError, RenewalError):
+            with contextlib.suppress(ClosedError, RenewalError, RefusalError):
                 await session.finish()
             is_clean = True
+        except MemoryError:
+            raise
         except Exception as error:  # our own bugs too: the other outputs must go on
             cause = error
         finally:
-            better = probe.result() if probe and probe.done() else None
-            if probe:
+            better = (
+                self._preferred.result() if self._preferred and self._preferred.done() else None
+            )
+            for probe in filter(None, (self._preferred, self._standby)):
                 probe.cancel()
+            self._preferred = self._standby = None
             try:
                 await session.release()
             finally:  # even if the stop's time runs out just now
-                self._advance(session, window, is_last=True)
-                self._rewind(is_clean)
+                self._advance(session, windows, is_last=True)
+                self._refusals.unsent = None
+                self._rewind(is_clean, cause, time.monotonic() - started)
         return better, cause
 
-    def _rewind(self, is_clean: bool) -> None:
+    def _stalled(self) -> None:
+        """A peer that is merely slow is left only for one that is there."""
+        timeout, standby = self.route.settings.timeout, self._standby
+        is_found = standby and standby.done() and time.monotonic() < standby.result() + timeout
+        if is_found or (self._preferred and self._preferred.done()):
+            raise BrokenError(f"the peer has taken nothing for {timeout:g} s")
+        assert self.destination
+        later = self.destinations[self.destinations.index(self.destination) + 1 :]
+        if later and (standby is None or standby.done()):
+            self._standby = asyncio.create_task(find(later, self._hurried))
+
+    def _rewind(self, is_clean: bool, cause: Exception | None, lasted: float) -> None:
         cursor = self.cursor
-        if not is_clean and cursor.acknowledged > cursor.keep:
-            self._rewinds = self._rewinds + 1 if self._rewound_to == cursor.keep else 1
-            self._rewound_to = cursor.keep
+        is_silence = cause and isinstance(BrokenError.of(cause), SilenceError)
+        position = cursor.acknowledged if is_clean else cursor.resume if is_silence else cursor.keep
+        if position < cursor.acknowledged:
+            is_again = position == self._rewound_to and lasted < 3 * self.route.settings.timeout
+            self._rewound_to, self._rewinds = position, self._rewinds + 1 if is_again else 1
+            # It may be a collector that never reads, so going on could lose the whole backlog.
+            event = "every session breaks within resend_window, so the same records are sent again"
+            remedy = "mend the collector, or lower resend_window"
             if self._rewinds == _STUCK_AFTER:
-                # It may be a collector that never reads, so going on could lose the whole backlog.
-                event = (
-                    "every session breaks within resend_window, so the same records are sent again"
-                )
-                log.error(
-                    event,
-                    output=self.route.name,
-                    remedy="mend the collector, or lower resend_window",
-                )
-        cursor.restart_at(cursor.acknowledged if is_clean else cursor.keep)
+                log.error(event, output=self.route.name, remedy=remedy)
+            if self._rewinds >= _STUCK_AFTER:
+                incidents.note(f"output {self.route.name} repeats itself", f"{event}; {remedy}")
+        cursor.restart_at(position)
         self._journal.cursor_moved()
 
     async def _pump(
-        self,
-        session: Session,
-        window: Window,
-        probe: asyncio.Task[tuple[Destination, Session]] | None,
+        self, destination: Destination, session: Session, windows: list[Window]
     ) -> None:
         cursor, loop = self.cursor, asyncio.get_running_loop()
         poll = _FIRST_POLL
         while not self.context.must_stop():
             self._wake.clear()
-            if probe and probe.done():
+            if self._preferred and self._preferred.done():
                 raise RenewalError("a preferred collector is back")
             due = await session.tend()
             if entries := await self._journal.read(cursor):
-                window.sending(entries[0].first)
-                await session.send(entries)
-                self._advance(session, window)
+                for each in windows:
+                    each.sending(entries[0].first)
+                self._progress.sending(entries)
+                advance = partial(self._advance, session, windows)
+                await self._refusals.send(destination, session, entries, advance)
+                self._advance(session, windows)
                 poll = _FIRST_POLL
                 if cursor.sent < self._journal.head:
                     await asyncio.sleep(0)  # the listeners come first
                     continue
                 due = await session.tend()
             else:
-                self._advance(session, window)
+                self._advance(session, windows)
             if self.context.stop_at is not None:
                 return
             now = time.monotonic()
             if cursor.acknowledged < cursor.sent:  # the kernel does not announce acknowledgements
                 due, poll = min(due or math.inf, now + poll), min(2 * poll, _LAST_POLL)
-            elif (ages_at := window.ages_at) is not None:
+            elif ages_at := min(filter(None, (each.ages_at for each in windows)), default=None):
                 due = min(due or math.inf, ages_at + 1)
             timer = loop.call_later(max(due - now, 0.001), self._wake.set) if due else None
             await self._wake.wait()
             if timer:
                 timer.cancel()
 
-    def _advance(self, session: Session, window: Window, *, is_last: bool = False) -> None:
+    def _advance(self, session: Session, windows: list[Window], *, is_last: bool = False) -> None:
         cursor, now = self.cursor, time.monotonic()
-        position = session.unacknowledged()
-        if position is None:
-            position = cursor.sent
+        marks = session.unacknowledged(), self._refusals.unsent, cursor.sent
+        position = min(mark for mark in marks if mark is not None)
+        is_waiting = position < cursor.sent
         if position > cursor.acknowledged:
-            # At the end a part of a parcel may be acknowledged, which `octets` does not count.
-            window.add(cursor.acknowledged, position, session.octets + is_last, now)
+            for each in windows:
+                # At the end a part of a parcel may be acknowledged, which `octets` does not count.
+                each.add(cursor.acknowledged, position, session.octets + is_last, now)
             cursor.acknowledged = position
-        start = window.start(position, now, is_waiting=position < cursor.sent)
-        keep = position if start is None else start
-        if keep != cursor.keep:
-            cursor.keep = keep
+            self._progress.acknowledged(position, is_waiting=is_waiting)
+        starts = (each.start(position, now, is_waiting=is_waiting) for each in windows)
+        keep, resume = (position if start is None else start for start in starts)
+        if (keep, resume) != (cursor.keep, cursor.resume):
+            cursor.keep, cursor.resume = keep, resume
             self._journal.cursor_moved()
 
     def _skip(self, meter: str, records: int, cause: str) -> None:
         self.skipped += records
-        if (now := time.monotonic()) > self._skip_logged_at + _SKIP_LOG_EVERY:
-            self._skip_logged_at = now
-            event = "records skipped: the output's format cannot express them"
+        name, now = self.context.directory.describe(meter).name, time.monotonic()
+        incidents.note(
+            f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
+        )
+        logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
+        if meter not in logged and len(logged) < _SKIPS_LOGGED:
+            self._skips_logged = logged | {meter: now}
             log.warning(
-                event, output=self.route.name, meter=meter, cause=cause, so_far=self.skipped
+                "records skipped",
+                output=self.route.name,
+                meter=meter,
+                cause=cause,
+                so_far=self.skipped,
             )

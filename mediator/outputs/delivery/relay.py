@@ -21,7 +21,7 @@ class MeterSessions(Session):
 
     async def open(self) -> None:
         """One session is opened ahead, to learn whether the collector is there."""
-        await self._add("")
+        self.resend_windows = (await self._add("")).resend_windows
 
     async def prove(self) -> None:
         await self._sessions[""].prove()
@@ -93,6 +93,10 @@ class MeterSessions(Session):
             else:
                 positions.append(position)
         return min(positions, default=None)
+
+    async def settle(self) -> None:
+        for session in list(self._busy):
+            await session.settle()
 
     async def finish(self) -> None:
         results = await asyncio.gather(

@@ -23,8 +23,14 @@ class Route:
         if not self.settings.balance:
             return self.settings.name
         pool = self._pool()
-        number, mark = pool.index(str(self.url)) + 1, zlib.crc32(" ".join(pool).encode())
+        number, mark = pool.index(self.url.in_full) + 1, zlib.crc32(" ".join(pool).encode())
         return f"{self.settings.name}/{number}-{mark:08x}"
+
+    @property
+    def destination(self) -> str:
+        """The same for an output that is only renamed."""
+        words = self.url.in_full, self.settings.format_name, *self._pool()
+        return blake2s(" ".join(words).encode(), digest_size=8).hexdigest()
 
     @property
     def endpoints(self) -> list[Endpoint]:
@@ -34,11 +40,11 @@ class Route:
     def takes(self) -> Callable[[int], bool] | None:
         if not self.settings.balance:
             return None
-        choose, own = _chooser(self._pool()), str(self.url)
+        choose, own = _chooser(self._pool()), self.url.in_full
         return lambda domain: choose(domain) == own
 
     def _pool(self) -> tuple[str, ...]:
-        return tuple(sorted(map(str, (self.settings.url, *self.settings.balance))))
+        return tuple(sorted(url.in_full for url in (self.settings.url, *self.settings.balance)))
 
 
 @lru_cache(maxsize=16)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 
 from mediator.model.state import Entry
-from mediator.outputs.errors import BrokenError, RenewalError, SessionEndedError
+from mediator.outputs.errors import BrokenError, RefusalError, RenewalError, SessionEndedError
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
@@ -18,6 +18,8 @@ class Session(ABC):
 
     octets = 0
     """Acknowledged so far."""
+    resend_windows: tuple[tuple[float, int], tuple[float, int]]
+    """See `Transport`."""
 
     @abstractmethod
     async def open(self) -> None: ...
@@ -38,6 +40,10 @@ class Session(ABC):
         """The first position that was given to `send` and is not confirmed."""
 
     @abstractmethod
+    async def settle(self) -> None:
+        """Wait until all that was sent is acknowledged."""
+
+    @abstractmethod
     async def finish(self) -> None: ...
 
     @abstractmethod
@@ -47,7 +53,7 @@ class Session(ABC):
 class SingleSession(Session):
     def __init__(self, encoder: Encoder, transport: Transport) -> None:
         self._encoder = encoder
-        self._transport = transport
+        self._transport, self.resend_windows = transport, transport.resend_windows
         self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
         self._packets = 0
         self._final: int | None = None
@@ -69,11 +75,13 @@ class SingleSession(Session):
         except RenewalError:
             await self._dispatch(parcel)
             raise
-        except Exception:
+        except Exception as error:
             # A bug in a format must not let the cursor pass what it failed on.
             unsent = [data_set for entry in entries for data_set in entry.data_sets]
             self._outstanding.append((self._packets, Parcel(entries, data_sets=unsent)))
-            raise
+            if isinstance(error, MemoryError):
+                raise
+            raise RefusalError(f"the format met a bug; please report it: {error!r}") from None
         await self._dispatch(parcel)
 
     async def _dispatch(self, parcel: Parcel) -> None:
@@ -105,6 +113,9 @@ class SingleSession(Session):
             self.octets += sum(map(len, parcel.packets))
             self._outstanding.popleft()
         return None
+
+    async def settle(self) -> None:
+        await self._transport.settle()
 
     async def finish(self) -> None:
         await self._transport.finish()

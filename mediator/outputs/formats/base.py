@@ -1,12 +1,15 @@
+import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, BinaryIO, ClassVar
 
 from mediator.model.state import Entry
 from mediator.notation.keys import OwnKeys
-from mediator.outputs.context import Context, LossyKeys
+from mediator.outputs.context import Context
 from mediator.outputs.parcel import Parcel
 
-IP_AND_UDP_HEADERS = 48
+_BLOCK = 4096
+_NOT_ZERO, _LINE_END = re.compile(rb"[^\0]"), re.compile(rb"\n")
 
 
 class Encoder(ABC):
@@ -22,12 +25,14 @@ class Encoder(ABC):
     suffixes: ClassVar[tuple[str, ...]] = ()
     """Of the files that are in this format unless told otherwise."""
     appendable: ClassVar[bool] = True
+    file_starts: ClassVar[tuple[bytes, ...]] = (b"",)
+    """How a file of its lines may start, so that one in another format is told."""
 
     def __init__(
-        self, keys: Keys, context: Context, lossy: LossyKeys | None = None, standalone: bool = False
+        self, keys: Keys, context: Context, max_packet: int | None = None, standalone: bool = False
     ) -> None:
         self.keys, self.context = keys, context
-        self.lossy, self.standalone = lossy, standalone
+        self.max_packet, self.lossy, self.standalone = max_packet, bool(max_packet), standalone
         """As the transport says."""
         self.refresh_at: float | None = None
         """When `refresh` has something to send, on the monotonic clock."""
@@ -44,17 +49,37 @@ class Encoder(ABC):
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:  # noqa: B027
         """Add what must be repeated from time to time."""
 
-    @staticmethod
-    def whole_length(file: BinaryIO) -> int:
-        """A file's length without a torn last message, or 0 if it is damaged or in another format.
-
-        By default a message is a line of JSON.
-        """
+    @classmethod
+    def whole_length(cls, file: BinaryIO) -> int | None:
+        """A file's length without the torn message or the zeros that a crash leaves at its end.
+        None if it is damaged elsewhere, or in another format. By default a message is a line."""
         file.seek(0)
-        end = 0 if file.read(2) not in (b'{"', b"[{") else file.seek(0, 2)
-        while end:
-            start = file.seek(max(0, end - 65536))
-            if (found := file.read(end - start).rfind(b"\n")) >= 0:
-                return start + found + 1
-            end = start
-        return 0
+        if not file.read(64).startswith(cls.file_starts):
+            return None if _last(file, _NOT_ZERO) else 0
+        return _last(file, _LINE_END)
+
+
+def whole_messages(file: BinaryIO, end_of: Callable[[int], int]) -> int | None:
+    """`whole_length` for a binary format. `end_of` raises ValueError where no message starts."""
+    size, zeros, at = file.seek(0, 2), _last(file, _NOT_ZERO), 0
+    while at < zeros:
+        try:
+            end = end_of(at)
+        except ValueError:
+            return None if zeros - at > 4 else at
+        # Zeros from a block's start to beyond the message were never written: they are no values.
+        if end > size or size > end > zeros + -zeros % _BLOCK:
+            break
+        at = end
+    return at
+
+
+def _last(file: BinaryIO, pattern: re.Pattern[bytes]) -> int:
+    """The end of the last octet that matches, or 0."""
+    end = file.seek(0, 2)
+    while end:
+        start = file.seek(max(0, end - 65536))
+        if found := pattern.search(file.read(end - start)[::-1]):
+            return end - found.start()
+        end = start
+    return 0

@@ -1,5 +1,6 @@
 """IPFIX (RFC 7011): what one transport session has been told of each Observation Domain."""
 
+import math
 from functools import lru_cache
 from typing import Annotated, Any, BinaryIO
 
@@ -8,10 +9,12 @@ from mediator.model.identity import Identity, packed_address
 from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Layout
 from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
+from mediator.outputs.context import RefreshKeys
 from mediator.outputs.errors import RenewalError
-from mediator.outputs.formats.base import IP_AND_UDP_HEADERS, Encoder
+from mediator.outputs.formats.base import Encoder, whole_messages
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
+from mediator.wire.ipfix.reader import find_message
 
 ADDED_FIELDS = {
     "collectionTimeMilliseconds": ipfix.COLLECTION_TIME_MILLISECONDS,
@@ -44,7 +47,8 @@ class _Domain:
     )
 
     def __init__(self) -> None:
-        self.sequence = self.until_refresh = self.idle = self.template_id = 0
+        self.sequence = self.idle = self.template_id = 0
+        self.until_refresh = 0.0
         self.meter = ""
         self.address = b""
         self.profile: Profile | None = None
@@ -60,7 +64,7 @@ class _Domain:
 
 
 class IpfixEncoder(Encoder):
-    class Keys(Encoder.Keys):
+    class Keys(RefreshKeys, Encoder.Keys):
         sequence: Annotated[str, one_of(_SEQUENCES), choices_schema(_SEQUENCES)] = "generate"
         add_fields: Annotated[
             list[Annotated[str, one_of(ADDED_FIELDS), choices_schema(ADDED_FIELDS)]], ONE_OR_MORE
@@ -76,13 +80,16 @@ class IpfixEncoder(Encoder):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        keys, lossy = self.keys, self.lossy
+        keys = self.keys
         self._domains: dict[int, _Domain] = {}
         self._directory = self.context.directory
         self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(keys.add_fields))
         self._expands = keys.sequence == "expand"
-        self._limit = lossy.max_packet_size - IP_AND_UDP_HEADERS if lossy else ipfix.MAX_MESSAGE
-        self._is_plain = not (self._added or self._expands or lossy or self.standalone)
+        self._limit = self.max_packet or ipfix.MAX_MESSAGE
+        self._refresh_after, self._refresh_every = keys.refresh(self.lossy)
+        counts = self._refresh_every < math.inf
+        self._is_plain = not (self._added or self._expands or counts or self.standalone)
+        self._refreshes = self._refresh_after < math.inf and not self.standalone
         self._export_time = 0
         self._to_refresh: list[int] = []
 
@@ -93,8 +100,8 @@ class IpfixEncoder(Encoder):
             self._directory = self.context.directory
             for each in self._domains.values():
                 each.meter = ""  # look it up again
-        if self.lossy and self.refresh_at is None:
-            self.refresh_at = now + self.lossy.template_refresh
+        if self._refreshes and self.refresh_at is None:
+            self.refresh_at = now + self._refresh_after
         gaps = self.context.gaps
         if not self._is_plain or (
             gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets)
@@ -128,6 +135,8 @@ class IpfixEncoder(Encoder):
         sets: _Sets = []
         if self.standalone or (self.lossy and domain.until_refresh <= 0):
             self._start_over(domain)
+        elif domain.until_refresh <= 0:
+            self._repeat(domain, number, data_set, parcel)
         if domain.meter != meter:
             try:
                 self._introduce(domain, number, meter, sets)
@@ -163,7 +172,7 @@ class IpfixEncoder(Encoder):
     def _start_over(self, domain: _Domain) -> None:
         domain.meter, domain.address, domain.told = "", b"", _NOTHING
         domain.layout = domain.earlier = None
-        domain.until_refresh = self.lossy.template_refresh_messages if self.lossy else 0
+        domain.until_refresh = self._refresh_every
 
     def _introduce(self, domain: _Domain, number: int, meter: str, sets: _Sets) -> None:
         _, profile = self._directory.describe(meter)
@@ -230,37 +239,44 @@ class IpfixEncoder(Encoder):
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
         """Section 8.4, a few domains at a time."""
-        assert self.lossy
         self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
         self._to_refresh = self._to_refresh or list(self._domains)
         some, self._to_refresh = self._to_refresh[:_REFRESH_STEP], self._to_refresh[_REFRESH_STEP:]
         if not self._to_refresh:
-            self.refresh_at = now + self.lossy.template_refresh
+            self.refresh_at = now + self._refresh_after
         for number in some:
             domain = self._domains[number]
             domain.idle += 1
-            if domain.idle > _IDLE_REFRESHES or domain.layout is None:
+            if domain.layout is None or (self.lossy and domain.idle > _IDLE_REFRESHES):
                 domain.until_refresh = 0
                 continue
-            domain.told, domain.until_refresh = _NOTHING, self.lossy.template_refresh_messages
-            sets: _Sets = []
-            self._locate(domain, number, sets)
-            for template_id, layout in domain.templates().items():
-                self._define(domain, template_id, layout, sets)
-            self._send(sets, domain, ("", number, 0, domain.layout, domain.sequence, b""), parcel)
+            self._repeat(
+                domain, number, ("", number, 0, domain.layout, domain.sequence, b""), parcel
+            )
 
-    @staticmethod
-    def whole_length(file: BinaryIO) -> int:
-        size, at = file.seek(0, 2), 0
-        while file.seek(at) + ipfix.HEADER.size <= size:
-            header = file.read(4)
-            length = int.from_bytes(header[2:])
-            if int.from_bytes(header[:2]) != ipfix.VERSION or length < ipfix.HEADER.size:
-                return 0
-            if length > size - at:
-                break
-            at += length
-        return at
+    def _repeat(self, domain: _Domain, number: int, data_set: DataSet, parcel: Parcel) -> None:
+        """All that the collector has been told of a domain. That is no error (section 8.1)."""
+        domain.told, domain.until_refresh = _NOTHING, self._refresh_every
+        sets: _Sets = []
+        self._locate(domain, number, sets)
+        for template_id, layout in domain.templates().items():
+            self._define(domain, template_id, layout, sets)
+        if sets:
+            self._send(sets, domain, data_set, parcel)
+
+    @classmethod
+    def whole_length(cls, file: BinaryIO) -> int | None:
+        size = file.seek(0, 2)
+
+        def end_of(at: int) -> int:
+            file.seek(at)
+            version, length = ipfix.SET_HEADER.unpack(file.read(4).ljust(4, b"\0"))
+            is_damaged = at + length > size and find_message(file.read(), 0) is not None
+            if version != ipfix.VERSION or length < ipfix.HEADER.size or is_damaged:
+                raise ValueError("no message starts here")
+            return int(at + length)
+
+        return whole_messages(file, end_of)
 
 
 @lru_cache(maxsize=1024)

@@ -40,6 +40,7 @@ def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, A
 
 class JsonEncoder(Encoder):
     suffixes = ("json", "jsonl", "ndjson")
+    file_starts = (b'{"', b"[{")
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         end = "" if self.standalone else "\n"

@@ -8,7 +8,7 @@ from pydantic import StringConstraints
 from mediator.model import units
 from mediator.model.elements import NO_PROFILE
 from mediator.model.state import Entry
-from mediator.outputs.formats.base import Encoder
+from mediator.outputs.formats.base import Encoder, whole_messages
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
 from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
@@ -24,6 +24,7 @@ class SenmlEncoder(Encoder):
 
     keys: Keys
     suffixes = ("senml",)
+    file_starts = (b'{"', b"[{")
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
@@ -84,15 +85,20 @@ class SenmlCborEncoder(SenmlEncoder):
     def _write(self, pack: list[senml.Record]) -> bytes:
         return senml.write_cbor(pack)
 
-    @staticmethod
-    def whole_length(file: BinaryIO) -> int:
-        size, at = file.seek(0, 2), file.seek(0)
-        decoder = cbor2.CBORDecoder(file)
-        try:
-            while at < size:
-                if not isinstance(decoder.decode(), list):
-                    return 0
-                at = file.tell()
-        except cbor2.CBORDecodeError as error:
-            return at if isinstance(error, cbor2.CBORDecodeEOF) and size - at < 2**16 else 0
-        return at
+    @classmethod
+    def whole_length(cls, file: BinaryIO) -> int | None:
+        size = file.seek(0, 2)
+
+        def end_of(at: int) -> int:
+            file.seek(at)
+            try:
+                if isinstance(cbor2.CBORDecoder(file).decode(), list):
+                    return file.tell()
+            except cbor2.CBORDecodeError as error:
+                file.seek(at + 1)
+                is_last = size - at < 2**16 and not senml.CBOR_PACK.search(file.read())
+                if isinstance(error, cbor2.CBORDecodeEOF) and is_last:
+                    return size + 1
+            raise ValueError("no pack starts here")
+
+        return whole_messages(file, end_of)

@@ -5,16 +5,18 @@ from typing import Any
 from mediator.model.state import DataSet, Entry, meter_of, record_count
 from mediator.model.template import Layout
 from mediator.notation.settings import Count
+from mediator.outputs.context import RefreshKeys
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_template
 
 
 class TinyIpfixEncoder(Encoder):
-    class Keys(Encoder.Keys):
+    class Keys(RefreshKeys, Encoder.Keys):
         max_sessions: Count = 500
         """Of a TinyIPFIX relay, which needs one for each meter."""
 
+    keys: Keys
     schemes = frozenset(("udp", "tcp", "tls", "sctp"))
 
     @staticmethod
@@ -25,15 +27,15 @@ class TinyIpfixEncoder(Encoder):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._told: dict[int, Layout] = {}
-        self._sequence = self._until_refresh = 0
-        self._stale_at = 0.0
+        self._sequence = 0
+        self._until_refresh = self._stale_at = 0.0
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
-            if self.lossy and (self._until_refresh <= 0 or now >= self._stale_at):
+            if self._until_refresh <= 0 or now >= self._stale_at:
                 self._told.clear()  # section 8.2
-                self._until_refresh = self.lossy.template_refresh_messages
-                self._stale_at = now + self.lossy.template_refresh
+                seconds, self._until_refresh = self.keys.refresh(self.lossy)
+                self._stale_at = now + seconds
             try:
                 self._encode_set(data_set, parcel)
             except ValueError as error:

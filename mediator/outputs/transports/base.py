@@ -1,14 +1,14 @@
 import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
 from mediator.notation.settings import Interval
-from mediator.outputs.context import Context, LossyKeys
-from mediator.outputs.errors import BrokenError, SessionEndedError
+from mediator.outputs.context import Context
+from mediator.outputs.errors import BrokenError, SessionEndedError, SilenceError
 from mediator.outputs.parcel import Parcel
 
 
@@ -41,13 +41,13 @@ class Transport(ABC):
         self.context = context
         self.attempt = attempt
         self.sent = 0
-        """Packets."""
+        """Packets. `send` adds to it."""
         self.ended: SessionEndedError | None = None
         self.check_at: float | None = None
         """When `check` must be called even if nothing happens, on the monotonic clock."""
         self._wake = wake
         self._mark: int | None = None
-        self._progress_at = time.monotonic()
+        self._progress_at = self._answered_at = time.monotonic()
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -59,18 +59,26 @@ class Transport(ABC):
         return []
 
     @classmethod
+    def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
+        """What is valid for a URL, but unwise or will not work on this machine."""
+        if cause := cls.unavailable():
+            yield "url", cause
+
+    @classmethod
     def unavailable(cls) -> str | None:
         """Why it cannot work on this machine, and the remedy."""
         return None
 
     @property
-    def lossy(self) -> LossyKeys | None:
-        return self.keys if isinstance(self.keys, LossyKeys) else None
+    def max_packet(self) -> int | None:
+        """If packets may vanish or be fragmented, how large one should be."""
+        return None
 
-    @staticmethod
-    def resend_window(keys: Any) -> tuple[float, int]:
-        """The seconds and octets of acknowledged data that may still be lost in the peer's socket."""
-        return 0, 0
+    @property
+    def resend_windows(self) -> tuple[tuple[float, int], tuple[float, int]]:
+        """The seconds and octets of acknowledged data that may still be lost in the peer's socket:
+        after a reset, and after a timeout or our own crash."""
+        return (0, 0), (0, 0)
 
     @abstractmethod
     async def open(self) -> None: ...
@@ -107,12 +115,22 @@ class Transport(ABC):
         acknowledged = self.acknowledged()
         return acknowledged if acknowledged < self.sent else None
 
+    def is_answering(self) -> bool:
+        """Whether a peer that takes nothing is still there, and merely slow."""
+        return False
+
     def check_progress(self) -> None:
-        mark, now = self.progress(), time.monotonic()
+        mark, now, timeout = self.progress(), time.monotonic(), self.keys.timeout
         if mark is None or mark != self._mark:
-            self._mark, self._progress_at = mark, now
-        elif now - self._progress_at > self.keys.timeout:
-            raise BrokenError(f"the peer has taken nothing for {self.keys.timeout:g} s")
+            self._mark, self._progress_at, self._answered_at = mark, now, now
+        elif self.is_answering():
+            self._answered_at = now
+        if now - self._answered_at > timeout:
+            was_full = self._answered_at > self._progress_at + 1
+            cause = f"the peer has taken nothing for {timeout:g} s, and does not answer"
+            raise BrokenError(cause) if was_full else SilenceError(cause)
+        if now - self._progress_at > timeout:
+            self.context.stalled()
 
     async def settle(self) -> None:
         pause = 0.001

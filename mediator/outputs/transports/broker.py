@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark, unreadable
 from mediator.notation.settings import FilePath
-from mediator.outputs.errors import BrokenError
+from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.transports.base import Transport
 
 
@@ -29,8 +29,12 @@ class BrokerTransport(Transport):
             if self.password_file:
                 try:
                     return self.password_file.read_text("utf-8-sig").rstrip("\r\n")
-                except UnicodeDecodeError:
-                    raise OSError(f"{self.password_file} is not UTF-8") from None
+                except (
+                    OSError,
+                    UnicodeDecodeError,
+                ) as error:  # the name may be the password itself
+                    cause = getattr(error, "strerror", "it is not UTF-8")
+                    raise OSError(f"the file that password_file names: {cause}") from None
             if self.password_env and self.password_env not in os.environ:
                 raise OSError("the environment variable that password_env names is not set")
             return os.environ[self.password_env] if self.password_env else None
@@ -79,7 +83,10 @@ class BrokerTransport(Transport):
 
     def _note(self, acknowledgement: asyncio.Future[Any]) -> None:
         if not acknowledgement.cancelled() and (error := acknowledgement.exception()):
-            self.end(BrokenError(f"the broker did not take a message: {error}"))
+            self.end(self.failure(error))
+
+    def failure(self, error: BaseException) -> BrokenError:
+        return BrokenError(f"the broker did not take a message: {error}")
 
     def acknowledged(self) -> int:
         pending = self._pending
@@ -94,3 +101,11 @@ class BrokerTransport(Transport):
         while self.sent - self.acknowledged() >= outstanding:
             self.check()
             await asyncio.wait([self._pending[0]], timeout=0.2)
+
+    async def settle(self) -> None:
+        await self.wait_until_below(1)
+
+    def end(self, cause: SessionEndedError) -> None:
+        super().end(cause)
+        for each in self._pending:
+            each.cancel()

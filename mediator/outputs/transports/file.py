@@ -6,9 +6,11 @@ import fcntl
 import os
 import re
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
+import structlog
 from pydantic import Field
 
 from mediator.notation.endpoint import Endpoint
@@ -18,9 +20,12 @@ from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
+from mediator.system import incidents
 from mediator.system.worker import Worker
 
 _SYNC_AFTER = 1.0
+
+log = structlog.get_logger()
 
 
 class FileTransport(Transport):
@@ -53,6 +58,11 @@ class FileTransport(Transport):
             return [("url", "this must name a file, as in file:///var/lib/readings.ipfix")]
         return []
 
+    @classmethod
+    def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
+        if "$" in endpoint.path:
+            yield "url", "a $VARIABLE in a URL is not expanded"
+
     async def open(self) -> None:
         self._path = Path(self.endpoint.path)
         self._worker = Worker("file")
@@ -67,11 +77,18 @@ class FileTransport(Transport):
             with path.open("r+b") as file:
                 self._lock(file.fileno())
                 whole = self.context.whole_length(file)
-                if 0 < whole < found.st_size:  # a crash tore the last message; it is sent again
+                if whole is not None and whole < found.st_size:
                     file.truncate(whole)
+                    event = "the unfinished end of a file was cut off; it is written again"
+                    log.warning(event, file=str(path), octets=found.st_size - whole)
             is_old = interval and found.st_mtime // interval != time.time() // interval
-            is_full = whole >= self.keys.rotate_size
-            if is_old or is_full or not whole or not self.context.appendable:
+            if whole is None:
+                event, aside = "a file is damaged or in another format", self._rotate()
+                log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
+                incidents.note(event, f"{path} was rotated as it is, to {aside.name}")
+            elif whole and (
+                is_old or whole >= self.keys.rotate_size or not self.context.appendable
+            ):
                 self._rotate()
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
@@ -89,7 +106,7 @@ class FileTransport(Transport):
         except BlockingIOError:
             raise OSError(f"another mediator is writing to {self._path}") from None
 
-    def _rotate(self) -> None:
+    def _rotate(self) -> Path:
         """Names sort in the order of writing, even after the clock has been set back."""
         path = self._path
         pattern = re.compile(
@@ -100,10 +117,11 @@ class FileTransport(Transport):
         )
         number = older[-1][0] + 1 if older else 1
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
+        rotated = path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
         if keep := self.keys.rotate_keep:
             for _, each in older[: max(0, len(older) + 1 - keep)]:
                 each.unlink(missing_ok=True)
+        return rotated
 
     def _schedule_rotation(self) -> None:
         if (interval := self.keys.rotate_interval) and self.check_at is None:

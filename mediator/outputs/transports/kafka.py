@@ -11,12 +11,16 @@ from typing import Annotated, Any
 from mediator.model.state import meter_of
 from mediator.notation.keys import Remark
 from mediator.notation.settings import choices_schema, one_of
-from mediator.outputs.errors import BrokenError
+from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
 from mediator.outputs.transports.tls import TlsKeys
 
-_IN_FLIGHT = 5000
+_BATCH, _OVERHEAD = 16_000, 32
+"""Octets that surely fit one of aiokafka's batches, and what a record adds to its key and value."""
+_INVALID_TIMESTAMP = 32
+_OF_A_RECORD = (2, 10, 18, 44, 87)
+"""The error codes for a record that is corrupt, too large, against a policy or invalid."""
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
@@ -77,17 +81,50 @@ class KafkaTransport(BrokerTransport):
     async def send(self, parcel: Parcel) -> None:
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
+        times = {id(each): entry.time for entry in parcel.entries for each in entry.data_sets}
+        if "refuses timestamps" in self.context.quirks:
+            times.clear()
+        room = 0
         try:
             for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
-                await self.wait_until_below(_IN_FLIGHT)
-                self.expect(
-                    await self._producer.send(self._topic, packet, meter_of(data_set).encode())
-                )
+                key = meter_of(data_set).encode()
+                # One batch at a time: aiokafka sends those after a failed one, ahead of its repeat.
+                if (size := len(key) + len(packet) + _OVERHEAD) > room:
+                    await self.settle()
+                    room = _BATCH
+                room -= size
+                time = times.get(id(data_set))
+                self.expect(await self._producer.send(self._topic, packet, key, timestamp_ms=time))
         except KafkaError as error:
-            raise BrokenError(str(error)) from None
+            raise self.failure(error) from None
+
+    def failure(self, error: BaseException) -> BrokenError:
+        code = getattr(error, "errno", None)
+        if code == _INVALID_TIMESTAMP:
+            self.context.quirks.add("refuses timestamps")
+            return BrokenError("the broker refuses the time of arrival, so its own will be used")
+        cause = super().failure(error)
+        return RefusalError(str(cause)) if code in _OF_A_RECORD else cause
 
     async def release(self) -> None:
+        """aiokafka's `stop` waits for ever to flush to a silent broker, so its senders go first."""
         if self._producer:
             with contextlib.suppress(Exception):
-                async with asyncio.timeout(1):
+                async with asyncio.timeout(2):
+                    await self._cancel_senders()
                     await self._producer.stop()
+                    await self._cancel_senders()
+
+    async def _cancel_senders(self) -> None:
+        owners = [
+            getattr(self._producer, name, self) for name in ("_sender", "_message_accumulator")
+        ]
+        tasks = [task for task in asyncio.all_tasks() if _owner(task) in owners]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _owner(task: asyncio.Task[Any]) -> object:
+    frame = getattr(task.get_coro(), "cr_frame", None)
+    return frame.f_locals.get("self") if frame else None

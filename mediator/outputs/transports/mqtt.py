@@ -1,24 +1,36 @@
 """MQTT at QoS 1. A packet counts as delivered at its PUBACK."""
 
 import asyncio
-import contextlib
-import logging
+import hashlib
 import math
 import re
 import socket
-from typing import TYPE_CHECKING
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet
-from mediator.outputs.errors import BrokenError
+from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark
+from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
 from mediator.outputs.transports.tls import Tls, TlsKeys
+from mediator.system.worker import Worker
 
 if TYPE_CHECKING:
-    import aiomqtt
+    from paho.mqtt.client import Client
 
 _IN_FLIGHT = 100
+_KEEPALIVE_TIMEOUT = 141
+_LOST = "the broker closed the connection; it may have stopped, or met another client with this ID"
+_REMEDIES = {
+    133: "set client_id",
+    134: "check the login",
+    135: "check the login and the access list",
+}
+"""By the reason code of a refused connection."""
 _PLACEHOLDER = re.compile(r"\{(meter|address|domain|template)\}")
 
 
@@ -40,8 +52,9 @@ class MqttTransport(BrokerTransport):
     port = 1883
     format = "json"
     default_topic = "tinyipfix/{meter}"
-    _client: "aiomqtt.Client | None" = None
-    _watcher: asyncio.Task[None] | None = None
+    _client: "Client | None" = None
+    _worker: Worker | None = None
+    _descriptor: int | None = None
 
     @classmethod
     def topic_mistake(cls, topic: str) -> str | None:
@@ -52,45 +65,120 @@ class MqttTransport(BrokerTransport):
             return "a topic may not hold +, # or control characters, or exceed 1000 characters"
         return None
 
+    @classmethod
+    def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
+        if cls.topic_of(endpoint, keys).startswith("$"):
+            text = (
+                "a topic that starts with $ is the broker's own; it may acknowledge and drop these"
+            )
+            yield "topic" if keys.topic else "url", text
+
+    def _client_id(self) -> str:
+        """23 letters and digits, which every broker must take."""
+        own = f"{self.context.identity} {self.endpoint.in_full}".encode()
+        return self.keys.client_id or "tinyipfix" + hashlib.blake2s(own, digest_size=7).hexdigest()
+
     async def open(self) -> None:
-        import aiomqtt  # noqa: PLC0415
+        """paho is driven from our loop, but for its connecting, which blocks."""
+        from paho.mqtt.client import Client  # noqa: PLC0415
+        from paho.mqtt.enums import CallbackAPIVersion  # noqa: PLC0415
 
-        keys = self.keys
-        quiet = logging.getLogger("mediator.mqtt")
-        quiet.disabled = True  # every fault reaches the log as the session's cause
-        self._client = aiomqtt.Client(
-            self.endpoint.host,
-            self.endpoint.port or self.port or 0,
-            username=keys.username,
-            password=keys.password(),
-            identifier=keys.client_id,
-            tls_context=(keys.tls or Tls()).context() if isinstance(keys, TlsKeys) else None,
-            timeout=keys.timeout,
-            max_inflight_messages=_IN_FLIGHT,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=quiet,
+        keys, self._loop = self.keys, asyncio.get_running_loop()
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, self._client_id(), reconnect_on_failure=False
         )
+        client.connect_timeout, client.max_inflight_messages = keys.timeout, _IN_FLIGHT
+        if keys.username:
+            client.username_pw_set(keys.username, keys.password())
+        if isinstance(keys, TlsKeys):
+            client.tls_set_context((keys.tls or Tls()).context())
+        self._keepalive = min(60, max(5, math.ceil(2 * keys.timeout)))
+        self._by_id: dict[int, asyncio.Future[None]] = {}
+        self._worker, self._is_accepted = Worker("mqtt"), False
         try:
-            await self._client.__aenter__()
-        except aiomqtt.MqttError as error:
-            raise BrokenError(re.sub(r"^\[(Errno |code:)-?\d+\] ", "", str(error))) from None
-        self._watcher = asyncio.create_task(self._watch(self._client))
+            async with asyncio.timeout(keys.timeout):
+                await self._worker.run(
+                    client.connect, self.endpoint.host, self.endpoint.port or 0, self._keepalive
+                )
+                self._watch(client)
+                while not self._is_accepted:
+                    await asyncio.sleep(0.002)
+                    if self.ended:
+                        raise self.ended
+        except TimeoutError:
+            speech = "MQTT over TLS" if isinstance(keys, TlsKeys) else "MQTT"
+            cause = f"no answer within {keys.timeout:g} s; is the broker up, and does it speak {speech}?"
+            raise BrokenError(cause) from None
 
-    async def _watch(self, client: "aiomqtt.Client") -> None:
-        """Nothing is subscribed to, but this is how the library tells of a lost connection."""
-        with contextlib.suppress(Exception):
-            async for _ in client.messages:
-                pass
-        self.end(BrokenError("the connection to the broker was lost"))
+    def _watch(self, client: "Client") -> None:
+        sock: Any = client.socket()
+        if sock is None:
+            raise BrokenError(_LOST)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._descriptor = descriptor = sock.fileno()
+
+        def read() -> None:
+            client.loop_read()
+            while client.socket() and getattr(sock, "pending", int)():  # what TLS has decrypted
+                client.loop_read()
+
+        def write() -> None:
+            self._loop.remove_writer(descriptor)
+            client.loop_write()
+            if client.socket() and client.want_write():
+                self._loop.add_writer(descriptor, write)
+
+        client.on_connect, client.on_publish = self._on_connect, self._on_publish
+        client.on_disconnect = self._on_disconnect
+        client.on_socket_close = lambda *_: self._unwatch()
+        client.on_socket_register_write = lambda *_: self._loop.add_writer(descriptor, write)
+        self._loop.add_reader(descriptor, read)
+        self.check_at = time.monotonic() + self._keepalive / 2
+
+    def _unwatch(self) -> None:
+        if self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+        self._descriptor = None
+
+    def _on_connect(self, _: object, __: object, ___: object, code: Any, ____: object) -> None:
+        self._is_accepted = not code.is_failure
+        if code.is_failure:
+            remedy = _REMEDIES.get(code.value, "look at its log")
+            self.end(BrokenError(f"the broker refused the connection: {code}; {remedy}"))
+
+    def _on_publish(self, _: object, __: object, message_id: int, *___: object) -> None:
+        if (acknowledgement := self._by_id.pop(message_id, None)) and not acknowledgement.done():
+            acknowledgement.set_result(None)
+
+    def _on_disconnect(self, _: object, __: object, ___: object, code: Any, ____: object) -> None:
+        """MQTT 3.1.1 has no other way to refuse a message."""
+        if not self._is_accepted:
+            self.end(
+                BrokenError(
+                    "the broker closed the connection at once; check the port, TLS and its log"
+                )
+            )
+        elif code.value == _KEEPALIVE_TIMEOUT:
+            self.end(BrokenError("the broker does not answer"))
+        elif self._by_id:
+            self.end(RefusalError(f"{_LOST}, or it refuses a message, as for its size"))
+        else:
+            self.end(BrokenError(_LOST))
+
+    def check(self) -> None:
+        if self._client and self.check_at and (now := time.monotonic()) >= self.check_at:
+            self.check_at = now + self._keepalive / 2
+            self._client.loop_misc()
+        super().check()
 
     async def send(self, parcel: Parcel) -> None:
         assert self._client
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(_IN_FLIGHT)
-            publication = self._client.publish(
-                self._topic(data_set), packet, qos=1, retain=self.keys.retain, timeout=math.inf
-            )
-            self.expect(asyncio.create_task(publication))
+            self.check()
+            message = self._client.publish(self._topic(data_set), packet, 1, self.keys.retain)
+            self.expect(self._by_id.setdefault(message.mid, self._loop.create_future()))
 
     def _topic(self, data_set: DataSet) -> str:
         meter, domain, template_id, *_ = data_set
@@ -104,14 +192,18 @@ class MqttTransport(BrokerTransport):
         return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)
 
     async def release(self) -> None:
-        self.acknowledged()
-        for task in (self._watcher, *self._pending):
-            if task:
-                task.cancel()
-        if self._client:
-            with contextlib.suppress(Exception):
-                async with asyncio.timeout(1):
-                    await self._client.__aexit__(None, None, None)
+        client = self._client
+        if client and self._descriptor is not None:
+            client.disconnect()
+            client.loop_write()
+            self._unwatch()
+        if client and self._worker:  # which may still be connecting
+            self._worker.close(last=lambda: _close(client))
+
+
+def _close(client: "Client") -> None:
+    if sock := client.socket():
+        sock.close()
 
 
 class MqttsTransport(MqttTransport):

@@ -1,5 +1,6 @@
 """SCTP (RFC 7011 section 10.2): one message a send, and each domain on one stream."""
 
+import contextlib
 import errno
 import importlib.util
 import socket
@@ -25,6 +26,8 @@ _NO_PYSCTP = (
 _SACK_IMMEDIATELY, _PR_SCTP_TTL = 0x08, 0x10
 _SCTP_STATUS, _ESTABLISHED = 14, 4
 _STATUS = struct.Struct("4xi10xH")  # of sctp_status: the state, and the outbound streams
+_SCTP_RTOINFO, _SCTP_GET_ASSOC_STATS = 0, 112
+_SACKS = struct.Struct("=144xQ")  # of sctp_assoc_stats
 
 _SETTLE_EVERY = 0.5
 
@@ -43,6 +46,7 @@ class SctpTransport(BufferedTransport):
 
     keys: Keys
     _acknowledged = 0
+    _sacks = 0
     _settled_at = 0.0
 
     @classmethod
@@ -69,6 +73,10 @@ class SctpTransport(BufferedTransport):
         self._sctp.initparams.num_ostreams = self.keys.streams
         self._sctp.events.clear()
         self._sctp.set_nodelay(True)
+        # A shut window is probed at the retransmission timeout, which must fit into ours.
+        most = min(60_000, max(100, int(250 * self.keys.timeout)))
+        limits = struct.pack("4I", 0, min(3000, most), most, min(1000, most))
+        self.sock.setsockopt(socket.IPPROTO_SCTP, _SCTP_RTOINFO, limits)
         if local:
             self._sctp.bindx([(each, 0) for each in local])
         if remote:
@@ -131,6 +139,13 @@ class SctpTransport(BufferedTransport):
 
     def progress(self) -> int | None:
         return hash((self.sent, self._queued())) if self.acknowledged() < self.sent else None
+
+    def is_answering(self) -> bool:
+        before = self._sacks
+        with contextlib.suppress(OSError):
+            stats = self.sock.getsockopt(socket.IPPROTO_SCTP, _SCTP_GET_ASSOC_STATS, 256)
+            (self._sacks,) = _SACKS.unpack_from(stats)
+        return self._sacks > before
 
     async def finish(self) -> None:
         if isinstance(self.ended, ClosedError):

@@ -7,7 +7,7 @@ import os
 import socket
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic import PlainValidator, WithJsonSchema
 
 from mediator.notation.amounts import parse_duration, parse_size
 from mediator.outputs.errors import BrokenError, ClosedError
@@ -154,14 +154,19 @@ class BufferedTransport(SocketTransport):
     """The peer's kernel acknowledges what the peer has yet to read, so the resend window applies."""
 
     class Keys(Transport.Keys):
-        resend_window: Annotated[
-            tuple[float, int],
-            PlainValidator(_window),
-            WithJsonSchema({"type": ["string", "number", "array"]}),
-            Field(default_factory=lambda: (10, 256 * 1024)),
-        ]
-        """What is sent again after an abortive end: a duration, a size, or both."""
+        resend_window: (
+            Annotated[
+                tuple[float, int],
+                PlainValidator(_window),
+                WithJsonSchema({"type": ["string", "number", "array"]}),
+            ]
+            | None
+        ) = None
+        """What is sent again after an abortive end: a duration, a size, or both. Default: 10s, and
+        after a reset 256KiB too."""
 
-    @staticmethod
-    def resend_window(keys: Keys) -> tuple[float, int]:
-        return keys.resend_window
+    keys: Keys
+
+    @property
+    def resend_windows(self) -> tuple[tuple[float, int], tuple[float, int]]:
+        return self.keys.resend_window or (10, 256 * 1024), self.keys.resend_window or (10, 0)

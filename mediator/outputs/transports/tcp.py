@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import socket
+import struct
 import sys
 import termios
 import time
@@ -17,6 +18,8 @@ from mediator.outputs.transports.sockets import GOODBYE, BufferedTransport
 
 _UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop can leave it
 _RESET_FOLLOWS_WITHIN = 0.2
+_PROBES = 3
+_INFO = struct.Struct("3xB20xI16xI8xI")  # of struct tcp_info
 
 
 class _Write(NamedTuple):
@@ -48,8 +51,8 @@ class TcpTransport(BufferedTransport):
             (socket.TCP_NODELAY, 1),
             (socket.TCP_NOTSENT_LOWAT, _UNSENT_AT_MOST),
             (socket.TCP_KEEPIDLE, min(max(1, int(timeout)), 32767)),
-            (socket.TCP_KEEPINTVL, max(1, int(timeout / 3))),
-            (socket.TCP_USER_TIMEOUT, int(timeout * 2000)),  # from the last sign of life
+            (socket.TCP_KEEPINTVL, max(1, int(timeout / _PROBES))),
+            (socket.TCP_KEEPCNT, _PROBES),  # TCP_USER_TIMEOUT would end a slow reader too
         ):
             self.sock.setsockopt(socket.IPPROTO_TCP, option, value)
         self.sock.connect(address)
@@ -94,6 +97,12 @@ class TcpTransport(BufferedTransport):
 
     def progress(self) -> int | None:
         return self._confirmed if self._measure() < self._queued else None
+
+    def is_answering(self) -> bool:
+        """Its window is shut, but it answers the kernel's probes and repeats."""
+        info = self.sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+        unanswered_probes, in_flight, since_sent, since_answered = _INFO.unpack(info)
+        return bool(unanswered_probes < _PROBES and (not in_flight or since_answered <= since_sent))
 
     def acknowledged(self) -> int:
         confirmed = self._measure()

@@ -12,10 +12,11 @@ from typing import Annotated
 
 from pydantic import StringConstraints
 
-from mediator.notation.keys import OwnKeys, Remark, unreadable
+from mediator.notation.keys import Remark, unreadable
 from mediator.notation.settings import FilePath, Settings
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.tcp import TcpTransport
 
 _RECORD = 16384
@@ -44,7 +45,7 @@ class Tls(Settings):
         return context
 
 
-class TlsKeys(OwnKeys):
+class TlsKeys(Transport.Keys):
     tls: Tls | None = None
 
     def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:

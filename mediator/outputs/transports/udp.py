@@ -1,21 +1,25 @@
 """UDP. It has no acknowledgement, but a host that refuses a packet says so, and that is heeded."""
 
 import asyncio
+import errno
 import ipaddress
 import socket
 import time
 from collections import deque
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from mediator.notation.settings import Count
-from mediator.outputs.context import LossyKeys
-from mediator.outputs.errors import BrokenError, RenewalError
+from pydantic import Field
+
+from mediator.notation.settings import Count, Size
+from mediator.outputs.context import RefreshKeys
+from mediator.outputs.errors import BrokenError, RefusalError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
 
 _REFUSAL_TAKES = 0.3
 _BURST = 32
-_RESOLVE_EVERY = 60
+_LOOKUP_TAKES = 1
+_IP_AND_UDP_HEADERS = 48
 
 
 class _Burst(NamedTuple):
@@ -24,7 +28,9 @@ class _Burst(NamedTuple):
 
 
 class UdpTransport(SocketTransport):
-    class Keys(SocketTransport.Keys, LossyKeys):
+    class Keys(SocketTransport.Keys, RefreshKeys):
+        max_packet_size: Annotated[Size, Field(ge=256, le=65535)] = 512
+        """With the IP and UDP headers."""
         max_rate: Count = 20_000
         """Packets a second, so that a backlog does not overrun the collector."""
 
@@ -32,6 +38,10 @@ class UdpTransport(SocketTransport):
     reconnect = 5
     _acknowledged = 0
     _lookup: asyncio.Task[None] | None = None
+
+    @property
+    def max_packet(self) -> int:
+        return self.keys.max_packet_size - _IP_AND_UDP_HEADERS
 
     async def open(self) -> None:
         addresses = await self.resolve()
@@ -43,6 +53,7 @@ class UdpTransport(SocketTransport):
         self._grace = 0 if is_local else _REFUSAL_TAKES
         self._marks: deque[_Burst] = deque()
         self._resolved_at = self._paced_until = time.monotonic()
+        self._directory = self.context.directory
         self.watch()
 
     async def prove(self) -> None:
@@ -51,9 +62,7 @@ class UdpTransport(SocketTransport):
         self.check()
 
     async def send(self, parcel: Parcel) -> None:
-        if time.monotonic() > self._resolved_at + _RESOLVE_EVERY:
-            self._resolved_at = time.monotonic()
-            self._lookup = asyncio.create_task(self._follow_name())
+        await self._follow_network()
         for at in range(0, len(parcel.packets), _BURST):
             if (ahead := self._paced_until - time.monotonic()) > 0.002:
                 await asyncio.sleep(ahead)
@@ -65,6 +74,8 @@ class UdpTransport(SocketTransport):
             except OSError as error:
                 if not self._grace:  # on loopback, it is the packet before that was refused
                     self._acknowledged = max(self._acknowledged, self.sent - 1)
+                if error.errno == errno.EMSGSIZE:
+                    self.end(RefusalError("a packet is too large for UDP"))
                 self.fail(error)
             if isinstance(self.ended, BrokenError):
                 raise self.ended
@@ -102,6 +113,29 @@ class UdpTransport(SocketTransport):
         ):
             self._acknowledged = max(self._acknowledged, self._marks.popleft().sent)
         return self._acknowledged
+
+    async def _follow_network(self) -> None:
+        """A connected socket keeps both its addresses, whatever becomes of them."""
+        was_reloaded, self._directory = (
+            self._directory is not self.context.directory,
+            self.context.directory,
+        )
+        is_due = (
+            was_reloaded
+            or "%" in self.endpoint.host
+            or time.monotonic() > self._resolved_at + self.keys.timeout
+        )
+        if is_due and (self._lookup is None or self._lookup.done()):
+            self._resolved_at = time.monotonic()
+            self._lookup = asyncio.create_task(self._follow_name())
+            await asyncio.wait([self._lookup], timeout=_LOOKUP_TAKES)
+        if self.ended:
+            raise self.ended
+        with socket.socket(self.sock.family, socket.SOCK_DGRAM) as fresh:
+            fresh.connect(self._address)
+            (source, *_), (own, *_) = fresh.getsockname(), self.sock.getsockname()
+        if source != own:
+            raise RenewalError(f"this machine now reaches it from {source}")
 
     async def _follow_name(self) -> None:
         try:

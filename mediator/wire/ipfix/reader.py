@@ -62,6 +62,20 @@ def message_length(octets: bytes, at: int = 0) -> int | None:
     return int(length)
 
 
+def find_message(octets: bytes, at: int) -> int | None:
+    """After damage: the next header whose Sets fill its message exactly."""
+    while (at := octets.find(ipfix.VERSION.to_bytes(2), at)) >= 0:
+        end, position = at + int.from_bytes(octets[at + 2 : at + 4]), at + ipfix.HEADER.size
+        while position + 4 <= end <= len(octets):
+            set_id, length = ipfix.SET_HEADER.unpack_from(octets, position)
+            if length <= 4 or not (set_id in (2, 3) or set_id >= FIRST_TEMPLATE_ID):
+                break
+            if (position := position + length) == end:
+                return at
+        at += 1
+    return None
+
+
 class IpfixReader:
     """One transport session or file."""
 

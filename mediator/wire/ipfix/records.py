@@ -92,6 +92,6 @@ def _put(target: dict[str, Any], column: Column, value: object) -> None:
         target[column.name] = value
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def reader_for(layout: Layout, profile: Profile) -> RecordReader:
     return RecordReader(layout.fields, profile.find)

@@ -1,8 +1,11 @@
 """The one place that decides which dialect a message is in, and whether it is templates or data.
 
-A template message shows its dialect by its structure. Data does not, so it is read as its sender
-has spoken before. A dialect that the configuration fixes is the only one that is tried. The rules
-are numbered, and apply in their order.
+A template message shows its dialect by its structure. Data does not, so it is read as its meter has
+spoken before. A dialect that the configuration fixes is the only one that is tried. The rules are
+numbered, and apply in their order.
+
+Data is *bare* if it has no Set Header, as in `tinyos`. The *header says* templates or data if its
+SetID Lookup, with any Ext. SetID, names such a Set; some Lookups name none.
 """
 
 from collections.abc import Callable
@@ -35,7 +38,7 @@ from mediator.wire.tinyipfix.sets import (
 )
 
 
-class Sender(NamedTuple):
+class Knowledge(NamedTuple):
     """All that the rules know beside the message itself."""
 
     fixed: Dialect | None = None
@@ -47,11 +50,11 @@ class Sender(NamedTuple):
     """The template that its bare data follows."""
 
 
-def as_templates(message: bytes, header: Header, sender: Sender) -> TemplateMessage | None:
+def as_templates(message: bytes, header: Header, knowledge: Knowledge) -> TemplateMessage | None:
     """None for a data message. Raises MalformedError for broken templates."""
-    known = sender.fixed or sender.spoken
+    known = knowledge.fixed or knowledge.spoken
     if header.set_id != TEMPLATE_SET:
-        # 1. Bare records may look like anything, so their sender's header is believed.
+        # 1. Bare records may look like anything, so if their meter's header says data, it is.
         if known is TINYOS and header.set_id is not None:
             return None
         # 2. Under any other header, only a Set Header can say that templates follow.
@@ -59,7 +62,7 @@ def as_templates(message: bytes, header: Header, sender: Sender) -> TemplateMess
             return None
     # A fleet repeats a few templates all its life, and only the Sequence Number differs.
     width = 1 + (header.modulus > 256)
-    return _as_templates(message[:2] + bytes(width) + message[2 + width :], sender.fixed, known)
+    return _as_templates(message[:2] + bytes(width) + message[2 + width :], knowledge.fixed, known)
 
 
 @lru_cache(maxsize=256)
@@ -83,18 +86,20 @@ def _as_templates(
         each for each in outcomes if isinstance(each, TemplateMessage) and not each.refused
     ]:
         return min(sound, key=lambda each: each.padded)
-    # 5. Failing that, only the likeliest dialect may save a part, or say what is wrong.
+    # 5. Failing that, it is read in the likeliest dialect alone, which may refuse some of its
+    # templates and take the others, or find it broken.
     outcome = read_as(fixed or _likeliest(message, header, known))
     is_broken = isinstance(outcome, MalformedError)
     if header.set_id != TEMPLATE_SET:
-        # 6. But unless the header says templates, it is data if it may be bare data,
+        # 6. If the header says data, it is bare data, unless its meter is known and it is not broken.
         may_be_bare = fixed in (None, TINYOS) and header.set_id is not None
         if may_be_bare and (known is None or is_broken):
             return None
-        # 7. or if it is broken and does not even start with a Template Set.
+        # 7. What is broken and does not even start with a Template Set is data too.
         if is_broken and message[header.size] != TEMPLATE_SET:
             return None
     elif outcome is None and is_zero(message, header.size, len(message)):
+        # 8. If the header says templates, there must be one.
         raise MalformedError("empty_template", "the message holds no template", header.size)
     if isinstance(outcome, MalformedError):
         raise outcome
@@ -102,6 +107,7 @@ def _as_templates(
 
 
 def _likeliest(message: bytes, header: Header, known: Dialect | None) -> Dialect:
+    """Rule 5: by the Lookup if the header does not say templates, else by the first octet."""
     if header.set_id != TEMPLATE_SET:
         return (
             MICROPYTHON if _by_lookup(header) is MICROPYTHON and known is not RFC8272 else RFC8272
@@ -116,43 +122,47 @@ def _likeliest(message: bytes, header: Header, known: Dialect | None) -> Dialect
     return RFC8272 if is_data else ARDUINO
 
 
-def as_data(message: bytes, header: Header, sender: Sender) -> tuple[Dialect, list[Set]] | None:
+def as_data(
+    message: bytes, header: Header, knowledge: Knowledge
+) -> tuple[Dialect, list[Set]] | None:
     """None if only a template that is yet to come can tell. Raises MalformedError if none could."""
-    # 8. Data is in the dialect of its sender's templates.
-    dialect = sender.fixed or sender.spoken or _by_pre_shared(message, header, sender)
+    # 9. Data is in the dialect of its meter's templates. If it has none, the data waits.
+    dialect = knowledge.fixed or knowledge.spoken or _by_pre_shared(message, header, knowledge)
     is_bare = dialect is TINYOS
     try:
-        sets = read_data_sets(message, header, dialect or RFC8272, sender.implied)
+        sets = read_data_sets(message, header, dialect or RFC8272, knowledge.implied)
     except MalformedError:
-        # 9. What reads only the other way, with Set Headers or bare, may be from new firmware whose
+        # 10. What reads only the other way, with Set Headers or bare, may be from new firmware whose
         # template is yet to come. Not so if it starts with a known Set: then it was cut short.
-        is_cut_short = dialect and not is_bare and _starts_with_known_set(message, header, sender)
+        is_cut_short = (
+            dialect and not is_bare and _starts_with_known_set(message, header, knowledge)
+        )
         if (
-            sender.fixed
+            knowledge.fixed
             or is_cut_short
             or not _reads_as(RFC8272 if is_bare else TINYOS, message, header)
         ):
             raise
         return None
-    # 10. Zeros, or Sets 0 and 1, which no version of IPFIX has, are more likely bare records.
+    # 11. Zeros, or Sets 0 and 1, which no version of IPFIX has, are more likely bare records.
     is_senseless = not is_bare and all(each.id < TEMPLATE_SET for each in sets)
-    if is_senseless and not sender.fixed and _reads_as(TINYOS, message, header):
+    if is_senseless and not knowledge.fixed and _reads_as(TINYOS, message, header):
         return None
     return (dialect, sets) if dialect else None
 
 
-def _by_pre_shared(message: bytes, header: Header, sender: Sender) -> Dialect | None:
-    """Rule 8, for a sender that has sent no template. Set Headers win if they name a pre-shared one.
+def _by_pre_shared(message: bytes, header: Header, knowledge: Knowledge) -> Dialect | None:
+    """Rule 9, for a sender that has sent no template. Set Headers win if they name a pre-shared one.
     If they name no template at all, the data is bare."""
-    if not sender.has_pre_shared:
+    if not knowledge.has_pre_shared:
         return None
     if _reads_as(RFC8272, message, header):
         sets = read_sets(message, header)
-        if any(sender.has_template(each.id) for each in sets):
+        if any(knowledge.has_template(each.id) for each in sets):
             return _by_lookup(header)
         if any(each.id >= FIRST_TEMPLATE_ID for each in sets):
             return None
-    if _starts_with_known_set(message, header, sender):
+    if _starts_with_known_set(message, header, knowledge):
         return None
     return TINYOS if _reads_as(TINYOS, message, header) else None
 
@@ -165,8 +175,8 @@ def _by_lookup(header: Header) -> Dialect:
     return MICROPYTHON if is_plain_zero else RFC8272
 
 
-def _starts_with_known_set(message: bytes, header: Header, sender: Sender) -> bool:
-    return bool(sender.has_template(message[header.size] + 128))
+def _starts_with_known_set(message: bytes, header: Header, knowledge: Knowledge) -> bool:
+    return bool(knowledge.has_template(message[header.size] + 128))
 
 
 def _reads_as(dialect: Dialect, message: bytes, header: Header) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from mediator.model.template import Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Evidence, Framer, Frames, SearchingFramer
-from mediator.wire.tinyipfix.detection import Sender, as_templates
+from mediator.wire.tinyipfix.detection import Knowledge, as_templates
 from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import (
     FIRST_DATA_SET,
@@ -86,13 +86,15 @@ class SerialFramer(SearchingFramer):
 
     def __init__(self, fixed: Dialect | None, bare: Iterable[Layout]) -> None:
         super().__init__()
-        self._sender = Sender(fixed)
+        self._knowledge = Knowledge(fixed)
         self._may_have_sets = fixed is None or fixed.data_set_header
         self._may_be_bare = fixed is None or not fixed.data_set_header
         self._bare_records = {layout.record_length for layout in bare}
 
     def accepted(self, message: bytes) -> None:
-        if (found := as_templates(message, read_header(message), self._sender)) and found.templates:
+        if (
+            found := as_templates(message, read_header(message), self._knowledge)
+        ) and found.templates:
             self._bare_records |= {each.layout.record_length for each in found.templates}
             if found.dialect.data_set_header:
                 self._bare_records.clear()
@@ -118,7 +120,7 @@ class SerialFramer(SearchingFramer):
         if len(message) < length:
             return Evidence.INCOMPLETE, 0
         try:
-            found = as_templates(message, read_header(message), self._sender)
+            found = as_templates(message, read_header(message), self._knowledge)
         except MalformedError:
             raise noise from None
         if found or (has_sets and length > size and first != TEMPLATE_SET):

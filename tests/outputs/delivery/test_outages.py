@@ -6,7 +6,7 @@ import time
 import pytest
 import trustme
 
-from tests.support.messages import data, template
+from tests.support.messages import PAIR, data, in_dialect, template
 from tests.support.tools import dropping, free_port, shell, wait_for
 
 
@@ -15,7 +15,8 @@ def test_a_refused_collector_gets_the_backlog_and_delays_no_other(start, tcp, co
     daemon = start(late, collector)
     daemon.send(template(), data(1), data(2))
     collector.wait(2)
-    assert (daemon.output()["state"], daemon.output()["cause"]) == ("down", "Connection refused")
+    cause = "Connection refused; nothing listens there, so check the port and that the peer runs"
+    assert (daemon.output()["state"], daemon.output()["cause"]) == ("down", cause)
     late.start()
     assert [record.number for record in late.wait(2)] == [1, 2]
 
@@ -301,3 +302,84 @@ def test_a_clean_stop_repeats_nothing_to_a_slow_collector(start, tcp):
     daemon.stop()
     wait_for(lambda: collector.open_connections == 0)
     assert collector.octets.count(b"\n") == 20_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("standby", [False, True])
+def test_a_slow_collector_is_alive_and_gets_everything_once(start, tcp, collector, standby):
+    collector.slow, collector.sip = True, 64
+    dead = {"failover": [tcp(listening=False).url]} if standby else {}
+    daemon = start({"url": collector, "timeout": "1s"} | dead, degraded_for="2s")
+    daemon.send(template())
+    daemon.send_numbers(0, 100_000)
+    wait_for(lambda: "output out0 makes no progress" in daemon.problems())
+    time.sleep(6)
+    collector.slow = False
+    assert [record.number for record in collector.wait(100_000)] == list(range(100_000))
+    wait_for(lambda: not daemon.problems())
+    assert daemon.output()["sessions"] == 1
+
+
+@pytest.mark.slow
+def test_a_standby_that_hangs_is_left_when_the_first_is_back(start, tcp):
+    first, standby = tcp(listening=False), tcp()
+    standby.stalled = True
+    daemon = start({"url": first, "timeout": "1s", "failover": [standby.url]})
+    daemon.send(template())
+    daemon.send_numbers(0, 200_000)
+    first.start()
+    assert [record.number for record in first.wait(200_000)] == list(range(200_000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("window", "repeats"), [(None, 0), (["10s", "256KiB"], 1000)])
+def test_our_own_crash_repeats_only_the_last_seconds_unless_a_size_is_written(
+    start, collector, window, repeats
+):
+    daemon = start({"url": collector, "resend_window": window})
+    daemon.send(template())
+    daemon.send_numbers(0, 1000)
+    collector.wait(1000)
+    time.sleep(13)
+    daemon.kill()
+    daemon.start().send_numbers(1000, 1050)
+    wait_for(lambda: 1049 in collector.numbers)
+    assert len(collector.numbers) == 1050 + repeats
+
+
+@pytest.mark.slow
+def test_a_reset_repeats_what_a_hung_collector_took_long_ago(start, collector):
+    collector.stalled = True
+    daemon = start(collector)
+    daemon.send(template(), data(1))
+    time.sleep(13)
+    collector.reset()
+    collector.stalled = False
+    assert collector.wait(1)[0].number == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [{"template_refresh": "300ms"}, {"template_refresh_messages": 2}])
+def test_templates_can_be_refreshed_over_tcp(start, tcp, key):
+    collector = tcp(refreshes=True)
+    daemon = start({"url": collector} | key)
+    daemon.send(template(), *map(data, range(1, 6)), template(PAIR), data(6, b"abcde"))
+    collector.wait(6)
+    wait_for(lambda: collector.sessions[0].events.count(("template", 256)) >= 4)
+    assert collector.sessions[0].events.count(("withdrawal", 256)) == 1
+
+
+@pytest.mark.slow
+def test_a_line_that_no_datagram_can_hold_is_skipped(start, udp_collector):
+    elements = [{"id": 2, "name": "e" * 64, "type": "unsigned8", "unit": "Cel"}]
+    daemon = start(
+        {"url": udp_collector, "format": "senml+json", "base_name": "b" * 60_000},
+        profiles={"p": {"enterprise": 32473, "elements": elements}},
+        meters=[{"match": "127.0.1.1", "profile": "p"}],
+    )
+    wide = in_dialect("tinyos", [(32473, 2, 1)] * 100, bytes(100))
+    daemon.send(*wide)
+    daemon.send(template(), data(1), data(2), meter=2)
+    wait_for(
+        lambda: udp_collector.octets.count(b"\n") == 2 and daemon.output()["skippedRecords"] == 1
+    )

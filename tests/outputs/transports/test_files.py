@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.ipfix import Session
 from tests.support.messages import data, template
-from tests.support.tools import COMMAND, shell, wait_for
+from tests.support.tools import COMMAND, cli, shell, wait_for
 
 
 def numbers(folder):
@@ -65,7 +65,10 @@ def test_a_full_archive_disk_tears_no_line_and_loses_nothing(start, tmp_path):
     daemon = start(f"file://{disk}/r.jsonl")
     daemon.send(template())
     daemon.send_numbers(0, 2000)
-    assert wait_for(lambda: daemon.log("connection ended"))[0]["cause"] == "No space left on device"
+    assert (
+        wait_for(lambda: daemon.log("connection ended"))[0]["cause"]
+        == "No space left on device; free some space on the disk"
+    )
     (disk / "filler").unlink()
     daemon.wait_delivered()
     found = [
@@ -98,3 +101,37 @@ def test_a_file_in_another_format_is_rotated_untouched(start, tmp_path, name):
     daemon.config["outputs"][0]["format"] = name
     daemon.start().stop()
     assert [each.read_bytes() for each in sorted(path.parent.iterdir())] == [b"", before]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["r.ipfix", "r.jsonl", "r.senmlc"])
+@pytest.mark.parametrize("start_of_zeros", ["message", "block", "file"])
+def test_the_zeros_that_a_power_cut_leaves_are_cut_off(start, tmp_path, name, start_of_zeros):
+    (folder := tmp_path / "archive").mkdir()
+    daemon = start(f"file://{folder}/{name}")
+    daemon.send(template())
+    daemon.send_numbers(1000, 3000)
+    daemon.stop()
+    whole = (folder / name).read_bytes()
+    kept = whole[: {"message": None, "block": 4096, "file": 0}[start_of_zeros]]
+    (folder / name).write_bytes(kept + bytes(5000))
+    daemon.start()
+    wait_for(lambda: daemon.log("was cut off"))
+    daemon.stop()
+    left = b"".join(path.read_bytes() for path in sorted(folder.iterdir()))
+    assert whole.startswith(left) and len(kept) - 300 < len(left) <= len(kept)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["r.ipfix", "r.senml", "r.senmlc"])
+def test_damage_inside_an_archive_costs_only_its_part(start, tmp_path, name):
+    daemon = start(f"file://{tmp_path}/{name}")
+    daemon.send(template())
+    daemon.send_numbers(1, 10_001)
+    daemon.stop()
+    octets = bytearray((tmp_path / name).read_bytes())
+    octets[8192:12288] = bytes(4096)
+    (tmp_path / name).write_bytes(octets)
+    result = cli("decode", tmp_path / name)
+    assert result.returncode == 1 and 8900 < result.stdout.count("32473/1") < 10_000
+    assert '"00000000"' not in result.stdout

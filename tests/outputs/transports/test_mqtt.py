@@ -1,65 +1,18 @@
 """Against Mosquitto, and its own subscriber."""
 
-import contextlib
-import getpass
 import json
 import signal
-import subprocess
+import socket
+import time
 
 import pytest
 import trustme
 
-from tests.support.messages import IRIS, data, template
-from tests.support.tools import free_port, is_listening, output_of, running, wait_for
+from tests.support.messages import IRIS, LARGE, data, large, template
+from tests.support.mosquitto import Broker
+from tests.support.tools import cli, free_port, output_of, wait_for
 
 pytestmark = pytest.mark.needs("mosquitto", "mosquitto_sub", "mosquitto_passwd")
-
-
-class Broker:
-    def __init__(self, folder, more=""):
-        self.folder, self.port = folder, free_port()
-        (folder / "mosquitto.conf").write_text(
-            f"per_listener_settings true\nuser {getpass.getuser()}\npersistence true\nmax_queued_messages 0\n"
-            f"persistence_location {folder}/\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n{more}"
-        )
-        self.url = f"mqtt://127.0.0.1:{self.port}"
-        self._subscribe = [
-            "mosquitto_sub",
-            "-h",
-            "127.0.0.1",
-            "-p",
-            self.port,
-            "-i",
-            "test",
-            "-c",
-            "-q",
-            1,
-            "-t",
-            "#",
-        ]
-
-    @contextlib.contextmanager
-    def running(self):
-        with running("mosquitto", "-c", self.folder / "mosquitto.conf") as process:
-            wait_for(lambda: is_listening(self.port))
-            yield process
-
-    def subscribe(self):
-        """The session lasts, so the broker keeps what comes until it is collected."""
-        output_of(*self._subscribe, "-E")
-
-    def collect(self, is_enough):
-        messages = []
-        with running(
-            *self._subscribe, "-F", "%t\t%q\t%p", "-W", 60, stdout=subprocess.PIPE, text=True
-        ) as process:
-            for line in process.stdout:
-                topic, quality, payload = line.split("\t")
-                assert quality == "1"
-                messages.append((topic, json.loads(payload)))
-                if is_enough(messages):
-                    return messages
-        raise AssertionError(f"only {len(messages)} messages came")
 
 
 def test_a_subscriber_reads_the_iris_temperature_and_a_name_cannot_bend_the_topic(start, tmp_path):
@@ -137,3 +90,83 @@ def test_tls_and_a_password_that_is_never_shown(start, tmp_path, source):
         daemon.reload()
         assert broker.collect(len)[0][0] == "tinyipfix/127.0.1.1"
         assert "s3cret" not in daemon.log_text() + json.dumps(daemon.status())
+
+
+@pytest.mark.slow
+def test_a_record_that_is_too_large_is_skipped_and_the_rest_flow_in_order(start, tmp_path):
+    broker = Broker(tmp_path, "max_packet_size 400\n")
+    with broker.running():
+        broker.subscribe()
+        daemon = start({"url": broker.url, "reconnect": "1h"})
+        daemon.send(template(), LARGE, data(1), large(2), large(3), *map(data, range(4, 30)))
+        daemon.send(large(30), *map(data, range(31, 200)), large(200))
+        wait_for(lambda: daemon.output()["skippedRecords"] == 4)
+        daemon.wait_delivered()
+        assert list(dict.fromkeys(broker.numbers(199))) == [1, *range(4, 30), *range(31, 200)]
+        assert daemon.log("records skipped")[0]["meter"] == "127.0.1.1"
+        assert "4 records were skipped by output out0: of 127.0.1.1" in daemon.problems()
+
+
+@pytest.mark.slow
+def test_a_broker_that_refuses_everything_makes_us_skip_nothing(start, tmp_path):
+    broker = Broker(tmp_path, "max_packet_size 100\n")
+    with broker.running():
+        broker.subscribe()
+        daemon = start(broker.url)
+        daemon.send(template(), LARGE, *map(data, range(1, 50)), large(50), data(51))
+        wait_for(lambda: daemon.output()["sessions"] > 30)
+        assert (daemon.output()["skippedRecords"], daemon.output()["backlogRecords"]) == (0, 51)
+        wait_for(lambda: "refuses a message" in daemon.problems())
+    with (broker := Broker(tmp_path, port=broker.port)).running():
+        assert broker.numbers(51) == [*range(1, 50), -1, 51]
+
+
+@pytest.mark.slow
+def test_each_output_brings_a_lasting_client_id_of_its_own(start, tmp_path):
+    log = tmp_path / "broker.log"
+    broker = Broker(tmp_path, f"allow_zero_length_clientid false\nlog_dest file {log}\n")
+    with broker.running():
+        daemon = start(broker.url, broker.url)
+        for _ in range(2):
+            wait_for(lambda: not daemon.problems())
+            daemon.stop()
+            daemon.start()
+        wait_for(lambda: not daemon.problems())
+    ids = [word for word in log.read_text().split() if word.startswith("tinyipfix")]
+    assert (len(set(ids)), {len(each) for each in ids}) == (2, {23})
+
+
+@pytest.mark.slow
+def test_twin_client_ids_are_named_and_cost_no_record(start, tmp_path):
+    broker = Broker(tmp_path)
+    with broker.running():
+        broker.subscribe()
+        daemon = start(*({"url": broker.url, "client_id": "twin", "topic": t} for t in "ab"))
+        assert "output out0 has this ID too" in cli("check", "--config", daemon.path).stderr
+        daemon.send(template())
+        daemon.send_numbers(0, 3000)
+        daemon.wait_delivered()
+        assert "another client with this ID" in daemon.log("connection ended")[0]["cause"]
+        assert [output["skippedRecords"] for output in daemon.status()["outputs"]] == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["mqtt", "mqtts"])
+def test_a_silent_broker_holds_up_neither_the_next_attempt_nor_a_stop(start, scheme):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"{scheme}://127.0.0.1:{silent.getsockname()[1]}"
+        daemon = start({"url": url, "timeout": "1s"}, {"url": url, "timeout": "1h"})
+        assert (
+            "no answer within 1 s" in wait_for(lambda: daemon.log("cannot connect"), 20)[0]["cause"]
+        )
+        daemon.process.terminate()
+        assert daemon.process.wait(30) == 0
+
+
+@pytest.mark.slow
+def test_an_idle_connection_is_kept_alive(start, tmp_path):
+    broker = Broker(tmp_path)
+    with broker.running():
+        daemon = start({"url": broker.url, "timeout": "1s"})
+        time.sleep(14)  # the broker waits for one and a half times five seconds
+        assert (daemon.output()["sessions"], daemon.problems()) == (1, "")

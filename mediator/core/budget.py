@@ -1,0 +1,34 @@
+"""The memory that all meters' templates take together."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from mediator.core.meter import Meter
+from mediator.model.template import Templates
+
+
+class TemplateBudget:
+    """Meters with the same templates share them, so those count once."""
+
+    def __init__(self, meters: Iterable[Meter]) -> None:
+        self._users = Counter(each for meter in meters for each in meter.all_templates())
+        self.size = sum(each.size for each in self._users)
+
+    def growth(self, meter: Meter, new: Templates, port: int) -> int:
+        """If these became the templates of that port."""
+        if new in self._users:
+            return 0
+        is_freed = port == meter.port and self._users[meter.templates] == 1
+        return new.size - (meter.templates.size if is_freed else 0)
+
+    def add(self, meter: Meter) -> None:
+        for each in meter.all_templates():
+            self.size += 0 if each in self._users else each.size
+            self._users[each] += 1
+
+    def remove(self, meter: Meter) -> None:
+        for each in meter.all_templates():
+            self._users[each] -= 1
+            if not self._users[each]:
+                del self._users[each]
+                self.size -= each.size

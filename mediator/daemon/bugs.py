@@ -1,0 +1,69 @@
+"""An exception that nothing expected. It may have left a socket or a timer unarmed, so it ends the
+process, for the supervisor to start it anew."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import threading
+from typing import Any
+
+import structlog
+
+from mediator.system import incidents
+
+_ENDS_WITHIN = 60
+
+log = structlog.get_logger()
+
+
+class BugError(Exception):
+    """It has been logged."""
+
+
+def survived(what: str, error: BaseException) -> None:
+    """For a caller that is known to be sound afterwards. Without memory, none is."""
+    if isinstance(error, MemoryError):
+        raise error
+    subject = f"{what} met a bug"
+    if not any(each.startswith(subject) for each in incidents.recent()):
+        log.error(f"{subject}; please report it", exc_info=error)
+    incidents.note(subject, f"{error!r}; please report it with the log")
+
+
+def watch() -> asyncio.Future[None]:
+    """Fails with BugError at the first one in any callback, task or thread."""
+    loop = asyncio.get_running_loop()
+    found: asyncio.Future[None] = loop.create_future()
+
+    def end(error: BaseException | None) -> None:
+        if found.done():
+            return
+        signal.alarm(_ENDS_WITHIN)  # in case the orderly stop is stuck too
+        try:
+            log.error("an unexpected error ends the process", exc_info=error)
+            found.set_exception(BugError(f"ended by an unexpected error: {error!r}"))
+        except MemoryError:
+            os._exit(1)
+
+    def in_loop(_: object, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        if isinstance(error, MemoryError) or _is_ours(error) or (error and "handle" in context):
+            end(error)
+        else:  # a library's own task or connection, whose end reaches us in other ways
+            log.debug(context["message"], cause=repr(error))
+
+    def in_thread(arguments: threading.ExceptHookArgs) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has ended
+            loop.call_soon_threadsafe(end, arguments.exc_value)
+
+    loop.set_exception_handler(in_loop)
+    threading.excepthook = in_thread
+    return found
+
+
+def _is_ours(error: BaseException | None) -> bool:
+    outermost = error.__traceback__ if error else None
+    return bool(
+        outermost and outermost.tb_frame.f_globals.get("__name__", "").startswith("mediator.")
+    )

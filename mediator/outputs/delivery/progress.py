@@ -1,0 +1,38 @@
+"""Whether an output's records are getting through, for its health."""
+
+import time
+
+from mediator.model.state import Entry
+from mediator.system import incidents
+
+_AT_LEAST = 3
+"""Seconds, for a file is synced only once in each."""
+
+
+class Progress:
+    """Only what passes the furthest acknowledgement counts, not what is sent again."""
+
+    def __init__(self, name: str, timeout: float, position: int) -> None:
+        self._name, self._patience, self._furthest = name, max(timeout, _AT_LEAST), position
+        self._moved_at = time.monotonic()
+        self._waiting_since: float | None = None
+
+    @property
+    def stalled_for(self) -> float | None:
+        waited = time.monotonic() - self._waiting_since if self._waiting_since else 0
+        return waited if waited > self._patience else None
+
+    def sending(self, entries: list[Entry]) -> None:
+        new = next((entry for entry in entries if entry.end > self._furthest), None)
+        if new and self._waiting_since is None:
+            age = max(0, time.time() - new.time / 1000)  # it may have come during an outage
+            self._waiting_since = max(self._moved_at, time.monotonic() - age)
+
+    def acknowledged(self, position: int, *, is_waiting: bool) -> None:
+        if position > self._furthest:
+            if waited := self.stalled_for:
+                incidents.note(
+                    f"output {self._name} was stalled", f"records waited for {waited:.0f} s"
+                )
+            self._furthest, self._moved_at = position, time.monotonic()
+            self._waiting_since = self._moved_at if is_waiting else None

@@ -1,0 +1,48 @@
+"""A copy of the store as of one moment, taken beside a running daemon or without one."""
+
+import contextlib
+import os
+import sqlite3
+import tempfile
+from pathlib import Path
+
+from mediator.store.database import FILE_NAME, Contents, check_version, read_contents, read_only
+from mediator.store.errors import DamageError, StoreError
+from mediator.store.pages import HEADER
+
+
+def back_up(folder: Path, target: Path) -> Contents:
+    """Returns what the copy holds. An earlier backup is replaced only by a whole one."""
+    store = folder / FILE_NAME
+    if not store.exists():
+        raise StoreError(f"there is no store in {folder}")
+    if target.resolve().name.startswith(FILE_NAME) and target.resolve().parent == folder.resolve():
+        raise StoreError(f"{target} would be one of the store's own files; choose another name")
+    if target.exists() and not _is_replaceable(target):
+        raise StoreError(f"{target} exists and is not a backup; choose another name")
+    try:
+        check_version(store)
+        with tempfile.TemporaryDirectory(
+            dir=target.absolute().parent, prefix=".backup-"
+        ) as scratch:
+            copy = Path(scratch, FILE_NAME)
+            with contextlib.closing(read_only(store)) as sql:
+                sql.execute("VACUUM INTO ?", (str(copy),))
+            contents = read_contents(copy)
+            with copy.open("rb") as file:
+                os.fsync(file.fileno())
+            copy.replace(target)
+    except OSError as error:
+        raise StoreError(f"{store} cannot be copied to {target}: {error.strerror}") from None
+    except (sqlite3.Error, DamageError) as error:
+        raise StoreError(f"{store} cannot be copied to {target}: {error}") from None
+    return contents
+
+
+def _is_replaceable(path: Path) -> bool:
+    """A store that a daemon has opened says in its header that it has a log; a backup does not."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        header = file.read(72)
+    return not header or (header[:16], header[18:20], header[68:]) == (HEADER, b"\1\1", b"TIPF")

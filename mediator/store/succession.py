@@ -1,0 +1,58 @@
+"""Which cursor each output gets when the configuration changes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from operator import attrgetter
+
+import structlog
+
+from mediator.store.cursor import Cursor
+from mediator.system import incidents
+
+log = structlog.get_logger()
+
+
+def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> dict[str, Cursor]:
+    """`wanted` has each output's destination by its name. The result has the removed ones too.
+
+    An output is recognised by its destination or else by its name. One that is neither takes over
+    from the furthest behind of those that go in the same change, or else begins at `start`.
+    """
+    same = {
+        name for name in wanted if name in old and old[name].destination in (None, wanted[name])
+    }
+    changed = {name: to for name, to in wanted.items() if name not in same}
+    free = [cursor for cursor in old.values() if cursor.name not in same]
+    cursors, claimed = {name: old[name] for name in same}, set()
+    unclaimed = [c for c in free if c.name not in wanted and c.destination not in changed.values()]
+    going = [cursor for cursor in unclaimed if cursor.removed_for is None]
+    for name, destination in changed.items():
+        named = [c for c in free if c.name == name]
+        # A change to `balance` replaces all of a pool's cursors, which are called OUTPUT/MEMBER.
+        pool = [c for c in going if _output(c.name) == _output(name)]
+        moved = [c for c in free if c.destination == destination]
+        own = [*moved, *(c for c in named if c.destination not in changed.values()), *pool] or named
+        claimed.update(own)
+        source = min(own or going, key=attrgetter("keep"), default=Cursor(name, start))
+        cursors[name] = (
+            replace(source, name=name, gaps=source.gaps.copy())
+            if own
+            else Cursor(name, source.keep)
+        )
+        if source.name != name:
+            log.info("output takes over a backlog", output=name, of=source.name)
+    for name, cursor in cursors.items():
+        if cursor.removed_for is not None and (gone := sum(end - at for at, end in cursor.lost)):
+            incidents.note(
+                f"records were missed by output {name}", "it was left out for too long", gone
+            )
+        cursor.destination, cursor.removed_for = wanted[name], None
+    for cursor in unclaimed:
+        if cursor not in claimed:
+            cursors[cursor.name] = cursor
+            cursor.removed_for = cursor.removed_for or 0
+    return cursors
+
+
+def _output(name: str) -> str:
+    return name.partition("/")[0]

@@ -1,0 +1,43 @@
+"""The system's errors, in words that an operator can act on."""
+
+import errno
+import os
+import socket
+import ssl
+
+_REMEDIES = {
+    errno.ECONNREFUSED: "nothing listens there, so check the port and that the peer runs",
+    errno.ECONNRESET: "the peer crashed or refused what it was sent, so look at its log",
+    errno.EPIPE: "the other end has stopped reading",
+    errno.ETIMEDOUT: "the peer or the path to it is down, or a firewall drops the packets",
+    errno.ENETUNREACH: "this machine has no route there, so check its uplink",
+    errno.EHOSTUNREACH: "the host is off, or a router or firewall refuses the way",
+    errno.EADDRNOTAVAIL: "this machine does not have the address, or not yet",
+    errno.EADDRINUSE: "another program has this port; stop it or choose another",
+    errno.EPERM: "a firewall or the service's sandbox forbids it",
+    errno.EMFILE: "raise the limit on open files, or lower limits.connections and max_sessions",
+    errno.ENOSPC: "free some space on the disk",
+    errno.EROFS: "under systemd, files belong in the state folder; else the disk may be failing",
+    errno.EIO: "the disk or device is failing or has gone",
+}
+_TLS_REMEDIES = {
+    "WRONG_VERSION_NUMBER": "the other end does not speak TLS",
+    "RECORD_LAYER_FAILURE": "the other end does not speak TLS",
+    "CERTIFICATE_REQUIRED": "the other end wants a certificate; set tls.cert",
+    "UNKNOWN_CA": "the other end does not trust the authority behind tls.cert",
+    "CERTIFICATE_VERIFY_FAILED": "check tls.ca, the name in the certificate, and the clock",
+}
+
+
+def in_words(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLError):
+        found = [remedy for reason, remedy in _TLS_REMEDIES.items() if reason in str(error)]
+        return "; ".join([str(error), *found])
+    if isinstance(error, socket.gaierror):
+        return f"the name does not resolve: {error.strerror}"
+    if not isinstance(error, OSError) or not error.errno:
+        return str(error) or ("timed out" if isinstance(error, TimeoutError) else repr(error))
+    text = error.strerror or os.strerror(error.errno)
+    text += f": {error.filename}" if error.filename else ""
+    is_plain = error.strerror in (None, os.strerror(error.errno))
+    return f"{text}; {_REMEDIES[error.errno]}" if is_plain and error.errno in _REMEDIES else text

@@ -1,0 +1,115 @@
+"""Damage to any part of the store's files costs only that part, and is reported."""
+
+import shutil
+
+import pytest
+from structlog.testing import capture_logs
+
+from mediator.model.state import HeldMessage, MeterState
+from mediator.model.template import Field, Layout, Templates
+from mediator.store import rows
+from mediator.store.cursor import Cursor
+from mediator.store.database import FILE_NAME, Database, Work
+from mediator.store.store import Store
+from tests.support.messages import data, template
+from tests.support.tools import wait_for
+
+LAYOUT = Layout.of([Field(32473, 1, 4)])
+RECORDS, METERS = 6000, 120
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """A store after a clean stop and after a crash, with small rows, long ones and free pages."""
+    folder = tmp_path_factory.mktemp("store")
+    (folder / "stopped").mkdir()
+    database, position = Database(folder / "stopped" / FILE_NAME), 0
+    templates = Templates.of("rfc8272", {256: LAYOUT})
+    meters = {
+        str(n): MeterState(str(n), n + 1, False, 0, templates, None, None, 0, 0, 0, (0,) * 6)
+        for n in range(METERS)
+    }
+    held = {n: HeldMessage(n, "x", 0, 0, 0, data(n)) for n in range(1, 9)}
+    database.commit(
+        Work(meters=meters, held=held, cursors={"a": Cursor("a", 0).row}, is_running=False)
+    )
+    while position < RECORDS + 3000:
+        numbers = range(position, position + (1500 if position % 3000 == 0 else 50))
+        records = b"".join(n.to_bytes(4) for n in numbers)
+        database.commit(
+            Work(rows=[rows.pack_entry(position, 1, 1, [("0", 1, 256, LAYOUT, 0, records)])])
+        )
+        position = numbers.stop
+    database.commit(Work(floor=3000, cursors={"a": Cursor("a", 3000).row}))
+    shutil.copytree(folder / "stopped", folder / "crashed")
+    database.close()
+    return folder
+
+
+async def what_is_left(folder):
+    with capture_logs() as lines:
+        store, contents = await Store.open(folder)
+        store.journal.set_outputs({"a": ""})
+        cursor, numbers = store.journal.cursors["a"], []
+        while entries := await store.journal.read(cursor):
+            records = (
+                r for e in entries for *_, octets in e.data_sets for r in LAYOUT.split(octets)
+            )
+            numbers += map(int.from_bytes, records)
+        await store.close()
+    assert numbers == sorted(set(numbers))
+    kept = [n for n in numbers if n >= 3000]
+    return RECORDS - len(kept), METERS - len(contents.meters), 8 - len(contents.held), lines
+
+
+@pytest.mark.parametrize("harm", ["zeros", "noise", "cut"])
+@pytest.mark.parametrize(
+    ("state", "suffix"), [("stopped", ""), ("crashed", ""), ("crashed", "-wal")]
+)
+async def test_each_block_costs_only_itself(files, tmp_path, state, suffix, harm):
+    whole = (files / state / (FILE_NAME + suffix)).read_bytes()
+    starts = range(0, len(whole), 4096)
+    for at in (
+        starts[-2:]
+        if harm == "cut"
+        else {*starts[:12], *starts[:: len(starts) // 30 + 1], starts[-1]}
+    ):
+        folder = shutil.copytree(files / state, tmp_path / str(at))
+        block = {"zeros": bytes(4096), "noise": b"\xa5" * 4096}.get(harm)
+        rest = (block + whole[at + 4096 :])[: len(whole) - at] if block else b""
+        (folder / (FILE_NAME + suffix)).write_bytes(whole[:at] + rest)
+        records, meters, held, log = await what_is_left(folder)
+        blocks = 3 if suffix or harm == "cut" else 1  # a block of the log touches three frames
+        assert records <= 2000 * blocks and meters <= 80 * blocks, at
+        assert bool(records) + bool(meters) + bool(held) <= blocks, at
+        assert not (records or meters or held) or [
+            line for line in log if line["log_level"] == "error"
+        ], at
+
+
+@pytest.mark.parametrize("lost", ["", "-wal", "-shm"])
+async def test_a_missing_file_is_noticed(files, tmp_path, lost):
+    folder = shutil.copytree(files / "crashed", tmp_path / "copy")
+    (folder / (FILE_NAME + lost)).unlink()
+    records, _, _, log = await what_is_left(folder)
+    assert (bool(records), bool(log)) == (lost == "-wal", lost != "-shm")
+
+
+@pytest.mark.slow
+def test_a_store_that_was_cut_short_gives_the_rest_and_counts_what_is_gone(start, tcp):
+    collector = tcp(listening=False, check_sequence=False)
+    daemon = start(collector)
+    daemon.send(template())
+    daemon.send_numbers(0, 20_000)
+    daemon.stop()
+    path = daemon.state_dir / "store.sqlite3"
+    path.write_bytes(path.read_bytes()[:-4096])
+    collector.start()
+    daemon.start().send_numbers(20_000, 20_050)
+    wait_for(lambda: 20_049 in collector.numbers)
+    missed = daemon.output()["missedRecords"]
+    assert 0 < missed <= 5000 and len(set(collector.numbers)) == 20_050 - missed
+    assert (
+        "the store is damaged" in daemon.problems()
+        and f"{missed} records were missed" in daemon.problems()
+    )
