@@ -1,6 +1,7 @@
 """The configured listeners: each joined to the core, kept open, and changed at a reload."""
 
 import asyncio
+import contextlib
 import errno
 import socket
 from collections import Counter
@@ -21,10 +22,11 @@ from mediator.model.template import NO_TEMPLATES
 from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.clock import now
+from mediator.system.sockets import look_up
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
-_MAY_COME = (errno.ENODEV, errno.EADDRNOTAVAIL, errno.EPROTONOSUPPORT)
+_MAY_COME = (errno.ENODEV, errno.EADDRNOTAVAIL, errno.EPROTONOSUPPORT, socket.EAI_AGAIN)
 
 log = structlog.get_logger()
 
@@ -53,7 +55,7 @@ class Input:
         self._intake = PROTOCOLS[settings.protocol].intake(
             pipeline.fleet, settings.policy, self._kind.resolve
         )
-        self._retry: asyncio.TimerHandle | None = None
+        self._retry: asyncio.Task[None] | None = None
 
     @property
     def protocol(self) -> str:
@@ -88,8 +90,7 @@ class Input:
             cause = in_words(error)
             if error.errno == errno.EACCES and not error.filename:
                 cause = "a port below 1024 needs CAP_NET_BIND_SERVICE"
-            may_come = error.errno in _MAY_COME or isinstance(error, socket.gaierror)
-            if insist and listener.socket_type and not may_come:
+            if insist and listener.socket_type and error.errno not in _MAY_COME:
                 raise ListenError(f"cannot listen on {self.site.endpoint}: {cause}") from None
             self._wait(cause)
             return
@@ -106,7 +107,18 @@ class Input:
                 "cannot listen; will keep trying", listener=str(self.site.endpoint), cause=cause
             )
         self.trouble = cause
-        self._retry = asyncio.get_running_loop().call_later(_RETRY_EVERY, self.open)
+        self._retry = asyncio.create_task(self._open_soon())
+
+    async def _open_soon(self) -> None:
+        """A name server that does not answer must not hold up the loop at each attempt."""
+        host = self.site.endpoint.host
+        while True:
+            await asyncio.sleep(_RETRY_EVERY)
+            with contextlib.suppress(socket.gaierror):
+                if host and not ip_literal(host):
+                    await look_up(host, None)
+                break
+        self.open()
 
     def close(self, *, drain: bool = True) -> None:
         if self._retry:

@@ -14,7 +14,7 @@ from mediator.listeners.base import Listener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.system.causes import in_words
-from mediator.system.worker import Worker
+from mediator.system.sockets import look_up
 
 _WATCH_EVERY, _RESOLVE_EVERY = 1, 10
 
@@ -85,13 +85,10 @@ class NetworkListener(Listener):
             self._watch = asyncio.create_task(self._watch_network())
         return sock
 
-    def _look_up(self) -> list[Any]:
-        host = self.endpoint.host.partition("%")[0]
-        return socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
-
     def _new_socket(self) -> socket.socket:
         assert self.socket_type
-        interface, found = self.endpoint.host.partition("%")[2], self._look_up()
+        host, _, interface = self.endpoint.host.partition("%")
+        found = socket.getaddrinfo(host or "::", self.endpoint.port, type=socket.SOCK_DGRAM)
         self._resolved_at = time.monotonic()
         family, *_, address = min(found, key=lambda each: each[0])  # a name's IPv4 address first
         self._address: Any = address
@@ -155,11 +152,8 @@ class NetworkListener(Listener):
             and time.monotonic() > self._resolved_at + _RESOLVE_EVERY
         ):
             self._resolved_at = time.monotonic()
-            with (
-                contextlib.suppress(socket.gaierror),
-                contextlib.closing(Worker("resolver")) as resolver,
-            ):
-                if all(address[0] != host for *_, address in await resolver.run(self._look_up)):
+            with contextlib.suppress(socket.gaierror):
+                if all(found != host for _, (found, *_) in await look_up(self.endpoint.host, None)):
                     raise OSError(f"{self.endpoint.host} has a new address")
 
     def unbind(self, sock: socket.socket) -> None:

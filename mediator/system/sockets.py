@@ -3,6 +3,9 @@
 import contextlib
 import socket
 import struct
+from typing import Any
+
+from mediator.system.worker import Worker
 
 _SO_MEMINFO = 55
 _MEMINFO = struct.Struct("20xI8xI")
@@ -25,3 +28,13 @@ def queued_and_dropped(sock: socket.socket) -> tuple[int, int]:
 def reset_at_close(sock: socket.socket) -> None:
     with contextlib.suppress(OSError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+async def look_up(host: str, port: int | None) -> list[tuple[socket.AddressFamily, Any]]:
+    """A host's addresses, without holding up the loop or the process's end. Raises OSError."""
+    try:
+        found = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM, 0, socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        with contextlib.closing(Worker("resolver")) as resolver:
+            found = await resolver.run(socket.getaddrinfo, host, port, 0, socket.SOCK_STREAM)
+    return [(family, address) for family, *_, address in found]

@@ -12,8 +12,7 @@ from pydantic import PlainValidator, WithJsonSchema
 from mediator.notation.amounts import parse_duration, parse_size
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.transports.base import Transport
-from mediator.system.sockets import reset_at_close
-from mediator.system.worker import Worker
+from mediator.system.sockets import look_up, reset_at_close
 
 Address = tuple[socket.AddressFamily, Any]
 
@@ -46,22 +45,12 @@ class SocketTransport(Transport):
         return self._socket
 
     async def resolve(self) -> list[Address]:
-        host, port = self.endpoint.host, self.endpoint.port or self.port
-
-        def look_up(flags: int = 0) -> list[Address]:
-            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=flags)
-            return [(family, address) for family, *_, address in found]
-
-        with contextlib.suppress(socket.gaierror):
-            return look_up(socket.AI_NUMERICHOST)
-        resolver = Worker("resolver")
+        host = self.endpoint.host
         try:
             async with asyncio.timeout(self.keys.timeout):
-                return await resolver.run(look_up)
+                return await look_up(host, self.endpoint.port or self.port)
         except OSError as error:
             raise BrokenError(f"{host} does not resolve: {error.strerror or 'timed out'}") from None
-        finally:
-            resolver.close()
 
     async def connect(self) -> None:
         """Try each address of the host, resolved afresh."""
