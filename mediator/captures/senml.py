@@ -13,13 +13,20 @@ from mediator.wire import senml
 from mediator.wire.errors import MalformedError
 
 _NOT_SPACE, _JSON_PACK = re.compile(r"\S"), re.compile(r"(?<=[\n\0])\[\{")
+_OUR_CBOR = re.compile(
+    senml.CBOR_PACK.pattern + rb"[!-~]+:\x22[\xfb\x1a]", re.DOTALL
+)  # bn, then bt
 
 
 def read_packs(data: bytes, text: str | None) -> Iterator[senml.Record | Problem] | None:
     """None if the file is not SenML."""
-    if text is None:
-        return _resolved(_cbor_packs(data)) if _is_cbor_pack(data) else None
-    return _resolved(_json_packs(text)) if re.match(r"\s*\[\s*([{\]]|$)", text) else None
+    start = data[: 2**16]  # if it is damaged, several packs as we write them tell
+    if text is not None and re.match(r"\s*\[\s*([{\]]|$)", text):
+        return _resolved(_json_packs(text))
+    if start.count(b'}]\n[{"bn":') >= 2:
+        return _resolved(_json_packs(data.decode(errors="replace")))
+    is_cbor = (text is None and _is_cbor_pack(data)) or len(_OUR_CBOR.findall(start)) >= 3
+    return _resolved(_cbor_packs(data)) if is_cbor else None
 
 
 def _is_cbor_pack(data: bytes) -> bool:
@@ -45,7 +52,7 @@ def _cbor_packs(data: bytes) -> Iterator[object]:
     while (at := file.tell()) < len(data):
         try:
             pack = senml.with_text_labels(cbor2.CBORDecoder(file).decode())
-            if at and not isinstance(pack, list):
+            if not isinstance(pack, list):
                 raise ValueError("it is no array")
         except (ValueError, RecursionError, cbor2.CBORDecodeError) as error:
             following = senml.CBOR_PACK.search(data, at + 1)

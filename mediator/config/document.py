@@ -15,7 +15,7 @@ from mediator.config.mistakes import ConfigError, Location, Mistake
 from mediator.notation.text import EncodingError, decode_text
 
 _DEPTH = 12
-_ALIASES_ADD, _ALIASES_MULTIPLY = 250_000, 4
+_ALIASES_ADD, _ALIASES_MULTIPLY = 100_000, 8
 """How many values a file may have with its aliases written out, by those that it has itself."""
 _NULLS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -64,7 +64,8 @@ class Document:
         if node not in sizes:
             below = node.value if isinstance(node, yaml.CollectionNode) else ()
             values = [value for _, value in below] if isinstance(node, yaml.MappingNode) else below
-            sizes[node] = 1 + sum(self._size(each, sizes, depth + 1) for each in values)
+            text = len(node.value) // 256 if isinstance(node, yaml.ScalarNode) else 0
+            sizes[node] = 1 + text + sum(self._size(each, sizes, depth + 1) for each in values)
         return sizes[node]
 
     def add(self, location: Location, text: str) -> None:

@@ -13,6 +13,8 @@ from mediator.notation.settings import KeyMistakesError, suggestion
 
 M = TypeVar("M", bound=BaseModel)
 
+_MOST_MISTAKES = 3000
+"""Aliases can repeat a few mistakes without end, and each takes time to explain."""
 _WORDING = {
     "missing": "this key is required",
     "model_type": "this must be a mapping of keys to values",
@@ -29,16 +31,18 @@ _WORDING = {
 
 def validate(model: type[M], data: Any, document: Document, at: Location = ()) -> M | None:
     """Mistakes go to the document. A model is returned if unknown keys are the only ones."""
+    if len(document.mistakes) >= _MOST_MISTAKES:
+        return None
     try:
         return model.model_validate(data, context={"folder": document.path.absolute().parent})
     except ValidationError as error:
-        details = error.errors()
+        details = error.errors(include_url=False)[:_MOST_MISTAKES]
     for each in details:
         location = tuple(part for part in each["loc"] if part != "[key]")
         for below, text in _describe(model, location, each, details):
             document.add((*at, *location, *below), text)
     unknown = [each["loc"] for each in details if each["type"] == "extra_forbidden"]
-    if not unknown or len(unknown) < len(details):
+    if not unknown or len(details) == _MOST_MISTAKES or len(unknown) < len(details):
         return None
     return validate(model, _without(data, unknown), document, at)  # to reach the checks across keys
 

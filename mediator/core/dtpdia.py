@@ -56,6 +56,8 @@ class DtpDiaIntake(Intake):
         meter.messages += 1
         if packet.type != dtpdia.INFO:
             fleet.heard_instrument(address)
+            if meter.messages == 2:
+                fleet.note_first_data(meter)
             self._forward(meter, packet, now)
             return b""
         fleet.ledger.template += 1

@@ -30,7 +30,7 @@ _NEVER_LOSS = (
     "connection_idle",
 )
 """These cost no record by themselves."""
-_PADDING_WITHIN = 60_000
+_PROOFS_AT_ONCE = 32
 
 
 class RefusedError(Exception):
@@ -72,8 +72,8 @@ class Fleet:
                 )
                 meter.last_heard = message.time
                 meter.messages += 1
-                meter.alike += latest.get(meter.key) == message.message[:2]
-                latest[meter.key] = message.message[:2]
+                meter.alike += _follows(latest.get(meter.key), message.message)
+                latest[meter.key] = message.message
 
     def configure(
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
@@ -151,21 +151,28 @@ class Fleet:
     def heard_instrument(self, address: str) -> None:
         self._instruments.add(address)
 
+    def note_first_data(self, meter: Meter) -> None:
+        """So that junk cannot push it out after a crash. A whole fleet's first data is too much
+        to store at once, and waits for the statistics."""
+        if meter.domain and len(self._changed) < _PROOFS_AT_ONCE:
+            self.mark(meter)
+
+    def is_proven(self, key: str) -> bool:
+        meter = self.meters.get(key)
+        if (meter and meter.has_sent_data) or key in self._instruments or key.startswith("/"):
+            return True
+        return _is_listed(self.directory.rule(key))
+
     def is_known(self, key: str) -> bool:
         """Whether a sender is more than a stranger: it has a template, or the operator has named
-        it, or its data keeps coming in one shape."""
-        if key in self.meters or key in self._instruments or key.startswith("/"):
-            return True
+        it, or its data keeps coming as a meter's would."""
         waiting = self.waiting.get(key)
-        return bool(waiting and waiting.alike >= 2) or _is_listed(self.directory.rule(key))
+        return key in self.meters or bool(waiting and waiting.alike >= 2) or self.is_proven(key)
 
-    def _is_loss(self, key: str, reason: str, now: int) -> bool:
+    def _is_loss(self, key: str, reason: str, cause: object) -> bool:
         if reason in _ALWAYS_LOSS or reason in _NEVER_LOSS:
             return reason in _ALWAYS_LOSS
-        meter = self.meters.get(key)
-        if reason == "noise" and meter and now - meter.last_heard < _PADDING_WITHIN:
-            return False  # such as line ends between sound messages
-        return self.is_known(key)
+        return not getattr(cause, "is_text", False) and self.is_known(key)
 
     def forget(self, key: str, now: int) -> bool:
         meter = self.meters.pop(key, None) or self.waiting.get(key)
@@ -189,7 +196,7 @@ class Fleet:
         if not meter.domain:
             self.waiting[meter.key] = meter
         newest = self.held.newest(meter.key)
-        meter.alike += bool(newest and newest.message[:2] == message[:2])
+        meter.alike += _follows(newest.message if newest else None, message)
         self.held.add(meter.key, port, now, counter, message)
         while self.held.is_over(meter.key, self.limits):
             cause = "limits.held_per_meter is reached and no template has come"
@@ -238,3 +245,10 @@ class Fleet:
 
 def _is_listed(rule: Rule | None) -> bool:
     return bool(rule and (rule.name or rule.domain))
+
+
+def _follows(before: bytes | None, message: bytes) -> bool:
+    """Of one kind, and with the same length or the next Sequence Number, as junk seldom is."""
+    if before is None or before[0] != message[0]:
+        return False
+    return before[1] == message[1] or (message[2] - before[2]) % 256 <= 1

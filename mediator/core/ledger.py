@@ -47,8 +47,8 @@ class _Muter:
 class Ledger:
     """received = forwarded + template + duplicate + dropped + the messages held now."""
 
-    def __init__(self, is_loss: Callable[[str, str, int], bool]) -> None:
-        """`is_loss` tells by sender, reason and time whether a fault is more than junk."""
+    def __init__(self, is_loss: Callable[[str, str, object], bool]) -> None:
+        """`is_loss` tells by sender, reason and cause whether a fault is more than junk."""
         self.losses: dict[str, Loss] = {}
         """By reason, since they were last taken."""
         self._is_loss = is_loss
@@ -69,7 +69,7 @@ class Ledger:
         self.fault("part of a message skipped", meter, reason, cause, now)
 
     def fault(self, event: str, meter: str, reason: str, cause: object, now: int) -> None:
-        if self._is_loss(meter, reason, now):
+        if self._is_loss(meter, reason, cause):
             before = self.losses[reason].messages if reason in self.losses else 0
             self.losses[reason] = Loss(before + 1, meter, cause)
         self.tell("warning", event, meter, now, reason=reason, cause=cause)

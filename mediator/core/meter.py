@@ -51,7 +51,7 @@ class Meter:
         self.rule: Rule | None = None
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
-        """How many of its held messages had the header of the one before."""
+        """How many of its held messages followed from the one before."""
         self.last_data = b""
         self.last_data_time = self.last_port = 0
         self.sender: Hashable = None

@@ -26,9 +26,8 @@ def survived(what: str, error: BaseException) -> None:
     if isinstance(error, MemoryError):
         raise error
     subject = f"{what} met a bug"
-    if not any(each.startswith(subject) for each in incidents.recent()):
+    if not incidents.note(subject, f"{error!r}; please report it with the log"):
         log.error(f"{subject}; please report it", exc_info=error)
-    incidents.note(subject, f"{error!r}; please report it with the log")
 
 
 def watch() -> asyncio.Future[None]:

@@ -5,8 +5,10 @@ import contextlib
 import gc
 import resource
 import signal
+import socket
 import time
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import structlog
@@ -15,8 +17,9 @@ from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
 from mediator.daemon import bugs, control, logs, systemd
-from mediator.daemon.inputs import Inputs, ListenError
+from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
@@ -32,10 +35,14 @@ log = structlog.get_logger()
 
 class Daemon:
     def __init__(
-        self, config: Config, pipeline: Pipeline, log_overrides: tuple[str | None, str | None]
+        self,
+        config: Config,
+        pipeline: Pipeline,
+        inherited: list[socket.socket],
+        log_overrides: tuple[str | None, str | None],
     ) -> None:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
-        self._inputs = Inputs(pipeline, systemd.inherited_sockets())
+        self._inputs = Inputs(pipeline, inherited)
         self._deliveries = Deliveries(pipeline.store)
         meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
         self._status = Status(
@@ -58,6 +65,7 @@ class Daemon:
             await self._apply(self._config)
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config)
+            await store.commit()  # which notes the start, and syncs
             tasks += [asyncio.create_task(chore()) for chore in chores]
             async with control.serve(self._config.state_dir, self._pipeline, self._status):
                 fleet = self._pipeline.fleet
@@ -122,9 +130,7 @@ class Daemon:
                 try:
                     await new.start()
                 except OSError as error:
-                    raise ListenError(
-                        f"the admin server cannot listen on {url}: {in_words(error)}"
-                    ) from None
+                    raise _admin_error(url, error) from None
                 log.info("status page and metrics", url=str(replace(url, port=new.port)))
             self._inputs.configure(settings.listeners, settings.limits.connections)
         except ListenError:
@@ -137,6 +143,21 @@ class Daemon:
         self._admin = new
         if new and settings.admin:
             new.per_meter_metrics = settings.admin.per_meter_metrics
+
+
+def _admin_error(url: Endpoint, error: OSError) -> ListenError:
+    return ListenError(f"the admin server cannot listen on {url}: {in_words(error)}")
+
+
+def _rehearse(config: Config, inherited: list[socket.socket]) -> None:
+    """Opening the store may migrate or repair it, which a start that is bound to fail must not."""
+    rehearse(config.settings.listeners, inherited)
+    if admin := config.settings.admin:
+        try:
+            family, *_, address = socket.getaddrinfo(admin.url.host, admin.url.port)[0]
+            socket.create_server(address, family=family).close()
+        except OSError as error:
+            raise _admin_error(admin.url, error) from None
 
 
 def configure_logs(config: Config, level: str | None, style: str | None) -> None:
@@ -155,14 +176,15 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
     with contextlib.suppress(OSError, ValueError):  # a socket for each connection and relayed meter
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
+    inherited = systemd.inherited_sockets()
+    pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
     # and with many meters a full collection stops reception for too long.
-    pipeline = await Pipeline.open(config.state_dir)
     gc.freeze()
     gc.set_threshold(50_000, 10, 100)
     gc.enable()
     try:
-        await Daemon(config, pipeline, (level, style)).run(signals)
+        await Daemon(config, pipeline, inherited, (level, style)).run(signals)
     finally:
         try:
             async with asyncio.timeout(_STORE_CLOSES_WITHIN):

@@ -6,6 +6,7 @@ import errno
 import socket
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import structlog
 
@@ -15,9 +16,10 @@ from mediator.core.protocols import PROTOCOLS
 from mediator.daemon import bugs
 from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import LISTENERS
-from mediator.listeners.base import Listener, Site
+from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
+from mediator.model.identity import Identity
 from mediator.model.template import NO_TEMPLATES
 from mediator.system import incidents
 from mediator.system.causes import in_words
@@ -33,6 +35,29 @@ log = structlog.get_logger()
 
 class ListenError(Exception):
     """A listener cannot open, and waiting would not help."""
+
+
+def _cause(error: OSError) -> str:
+    is_low_port = error.errno == errno.EACCES and not error.filename
+    return "a port below 1024 needs CAP_NET_BIND_SERVICE" if is_low_port else in_words(error)
+
+
+def _insist(listener: Listener, error: OSError) -> None:
+    if listener.socket_type and error.errno not in _MAY_COME:
+        raise ListenError(f"cannot listen on {listener.endpoint}: {_cause(error)}") from None
+
+
+def rehearse(wanted: Sequence[ListenerSettings], inherited: Sequence[socket.socket]) -> None:
+    """Raises ListenError as a start would, while there is no store yet."""
+    for site in (_site(settings, wanted) for settings in wanted):
+        listener = LISTENERS[site.endpoint.scheme](
+            site, cast(Sink, None), _socket_for(site, inherited)
+        )
+        try:
+            if not listener.unavailable():
+                listener.rehearse()
+        except OSError as error:
+            _insist(listener, error)
 
 
 class Input:
@@ -87,12 +112,9 @@ class Input:
                 raise OSError(errno.EPROTONOSUPPORT, cause)
             listener.open()
         except OSError as error:
-            cause = in_words(error)
-            if error.errno == errno.EACCES and not error.filename:
-                cause = "a port below 1024 needs CAP_NET_BIND_SERVICE"
-            if insist and listener.socket_type and error.errno not in _MAY_COME:
-                raise ListenError(f"cannot listen on {self.site.endpoint}: {cause}") from None
-            self._wait(cause)
+            if insist:
+                _insist(listener, error)
+            self._wait(_cause(error))
             return
         self.listener, self.trouble = listener, None
         details = {"port": listener.port} if self.site.endpoint.port == 0 else {}
@@ -153,8 +175,10 @@ class Input:
     def allows(self, address: str) -> bool:
         return self._intake.policy.allows(address)
 
-    def knows(self, address: str) -> bool:
-        return self._pipeline.fleet.is_known(address)
+    def knows(self, sender: tuple[str, int]) -> bool:
+        address, port = sender
+        key = str(Identity(address, port if self._intake.policy.by_port else None))
+        return self._pipeline.fleet.is_proven(key) or self._pipeline.fleet.is_proven(address)
 
     def framer(self, *, noisy: bool) -> Framer:
         """Only a serial line is noisy. It is the meter, so its rule and templates are known."""
@@ -187,12 +211,16 @@ class Inputs:
         """Raises ListenError, and then all is as it was."""
         leaving, plan, new = list(self.all), [], []
         for settings in wanted:
-            site = Site(settings.endpoint, settings.own_keys, _is_dual_stack(settings, wanted))
+            site = _site(settings, wanted)
             each = next((old for old in leaving if old.can_become(settings, site)), None)
             if each:
                 leaving.remove(each)
             else:
-                new.append(each := Input(settings, site, self._pipeline, self._socket_for(site)))
+                new.append(
+                    each := Input(
+                        settings, site, self._pipeline, _socket_for(site, self._inherited)
+                    )
+                )
             plan.append((each, settings))
         ports = {(each.site.endpoint.port, each.site.endpoint.path) for each in new}
         in_the_way = [e for e in leaving if (e.site.endpoint.port, e.site.endpoint.path) in ports]
@@ -214,23 +242,10 @@ class Inputs:
             each.update(settings)
         self.all = [each for each, _ in plan]
         for sock in self._inherited:
-            if all(self._socket_for(each.site) is not sock for each in self.all):
+            if all(_socket_for(each.site, self._inherited) is not sock for each in self.all):
                 log.warning(
                     "no listener matches a socket from systemd", address=str(sock.getsockname())
                 )
-
-    def _socket_for(self, site: Site) -> socket.socket | None:
-        wanted = ip_literal(site.endpoint.host)
-        for sock in self._inherited:
-            if (sock.type, sock.proto) == LISTENERS[site.endpoint.scheme].socket_type and wanted:
-                host, port, *_ = sock.getsockname()
-                bound = ip_literal(host)
-                is_same = bound == wanted or (
-                    bound and bound.is_unspecified and wanted.is_unspecified
-                )
-                if port == site.endpoint.port and is_same:
-                    return sock
-        return None
 
     def close(self) -> None:
         for each in self.all:
@@ -246,3 +261,19 @@ def _is_dual_stack(settings: ListenerSettings, others: Sequence[ListenerSettings
         for other in others
         if own.port and own.host == "::"
     )
+
+
+def _socket_for(site: Site, inherited: Sequence[socket.socket]) -> socket.socket | None:
+    wanted = ip_literal(site.endpoint.host)
+    for sock in inherited:
+        if (sock.type, sock.proto) == LISTENERS[site.endpoint.scheme].socket_type and wanted:
+            host, port, *_ = sock.getsockname()
+            bound = ip_literal(host)
+            is_same = bound == wanted or (bound and bound.is_unspecified and wanted.is_unspecified)
+            if port == site.endpoint.port and is_same:
+                return sock
+    return None
+
+
+def _site(settings: ListenerSettings, others: Sequence[ListenerSettings]) -> Site:
+    return Site(settings.endpoint, settings.own_keys, _is_dual_stack(settings, others))

@@ -1,7 +1,7 @@
 """The core joined to the store and the log."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import structlog
@@ -34,8 +34,8 @@ class Pipeline:
         store.resave = self._everything
 
     @staticmethod
-    async def open(folder: Path) -> "Pipeline":
-        store, contents = await Store.open(folder)
+    async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
+        store, contents = await Store.open(folder, first)
         pipeline = Pipeline(Fleet(contents.meters, contents.held), store)
         if contents.is_running:
             event = "the last run did not end in order, or the store is from a backup"

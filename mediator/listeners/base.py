@@ -30,8 +30,8 @@ class Sink(Protocol):
 
     def allows(self, address: str) -> bool: ...
 
-    def knows(self, address: str) -> bool:
-        """Whether a meter has this address."""
+    def knows(self, sender: tuple[str, int]) -> bool:
+        """Whether it is a meter that has sent data, or that the operator has named."""
 
     def framer(self, *, noisy: bool) -> Framer: ...
 
@@ -87,6 +87,9 @@ class Listener(ABC):
     @abstractmethod
     def close(self, *, drain: bool = True) -> None:
         """Stop, after passing on what has already arrived if it is to `drain`."""
+
+    def rehearse(self) -> None:  # noqa: B027
+        """Raise what `open` would, and read nothing."""
 
     def kernel_drops(self) -> int:
         return 0

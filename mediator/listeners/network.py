@@ -14,7 +14,7 @@ from mediator.listeners.base import Listener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.system.causes import in_words
-from mediator.system.sockets import look_up
+from mediator.system.sockets import has_address, look_up
 
 _WATCH_EVERY, _RESOLVE_EVERY = 1, 10
 
@@ -62,6 +62,10 @@ class NetworkListener(Listener):
         if address and needs_interface(address) and "%" not in endpoint.host and not keys.interface:
             return [("url", f"a link-local address needs its interface, as in [{address}%lowpan0]")]
         return []
+
+    def rehearse(self) -> None:
+        self.reload()
+        self.unbind(self.bind())
 
     def bind(self) -> socket.socket:
         assert self.socket_type
@@ -139,14 +143,9 @@ class NetworkListener(Listener):
             raise OSError(f"the network interface {name} has gone")
         if not self._has_own_address():
             return
-        host, _, *scope = self._address
-        try:
-            family = socket.AF_INET6 if scope else socket.AF_INET
-            with socket.socket(family, socket.SOCK_DGRAM) as probe:
-                probe.bind((host, 0, *scope))
-        except OSError as error:
-            if error.errno == errno.EADDRNOTAVAIL:
-                raise OSError(f"this machine no longer has the address {host}") from None
+        host, *_ = self._address
+        if not has_address(self._address):
+            raise OSError(f"this machine no longer has the address {host}")
         if (
             not ip_literal(self.endpoint.host)
             and time.monotonic() > self._resolved_at + _RESOLVE_EVERY

@@ -47,8 +47,8 @@ class StreamListener(NetworkListener):
         self.reload()
         self._loop = asyncio.get_running_loop()
         self._open: set[_Connection] = set()
-        self._silent: dict[_Connection, float] = {}
-        """Those of strangers that have sent no message yet, each with when it came."""
+        self._strangers: dict[_Connection, float] = {}
+        """Each with when it came. Some have proved to be meters since."""
         self._batch: list[tuple[_Connection, Frames]] = []
         self._socket = self.bind()
         try:
@@ -80,26 +80,29 @@ class StreamListener(NetworkListener):
                 return
             address = sender_address(peer[0], peer[3] if len(peer) > 2 else 0)
             try:
-                if self._admits(address):
-                    self._adopt(sock, (address, peer[1]))
+                if self._admits(sender := (address, peer[1])):
+                    self._adopt(sock, sender)
                     continue
                 reset_at_close(sock)
             except OSError as error:
                 self.sink.refuse(address, "connection_lost", error)
             sock.close()
 
-    def _admits(self, address: str) -> bool:
+    def _admits(self, sender: tuple[str, int]) -> bool:
+        address, _ = sender
         if not self.sink.allows(address):
             self.sink.refuse(
                 address, "not_allowed", "the address is not in the listener's allow list"
             )
             return False
-        if len(self._open) >= self.sink.max_connections and self._silent:
-            oldest, since = next(iter(self._silent.items()))
-            if self.sink.knows(address) or time.monotonic() > since + _TIME_TO_SPEAK:
-                self._drop(
-                    oldest, "connection_idle", "it sent no message, and another needs its room"
-                )
+        while len(self._open) >= self.sink.max_connections and self._strangers:
+            oldest, since = next(iter(self._strangers.items()))
+            if self.sink.knows(oldest.sender):
+                del self._strangers[oldest]
+            elif self.sink.knows(sender) or time.monotonic() > since + _TIME_TO_SPEAK:
+                self._drop(oldest, "connection_idle", "it sent no data, and another needs its room")
+            else:
+                break
         if len(self._open) >= self.sink.max_connections:
             self.sink.refuse(address, "connection_limit", "limits.connections is reached")
             return False
@@ -115,9 +118,7 @@ class StreamListener(NetworkListener):
             late = connection, "tls_failed", "the handshake took too long"
             connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
         self._open.add(connection)
-        address, _ = sender
-        if not self.sink.knows(address):
-            self._silent[connection] = time.monotonic()
+        self._strangers[connection] = time.monotonic()
         self.connections = len(self._open)
         self._loop.add_reader(sock.fileno(), self._read, connection)
 
@@ -159,8 +160,6 @@ class StreamListener(NetworkListener):
             connection.timer.cancel()
 
     def _queue(self, connection: _Connection, frames: Frames) -> None:
-        if connection in self._silent and any(isinstance(each, bytes) for each in frames):
-            del self._silent[connection]
         if frames:
             self._batch.append((connection, frames))
             self._flush_timer = self._flush_timer or self._loop.call_later(_GATHER, self._flush)
@@ -177,7 +176,7 @@ class StreamListener(NetworkListener):
         self._cancel_timer(connection)
         self._queue(connection, connection.framer.finish())
         self._open.discard(connection)
-        self._silent.pop(connection, None)
+        self._strangers.pop(connection, None)
         self.connections = len(self._open)
         self._loop.remove_reader(connection.sock.fileno())
         connection.sock.close()

@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import errno
 import ipaddress
 import socket
-import struct
 import time
 from collections.abc import Hashable
 from typing import Annotated, Any, cast
@@ -13,6 +11,7 @@ from typing import Annotated, Any, cast
 import structlog
 from pydantic import AfterValidator, Field
 
+from mediator.listeners.multicast import Memberships
 from mediator.listeners.network import NetworkListener, ip_literal, needs_interface, sender_address
 from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
@@ -96,43 +95,21 @@ class UdpListener(NetworkListener):
                 sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.keys.receive_buffer)
             except PermissionError:
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.keys.receive_buffer)
-        self._groups = list(self.keys.groups)
+        groups = list(self.keys.groups)
         if (host := ip_literal(self.endpoint.host)) and host.is_multicast:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._groups.append(self.endpoint.host)
-        self._joined: dict[tuple[str, int], str] = {}  # by group and index, the interface's name
-        self._join_all(sock)
+            groups.append(self.endpoint.host)
+        self._memberships = Memberships(sock, groups, self.keys.interface)
+        self._memberships.renew()
 
     def depends_on_network(self) -> bool:
-        return bool(self._groups) or super().depends_on_network()
+        return bool(self._memberships.groups) or super().depends_on_network()
 
     async def follow_network(self) -> None:
         await super().follow_network()
-        self._join_all(self._socket)
-
-    def _join_all(self, sock: socket.socket) -> None:
-        """A group without an interface is joined on each, as interfaces come and go."""
-        for group in self._groups:
-            host, _, interface = group.partition("%")
-            if interface := interface or self.keys.interface or "":
-                wanted = {self.index_of(interface): interface}
-            else:
-                wanted = dict(socket.if_nameindex())
-            for index in [i for h, i in self._joined if h == group and i not in wanted]:
-                cause = f"the network interface {self._joined.pop((group, index))} has gone"
-                log.warning("left a multicast group", group=host, cause=cause)
-                with contextlib.suppress(OSError):
-                    _set_membership(sock, host, index, join=False)
-            for index, name in wanted.items():
-                try:
-                    if (group, index) not in self._joined:
-                        _set_membership(sock, host, index, join=True)
-                except OSError as error:
-                    if error.errno != errno.EADDRINUSE:  # systemd's socket is a member already
-                        if interface:
-                            raise
-                        continue  # it has no multicast, or not yet
-                self._joined[group, index] = name
+        for group, cause in self._memberships.renew().items():
+            if not incidents.note(f"listener {self.endpoint} cannot hear {group}", cause):
+                log.error("cannot join a group; will keep trying", group=group, cause=cause)
 
     def _on_readable(self) -> None:
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
@@ -189,14 +166,3 @@ class UdpListener(NetworkListener):
             while has_more and time.monotonic() < deadline:
                 _, has_more = self._drain()
         self.unbind(self._socket)
-
-
-def _set_membership(sock: socket.socket, group: str, index: int, *, join: bool) -> None:
-    if ":" in group:
-        option = socket.IPV6_JOIN_GROUP if join else socket.IPV6_LEAVE_GROUP
-        request = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", index)
-        sock.setsockopt(socket.IPPROTO_IPV6, option, request)
-    else:
-        option = socket.IP_ADD_MEMBERSHIP if join else socket.IP_DROP_MEMBERSHIP
-        request = socket.inet_aton(group) + bytes(4) + struct.pack("i", index)
-        sock.setsockopt(socket.IPPROTO_IP, option, request)

@@ -56,6 +56,8 @@ def _hexadecimal(value: object) -> object:
 def _path(value: Path, info: ValidationInfo) -> Path:
     if not str(value).isprintable():
         raise ValueError("a path may not hold control characters")
+    if "-----BEGIN" in str(value):
+        raise ValueError("this takes the name of a file, not its content")
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / os.path.expanduser(os.path.expandvars(value))
 

@@ -20,7 +20,7 @@ class Context:
     """See `Cursor.gaps`."""
     skip: Callable[[str, int, str], None] = lambda meter, records, cause: None
     """Accounts for records that cannot be delivered."""
-    stalled: Callable[[], None] = lambda: None
+    stalled: Callable[[float], None] = lambda seconds: None
     """The peer answers but takes nothing. Raises BrokenError if another would."""
     whole_length: Callable[[BinaryIO], int | None] = lambda file: file.seek(0, 2)
     """See `Encoder.whole_length`."""

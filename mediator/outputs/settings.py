@@ -27,6 +27,8 @@ _BY_SUFFIX = {suffix: name for name, each in FORMATS.items() for suffix in each.
 
 def _parse_url(text: str) -> Endpoint:
     endpoint = Endpoint.parse(text)
+    if endpoint.scheme not in TRANSPORTS and ":" not in text:  # it may be a piece of a password
+        raise ValueError("this is not a URL, such as tcp://collector.example:4739")
     if endpoint.scheme not in TRANSPORTS:
         raise ValueError(
             f"an output's URL cannot start with {endpoint.scheme}:; {suggestion(endpoint.scheme, TRANSPORTS)}"

@@ -86,13 +86,14 @@ class Cursor:
 
     @property
     def row(self) -> CursorRow:
+        seconds = None if self.removed_for is None else float(self.removed_for)
         return CursorRow(
             self.name,
             self.resume,
             self.missed,
             json.dumps(self.lost),
             self.destination,
-            self.removed_for,
+            seconds,
         )
 
     @staticmethod

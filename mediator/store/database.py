@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -91,6 +91,8 @@ def check_version(path: Path, *, with_log: bool = True) -> None:
         header = file.read(100)
         if header.startswith(HEADER):
             _refuse_newer(path, int.from_bytes(header[60:64]))
+            if max(header[18:20], default=0) > 2:  # SQLite would only read it
+                raise DamageError("its header names no known file format")
     if with_log and Path(f"{path}-wal").exists():
         with contextlib.suppress(sqlite3.Error), contextlib.closing(read_only(path)) as reader:
             _refuse_newer(path, reader.execute("PRAGMA user_version").fetchone()[0])
@@ -103,8 +105,12 @@ def read_only(path: Path) -> sqlite3.Connection:
 
 
 def _load(sql: sqlite3.Connection) -> Contents:
-    gaps = dict(sql.execute("SELECT * FROM gaps"))
-    stored = sql.execute("SELECT * FROM cursors").fetchall()
+    def read(table: str) -> Iterator[tuple[Any, ...]]:
+        return (
+            rows.checked(row, table) for row in sql.execute(f"SELECT * FROM {table} ORDER BY 1")
+        )
+
+    gaps, stored = dict(sql.execute("SELECT * FROM gaps")), read("cursors")
     cursors = [Cursor.from_row((name, *rest), gaps.get(name)) for name, *rest in stored]
     tail, head = sql.execute(
         "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
@@ -120,8 +126,8 @@ def _load(sql: sqlite3.Connection) -> Contents:
     for cursor in cursors:  # positions that never reached the disk will be given out again
         cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
     return Contents(
-        list(map(rows.meter_state, sql.execute("SELECT * FROM meters"))),
-        list(map(rows.held_message, sql.execute("SELECT * FROM held ORDER BY number"))),
+        list(map(rows.meter_state, read("meters"))),
+        list(map(rows.held_message, read("held"))),
         cursors,
         tail if isinstance(tail, int) else head,
         head,
@@ -185,7 +191,19 @@ class Database:
                 self._mark()
 
     def load(self) -> Contents:
+        for table in rows.WIDTHS:  # a query would pass over some damage in silence
+            if self._one(f"PRAGMA quick_check({table})") != "ok":
+                raise DamageError(f"the table {table} is malformed")
         return _load(self._sql)
+
+    def read_past_damage(self, position: int) -> list[Entry]:
+        """The next entry that can be read, found by leaping ever further."""
+        leap = 1
+        while position < 2**62:
+            with contextlib.suppress(sqlite3.DatabaseError, DamageError):
+                return self.read(position, 1)
+            position, leap = position + leap, leap + leap // 8 + 1
+        return []
 
     def read(self, position: int, size: int) -> list[Entry]:
         """The entries past a position, until they have about this size."""
@@ -204,6 +222,8 @@ class Database:
         return time
 
     def commit(self, work: Work) -> Outcome:
+        if not self.path.exists():
+            raise OSError(f"{self.path} has been deleted; restart the daemon to make a new one")
         had_room = self._has_room(sum(row.size for row in work.rows) + 100 * len(work.held))
         before = self._sql.total_changes
         self._sql.execute("BEGIN IMMEDIATE")
@@ -220,9 +240,11 @@ class Database:
                 self._append(work.rows)
             evicted = [] if unfinished else self._evict(work.max_size)
             size = self._size()
-            if work.is_running is not None:
+            if work.is_running is not None:  # a stop that leaves records out is not in order
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"
-                self._sql.execute(query, (work.is_running, work.head))
+                self._sql.execute(
+                    query, (work.is_running or (bool(work.rows) and not had_room), work.head)
+                )
             wrote = self._sql.total_changes > before
             if wrote and not self._has_written:
                 self._mark()
@@ -234,7 +256,8 @@ class Database:
         unfinished |= size > work.max_size
         with contextlib.suppress(sqlite3.OperationalError):  # the commit stands without it
             unfinished |= self._shrink(urgent=not had_room)
-            if self._has_written and self._log_size() > _LOG_SIZE:
+            # The log may be lost, so a start is noted in the main file; so is all, once it is gone.
+            if self._has_written and (work.is_running or not 0 < self._log_size() <= _LOG_SIZE):
                 self._checkpoint("PASSIVE")
         return Outcome(evicted, size, wrote, unfinished, had_room)
 
@@ -268,7 +291,8 @@ class Database:
         return enough()
 
     def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
-        self._insert(table, [row for row in changes.values() if row is not None])
+        new = [row for row in changes.values() if row is not None]
+        self._insert(table, list(map(rows.with_checksum, new)) if table in rows.WIDTHS else new)
         gone = [name for name, row in changes.items() if row is None]
         for at in range(0, len(gone), _VARIABLES):
             some = gone[at : at + _VARIABLES]
@@ -318,6 +342,8 @@ class Database:
         excess = self._size() - max_size
         if excess <= 0:
             return []
+        if excess + max_size > 4 * PAGE * self._one("PRAGMA page_count"):
+            raise DamageError("the journal's running total is more than its file can hold")
         evicted = self.read(0, min(excess + max_size // 50, _STEP))
         self._sql.execute("DELETE FROM journal WHERE until <= ?", (evicted[-1].end,))
         return evicted

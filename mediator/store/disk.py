@@ -22,7 +22,11 @@ class Disk:
         self.path = folder / FILE_NAME
         self.replacements = 0
         """How often a damaged store has been replaced."""
+        self.is_loaded = False
+        """From then on, a repair that would save only a part is put off."""
         self._lock = _lock(folder)
+        if self.path.exists() and not self.path.stat().st_size:
+            recovery.report("the store's file is empty", "whatever it held is lost")
         self._database: Database | None = None
         self._worker = Worker("store")
         self._syncer = Worker("store-sync")
@@ -48,6 +52,10 @@ class Disk:
         except FAULTS as error:
             if not is_damage(error):
                 raise
+            if self.is_loaded and not recovery.has_room_to_rebuild(self.path):
+                raise DamageError(
+                    f"it is damaged ({error}), and a repair needs more free space"
+                ) from None
             return call(self._replace(error))
 
     def _replace(self, error: Exception) -> Database:

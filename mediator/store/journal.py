@@ -17,6 +17,7 @@ from mediator.model.state import Batch, Entry
 from mediator.store import rows, succession
 from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
+from mediator.store.errors import DamageError
 from mediator.store.rows import Row
 from mediator.system import incidents
 
@@ -192,7 +193,11 @@ class Journal:
     async def _from_disk(self, position: int) -> list[Entry]:
         written = self.unwritten[0].first if self.unwritten else self.head
         try:
-            entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
+            try:
+                entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
+            except DamageError as error:
+                incidents.note("the store cannot all be read", error)
+                entries = await self._disk.run(lambda database: database.read_past_damage(position))
         except FAULTS as error:
             raise OSError(f"the journal cannot be read: {error}") from None
         return entries or [Entry(written, written, 0, 0, [])]

@@ -47,10 +47,11 @@ def open_checked(path: Path) -> Database:
                 kept_as=f"{aside}-wal",
             )
             return Database(path)
+        is_cut_short = wal.is_cut_short  # now, for SQLite resets the index
         check_version(path)
         # A mended log may need a rebuild. Without room for one, the commits before the damage must do.
-        mends = wal.is_broken and shutil.disk_usage(path.parent).free > 2 * path.stat().st_size
-        if wal.is_cut_short or (wal.is_broken and not mends):
+        mends = wal.is_broken and has_room_to_rebuild(path)
+        if is_cut_short or (wal.is_broken and not mends):
             report(
                 "the end of the store's log is lost", "the last records before the crash are gone"
             )
@@ -63,6 +64,11 @@ def open_checked(path: Path) -> Database:
     if mends and not _is_sound(path, "mode=ro"):
         raise DamageError("a page was only in the damaged part of the log")
     return Database(path)
+
+
+def has_room_to_rebuild(path: Path) -> bool:
+    disk = shutil.disk_usage(path.parent)
+    return disk.free > 1.1 * path.stat().st_size + min(2**25, disk.total // 4)
 
 
 def _is_sound(path: Path, mode: str) -> bool:
@@ -148,16 +154,16 @@ def _journal_row(values: tuple[Any, ...]) -> Row | None:
 def _take(values: tuple[Any, ...], work: Work) -> None:
     """A row's shape tells its table. If a deleted version turns up too, the later one wins."""
     match values:
-        case (int(), str(), _, _, _, bytes()):
-            held = rows.held_message(values)
+        case (int(), str(), _, _, _, bytes(), *_):
+            held = rows.held_message(rows.checked(values, "held"))
             work.held[held.number] = held
         case (str(), int(is_running), int(head), bytes()):
             work.is_running, work.head = bool(is_running), head
         case (str(name), int(), int(), str(), *_):
-            row = Cursor.from_row(values).row
+            row = Cursor.from_row(rows.checked(values, "cursors")).row
             work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
-        case (str(key), *rest) if len(rest) == 15:
-            state = rows.meter_state(values)
+        case (str(key), *rest) if len(rest) >= 15:
+            state = rows.meter_state(rows.checked(values, "meters"))
             work.meters[key] = max(state, work.meters.get(key) or state, key=lambda m: m.messages)
 
 

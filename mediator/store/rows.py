@@ -108,6 +108,22 @@ def unpack_entry(row: Row) -> Entry:
     return Entry(row.first, row.until, row.time, row.run, list(columns))
 
 
+WIDTHS = {"meters": 16, "held": 6, "cursors": 6}
+"""The tables whose rows end in a checksum, each with the number of columns before it."""
+
+
+def with_checksum(row: Sequence[object]) -> tuple[object, ...]:
+    return *row, zlib.crc32(ascii(tuple(row)).encode())
+
+
+def checked(row: tuple[Any, ...], table: str) -> tuple[Any, ...]:
+    """Without its checksum. A row that version 1 wrote has none."""
+    columns, checksum = row[: WIDTHS[table]], row[WIDTHS[table] :]
+    if checksum not in ((), (None,)) and with_checksum(columns) != row:
+        raise DamageError(f"a row of {table} fails its checksum")
+    return columns
+
+
 @lru_cache(maxsize=64)
 def _templates_text(templates: Templates) -> str:
     layouts = {number: layout.fields for number, layout in templates.layouts.items()}
@@ -122,7 +138,7 @@ def _templates(text: str) -> Templates:
 
 def meter_row(state: MeterState) -> tuple[object, ...]:
     others = _other_ports_text(state.other_ports) if state.other_ports else None
-    who = state.key, state.domain, state.domain_is_configured, state.port
+    who = state.key, state.domain, int(state.domain_is_configured), state.port
     heard = state.first_heard, state.last_heard, state.messages
     return (*who, _templates_text(state.templates), others, state.info, *heard, *state.counter)
 

@@ -32,6 +32,9 @@ MIGRATIONS = [
     """
     ALTER TABLE cursors ADD destination TEXT;
     ALTER TABLE cursors ADD removed_for REAL;
+    ALTER TABLE cursors ADD checksum INTEGER;
+    ALTER TABLE meters ADD checksum INTEGER;
+    ALTER TABLE held ADD checksum INTEGER;
     -- One row. `head` is where the journal has reached at least, so that a lost end shows.
     -- `mark` ties the write-ahead log to this very file; see `wal`.
     CREATE TABLE store (

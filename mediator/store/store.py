@@ -54,8 +54,12 @@ class Store:
         self._committing = asyncio.Lock()
 
     @staticmethod
-    async def open(folder: Path) -> tuple["Store", Contents]:
+    async def open(
+        folder: Path, first: Callable[[], None] = lambda: None
+    ) -> tuple["Store", Contents]:
+        """`first` may raise once the folder is ours, before anything in it has changed."""
         disk = Disk(folder)
+        first()
         try:
             contents = await disk.run(Database.load)
         except StoreError:
@@ -69,6 +73,7 @@ class Store:
                     "and to its folder, and that the disk has room"
                 ) from None
             contents = Contents([], [], [], 0, 0)
+        disk.is_loaded = True
         return Store(disk, contents), contents
 
     @property

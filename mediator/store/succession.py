@@ -29,7 +29,7 @@ def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> 
     for name, destination in changed.items():
         named = [c for c in free if c.name == name]
         # A change to `balance` replaces all of a pool's cursors, which are called OUTPUT/MEMBER.
-        pool = [c for c in going if _output(c.name) == _output(name)]
+        pool = [c for c in unclaimed if _output(c.name) == _output(name)]
         moved = [c for c in free if c.destination == destination]
         own = [*moved, *(c for c in named if c.destination not in changed.values()), *pool] or named
         claimed.update(own)

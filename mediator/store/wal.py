@@ -121,12 +121,13 @@ class Log:
                 return True
             marks = {mark: each.page for each in self.frames for mark in _marks(self.content(each))}
             tokens = {token for mark in marks for token in (mark[-16:-8], mark[-8:])}
-            found = (
-                m
-                for page in set(marks.values())
-                for m in _marks(read_at(main.fileno(), (page - 1) * PAGE))
+            if not tokens or bytes(8) in tokens:  # from version 1, or the store's very first log
+                return False
+            pages = b"".join(
+                read_at(main.fileno(), (page - 1) * PAGE) for page in set(marks.values())
             )
-            return bool(tokens) and next(found, bytes(8))[-8:] not in tokens
+            # Half a token will do, so that a changed bit does not disown the log.
+            return not any(token[:4] in pages or token[4:] in pages for token in tokens)
 
     def write_mended(self, path: Path) -> None:
         """The sound frames alone, as a log that SQLite reads to its end."""

@@ -37,7 +37,8 @@ def in_words(error: BaseException) -> str:
         return f"the name does not resolve: {error.strerror}"
     if not isinstance(error, OSError) or not error.errno:
         return str(error) or ("timed out" if isinstance(error, TimeoutError) else repr(error))
-    text = error.strerror or os.strerror(error.errno)
+    text = os.strerror(error.errno)
+    is_plain = text.lower() in (error.strerror or text).lower()  # else it has words of its own
+    text = text if is_plain else str(error.strerror)
     text += f": {error.filename}" if error.filename else ""
-    is_plain = error.strerror in (None, os.strerror(error.errno))
     return f"{text}; {_REMEDIES[error.errno]}" if is_plain and error.errno in _REMEDIES else text

@@ -19,13 +19,13 @@ class _Incident(NamedTuple):
 _incidents: dict[str, _Incident] = {}
 
 
-def note(subject: str, cause: object, count: int = 0) -> None:
+def note(subject: str, cause: object, count: int = 0) -> bool:
     """A count goes before the subject, and adds up while it recurs. Keep subjects few: a sender's
-    name belongs in the cause."""
+    name belongs in the cause. True if it is a repeat."""
     now, before = time.monotonic(), _incidents.get(subject)
-    if before and now < before.at + remembered_for:
-        count += before.total
-    _incidents[subject] = _Incident(count, str(cause), now)
+    earlier = before if before and now < before.at + remembered_for else None
+    _incidents[subject] = _Incident(count + (earlier.total if earlier else 0), str(cause), now)
+    return earlier is not None
 
 
 def recent() -> list[str]:

@@ -1,6 +1,7 @@
 """What listeners and outputs both ask of Linux's sockets."""
 
 import contextlib
+import errno
 import socket
 import struct
 from typing import Any
@@ -38,3 +39,16 @@ async def look_up(host: str, port: int | None) -> list[tuple[socket.AddressFamil
         with contextlib.closing(Worker("resolver")) as resolver:
             found = await resolver.run(socket.getaddrinfo, host, port, 0, socket.SOCK_STREAM)
     return [(family, address) for family, *_, address in found]
+
+
+def has_address(address: Any) -> bool:
+    """Whether this machine still has the host of a socket address."""
+    host, _, *scope = address
+    try:
+        with socket.socket(
+            socket.AF_INET6 if scope else socket.AF_INET, socket.SOCK_DGRAM
+        ) as probe:
+            probe.bind((host, 0, *scope))
+    except OSError as error:
+        return error.errno not in (errno.EADDRNOTAVAIL, errno.ENODEV)
+    return True

@@ -1,9 +1,12 @@
 """Cutting a stream of octets into messages, however it was split on the way."""
 
+import re
 from abc import ABC, abstractmethod
 from enum import IntEnum
 
 from mediator.wire.errors import MalformedError
+
+_TEXT = re.compile(rb"[\r\n]|\0\0|[ -~\t]{4}|[ -~\t]+($|[\r\n])")
 
 Frames = list[bytes | MalformedError]
 """Messages, and between them one error for each stretch of octets that was discarded."""
@@ -80,6 +83,7 @@ class SearchingFramer(Framer):
                 length = self._decide(at, quiet)
             except MalformedError as error:
                 if not self._in_noise:
+                    error.is_text = error.reason == "noise" and bool(_TEXT.match(self.buffer, at))
                     frames.append(error)
                 self._in_noise = True
                 at += 1

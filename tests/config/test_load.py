@@ -121,6 +121,8 @@ WRONG = {
     "meters: [{match: '::1', templates: {256: ['interfaceName[v]']}}]": "variable-length",
     "meters: [{match: '::1', templates: {256: ['(8)[3]']}}]": "ipv4Address cannot be 3 octets",
     "meters: [{match: '::1', source: 0/0/0}]": "reserved for the identification procedure",
+    "  - {name: b, url: 'tls://h', tls: {cert: '-----BEGIN hunter2'}}": "not its content",
+    "    failover: hunter2": "this is not a URL",
     "journal: {max_size: 1 gallon}": "is not a size",
     "limits: {config_size: 20}": "larger than limits.config_size",
     ELEMENT % "type: float32, semantics: flags": "RFC 5610 section 3.10",

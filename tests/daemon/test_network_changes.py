@@ -85,3 +85,33 @@ def test_a_listener_whose_address_goes_says_so_and_comes_back(start, tcp):
     with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as meter:
         meter.sendto(template() + data(1), ("fd00::1", 4739))
     assert collector.wait(1)[0].number == 1
+
+
+def test_a_group_outlasts_a_low_mtu_and_a_missing_one_closes_nothing(start, tcp):
+    make_interface()
+    collector = tcp()
+    daemon = start(collector, listener={"groups": ["ff03::fc%radio", "ff02::1%absent"]})
+    assert "cannot hear ff02::1%absent" in wait_for(daemon.problems)
+    shell(
+        "ip link set radio mtu 1000; ip link set radio mtu 1500; ip address add fd00::1/64 dev radio nodad"
+    )
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as meter:
+        meter.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"radio")
+        wait_for(
+            lambda: (
+                meter.sendto(template() + data(1), ("ff03::fc", daemon.port)) and collector.numbers
+            ),
+            20,
+        )
+
+
+def test_a_udp_collector_whose_host_is_off_gets_its_records_later(start):
+    make_interface()
+    daemon = start("udp://[fd00::9]:9000")
+    daemon.send(template(), data(1))
+    wait_for(lambda: "did not arrive: No route to host" in daemon.problems())
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as collector:
+        collector.bind(("::", 9000))
+        collector.settimeout(20)
+        shell("ip address add fd00::9/64 dev mote nodad")
+        assert receive(collector)[0] == b"\0\0\0\1"

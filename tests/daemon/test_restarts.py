@@ -115,12 +115,13 @@ def test_a_commit_is_synced_and_a_slow_sync_stalls_neither_reception_nor_commits
         daemon.state_dir / "store.sqlite3-wal",
     ]
     daemon.start().send(template(), data(1))
-    daemon.wait_stored(2)  # SQLite syncs the header of a new log itself
-    wait_for(lambda: trace.read_text().count("fdatasync(") == 2)
+    daemon.wait_stored(2)  # SQLite syncs for itself at the start, and the header of a new log
+    done = trace.read_text().count("= 0")
+    wait_for(lambda: trace.read_text().count("fdatasync(") == done + 1)
     daemon.send(data(2))
     daemon.wait_stored(3)
     collector.wait(2)
-    assert trace.read_text().count("= 0") == 1  # all this while our sync was still waiting
+    assert trace.read_text().count("= 0") == done  # all this while our sync was still waiting
 
 
 def test_a_backlog_goes_to_disk_leaves_in_order_and_the_file_shrinks(start, tcp):

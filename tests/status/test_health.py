@@ -25,7 +25,7 @@ def test_a_strangers_junk_leaves_it_ok_and_a_meters_loss_degrades_it_for_a_while
     daemon.send(data(2)[:-1])
     assert "1 dropped or refused for wrong_length: from 127.0.1.1" in wait_for(daemon.problems)
     wait_for(lambda: not daemon.problems())
-    daemon.send(data(2), data(3), meter=2)
+    daemon.send(data(2, bytes(8)), data(3), meter=2)
     assert "data from 127.0.1.2 waits for a template" in wait_for(daemon.problems)
     daemon.send(template(), meter=2)
     wait_for(lambda: not daemon.problems())
@@ -80,8 +80,11 @@ def test_silent_connections_make_room_for_a_meter(start, collector):
     port = free_port()
     start(collector, listener={"url": f"tcp://127.0.0.1:{port}"}, limits={"connections": 2})
     with contextlib.ExitStack() as stack:
-        for _ in range(2):
-            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+        for junk in (b"", template()):
+            stranger = socket.create_connection(
+                ("127.0.0.1", port), source_address=("127.0.1.9", 0)
+            )
+            stack.enter_context(stranger).sendall(junk)
         time.sleep(5.5)
         stack.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(
             template() + data(1)
@@ -164,5 +167,34 @@ def test_a_locked_serial_port_is_called_so(start, collector):
     fcntl.flock(device, fcntl.LOCK_EX)
     daemon = start(collector, listeners=[{"url": f"serial://{os.ttyname(device)}"}])
     assert "another program has locked it" in daemon.problems()
+    os.close(master)
+    os.close(device)
+
+
+def test_a_meter_whose_first_data_came_just_before_a_crash_is_no_junk(start, collector):
+    daemon = start(collector, limits={"meters": 2})
+    daemon.send(template())
+    daemon.wait_stored(1)
+    daemon.send(data(1))
+    daemon.wait_stored(2)
+    daemon.kill()
+    daemon.start()
+    for meter in range(2, 9):
+        daemon.send(template(), meter=meter)
+    daemon.send(data(2))
+    wait_for(lambda: 2 in collector.numbers)
+
+
+def test_on_a_serial_line_text_is_no_loss_and_a_damaged_message_is(start, collector):
+    master, device = os.openpty()
+    daemon = start(collector, listeners=[{"url": f"serial://{os.ttyname(device)}"}])
+    os.write(
+        master, b"rst:0x1 (POWERON_RESET)\r\n" + template() + b"\r\n" + data(1) + b"\r\n" + data(2)
+    )
+    collector.wait(2)
+    assert daemon.problems() == ""
+    os.write(master, b"\xff\0" + data(3)[2:] + data(4))
+    assert "noise" in wait_for(daemon.problems)
+    daemon.stop()
     os.close(master)
     os.close(device)

@@ -1,6 +1,8 @@
 """Damage to any part of the store's files costs only that part, and is reported."""
 
+import contextlib
 import shutil
+import sqlite3
 
 import pytest
 from structlog.testing import capture_logs
@@ -12,7 +14,7 @@ from mediator.store.cursor import Cursor
 from mediator.store.database import FILE_NAME, Database, Work
 from mediator.store.store import Store
 from tests.support.messages import data, template
-from tests.support.tools import wait_for
+from tests.support.tools import shell, wait_for
 
 LAYOUT = Layout.of([Field(32473, 1, 4)])
 RECORDS, METERS = 6000, 120
@@ -113,3 +115,66 @@ def test_a_store_that_was_cut_short_gives_the_rest_and_counts_what_is_gone(start
         "the store is damaged" in daemon.problems()
         and f"{missed} records were missed" in daemon.problems()
     )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "UPDATE cursors SET position = position | 16384",
+        "UPDATE meters SET templates = replace(templates, '32473', '32472') WHERE key = '7'",
+        "UPDATE held SET message = x'080901800600000009' WHERE number = 1",
+    ],
+)
+async def test_a_changed_value_is_noticed_and_costs_no_backlog(files, tmp_path, change):
+    folder = shutil.copytree(files / "stopped", tmp_path / "copy")
+    with contextlib.closing(sqlite3.connect(folder / FILE_NAME, isolation_level=None)) as sql:
+        sql.execute(change)
+    records, meters, held, log = await what_is_left(folder)
+    assert (records, meters + held <= 1, "fails its checksum" in log[0]["cause"]) == (0, True, True)
+
+
+@pytest.mark.parametrize("place", ["format", "mark"])
+async def test_a_changed_bit_in_the_main_file_costs_nothing(files, tmp_path, place):
+    folder = shutil.copytree(files / "crashed", tmp_path / "copy")
+    octets = bytearray((folder / FILE_NAME).read_bytes())
+    octets[18 if place == "format" else octets.index(b"TIPF log") + 23] ^= 4
+    (folder / FILE_NAME).write_bytes(octets)
+    assert (await what_is_left(folder))[:3] == (0, 0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gone", [("-wal",), ("-wal", "-shm")])
+def test_a_log_that_is_lost_after_a_crash_is_reported(start, tcp, gone):
+    daemon = start(tcp(listening=False))
+    daemon.send(template(), data(1))
+    daemon.wait_stored(2)
+    daemon.send(data(2))
+    daemon.wait_stored(3)
+    daemon.kill()
+    for suffix in gone:
+        (daemon.state_dir / (FILE_NAME + suffix)).unlink()
+    problems = daemon.start().problems()
+    assert ("did not end in order" in problems, "log is lost" in problems) == (True, len(gone) == 1)
+
+
+@pytest.mark.slow
+@pytest.mark.namespace
+def test_damage_on_a_full_disk_is_named_and_delivered_around(start, tcp, tmp_path):
+    shell(f"mkdir {tmp_path}/disk; mount -t tmpfs -o size=4m small {tmp_path}/disk")
+    collector = tcp(listening=False, check_sequence=False)
+    daemon = start(collector, state_dir=str(tmp_path / "disk"))
+    daemon.send(template())
+    daemon.send_numbers(0, 20_000)
+    daemon.stop()
+    path = daemon.state_dir / FILE_NAME
+    path.write_bytes(
+        path.read_bytes().replace((12_000).to_bytes(4) + (12_001).to_bytes(4), bytes(8))
+    )
+    daemon.start()
+    shell(f"cat /dev/zero > {tmp_path}/disk/filler || true")
+    collector.start()
+    daemon.send_numbers(20_000, 20_050)
+    wait_for(lambda: 20_049 in collector.numbers)
+    missed = daemon.output()["missedRecords"]
+    assert 0 < missed <= 10_000 and len(collector.numbers) == 20_050 - missed
+    assert "a repair needs more free space" in daemon.problems()

@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 
 from tests.support.messages import data, template
-from tests.support.tools import cli, wait_for
+from tests.support.tools import ROOT, cli, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -125,3 +125,28 @@ def test_an_unset_variable_makes_no_folder(start, collector):
     assert "$METER_DATA is not set" in check.stderr and "$METER_DATA" in run.stderr
     daemon.state_dir.mkdir(parents=True)
     assert daemon.start().is_running
+
+
+@pytest.mark.parametrize("taken", ["listener", "admin"])
+def test_a_failed_start_does_not_migrate_the_store(start, collector, taken):
+    with socket.create_server(("127.0.0.1", 0)) as rival:
+        url = f"://127.0.0.1:{rival.getsockname()[1]}"
+        keys = {taken: {"url": ("tcp" if taken == "listener" else "http") + url}}
+        daemon = start(collector, wait=False, **keys)
+        daemon.state_dir.mkdir()
+        store = sqlite3.connect(daemon.state_dir / "store.sqlite3")
+        store.executescript((ROOT / "tests/data/store-v1.sql").read_text())
+        assert "another program has this port" in cli("run", "--config", daemon.path).stderr
+    assert store.execute("PRAGMA user_version").fetchall() == [(1,)]
+    store.close()
+
+
+def test_a_pool_that_was_left_out_and_comes_back_changed_gets_its_backlog(start, tcp, collector):
+    late = tcp(listening=False)
+    daemon = with_backlog(start, collector, {"url": late, "balance": tcp(listening=False).url})
+    pool = daemon.config["outputs"].pop()
+    daemon.reload()
+    daemon.config["outputs"].append(pool | {"balance": None})
+    late.start()
+    daemon.reload()
+    assert [record.number for record in late.wait(1000)] == list(range(1000))

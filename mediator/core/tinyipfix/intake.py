@@ -107,6 +107,8 @@ class TinyIpfixIntake(Intake):
         fleet.ledger.received += 1
         meter.last_heard = now
         meter.messages += 1
+        if not meter.counter.has_counted:
+            fleet.note_first_data(meter)
         number = meter.count_data(datagram, port, sequence, mask + 1, now)
         if number is None:
             fleet.ledger.duplicate += 1
@@ -158,6 +160,8 @@ class TinyIpfixIntake(Intake):
         now: int,
     ) -> None:
         ledger = self.fleet.ledger
+        if not meter.counter.has_counted:
+            self.fleet.note_first_data(meter)
         number = meter.count_data(message, port, header.sequence, header.modulus, now)
         if number is None:
             ledger.duplicate += 1

@@ -2,11 +2,15 @@
 
 import asyncio
 import contextlib
+import math
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import structlog
 
+from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.relay import MeterSessions
@@ -14,6 +18,7 @@ from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session, SingleSession
 from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.formats import FORMATS
+from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
 
 _REPEAT_AFTER = 59
@@ -76,6 +81,17 @@ class Destination:
         if most := encoder.meter_sessions(format_keys):
             return MeterSessions(make, self._wake, most)
         return make(self._wake)
+
+    def size_of(self, entry: Entry) -> float:
+        """In octets, as if it were sent alone. Infinite if the format fails on it."""
+        settings, parcel = self._route.settings, Parcel([])
+        encoder = FORMATS[settings.format_name]
+        aside = replace(self._context, gaps=Counter(), skip=lambda *_: None)
+        with contextlib.suppress(Exception):
+            encoder(encoder.Keys.among(settings), aside, standalone=True).encode(
+                entry, parcel, 0, 0
+            )
+        return sum(map(len, parcel.packets)) or math.inf
 
     def ended(self, cause: Exception) -> None:
         settings = self._route.settings

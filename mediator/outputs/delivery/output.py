@@ -9,6 +9,7 @@ from functools import partial
 import structlog
 
 from mediator.model.directory import Directory
+from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination, dial, find
 from mediator.outputs.delivery.progress import Progress
@@ -30,6 +31,7 @@ from mediator.system import incidents
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
 _STUCK_AFTER = 5
+_MOST_DOUBLINGS = 8
 
 log = structlog.get_logger()
 
@@ -65,6 +67,7 @@ class Output:
         self._progress = Progress(route.name, route.settings.timeout, self.cursor.acknowledged)
         self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
         self._standby: asyncio.Task[float] | None = None
+        self._left_as_slow = 0
         self._skips_logged: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
@@ -168,12 +171,16 @@ class Output:
                 self._rewind(is_clean, cause, time.monotonic() - started)
         return better, cause
 
-    def _stalled(self) -> None:
-        """A peer that is merely slow is left only for one that is there."""
+    def _stalled(self, seconds: float) -> None:
+        """A peer that is merely slow is left only for one that is there. If that is slow too, each
+        gets twice as long as the one before, so that they do not take turns for ever."""
         timeout, standby = self.route.settings.timeout, self._standby
+        if seconds <= timeout * 2**self._left_as_slow:
+            return
         is_found = standby and standby.done() and time.monotonic() < standby.result() + timeout
         if is_found or (self._preferred and self._preferred.done()):
-            raise BrokenError(f"the peer has taken nothing for {timeout:g} s")
+            self._left_as_slow = min(self._left_as_slow + 1, _MOST_DOUBLINGS)
+            raise BrokenError(f"the peer has taken nothing for {seconds:.0f} s")
         assert self.destination
         later = self.destinations[self.destinations.index(self.destination) + 1 :]
         if later and (standby is None or standby.done()):
@@ -206,7 +213,7 @@ class Output:
             if self._preferred and self._preferred.done():
                 raise RenewalError("a preferred collector is back")
             due = await session.tend()
-            if entries := await self._journal.read(cursor):
+            if entries := await self._read():
                 for each in windows:
                     each.sending(entries[0].first)
                 self._progress.sending(entries)
@@ -232,16 +239,24 @@ class Output:
             if timer:
                 timer.cancel()
 
+    async def _read(self) -> list[Entry]:
+        try:
+            return await self._journal.read(self.cursor)
+        except OSError as error:  # the peer is not to blame, so nothing need be sent again
+            raise ClosedError(str(error)) from None
+
     def _advance(self, session: Session, windows: list[Window], *, is_last: bool = False) -> None:
         cursor, now = self.cursor, time.monotonic()
         marks = session.unacknowledged(), self._refusals.unsent, cursor.sent
-        position = min(mark for mark in marks if mark is not None)
+        position = max(cursor.acknowledged, min(mark for mark in marks if mark is not None))
         is_waiting = position < cursor.sent
         if position > cursor.acknowledged:
             for each in windows:
                 # At the end a part of a parcel may be acknowledged, which `octets` does not count.
                 each.add(cursor.acknowledged, position, session.octets + is_last, now)
             cursor.acknowledged = position
+            if position == self._journal.head:
+                self._left_as_slow = 0
             self._progress.acknowledged(position, is_waiting=is_waiting)
         starts = (each.start(position, now, is_waiting=is_waiting) for each in windows)
         keep, resume = (position if start is None else start for start in starts)

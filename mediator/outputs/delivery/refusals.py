@@ -1,15 +1,17 @@
 """Finding the record that a peer will not take, without ever blaming a record for the peer's fault.
 
-After a session has ended in a refusal, records go one at a time. One that is refused twice is a
-suspect. It is skipped only if the peer then takes a later record, the witness, and refuses the
-suspect twice more. So a peer that refuses everything makes us skip nothing.
+After a session has ended in a refusal, records go one at a time. When one is refused, another is
+sent right after it: the witness. A round is lost if the witness is taken. The record is skipped only
+after several lost rounds in a row, so a peer that refuses everything, or at random, or to limit a
+rate, makes us skip nothing.
 """
 
 import asyncio
 import random
 from collections.abc import Callable
+from typing import NamedTuple
 
-from mediator.model.state import DataSet, Entry, record_count
+from mediator.model.state import Entry, record_count
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
@@ -20,31 +22,35 @@ from mediator.store.journal import Journal
 
 _SINGLY = 128
 """More records than are in flight to an MQTT broker."""
-_REFUSALS = 2
-_READS_AHEAD = 8
-_CALM = 0.1, 0.4
-"""Before the last tries, so that a session which would have ended anyway does so first."""
+_ROUNDS, _ROUNDS_IF_ALIKE = 3, 6
+"""If the witness is much smaller, and if nothing explains why it should fare better."""
+_CALM = 0.1
+"""Seconds before each further try, doubling, in which a session that would end anyway does so."""
+_READS_AHEAD, _NEWEST = 8, 1000
 
 _Kind = tuple[str, Layout]
 
 
-def _kind(data_set: DataSet) -> _Kind:
-    meter, _, _, layout, _, _ = data_set
+def _kind(record: Entry) -> _Kind:
+    ((meter, _, _, layout, _, _),) = record.data_sets
     return meter, layout
+
+
+class _Witness(NamedTuple):
+    record: Entry
+    is_smaller: bool
+    failures: int
+    """The destination's, when it was chosen. After another it would prove nothing."""
 
 
 class _Suspect:
     def __init__(self, record: Entry, destination: Destination) -> None:
-        self.position, self.kind, self.destination = (
-            record.first,
-            _kind(record.data_sets[0]),
-            destination,
-        )
-        self.refusals = 0
-        self.is_witnessed = False
-        self.witness: tuple[Entry, int] | None = None
-        """With the destination's failures when it was chosen. It may only follow a refusal."""
-        self.tried: set[_Kind] = set()
+        self.record, self.destination = record, destination
+        self.refusals = self.rounds = 0
+        self.cause = ""
+        self.witness: _Witness | None = None
+        self.failed: set[_Kind] = set()
+        """The kinds whose witnesses were refused too."""
 
 
 class Refusals:
@@ -56,9 +62,12 @@ class Refusals:
         self._done: set[int] = set()
         """Positions that were skipped, or delivered ahead as witnesses."""
         self._suspect: _Suspect | None = None
-        self._on_trial: str | None = None
-        self._convicted: set[tuple[Destination, _Kind]] = set()
-        """Another record of such a kind needs no witness, until one of them is taken."""
+        self._on_trial: Entry | None = None
+        self._convicted: set[_Kind] = set()
+        """For another record of such a kind, one round against a much smaller witness is enough."""
+        self._sent: list[Entry] = []
+        self._taken: Entry | None = None
+        """The latest record that got through. It is the witness where no later one will do."""
 
     async def send(
         self,
@@ -67,7 +76,7 @@ class Refusals:
         entries: list[Entry],
         advance: Callable[[], None],
     ) -> None:
-        self._on_trial = None
+        self._on_trial, self._sent = None, [*self._sent[-1:], *entries]
         self._done = {at for at in self._done if at >= self._cursor.keep}
         if entries[0].first >= self._singly_until and not self._done:
             await session.send(entries)
@@ -90,78 +99,97 @@ class Refusals:
     async def _try(self, destination: Destination, session: Session, record: Entry) -> None:
         if self._context.must_stop():
             raise RenewalError("the output is stopping")
-        suspect = self._suspect
-        if not suspect or (suspect.position, suspect.destination) != (record.first, destination):
+        suspect, kind = self._suspect, _kind(record)
+        if not suspect or (suspect.record.first, suspect.destination) != (
+            record.first,
+            destination,
+        ):
             suspect = self._suspect = _Suspect(record, destination)
-        (witness, failures), suspect.witness = suspect.witness or (None, 0), None
-        if witness and failures == destination.failures:
-            await self._deliver(session, witness, "witness")
-            self._done.add(witness.first)
-            suspect.is_witnessed, suspect.refusals = True, 0
-        if suspect.is_witnessed:
-            await asyncio.sleep(random.uniform(*_CALM))
+        witness, suspect.witness = suspect.witness, None
+        if witness and witness.failures == destination.failures:
+            await self._deliver(session, witness.record)
+            self._done.add(witness.record.first)
+            suspect.rounds += 1
+            enough = (
+                (1 if kind in self._convicted else _ROUNDS)
+                if witness.is_smaller
+                else _ROUNDS_IF_ALIKE
+            )
+            if suspect.rounds >= enough:
+                meter, _ = kind
+                self._done.add(record.first)
+                self._convicted.add(kind)
+                self._context.skip(
+                    meter, 1, f"others get through, but not this one: {suspect.cause}"
+                )
+                return
+            await asyncio.sleep(_CALM * 2**suspect.rounds * random.uniform(0.5, 1.5))
             await session.tend()
-        await self._deliver(session, record, "suspect")
-        self._convicted.discard((destination, suspect.kind))
+        await self._deliver(session, record)
+        self._convicted.discard(kind)
 
-    async def _deliver(self, session: Session, record: Entry, role: str) -> None:
-        self._on_trial = role
+    async def _deliver(self, session: Session, record: Entry) -> None:
+        self._on_trial = record
         await session.send([record])
         await session.settle()
-        self._on_trial = None
+        self._on_trial, self._taken = None, record
 
     async def ended(self, destination: Destination, cause: Exception) -> bool:
         """True if the next session has something to find out, and should follow at once."""
-        role, suspect, self._on_trial, self.unsent = self._on_trial, self._suspect, None, None
+        record, suspect, self._on_trial = self._on_trial, self._suspect, None
         if not isinstance(cause, RefusalError):
             self._suspect = None
             return False
-        if not (role and suspect):
-            self._singly_until = self._cursor.acknowledged + _SINGLY
+        if not (record and suspect):
+            acknowledged = self._cursor.acknowledged
+            self._singly_until = acknowledged + _SINGLY
+            for entry in self._sent if acknowledged - 1 not in self._done else ():
+                if (last := entry.between(acknowledged - 1, acknowledged)).data_sets:
+                    self._taken = last
             return True
-        if role == "witness":
+        if record.first != suspect.record.first:
+            suspect.failed.add(_kind(record))
+            suspect.rounds = 0
+            self._convicted.clear()
             return False
-        suspect.refusals += 1
-        if suspect.refusals < _REFUSALS:
-            return True
-        if suspect.is_witnessed or (destination, suspect.kind) in self._convicted:
-            meter, _ = suspect.kind
-            self._done.add(suspect.position)
-            self._convicted.add((destination, suspect.kind))
-            self._context.skip(meter, 1, f"others get through, but not this one: {cause}")
-            return True
-        witness = await self._find_witness(suspect)
-        suspect.witness = (witness, destination.failures) if witness else None
-        return witness is not None
+        suspect.refusals, suspect.cause = suspect.refusals + 1, str(cause)
+        if suspect.refusals == 1 and _kind(record) not in self._convicted:
+            return True  # a witness may come out of order, so not for a single failure
+        suspect.witness = await self._find_witness(suspect)
+        return suspect.witness is not None
 
-    async def _find_witness(self, suspect: _Suspect) -> Entry | None:
-        """The next record of the kind with the best chance; once all have failed, any later one."""
-        first = suspect.position + 1
-        found = await self._first_of_each_kind(first)
-        if found and found.keys() <= suspect.tried:
-            found = await self._first_of_each_kind(random.randrange(first, self._journal.head))
-        if not found:
+    async def _find_witness(self, suspect: _Suspect) -> _Witness | None:
+        """The smallest of the records that follow; failing that, of the newest or of any."""
+        first, head, size_of = suspect.record.end, self._journal.head, suspect.destination.size_of
+        small = min(0.75 * size_of(suspect.record), 2**31)
+        records = [self._taken] if self._taken else []
+
+        def risk(record: Entry) -> tuple[bool, bool, bool, float]:
+            size = size_of(record)
+            return _kind(record) in suspect.failed, size > small, record is self._taken, size
+
+        for start in (first, max(first, head - _NEWEST), random.randint(first, head)):
+            if records := [*records, *await self._first_of_each_kind(start)]:
+                records = [min(records, key=risk)]
+                has_failed, is_large, _, _ = risk(records[0])
+                if not (has_failed or is_large):
+                    break
+        if not records:
             return None
+        return _Witness(records[0], size_of(records[0]) <= small, suspect.destination.failures)
 
-        def risk(kind: _Kind) -> tuple[bool, bool, int]:
-            _, layout = kind
-            return kind in suspect.tried, kind == suspect.kind, layout.record_length
-
-        suspect.tried.add(best := min(found, key=risk))
-        entry, position = found[best]
-        return entry.between(position, position + 1)
-
-    async def _first_of_each_kind(self, position: int) -> dict[_Kind, tuple[Entry, int]]:
-        found: dict[_Kind, tuple[Entry, int]] = {}
+    async def _first_of_each_kind(self, position: int) -> list[Entry]:
+        found: dict[_Kind, Entry] = {}
         for _ in range(_READS_AHEAD):
             for entry in await self._journal.look_ahead(self._cursor, position):
                 for first, data_set in entry.numbered():
+                    meter, _, _, layout, _, _ = data_set
                     free = (
                         at
                         for at in range(first, first + record_count(data_set))
                         if at not in self._done
                     )
-                    if (at := next(free, None)) is not None:
-                        found.setdefault(_kind(data_set), (entry, at))
+                    if (meter, layout) not in found and (at := next(free, None)) is not None:
+                        found[meter, layout] = entry.only([(first, data_set)]).between(at, at + 1)
                 position = entry.end
-        return found
+        return list(found.values())

@@ -19,7 +19,7 @@ class Session(ABC):
     octets = 0
     """Acknowledged so far."""
     resend_windows: tuple[tuple[float, int], tuple[float, int]]
-    """See `Transport`."""
+    """Once it is open. See `Transport`."""
 
     @abstractmethod
     async def open(self) -> None: ...
@@ -53,7 +53,7 @@ class Session(ABC):
 class SingleSession(Session):
     def __init__(self, encoder: Encoder, transport: Transport) -> None:
         self._encoder = encoder
-        self._transport, self.resend_windows = transport, transport.resend_windows
+        self._transport = transport
         self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
         self._packets = 0
         self._final: int | None = None
@@ -62,6 +62,7 @@ class SingleSession(Session):
         if cause := self._transport.unavailable():
             raise BrokenError(cause)
         await self._transport.open()
+        self.resend_windows = self._transport.resend_windows
 
     async def prove(self) -> None:
         await self._transport.prove()

@@ -130,7 +130,7 @@ class Transport(ABC):
             cause = f"the peer has taken nothing for {timeout:g} s, and does not answer"
             raise BrokenError(cause) if was_full else SilenceError(cause)
         if now - self._progress_at > timeout:
-            self.context.stalled()
+            self.context.stalled(now - self._progress_at)
 
     async def settle(self) -> None:
         pause = 0.001

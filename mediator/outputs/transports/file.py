@@ -85,7 +85,7 @@ class FileTransport(Transport):
             if whole is None:
                 event, aside = "a file is damaged or in another format", self._rotate()
                 log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
-                incidents.note(event, f"{path} was rotated as it is, to {aside.name}")
+                incidents.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
             elif whole and (
                 is_old or whole >= self.keys.rotate_size or not self.context.appendable
             ):

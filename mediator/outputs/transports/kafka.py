@@ -18,8 +18,8 @@ from mediator.outputs.transports.tls import TlsKeys
 
 _BATCH, _OVERHEAD = 16_000, 32
 """Octets that surely fit one of aiokafka's batches, and what a record adds to its key and value."""
-_INVALID_TIMESTAMP = 32
-_OF_A_RECORD = (2, 10, 18, 44, 87)
+_INVALID_TIMESTAMP, _INVALID_RECORD = 32, 87
+_OF_A_RECORD = (2, 10, 18, 44, _INVALID_RECORD)
 """The error codes for a record that is corrupt, too large, against a policy or invalid."""
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
@@ -51,8 +51,14 @@ class KafkaTransport(BrokerTransport):
 
     async def open(self) -> None:
         from aiokafka import AIOKafkaProducer  # noqa: PLC0415
-        from aiokafka.errors import KafkaError  # noqa: PLC0415
+        from aiokafka.errors import BrokerResponseError, KafkaError, kafka_errors  # noqa: PLC0415
 
+        if (
+            _INVALID_RECORD not in kafka_errors
+        ):  # else aiokafka calls it unknown, and drops the code
+            kafka_errors[_INVALID_RECORD] = type(
+                "InvalidRecord", (BrokerResponseError,), {"errno": _INVALID_RECORD}
+            )
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs each of its retries
         keys, host = self.keys, self.endpoint.host
         protocol = ("SASL_" if keys.username else "") + ("SSL" if keys.tls else "PLAINTEXT")
@@ -76,7 +82,8 @@ class KafkaTransport(BrokerTransport):
             raise BrokenError("the broker refused the login") from None
         except KafkaError as error:
             hint = f"check the broker, the login, and that topic {self._topic} exists"
-            raise BrokenError(f"{error}; {hint}") from None
+            cause = re.sub(r" from \[.*\]", "", str(error))  # our own URL, as Python writes it
+            raise BrokenError(f"{cause}; {hint}") from None
 
     async def send(self, parcel: Parcel) -> None:
         from aiokafka.errors import KafkaError  # noqa: PLC0415

@@ -6,6 +6,7 @@ import math
 import re
 import socket
 import time
+import traceback
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _IN_FLIGHT = 100
 _KEEPALIVE_TIMEOUT = 141
 _LOST = "the broker closed the connection; it may have stopped, or met another client with this ID"
+_TURNED_AWAY = "the broker closed the connection at once; check the port, tls.cert and its log"
 _REMEDIES = {
     133: "set client_id",
     134: "check the login",
@@ -97,9 +99,7 @@ class MqttTransport(BrokerTransport):
         self._worker, self._is_accepted = Worker("mqtt"), False
         try:
             async with asyncio.timeout(keys.timeout):
-                await self._worker.run(
-                    client.connect, self.endpoint.host, self.endpoint.port or 0, self._keepalive
-                )
+                await self._worker.run(self._connect, client)
                 self._watch(client)
                 while not self._is_accepted:
                     await asyncio.sleep(0.002)
@@ -110,10 +110,19 @@ class MqttTransport(BrokerTransport):
             cause = f"no answer within {keys.timeout:g} s; is the broker up, and does it speak {speech}?"
             raise BrokenError(cause) from None
 
+    def _connect(self, client: "Client") -> None:
+        try:
+            client.connect(self.endpoint.host, self.endpoint.port or 0, self._keepalive)
+        except OSError as error:
+            traceback.clear_frames(
+                error.__traceback__
+            )  # which hold the socket of a failed handshake
+            raise
+
     def _watch(self, client: "Client") -> None:
         sock: Any = client.socket()
         if sock is None:
-            raise BrokenError(_LOST)
+            raise BrokenError(_TURNED_AWAY)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor = descriptor = sock.fileno()
 
@@ -154,11 +163,7 @@ class MqttTransport(BrokerTransport):
     def _on_disconnect(self, _: object, __: object, ___: object, code: Any, ____: object) -> None:
         """MQTT 3.1.1 has no other way to refuse a message."""
         if not self._is_accepted:
-            self.end(
-                BrokenError(
-                    "the broker closed the connection at once; check the port, TLS and its log"
-                )
-            )
+            self.end(BrokenError(_TURNED_AWAY))
         elif code.value == _KEEPALIVE_TIMEOUT:
             self.end(BrokenError("the broker does not answer"))
         elif self._by_id:
@@ -192,7 +197,7 @@ class MqttTransport(BrokerTransport):
         return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)
 
     async def release(self) -> None:
-        client = self._client
+        client, self._client = self._client, None
         if client and self._descriptor is not None:
             client.disconnect()
             client.loop_write()

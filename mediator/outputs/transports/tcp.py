@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from mediator.outputs.errors import BrokenError, ClosedError, SessionEndedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import GOODBYE, BufferedTransport
+from mediator.system.sockets import has_address
 
 _UNSENT_AT_MOST = 128 * 1024  # keeps the backlog in the journal, where a stop can leave it
 _RESET_FOLLOWS_WITHIN = 0.2
@@ -102,7 +103,8 @@ class TcpTransport(BufferedTransport):
         """Its window is shut, but it answers the kernel's probes and repeats."""
         info = self.sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
         unanswered_probes, in_flight, since_sent, since_answered = _INFO.unpack(info)
-        return bool(unanswered_probes < _PROBES and (not in_flight or since_answered <= since_sent))
+        answers = unanswered_probes < _PROBES and (not in_flight or since_answered <= since_sent)
+        return answers and has_address(self.sock.getsockname())
 
     def acknowledged(self) -> int:
         confirmed = self._measure()

@@ -15,10 +15,15 @@ from mediator.outputs.context import RefreshKeys
 from mediator.outputs.errors import BrokenError, RefusalError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
+from mediator.system import incidents
+from mediator.system.causes import in_words
 
 _REFUSAL_TAKES = 0.3
 _BURST = 32
 _LOOKUP_TAKES = 1
+_UNREACHABLE_TAKES = 5
+"""A host that is off is found out only after three seconds of asking for its link address."""
+_IP_RECVERR, _IPV6_RECVERR = 11, 25
 _IP_AND_UDP_HEADERS = 48
 
 
@@ -43,11 +48,27 @@ class UdpTransport(SocketTransport):
     def max_packet(self) -> int:
         return self.keys.max_packet_size - _IP_AND_UDP_HEADERS
 
+    @property
+    def resend_windows(self) -> tuple[tuple[float, int], tuple[float, int]]:
+        window = _UNREACHABLE_TAKES if self._grace else 0, 0
+        return window, window
+
+    def fail(self, error: OSError) -> None:
+        if (
+            self._grace and error.errno != errno.EMSGSIZE
+        ):  # the next session will seem sound at first
+            incidents.note(f"packets to {self.endpoint} did not arrive", in_words(error))
+        super().fail(error)
+
     async def open(self) -> None:
         addresses = await self.resolve()
         # Connecting proves nothing here, so each attempt takes the host's next address.
         family, self._address = addresses[self.attempt % len(addresses)]
         self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        # Without this, Linux tells of a closed port but not of a host or network that is not there.
+        self.sock.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+        if family == socket.AF_INET6:
+            self.sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
         self.sock.connect(self._address)
         is_local = ipaddress.ip_address(self._address[0]).is_loopback
         self._grace = 0 if is_local else _REFUSAL_TAKES
@@ -87,11 +108,16 @@ class UdpTransport(SocketTransport):
             self.acknowledged()
 
     async def _send_one(self, packet: bytes) -> None:
+        deadline = time.monotonic() + self.keys.timeout
         while True:
             try:
                 self.sock.send(packet)
             except BlockingIOError:
                 await self.wait_for_room()
+            except OSError as error:
+                if error.errno != errno.ENOBUFS or time.monotonic() > deadline:
+                    raise
+                await asyncio.sleep(0.01)  # the interface's queue is full
             else:
                 self.sent += 1
                 return

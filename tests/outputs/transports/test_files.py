@@ -135,3 +135,6 @@ def test_damage_inside_an_archive_costs_only_its_part(start, tmp_path, name):
     result = cli("decode", tmp_path / name)
     assert result.returncode == 1 and 8900 < result.stdout.count("32473/1") < 10_000
     assert '"00000000"' not in result.stdout
+    if "senml" in name:  # which needs no template from the file's start
+        (tmp_path / name).write_bytes(bytes(16) + octets[16:])
+        assert cli("decode", tmp_path / name).stdout.count("\n") == result.stdout.count("\n") - 1

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import importlib.util
 import json
+import os
 import signal
 import ssl
 import struct
@@ -86,6 +87,7 @@ async def test_the_cursor_waits_for_the_broker_and_goes_on_with_the_next(start):
         daemon.wait_delivered()
         assert json.loads((await consume(port, 1))[0].value)["fields"] == {"32473/1": "00000001"}
         process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)  # until all its threads have stopped
         daemon.send(data(2), data(3))
         wait_for(lambda: daemon.log("connection ended"))
         assert daemon.output()["backlogRecords"] == 2

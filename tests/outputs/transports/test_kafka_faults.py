@@ -20,7 +20,7 @@ pytestmark = [
 ]
 
 PRODUCE = 0
-UNKNOWN, TOO_LARGE, INVALID_TIMESTAMP = -1, 10, 32
+UNKNOWN, TOO_LARGE, INVALID_TIMESTAMP, INVALID_RECORD = -1, 10, 32, 87
 
 
 class Cluster:
@@ -87,12 +87,13 @@ def test_first_copies_are_in_order_when_a_request_fails(start, cluster, errors):
     assert cluster.numbers() == list(range(200))
 
 
-def test_a_record_that_the_broker_will_not_take_is_skipped(start, cluster):
-    daemon = with_backlog(start, cluster, large(1), data(2), data(3))
-    cluster.fail(*[TOO_LARGE] * 3, 0, TOO_LARGE, TOO_LARGE)  # the requests that hold that record
+@pytest.mark.parametrize("error", [TOO_LARGE, INVALID_RECORD])
+def test_a_record_that_the_broker_will_not_take_is_skipped(start, cluster, error):
+    daemon = with_backlog(start, cluster, large(1), data(2), data(3), data(4))
+    cluster.fail(error, error, *[error, 0] * 3)  # the requests that hold that record
     cluster.call("broker_set_up", 1)
     daemon.wait_delivered()
-    assert (cluster.numbers(), daemon.output()["skippedRecords"]) == ([2, 3], 1)
+    assert (cluster.numbers(), daemon.output()["skippedRecords"]) == ([2, 3, 4], 1)
 
 
 def test_a_broker_that_refuses_everything_makes_us_skip_nothing(start, cluster):

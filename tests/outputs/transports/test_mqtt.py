@@ -8,7 +8,7 @@ import time
 import pytest
 import trustme
 
-from tests.support.messages import IRIS, LARGE, data, large, template
+from tests.support.messages import IRIS, LARGE, data, in_dialect, large, template
 from tests.support.mosquitto import Broker
 from tests.support.tools import cli, free_port, output_of, wait_for
 
@@ -170,3 +170,34 @@ def test_an_idle_connection_is_kept_alive(start, tmp_path):
         daemon = start({"url": broker.url, "timeout": "1s"})
         time.sleep(14)  # the broker waits for one and a half times five seconds
         assert (daemon.output()["sessions"], daemon.problems()) == (1, "")
+
+
+@pytest.mark.slow
+def test_an_earlier_skip_does_not_condemn_records_when_everything_is_refused(start, tmp_path):
+    broker = Broker(tmp_path, "max_packet_size 400\n")
+    with broker.running():
+        daemon = start(broker.url)
+        daemon.send(template(), LARGE, data(1), large(2))
+        wait_for(lambda: daemon.output()["skippedRecords"] == 1)
+    with Broker(tmp_path, "max_packet_size 100\n", broker.port).running():
+        sessions = daemon.output()["sessions"]
+        daemon.send(*map(large, range(3, 23)))
+        wait_for(lambda: daemon.output()["sessions"] > sessions + 20)
+        assert (daemon.output()["skippedRecords"], daemon.output()["backlogRecords"]) == (1, 20)
+
+
+@pytest.mark.slow
+def test_the_witness_is_chosen_by_its_size_in_the_format(start, tmp_path):
+    wide, long = [(32473, 100 + n, 1) for n in range(30)], [(32473, 1, 40)]
+    broker = Broker(tmp_path, "max_packet_size 400\n")
+    with broker.running():
+        daemon = start({"url": broker.url, "reconnect": "1h"})
+        messages = [
+            b"".join(in_dialect("rfc8272", f, b"x" * sum(n for *_, n in f))) for f in (wide, long)
+        ]
+        daemon.process.send_signal(signal.SIGSTOP)  # so that they are all there at once
+        for meter in range(1, 8):
+            daemon.send(messages[meter == 7], meter=meter)
+        daemon.process.send_signal(signal.SIGCONT)
+        wait_for(lambda: daemon.output()["skippedRecords"] == 6)
+        daemon.wait_delivered()
