@@ -15,7 +15,7 @@ from mediator.config.mistakes import ConfigError, Location, Mistake
 from mediator.notation.text import EncodingError, decode_text
 
 _DEPTH = 12
-_ALIASES_ADD, _ALIASES_MULTIPLY = 100_000, 8
+_ALIASES_ADD, _ALIASES_MULTIPLY = 100_000, 40
 """How many values a file may have with its aliases written out, by those that it has itself."""
 _NULLS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
