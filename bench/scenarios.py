@@ -147,7 +147,7 @@ def slow(tools: Path) -> Figures:
             written = process.written()
             _latencies(bench, sink, 1000, count, rate)
             figures[f"disk_bytes_{rate}"] = (process.written() - written) / count
-        time.sleep(3)
+        time.sleep(14)  # until the resend window has passed
         before = process.wakeups()
         time.sleep(10)
         return figures | {"idle_wakeups": process.wakeups() - before}

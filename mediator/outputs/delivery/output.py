@@ -32,6 +32,8 @@ _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
 _STUCK_AFTER = 5
 _MOST_DOUBLINGS = 8
+_RESUME_EVERY = 5
+"""Seconds. While records flow, storing each move of the window would wear the card."""
 
 log = structlog.get_logger()
 
@@ -67,7 +69,7 @@ class Output:
         self._progress = Progress(route.name, route.settings.timeout, self.cursor.acknowledged)
         self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
         self._standby: asyncio.Task[float] | None = None
-        self._left_as_slow = 0
+        self._left_as_slow, self._resume_moved_at = 0, 0.0
         self._skips_logged: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
@@ -260,6 +262,13 @@ class Output:
             self._progress.acknowledged(position, is_waiting=is_waiting)
         starts = (each.start(position, now, is_waiting=is_waiting) for each in windows)
         keep, resume = (position if start is None else start for start in starts)
+        if (
+            keep <= cursor.resume < resume < position
+            and now < self._resume_moved_at + _RESUME_EVERY
+        ):
+            resume = cursor.resume
+        elif resume != cursor.resume:
+            self._resume_moved_at = now
         if (keep, resume) != (cursor.keep, cursor.resume):
             cursor.keep, cursor.resume = keep, resume
             self._journal.cursor_moved()
