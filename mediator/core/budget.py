@@ -1,17 +1,19 @@
 """The memory that all meters' templates take together."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from mediator.core.meter import Meter
-from mediator.model.template import Templates
+from mediator.model.template import NO_TEMPLATES, Templates
 
 
 class TemplateBudget:
     """Meters with the same templates share them, so those count once."""
 
-    def __init__(self, meters: Iterable[Meter]) -> None:
-        self._users = Counter(each for meter in meters for each in meter.all_templates())
+    def __init__(self, meters: Collection[Meter]) -> None:
+        self._users = Counter(meter.templates for meter in meters)
+        self._users.update(each for m in meters if m.other_ports for each in m.other_ports.values())
+        del self._users[NO_TEMPLATES]
         self.size = sum(each.size for each in self._users)
 
     def growth(self, meter: Meter, new: Templates, port: int) -> int:

@@ -106,9 +106,7 @@ def read_only(path: Path) -> sqlite3.Connection:
 
 def _load(sql: sqlite3.Connection) -> Contents:
     def read(table: str) -> Iterator[tuple[Any, ...]]:
-        return (
-            rows.checked(row, table) for row in sql.execute(f"SELECT * FROM {table} ORDER BY 1")
-        )
+        return rows.checked(sql.execute(f"SELECT * FROM {table} ORDER BY 1"), table)
 
     gaps, stored = dict(sql.execute("SELECT * FROM gaps")), read("cursors")
     cursors = [Cursor.from_row((name, *rest), gaps.get(name)) for name, *rest in stored]
@@ -191,7 +189,7 @@ class Database:
                 self._mark()
 
     def load(self) -> Contents:
-        for table in rows.WIDTHS:  # a query would pass over some damage in silence
+        for table in rows.CHECKSUMS:  # a query would pass over some damage in silence
             if self._one(f"PRAGMA quick_check({table})") != "ok":
                 raise DamageError(f"the table {table} is malformed")
         return _load(self._sql)
@@ -292,7 +290,10 @@ class Database:
 
     def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
         new = [row for row in changes.values() if row is not None]
-        self._insert(table, list(map(rows.with_checksum, new)) if table in rows.WIDTHS else new)
+        if table in rows.CHECKSUMS:
+            _, checksum = rows.CHECKSUMS[table]
+            new = [(*row, checksum(row)) for row in new]
+        self._insert(table, new)
         gone = [name for name, row in changes.items() if row is None]
         for at in range(0, len(gone), _VARIABLES):
             some = gone[at : at + _VARIABLES]

@@ -155,15 +155,15 @@ def _take(values: tuple[Any, ...], work: Work) -> None:
     """A row's shape tells its table. If a deleted version turns up too, the later one wins."""
     match values:
         case (int(), str(), _, _, _, bytes(), *_):
-            held = rows.held_message(rows.checked(values, "held"))
+            held = rows.held_message(*rows.checked([values], "held"))
             work.held[held.number] = held
         case (str(), int(is_running), int(head), bytes()):
             work.is_running, work.head = bool(is_running), head
         case (str(name), int(), int(), str(), *_):
-            row = Cursor.from_row(rows.checked(values, "cursors")).row
+            row = Cursor.from_row(next(rows.checked([values], "cursors"))).row
             work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
         case (str(key), *rest) if len(rest) >= 15:
-            state = rows.meter_state(rows.checked(values, "meters"))
+            state = rows.meter_state(*rows.checked([values], "meters"))
             work.meters[key] = max(state, work.meters.get(key) or state, key=lambda m: m.messages)
 
 

@@ -7,7 +7,7 @@ happens to a meter later can change a backlog, and a damaged row costs only itse
 import json
 import struct
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from operator import attrgetter, floordiv
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from mediator.store.errors import DamageError
 ROW_OVERHEAD = 40
 
 _COUNTS = struct.Struct("<III")  # Data Sets, layouts, octets of meter keys
+_METER_NUMBERS = struct.Struct("<12q")
 _record_length = attrgetter("record_length")
 
 
@@ -108,20 +109,36 @@ def unpack_entry(row: Row) -> Entry:
     return Entry(row.first, row.until, row.time, row.run, list(columns))
 
 
-WIDTHS = {"meters": 16, "held": 6, "cursors": 6}
-"""The tables whose rows end in a checksum, each with the number of columns before it."""
+def _plain_checksum(row: Sequence[Any]) -> int:
+    return zlib.crc32(ascii(tuple(row)).encode())
 
 
-def with_checksum(row: Sequence[object]) -> tuple[object, ...]:
-    return *row, zlib.crc32(ascii(tuple(row)).encode())
+def _meter_checksum(row: Sequence[Any]) -> int:
+    """There may be a million, and `ascii` would double the time to start."""
+    key, domain, is_configured, port, templates, others, info, *counts = row
+    numbers = _METER_NUMBERS.pack(domain, is_configured, port, *counts)
+    return zlib.crc32(f"{key}\n{templates}\n{others}\n{info}".encode() + numbers)
 
 
-def checked(row: tuple[Any, ...], table: str) -> tuple[Any, ...]:
-    """Without its checksum. A row that version 1 wrote has none."""
-    columns, checksum = row[: WIDTHS[table]], row[WIDTHS[table] :]
-    if checksum not in ((), (None,)) and with_checksum(columns) != row:
-        raise DamageError(f"a row of {table} fails its checksum")
-    return columns
+CHECKSUMS = {
+    "meters": (16, _meter_checksum),
+    "held": (6, _plain_checksum),
+    "cursors": (6, _plain_checksum),
+}
+"""The tables whose rows end in a checksum: the number of columns before it, and how it is made."""
+
+
+def checked(found: Iterable[tuple[Any, ...]], table: str) -> Iterator[tuple[Any, ...]]:
+    """Without their checksums. A row that version 1 wrote has none."""
+    width, checksum = CHECKSUMS[table]
+    try:
+        for row in found:
+            columns = row[:width]
+            if len(row) > width and row[width] is not None and checksum(columns) != row[width]:
+                raise DamageError(f"a row of {table} fails its checksum")
+            yield columns
+    except struct.error:
+        raise DamageError(f"a row of {table} cannot be read") from None
 
 
 @lru_cache(maxsize=64)
@@ -151,18 +168,16 @@ def _other_ports_text(ports: Mapping[int, Templates]) -> str:
 
 
 def meter_state(row: tuple[Any, ...]) -> MeterState:
-    key, *rest = row
+    who, heard, counter = row[:7], row[7:10], row[10:]
+    key, domain, is_configured, port, templates, others, info = who
     try:
-        domain, is_configured, port, templates, others, info, *numbers = rest
-        first_heard, last_heard, messages, *counter = numbers
         if others is not None:
             distinct, indexes = json.loads(others)
             others = {int(each): _templates(distinct[at]) for each, at in indexes.items()}
-        if not isinstance(key, str) or not 0 < domain < 2**32 or sum(numbers) < 0:
+        if not isinstance(key, str) or not 0 < domain < 2**32 or sum(heard + counter) < 0:
             raise ValueError("a column is out of range")
-        who = key, domain, bool(is_configured), port
-        heard = first_heard, last_heard, messages
-        return MeterState(*who, _templates(templates), others, info, *heard, tuple(counter))
+        own = key, domain, bool(is_configured), port, _templates(templates), others, info
+        return MeterState._make((*own, *heard, counter))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 
