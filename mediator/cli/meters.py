@@ -12,7 +12,8 @@ from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.status.meter_table import MeterTable
-from mediator.store.database import FILE_NAME, Work, read_contents
+from mediator.store.contents import FILE_NAME, read_contents
+from mediator.store.database import Work
 from mediator.store.disk import FAULTS, Disk
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")

@@ -20,7 +20,7 @@ from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.pipeline import Pipeline
 from mediator.outputs.delivery.deliveries import Deliveries
-from mediator.store.database import FILE_NAME, read_contents
+from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store
 

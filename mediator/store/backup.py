@@ -6,7 +6,7 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from mediator.store.database import FILE_NAME, Contents, check_version, read_contents, read_only
+from mediator.store.contents import FILE_NAME, Contents, check_version, read_contents, read_only
 from mediator.store.errors import DamageError, StoreError
 from mediator.store.pages import HEADER
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from mediator.store import recovery
-from mediator.store.database import FILE_NAME, Database, is_damage, sync
+from mediator.store.contents import FILE_NAME, is_damage
+from mediator.store.database import Database, sync
 from mediator.store.errors import DamageError, InUseError, StoreError
 from mediator.system.worker import Worker
 

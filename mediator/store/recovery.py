@@ -13,8 +13,9 @@ from typing import Any
 import structlog
 
 from mediator.store import rows
+from mediator.store.contents import check_version
 from mediator.store.cursor import Cursor
-from mediator.store.database import Database, Work, check_version
+from mediator.store.database import Database, Work
 from mediator.store.errors import DamageError
 from mediator.store.pages import PAGE, Pages, free_pages, read_at, rows_in
 from mediator.store.rows import Row

@@ -11,8 +11,9 @@ from pathlib import Path
 import structlog
 
 from mediator.model.state import Changes
+from mediator.store.contents import Contents
 from mediator.store.cursor import CursorRow
-from mediator.store.database import Contents, Database, Outcome, Work
+from mediator.store.database import Database, Outcome, Work
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.errors import StoreError
 from mediator.store.journal import Journal

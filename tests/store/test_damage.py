@@ -10,8 +10,9 @@ from structlog.testing import capture_logs
 from mediator.model.state import HeldMessage, MeterState
 from mediator.model.template import Field, Layout, Templates
 from mediator.store import rows
+from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
-from mediator.store.database import FILE_NAME, Database, Work
+from mediator.store.database import Database, Work
 from mediator.store.store import Store
 from tests.support.messages import data, template
 from tests.support.tools import shell, wait_for

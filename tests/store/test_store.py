@@ -15,8 +15,9 @@ from mediator.outputs.delivery.route import Route
 from mediator.outputs.settings import OutputSettings
 from mediator.outputs.transports.stdout import StdoutTransport
 from mediator.store import disk, recovery
+from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
-from mediator.store.database import FILE_NAME, Database, Work
+from mediator.store.database import Database, Work
 from mediator.store.store import Store
 
 READING = Changes([Batch(1, [("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
