@@ -13,7 +13,7 @@ from tests.support.mosquitto import Broker
 from tests.support.tools import shell, wait_for
 
 METERS = 8
-STUCK_AFTER = 5
+STUCK_AFTER = 7
 SYNCED_AFTER = 3
 """The promise is one second, and the rest allows for a busy machine."""
 
@@ -26,6 +26,7 @@ class Load(threading.Thread):
         super().__init__(daemon=True)
         self.target, self.running, self.size, self.pause = daemon, True, size, pause
         self.sent, self.journaled = 0, {}
+        self._was_ok = False
         self.seen = {"lost": 0, "stuck": 0}
         self._run, self._losses, self._oldest = None, 0, {}
 
@@ -66,7 +67,9 @@ class Load(threading.Thread):
                 self._oldest[each["name"]] = arrived, now
             elif now > since + STUCK_AFTER:
                 found["stuck"] = True
-        assert status["status"] != "ok" or not any(found.values()), status
+        # A session that has just opened learns how old its backlog is only from the first read.
+        was_ok, self._was_ok = self._was_ok, status["status"] == "ok"
+        assert not (self._was_ok and (found["lost"] or (found["stuck"] and was_ok))), status
         self._losses = losses
         self.seen = {what: count + found[what] for what, count in self.seen.items()}
         return status

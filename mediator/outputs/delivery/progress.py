@@ -23,13 +23,14 @@ class Progress:
         return waited if waited > self._patience else None
 
     def sending(self, entries: list[Entry]) -> None:
-        new = next((entry for entry in entries if entry.end > self._furthest), None)
-        if new and self._waiting_since is None:
-            age = max(0, time.time() - new.time / 1000)  # it may have come during an outage
+        """What is sent again starts the wait too, for new records queue behind it."""
+        if self._waiting_since is None:
+            new = next((entry for entry in entries if entry.end > self._furthest), None)
+            age = max(0, time.time() - new.time / 1000) if new else 0  # it may be from an outage
             self._waiting_since = max(self._moved_at, time.monotonic() - age)
 
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:
-        if position > self._furthest:
+        if position > self._furthest or (position == self._furthest and not is_waiting):
             if waited := self.stalled_for:
                 incidents.note(
                     f"output {self._name} was stalled", f"records waited for {waited:.0f} s"

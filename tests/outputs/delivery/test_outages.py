@@ -382,3 +382,18 @@ def test_a_line_that_no_datagram_can_hold_is_skipped(start, udp_collector):
     daemon.send(template(), data(1), data(2), meter=2)
     wait_for(lambda: daemon.output()["skippedRecords"] == 1)
     assert len(set(udp_collector.octets.splitlines())) == 2
+
+
+@pytest.mark.slow
+def test_a_stall_in_what_is_sent_again_degrades_health_too(start, tcp):
+    collector = tcp(buffer=4096)
+    daemon = start({"url": collector, "timeout": "1s"}, degraded_for="1s")
+    daemon.send(template())
+    daemon.send_numbers(0, 50_000)
+    collector.wait(50_000)
+    daemon.wait_delivered()
+    collector.stalled = True
+    collector.reset()
+    wait_for(lambda: "makes no progress" in daemon.problems())
+    collector.stalled = False
+    wait_for(lambda: not daemon.problems())
