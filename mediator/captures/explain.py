@@ -42,8 +42,8 @@ class _Page:
 
 
 def explain(datagram: Datagram, offline: Offline) -> None:
-    knowledge = f" from {datagram.address}" if datagram.to_port else ""
-    print(f"{datagram.place}: {len(datagram.octets)} octets{knowledge}")
+    sender = f" from {datagram.address}" if datagram.to_port else ""
+    print(f"{datagram.place}: {len(datagram.octets)} octets{sender}")
     (_dtpdia if datagram.protocol == "dtpdia" else _tinyipfix)(datagram, offline)
     print()
 

@@ -113,7 +113,7 @@ class Fleet:
         self.ledger.tell("info", "new meter", meter.key, now, domain=meter.domain)
 
     def _assign(self, meter: Meter, now: int) -> None:
-        while not self._domains.assign(meter, self._rule(meter).domain):
+        while not self._domains.assign(meter, self.rule_of(meter).domain):
             if not self._make_room(meter, now):
                 raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
 
@@ -136,7 +136,7 @@ class Fleet:
             if meter is newcomer:
                 self._unproven.append(meter)
             elif (
-                not (meter.has_sent_data or _is_listed(self._rule(meter)))
+                not (meter.has_sent_data or _is_listed(self.rule_of(meter)))
                 and self.meters.get(meter.key) is meter
             ):
                 self.ledger.tell(
@@ -145,7 +145,7 @@ class Fleet:
                 return self.forget(meter.key, now)
         return False
 
-    def _rule(self, meter: Meter) -> Rule:
+    def rule_of(self, meter: Meter) -> Rule:
         return meter.rule or self.directory.rule(meter.key)
 
     def heard_instrument(self, address: str) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
-from mediator.model.directory import Rule
 from mediator.model.identity import Identity, Prefix, normal_address
 from mediator.status.history import History
 from mediator.system.clock import now
@@ -36,11 +35,8 @@ class MeterTable:
             "loss": lambda meter, _: _loss(meter) if meter.counter.has_moved else -1,
         }
 
-    def _rule(self, meter: Meter) -> Rule:
-        return meter.rule or self._fleet.directory.rule(meter.key)
-
     def _name(self, meter: Meter) -> str:
-        return self._rule(meter).name or meter.key
+        return self._fleet.rule_of(meter).name or meter.key
 
     def _state(self, meter: Meter, at: int) -> str:
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
@@ -51,7 +47,7 @@ class MeterTable:
         return "quiet" if self._is_quiet(meter, at) else "ok"
 
     def _is_quiet(self, meter: Meter, at: int) -> bool:
-        silence, quiet_after = at - meter.last_heard, self._rule(meter).quiet_after
+        silence, quiet_after = at - meter.last_heard, self._fleet.rule_of(meter).quiet_after
         if quiet_after:
             return silence > quiet_after * 1000
         if silence <= _QUIET_AT_LEAST:
@@ -116,7 +112,10 @@ class MeterTable:
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
         name, profile = self._fleet.directory.describe(meter.key)
-        counter, layouts = meter.counter, {**self._rule(meter).templates, **meter.templates.layouts}
+        counter, layouts = (
+            meter.counter,
+            {**self._fleet.rule_of(meter).templates, **meter.templates.layouts},
+        )
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,
@@ -164,7 +163,7 @@ class MeterTable:
         for index, key in enumerate(fleet.held.meters(), 1):
             meter = fleet.meters.get(key) or fleet.waiting.get(key)
             if meter and fleet.is_known(key) and self._state(meter, at) == "waiting":
-                has_left = not (meter.domain or self._rule(meter).name) and self._is_quiet(
+                has_left = not (meter.domain or self._fleet.rule_of(meter).name) and self._is_quiet(
                     meter, at
                 )
                 names += [] if has_left else [self._name(meter)]
