@@ -15,6 +15,7 @@ class Meter:
     __slots__ = (
         "alike",
         "counter",
+        "device_state",
         "domain",
         "domain_is_configured",
         "first_heard",
@@ -46,6 +47,7 @@ class Meter:
             self.last_heard,
             self.messages,
             counter,
+            self.device_state,
         ) = state
         self.counter = MessageCounter(counter)
         self.rule: Rule | None = None
@@ -76,12 +78,13 @@ class Meter:
             self.last_heard,
             self.messages,
             self.counter.state,
+            self.device_state,
         )
 
     @property
     def has_sent_data(self) -> bool:
         if "#" in self.key:  # a DTP/DIA source, which has no counter
-            return self.info is None or self.messages > 1
+            return (self.info is None and self.device_state is None) or self.messages > 1
         return self.counter.has_counted
 
     def all_templates(self) -> list[Templates]:

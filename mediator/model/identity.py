@@ -22,6 +22,11 @@ class Identity(NamedTuple):
             text = f"[{text}]:{self.port}" if ":" in text else f"{text}:{self.port}"
         return text if self.source is None else f"{text}#{self.source}"
 
+    @property
+    def is_instrument(self) -> bool:
+        """Whether it is a DTP/DIA source."""
+        return "/" in (self.source or "")
+
     @staticmethod
     def parse(key: str) -> "Identity":
         source = None

@@ -103,6 +103,8 @@ class MeterState(NamedTuple):
     messages: int
     counter: tuple[int, ...]
     """The value, flags, and lost, reordered, duplicated and rebooted counts."""
+    device_state: str | None = None
+    """What a DTP/DIA source last said of itself in a SPEC packet, in hex."""
 
 
 @dataclass(slots=True)

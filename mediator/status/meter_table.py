@@ -131,6 +131,7 @@ class MeterTable:
             "dialect": _dialect(meter),
             "profile": profile.name or None,
             "info": meter.info,
+            "deviceState": meter.device_state,
             "lastHeard": arrival_time(meter.last_heard),
             "silentSeconds": max(0, at - meter.last_heard) / 1000,
             "messages": meter.messages,

@@ -177,7 +177,7 @@ def meter_state(row: tuple[Any, ...]) -> MeterState:
         if not isinstance(key, str) or not 0 < domain < 2**32 or sum(heard + counter) < 0:
             raise ValueError("a column is out of range")
         own = key, domain, bool(is_configured), port, _templates(templates), others, info
-        return MeterState._make((*own, *heard, counter))
+        return MeterState._make((*own, *heard, counter, None))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 
