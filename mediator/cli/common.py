@@ -53,6 +53,8 @@ def summary(line: dict[str, Any], *, fields: bool = True) -> str:
     def show(value: Any) -> str:
         if isinstance(value, list):
             return "[" + ", ".join(map(show, value)) + "]"
+        if value is None:
+            return "-"
         return " ".join(map(str, value.values())) if isinstance(value, dict) else str(value)
 
     values = {**(line["fields"] if fields else {}), **line.get("readings", {})}

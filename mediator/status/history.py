@@ -48,7 +48,8 @@ class History:
             known = set(series)
             for start in range(0, len(points), step):
                 time = int.from_bytes(points[start : start + _TIME])
-                decoded = reader.values(bytes(points[start + _TIME : start + step]))
+                record = bytes(points[start + _TIME : start + step])
+                decoded, times = reader.values(record), reader.times.of_fields(record, time)
                 for at, column in enumerate(reader.columns[:32]):
                     name = (
                         f"{column.name}.{column.occurrence}" if column.occurrence else column.name
@@ -60,5 +61,5 @@ class History:
                     each = series.setdefault(name, {"name": name, "points": []})
                     each.update(value=value, unit=unit)
                     if isinstance(value, int | float):
-                        each["points"].append([time, value])
+                        each["points"].append([times[at] // 10**6, value])
         return list(series.values())

@@ -16,6 +16,9 @@ from mediator.wire.ipfix.values import arrival_time
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 
+JSON_STARTS = b'{"', b"[{"
+
+
 def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, Any], DataSet]]:
     time = arrival_time(entry.time)
     for first, data_set in entry.numbered():
@@ -35,12 +38,14 @@ def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, A
                 "fields": fields,
                 "readings": readings,
             }
+            if reader.times:
+                line |= reader.observed(record, entry.time)
             yield line, data_set
 
 
 class JsonEncoder(Encoder):
     suffixes = ("json", "jsonl", "ndjson")
-    file_starts = (b'{"', b"[{")
+    file_starts = JSON_STARTS
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         end = "" if self.standalone else "\n"

@@ -6,13 +6,13 @@ import cbor2
 from pydantic import StringConstraints
 
 from mediator.model import units
-from mediator.model.elements import NO_PROFILE
 from mediator.model.state import Entry
 from mediator.outputs.formats.base import Encoder, whole_messages
+from mediator.outputs.formats.jsonlines import JSON_STARTS
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
-from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
 from mediator.wire.ipfix.records import RecordReader, reader_for
+from mediator.wire.ipfix.times import SECOND
 
 
 class SenmlEncoder(Encoder):
@@ -24,7 +24,7 @@ class SenmlEncoder(Encoder):
 
     keys: Keys
     suffixes = ("senml",)
-    file_starts = (b'{"', b"[{")
+    file_starts = JSON_STARTS
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
@@ -50,20 +50,22 @@ class SenmlEncoder(Encoder):
             label = senml.escape_name(column.name) + f".{column.occurrence}" * bool(
                 column.occurrence
             )
-            octets, element = record[column.start : column.end], column.element
             if column.is_reading:
                 if reading := reader.reading(at, decoded):
                     pack.append({"n": label, **self._quantity(*reading)})
                     continue
                 label += ".raw"
             if column.is_opaque:
-                pack.append({"n": label, "vd": octets})
+                pack.append({"n": label, "vd": record[column.start : column.end]})
                 continue
             kind = "vb" if isinstance(value, bool) else "vs" if isinstance(value, str) else "v"
             pack.append({"n": label, kind: value})
-            is_time = element is NO_PROFILE.find(0, OBSERVATION_TIME_SECONDS.number)
-            if is_time and int.from_bytes(octets) >= senml.ABSOLUTE_TIME:
-                base["bt"] = int.from_bytes(octets)
+        if reader.times and any(reader.times.of_groups(record, time)):
+            times = reader.times.of_fields(record, time)
+            base["bt"] = _seconds(times[0])
+            for each, own in zip(pack, times, strict=True):
+                if own != times[0]:
+                    each["t"] = _seconds(own - times[0])
         if any(each.get("u") in units.SECONDARY for each in pack):
             base["bver"] = senml.SECONDARY_UNITS_VERSION
         return [base | pack[0], *pack[1:]]
@@ -75,6 +77,10 @@ class SenmlEncoder(Encoder):
                 value, unit = converted, primary
         is_registered = unit in units.PRIMARY or unit in units.SECONDARY
         return {"u": unit, "v": value} if is_registered else {"v": value}
+
+
+def _seconds(nanoseconds: int) -> float:
+    return nanoseconds / SECOND if nanoseconds % SECOND else nanoseconds // SECOND
 
 
 class SenmlCborEncoder(SenmlEncoder):

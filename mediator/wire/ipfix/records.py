@@ -9,6 +9,7 @@ from mediator.model import units
 from mediator.model.elements import Element, Profile
 from mediator.model.template import Field, Layout
 from mediator.wire.ipfix import values
+from mediator.wire.ipfix.times import Times
 from mediator.wire.ipfix.values import Decoder, Value
 
 
@@ -57,6 +58,8 @@ class RecordReader:
                 )
             )
             at += field.length
+        self.times = Times([field for field, _ in described])
+        self._repeated = [name for name, total in totals.items() if total > 1]
         self._index = {column.name: at for at, column in enumerate(self.columns)}
 
     def values(self, record: bytes) -> list[Value]:
@@ -82,7 +85,18 @@ class RecordReader:
             if column.is_reading and (reading := self.reading(at, decoded)):
                 value, unit = reading
                 _put(readings, column, {"value": value, "unit": unit} if unit else {"value": value})
+            elif column.occurrence:
+                _put(readings, column, None)  # so that the others keep their places
+        for name in self._repeated:
+            if not any(readings.get(name, ())):
+                readings.pop(name, None)
         return fields, readings
+
+    def observed(self, record: bytes, arrival: int) -> dict[str, Any]:
+        """The member `observed` of a JSON line, if the record has a time of its own."""
+        times = self.times.of_groups(record, arrival)
+        texts = [values.observed_time(each) if each else None for each in times]
+        return {"observed": texts if len(texts) > 1 else texts[0]} if any(texts) else {}
 
 
 def _put(target: dict[str, Any], column: Column, value: object) -> None:

@@ -65,14 +65,27 @@ def _milliseconds(octets: bytes) -> Value:
         return octets.hex()
 
 
-def _ntp(digits: int, ignored_bits: int) -> Decoder:
+def observed_time(nanoseconds: int) -> str:
+    """As `arrival_time`, with more digits if the time has them."""
+    seconds, fraction = divmod(nanoseconds, 10**9)
+    return f"{_date(seconds)}.{f'{fraction:09}'.removesuffix('000').removesuffix('000')}Z"
+
+
+def ntp_time(octets: bytes, digits: int) -> int:
+    """Unix microseconds or nanoseconds, for 6 or 9 digits (sections 6.1.9 and 6.1.10)."""
+    seconds, fraction = divmod(int.from_bytes(octets), 2**32)
+    if seconds < 2**31 and (seconds or fraction):  # the era that starts in 2036
+        seconds += 2**32
+    if digits == 6:
+        fraction = fraction >> 11 << 11
+    scale: int = 10**digits
+    return (seconds - _NTP_TO_UNIX) * scale + ((fraction * scale + 2**31) >> 32)
+
+
+def _ntp(digits: int) -> Decoder:
     def decode(octets: bytes) -> Value:
-        seconds, fraction = struct.unpack("!II", octets)
-        if seconds < 2**31 and (seconds or fraction):  # the era that starts in 2036
-            seconds += 2**32
-        fraction = fraction >> ignored_bits << ignored_bits
-        carry, part = divmod((fraction * 10**digits + 2**31) >> 32, 10**digits)
-        return f"{_date(seconds + carry - _NTP_TO_UNIX)}.{part:0{digits}}"
+        seconds, part = divmod(ntp_time(octets, digits), 10**digits)
+        return f"{_date(seconds)}.{part:0{digits}}"
 
     return decode
 
@@ -100,8 +113,8 @@ _DECODERS: dict[str, Decoder] = {
     "string": _string,
     "dateTimeSeconds": lambda octets: _date(int.from_bytes(octets)),
     "dateTimeMilliseconds": _milliseconds,
-    "dateTimeMicroseconds": _ntp(6, 11),
-    "dateTimeNanoseconds": _ntp(9, 0),
+    "dateTimeMicroseconds": _ntp(6),
+    "dateTimeNanoseconds": _ntp(9),
     "ipv4Address": socket.inet_ntoa,
     "ipv6Address": _ipv6,
 }

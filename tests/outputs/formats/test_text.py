@@ -121,7 +121,8 @@ def test_unknown_elements_are_hex_and_repeated_ones_are_arrays():
     core = iris().send(*in_dialect("tinyos", fields, struct.pack("!4H", 501, 255, 0, 501)))
     (line,) = lines(core)
     assert line["fields"] == {"temperature": [501, 0, 501], "32473/9": "00ff"}
-    assert line["readings"] == {"temperature": [{"value": 24.11, "unit": "Cel"}] * 2}
+    warm = {"value": 24.11, "unit": "Cel"}
+    assert line["readings"] == {"temperature": [warm, None, warm]}
     assert lines(core, "senml+json")[0][1:] == [
         {"n": "32473/9", "vd": "AP8"},
         {"n": "temperature.2.raw", "v": 0},

@@ -1,0 +1,93 @@
+"""When a record's values were measured, by its observationTime elements."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from mediator.model.groups import find_groups
+from mediator.model.template import Field
+from mediator.wire.ipfix.values import ntp_time
+
+SECOND = 10**9
+
+_MILLISECOND = 10**6
+_SECONDS, _MILLISECONDS, _MICROSECONDS, _NANOSECONDS = TIME_FIELDS = (
+    Field(0, 322, 4),
+    Field(0, 323, 8),
+    Field(0, 324, 8),
+    Field(0, 325, 8),
+)
+_EARLIEST = 2**28 * SECOND
+"""In 1978. What is earlier is an uptime, as in SenML."""
+_LATEST = 2**32 * SECOND
+_DAY = 86400 * SECOND
+
+
+class Times:
+    """Each group of a repeated field list has its own time. Other records are one group."""
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        clocks = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
+        groups = _groups(fields, clocks)
+        self.group_of = [
+            next((number for number, group in enumerate(groups) if at in group), None)
+            for at in range(len(fields))
+        ]
+        """For each field. None if no time is known to be its own."""
+        offsets = [0]
+        for field in fields:
+            offsets.append(offsets[-1] + field.length)
+        finest_first = sorted(clocks, key=lambda at: -fields[at].number)
+        self._clocks = [
+            [(fields[at], offsets[at], offsets[at + 1]) for at in finest_first if at in group]
+            for group in groups
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self._clocks)
+
+    def of_groups(self, record: bytes, arrival: int) -> list[int | None]:
+        """In Unix nanoseconds, or None for what is no plausible date. `arrival` is in milliseconds."""
+        arrived = arrival * _MILLISECOND
+        # A gateway whose own clock is not set cannot say that a time is ahead.
+        latest = arrived + _DAY if arrived >= _EARLIEST else _LATEST
+        found = []
+        for clocks in self._clocks:
+            times = (_read(field, record[start:end]) for field, start, end in clocks)
+            found.append(next((each for each in times if _EARLIEST <= each <= latest), None))
+        return found
+
+    def of_fields(self, record: bytes, arrival: int) -> list[int]:
+        """Each field's own time, or else the arrival time, in Unix nanoseconds."""
+        times, arrived = self.of_groups(record, arrival), arrival * _MILLISECOND
+        return [arrived if group is None else times[group] or arrived for group in self.group_of]
+
+
+def _groups(fields: Sequence[Field], clocks: list[int]) -> Sequence[Sequence[int]]:
+    if not clocks:
+        return []
+    kinds = [field[:2] for field in fields]
+    counts = Counter(kinds)
+    if len(clocks) == 1 or len(counts) == len(kinds):
+        return [range(len(fields))]
+    commonest = max((kinds[at] for at in clocks), key=counts.__getitem__)
+    anchors = [at for at in clocks if kinds[at] == commonest or counts[commonest] == 1]
+    if groups := find_groups(kinds, anchors):
+        return groups
+    # As in time, time, value, value: the nth time goes with the nth of what occurs as often.
+    members: list[list[int]] = [[at] for at in anchors]
+    seen = Counter[tuple[int, int]]()
+    for at, kind in enumerate(kinds):
+        if counts[kind] == len(anchors) and at not in anchors:
+            members[seen[kind]].append(at)
+            seen[kind] += 1
+    return members
+
+
+def _read(field: Field, octets: bytes) -> int:
+    if octets.count(0xFF) == len(octets):
+        return 0
+    if field == _SECONDS:
+        return int.from_bytes(octets) * SECOND
+    if field == _MILLISECONDS:
+        return int.from_bytes(octets) * _MILLISECOND
+    return ntp_time(octets, 6) * 1000 if field == _MICROSECONDS else ntp_time(octets, 9)
