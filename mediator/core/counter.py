@@ -2,6 +2,9 @@
 
 Data messages move the counter. Meters disagree on whether templates count, so a template's
 number is only noted, and excuses a gap that it turns out to fill.
+
+RFC 8272 can also be read as counting records. That shows when a message of several records moves
+the counter by just that many.
 """
 
 _WINDOW = 32  # how many messages late one may be
@@ -12,6 +15,7 @@ _NEAR = 16
 # These are stored, so they never change.
 _STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED = 1, 2, 4, 8
 _LAST_TEMPLATE_ALL_ONES, _AFTER_BOOT_TEMPLATE, _RESTARTED, _STALE = 16, 32, 64, 128
+_COUNTS_MESSAGES, _COUNTS_RECORDS = 256, 512
 
 
 class MessageCounter:
@@ -20,6 +24,7 @@ class MessageCounter:
         "_flags",
         "_missing",
         "_missing_from",
+        "_records",
         "duplicated",
         "lost",
         "rebooted",
@@ -30,8 +35,10 @@ class MessageCounter:
 
     def __init__(self, state: tuple[int, ...] = (0, 0, 0, 0, 0, 0)) -> None:
         self.value, self._flags, self.lost, self.reordered, self.duplicated, self.rebooted = state
-        self.steady = self._flags & (_ADVANCING | _AFTER_BOOT_TEMPLATE | _STALE) == _ADVANCING
-        """While true, `value += 1` is all that `count_data` would do for the next number."""
+        self.steady = False
+        """While true, `value += 1` is all that `count_data` would do for the next number, in a
+        message like the last."""
+        self._records = 0  # in the last message, or 0 if that is not known
         self._excused: tuple[tuple[int, int], ...] = ()  # templates' numbers, each with its modulus
         # Bit n says that message `_missing_from - n` was counted as lost.
         self._missing = self._missing_from = 0
@@ -79,11 +86,69 @@ class MessageCounter:
             self._excused = (*self._excused[-_WINDOW:], (sequence, modulus))
             self.steady = False
 
-    def count_data(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
-        """The unwrapped number. `silence` is the time since the data message before."""
-        if self.steady and (self.value + 1) % modulus == sequence:
+    @property
+    def knows_its_unit(self) -> bool:
+        return bool(self._flags & (_COUNTS_MESSAGES | _COUNTS_RECORDS))
+
+    @property
+    def counts_records(self) -> bool:
+        return bool(self._flags & _COUNTS_RECORDS)
+
+    def count_data(
+        self, sequence: int, modulus: int, records: int, silence: int, is_copy: bool
+    ) -> int:
+        """The unwrapped number. `records` is 0 while no template tells how many there are, and
+        `silence` is the time since the data message before."""
+        before, self._records = self._records, records
+        if self.steady and records == before and (self.value + 1) % modulus == sequence:
             self.value += 1
             return self.value
+        # A counter of records may stand before its message's records or after them.
+        ahead, steps = (sequence - self.value) % modulus, (before or records, records)
+        if self._flags & _STARTED and max(steps) > 1:
+            if ahead == 1 < min(steps):
+                self._flags = self._flags & ~_COUNTS_RECORDS | _COUNTS_MESSAGES
+            elif ahead > 1 and ahead in steps and not self._flags & _COUNTS_MESSAGES:
+                self._flags |= 0 if self._excuses(ahead, modulus) else _COUNTS_RECORDS
+        if self.counts_records and ahead:
+            return self._count_records(sequence, modulus, steps, silence)
+        number = self._count_message(sequence, modulus, silence, is_copy)
+        self.steady &= records <= 1 or bool(self._flags & _COUNTS_MESSAGES)
+        return number
+
+    def _excuses(self, ahead: int, modulus: int) -> bool:
+        """Whether templates fill the whole of this step."""
+        steps = {(number - self.value) % modulus for number, _ in self._excused}
+        return steps.issuperset(range(1, ahead))
+
+    def _count_records(
+        self, sequence: int, modulus: int, steps: tuple[int, int], silence: int
+    ) -> int:
+        """The counts are still of messages, which are taken to be as full as these two."""
+        flags, usual = self._flags, max(*steps, 1)
+        self._flags = flags & ~(_AFTER_BOOT_TEMPLATE | _STALE) | _MOVED | _ADVANCING
+        self._excused, self.steady = (), False
+        ahead = (sequence - self.value) % modulus
+        behind, is_at_start = modulus - ahead, sequence < _BOOT_VALUES or sequence == steps[1]
+        if ahead in steps or flags & _STALE:
+            self.value += ahead
+        elif is_at_start and (flags & _AFTER_BOOT_TEMPLATE or ahead % usual):
+            self.rebooted += 1
+            self.value, self._missing = sequence, 0
+        elif behind <= min(2 * usual, ahead) and silence <= _LATE_WITHIN:
+            self._records = steps[0]
+            was_lost, self._missing = bool(self._missing), self._missing >> 1
+            self.lost -= was_lost
+            self.reordered += was_lost
+            self.duplicated += not was_lost
+            return max(self.value - behind, 0)
+        else:
+            lost = max(1, round(ahead / usual) - 1)
+            self.lost += lost
+            self.value, self._missing = self.value + ahead, 2 ** min(lost, 2) - 1
+        return self.value
+
+    def _count_message(self, sequence: int, modulus: int, silence: int, is_copy: bool) -> int:
         excused, self._excused = self._excused, ()
         # A meter that has just booted sends its template first, with a number as low as its data's.
         booted = bool(self._flags & _AFTER_BOOT_TEMPLATE) and sequence <= _BOOT_VALUES

@@ -21,6 +21,7 @@ class Meter:
         "first_heard",
         "info",
         "key",
+        "last_bundle",
         "last_data",
         "last_data_time",
         "last_heard",
@@ -54,7 +55,8 @@ class Meter:
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
         """How many of its held messages followed from the one before."""
-        self.last_data = b""
+        self.last_data = self.last_bundle = b""
+        """A bundle is a datagram of several messages, and is repeated as a whole."""
         self.last_data_time = self.last_port = 0
         self.sender: Hashable = None
         self.shortcut: Shortcut | None = None
@@ -106,13 +108,16 @@ class Meter:
         )
 
     def count_data(
-        self, message: bytes, port: int, sequence: int, modulus: int, now: int
+        self, message: bytes, port: int, sequence: int, modulus: int, records: int, now: int
     ) -> int | None:
         """The unwrapped Sequence Number, or None if the radio repeated the message."""
-        is_copy = message == self.last_data and port == self.last_port
-        silence = abs(now - self.last_data_time)
-        if is_copy and silence <= DUPLICATE_WITHIN and self.counter.is_advancing:
-            self.counter.duplicated += 1
+        counter, silence = self.counter, abs(now - self.last_data_time)
+        is_copy = port == self.last_port and (
+            message == self.last_data
+            or (message in self.last_bundle and (sequence - counter.value) % modulus != 1)
+        )
+        if is_copy and silence <= DUPLICATE_WITHIN and counter.is_advancing:
+            counter.duplicated += 1
             return None
         self.last_data, self.last_port, self.last_data_time = message, port, now
-        return self.counter.count_data(sequence, modulus, silence, is_copy)
+        return counter.count_data(sequence, modulus, records, silence, is_copy)

@@ -3,15 +3,15 @@ import struct
 import pytest
 
 from tests.support.core import Core
-from tests.support.messages import COUNT, in_dialect, message, specifiers, tiny_set
+from tests.support.messages import COUNT, data, in_dialect, message, specifiers, template, tiny_set
 
 
 def run(events, dialect="tinyos", wide=False, after=1000):
     """A number is a data message; a string is a template message with that number."""
     core = Core()
     for index, event in enumerate(events):
-        announcement, data = in_dialect(dialect, COUNT, index.to_bytes(4))
-        octets = announcement if isinstance(event, str) else data
+        announcement, reading = in_dialect(dialect, COUNT, index.to_bytes(4))
+        octets = announcement if isinstance(event, str) else reading
         core.send(message(octets[0] >> 2, int(event), octets[3:], wide=wide), after=after)
     return core
 
@@ -83,3 +83,58 @@ def test_templates_with_the_short_header_among_wide_data_are_no_loss():
         for n in range(600)
     ]
     assert counts(Core().send(*messages)) == (0, 0, 0, 0)
+
+
+def filled(sequence, records):
+    return data(sequence, bytes(4 * records))
+
+
+def test_a_counter_that_counts_records_loses_nothing_and_is_unwrapped():
+    core = Core().send(template(), *(filled(20 * n, 20) for n in range(70)), after=1000)
+    assert counts(core) == (0, 0, 0, 0)
+    assert [each.counter for each in core.data_sets] == list(range(0, 1400, 20))
+
+
+@pytest.mark.parametrize("stands_after", [False, True])
+@pytest.mark.parametrize("template_at", [0, 40])
+def test_it_may_count_messages_of_any_size_even_before_its_template(stands_after, template_at):
+    sizes = [3, 7, 1, 1, 30, 2] * 10
+    numbers = [sum(sizes[: n + stands_after]) for n in range(len(sizes))]
+    messages = list(map(filled, numbers, sizes))
+    messages.insert(template_at, template(sequence=numbers[template_at]))
+    core = Core().send(*messages, after=1000)
+    assert counts(core) == (0, 0, 0, 0)
+    assert [each.counter for each in core.data_sets] == numbers
+
+
+@pytest.mark.parametrize(
+    ("numbers", "expected"),
+    [
+        ([0, 20, 40, 100, 120], (2, 0, 0, 0)),
+        ([0, 20, 60, 40, 80], (0, 1, 0, 0)),
+        ([0, 20, 40, 60, 40, 80], (0, 0, 1, 0)),
+        ([0, 20, 40, 60, 80, 0, 20], (0, 0, 0, 1)),
+        ([1, 2, 3, 23, 24], (19, 0, 0, 0)),
+    ],
+)
+def test_its_faults_are_counted_in_messages(numbers, expected):
+    core = Core().send(template(), *(filled(n, 20) for n in numbers), after=3000)
+    assert counts(core) == expected
+
+
+@pytest.mark.parametrize(
+    ("bundles", "expected"),
+    [
+        ([[1], [2], [3, 4], [3, 4], [5]], [1, 2, 3, 4, 5]),
+        ([[1, 2], [1, 2], [1, 2], [3, 4]], [1, 2, 3, 4]),
+        ([[1, 2, 3], [2, 3, 4], [3, 4, 5], [4]], [1, 2, 3, 4, 5]),
+    ],
+)
+def test_a_repeated_bundle_is_not_forwarded_again(bundles, expected):
+    core = Core().send(template(), *(b"".join(map(data, each)) for each in bundles))
+    assert core.numbers == expected
+
+
+def test_bundles_of_a_constant_value_that_wrap_the_counter_are_no_copies():
+    bundles = (b"".join(filled(n, 1) for n in range(at, at + 200)) for at in range(0, 1000, 200))
+    assert len(Core().send(template(), *bundles).records) == 1000

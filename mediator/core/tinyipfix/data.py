@@ -1,11 +1,14 @@
 """Matching a TinyIPFIX data message with its meter's templates, now or after it was held."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mediator.core.counter import MessageCounter
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.templates import knowledge_of, take_up
+from mediator.model.state import HeldMessage
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import Knowledge, as_data
@@ -21,6 +24,12 @@ class DataMessage(NamedTuple):
     rest: bytes | None
     """The message with only those Sets that must wait."""
     why: str = ""
+
+    @property
+    def records(self) -> int:
+        """How many, or 0 if some cannot be counted yet."""
+        counts = (len(records) // layout.record_length for _, layout, records in self.fitting)
+        return 0 if self.rest else sum(counts)
 
 
 def read_data(
@@ -91,11 +100,12 @@ def forward(
 
 def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) -> None:
     """Forward what the meter's templates can now read, each message with its own arrival time."""
-    for held in fleet.held.of(meter.key):
+    waiting = fleet.held.of(meter.key)
+    _recount(meter, waiting, of_listener)
+    for held in waiting:
         fleet.close_batch(now)
         try:
-            knowledge = knowledge_of(meter, held.port, of_listener)
-            data = read_data(meter, held.port, held.message, read_header(held.message), knowledge)
+            data = _read_held(meter, held, of_listener)
             forward(fleet, meter, held.port, data, held.counter, now)
         except RefusedError:
             return
@@ -108,6 +118,27 @@ def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) 
             fleet.ledger.forwarded += 1
         elif data.rest != held.message:
             fleet.held.shorten(held, data.rest)
+
+
+def _read_held(meter: Meter, held: HeldMessage, of_listener: str | None) -> DataMessage:
+    knowledge = knowledge_of(meter, held.port, of_listener)
+    return read_data(meter, held.port, held.message, read_header(held.message), knowledge)
+
+
+def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) -> None:
+    """Only a template can show that a counter counts records. Then its steps were no loss."""
+    if len(waiting) < 2 or meter.counter.knows_its_unit:
+        return
+    counter, numbers, last = MessageCounter(), [], waiting[0].time
+    for held in waiting:
+        records, header = 0, read_header(held.message)
+        with contextlib.suppress(MalformedError):
+            records = _read_held(meter, held, of_listener).records
+        silence, last = held.time - last, held.time
+        numbers.append(counter.count_data(header.sequence, header.modulus, records, silence, False))
+    if counter.counts_records:
+        meter.counter = counter
+        waiting[:] = (held._replace(counter=n) for held, n in zip(waiting, numbers, strict=True))
 
 
 def release_pre_shared(fleet: Fleet, now: int) -> None:

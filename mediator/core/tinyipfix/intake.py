@@ -26,6 +26,7 @@ from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, sp
 from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
 
 _LIKENESSES = 4096
+_LARGEST_BUNDLE = 2048
 
 
 class TinyIpfixIntake(Intake):
@@ -81,6 +82,7 @@ class TinyIpfixIntake(Intake):
             shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
             if shortcut and self._take(shortcut, meter, port, datagram, now):
                 self._give(shortcut, meter, sender)
+                meter.last_bundle = b""
                 return
             for message in split_datagram(datagram):
                 ledger.received += 1
@@ -94,6 +96,7 @@ class TinyIpfixIntake(Intake):
                         self._by_likeness.clear()
                     self._by_likeness[_likeness(meter, port, datagram)] = shortcut
                     self._give(shortcut, meter, sender)
+            meter.last_bundle = b"" if message == datagram else datagram[-_LARGEST_BUNDLE:]
         except (MalformedError, RefusedError) as error:
             self.reject(address, error.reason, error, now)
 
@@ -109,7 +112,8 @@ class TinyIpfixIntake(Intake):
         meter.messages += 1
         if not meter.counter.has_counted:
             fleet.note_first_data(meter)
-        number = meter.count_data(datagram, port, sequence, mask + 1, now)
+        count = len(records) // layout.record_length
+        number = meter.count_data(datagram, port, sequence, mask + 1, count, now)
         if number is None:
             fleet.ledger.duplicate += 1
         else:
@@ -162,7 +166,7 @@ class TinyIpfixIntake(Intake):
         ledger = self.fleet.ledger
         if not meter.counter.has_counted:
             self.fleet.note_first_data(meter)
-        number = meter.count_data(message, port, header.sequence, header.modulus, now)
+        number = meter.count_data(message, port, header.sequence, header.modulus, data.records, now)
         if number is None:
             ledger.duplicate += 1
             return
