@@ -18,6 +18,7 @@ class Meter:
         "device_state",
         "domain",
         "domain_is_configured",
+        "doubted_at",
         "first_heard",
         "info",
         "key",
@@ -55,6 +56,8 @@ class Meter:
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
         """How many of its held messages followed from the one before."""
+        self.doubted_at = -1
+        """Which of its messages last spoke against a guess at its dialect."""
         self.last_data = self.last_bundle = b""
         """A bundle is a datagram of several messages, and is repeated as a whole."""
         self.last_data_time = self.last_port = 0

@@ -19,9 +19,9 @@ from mediator.core.tinyipfix.data import (
     read_data,
     release_held,
 )
-from mediator.core.tinyipfix.templates import knowledge_of, learn_templates
+from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
 from mediator.wire.errors import MalformedError
-from mediator.wire.tinyipfix.detection import as_templates
+from mediator.wire.tinyipfix.detection import against_guess, as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
 from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
 
@@ -73,7 +73,6 @@ class TinyIpfixIntake(Intake):
 
     def _read_datagram(self, sender: Hashable, datagram: bytes, now: int) -> None:
         address, port = self.resolve(sender)
-        ledger = self.fleet.ledger
         try:
             self.check_allowed(address)
             meter = self.find(address, port, now)
@@ -84,6 +83,15 @@ class TinyIpfixIntake(Intake):
                 self._give(shortcut, meter, sender)
                 meter.last_bundle = b""
                 return
+            self._read_in_full(meter, sender, port, datagram, now)
+        except (MalformedError, RefusedError) as error:
+            self.reject(address, error.reason, error, now)
+
+    def _read_in_full(
+        self, meter: Meter, sender: Hashable, port: int, datagram: bytes, now: int
+    ) -> None:
+        ledger, message = self.fleet.ledger, datagram
+        try:
             for message in split_datagram(datagram):
                 ledger.received += 1
                 try:
@@ -96,9 +104,8 @@ class TinyIpfixIntake(Intake):
                         self._by_likeness.clear()
                     self._by_likeness[_likeness(meter, port, datagram)] = shortcut
                     self._give(shortcut, meter, sender)
+        finally:
             meter.last_bundle = b"" if message == datagram else datagram[-_LARGEST_BUNDLE:]
-        except (MalformedError, RefusedError) as error:
-            self.reject(address, error.reason, error, now)
 
     def _take(self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int) -> bool:
         """For a datagram with the shortcut's length and lead. False if its framing differs."""
@@ -138,10 +145,18 @@ class TinyIpfixIntake(Intake):
         meter.messages += 1
         found = as_templates(message, header, knowledge)
         if found is None:
+            other = against_guess(message, header, knowledge) if knowledge.is_guess else None
+            if revise_guess(fleet, meter, port, other, now):
+                release_held(fleet, meter, dialect, now)
+                knowledge = knowledge_of(meter, port, dialect)
             data = read_data(meter, port, message, header, knowledge)
             if admit_by_data(fleet, meter, port, data, now):
                 release_held(fleet, meter, dialect, now)
             self._pass_on(meter, port, message, header, data, now)
+            # Bare data has no framing by which a shortcut would notice that a guess was wrong.
+            is_unsure = not (knowledge.fixed or meter.templates.layouts)
+            if is_unsure and data.dialect and not data.dialect.data_set_header:
+                return None
             return _shortcut_after(message, header, data)
         if learn_templates(fleet, meter, port, header, found, now):
             release_held(fleet, meter, dialect, now)

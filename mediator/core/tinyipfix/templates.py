@@ -13,17 +13,21 @@ from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import Header
 from mediator.wire.tinyipfix.sets import TemplateMessage
 
+_YOUNG = 4
+
 
 def knowledge_of(meter: Meter, port: int, of_listener: str | None) -> Knowledge:
     rule, templates = meter.rule or NO_RULE, meter.templates_of(port)
     # Bare data follows template 256, unless the meter has only other IDs.
     ids = templates.layouts or rule.templates
+    fixed = DIALECTS.get(rule.dialect or of_listener or "")
     return Knowledge(
-        DIALECTS.get(rule.dialect or of_listener or ""),
+        fixed,
         DIALECTS.get(templates.dialect or ""),
         partial(meter.layout, port),
         bool(rule.templates),
         FIRST_TEMPLATE_ID if not ids or FIRST_TEMPLATE_ID in ids else list(ids)[-1],
+        bool(templates.dialect and not templates.layouts and not fixed),
     )
 
 
@@ -59,6 +63,23 @@ def take_up(fleet: Fleet, meter: Meter, port: int, new: Templates) -> None:
     remember(meter, port, new, fleet.limits.ports_per_meter)
     fleet.budget.add(meter)
     fleet.mark(meter)
+
+
+def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None, now: int) -> bool:
+    """`other` is what a message speaks for. True if that is now taken for the meter's dialect.
+
+    Bare records look like Sets now and then, and a damaged Set like bare records, so it takes two
+    such messages in a row. A young guess at bare data rests on too little to ask for that.
+    """
+    if other is None:
+        return False
+    is_second, meter.doubted_at = meter.doubted_at == meter.messages - 1, meter.messages
+    if not (is_second or (other.data_set_header and meter.messages <= _YOUNG)):
+        return False
+    event = "the meter's data is in another dialect than it seemed; set dialect to be sure"
+    fleet.ledger.tell("warning", event, meter.key, now, dialect=other.name)
+    take_up(fleet, meter, port, Templates.of(other.name, {}))
+    return True
 
 
 def learn_templates(

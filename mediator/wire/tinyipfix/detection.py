@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from mediator.model.template import FIRST_TEMPLATE_ID
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.dialects import (
     ARDUINO,
@@ -24,6 +24,7 @@ from mediator.wire.tinyipfix.dialects import (
 )
 from mediator.wire.tinyipfix.header import (
     FIRST_DATA_SET,
+    OPTIONS_TEMPLATE_SET,
     TEMPLATE_SET,
     Header,
     is_zero,
@@ -35,6 +36,7 @@ from mediator.wire.tinyipfix.sets import (
     read_data_sets,
     read_sets,
     read_templates,
+    whole_records,
 )
 
 
@@ -44,10 +46,12 @@ class Knowledge(NamedTuple):
     fixed: Dialect | None = None
     spoken: Dialect | None = None
     """The dialect of its templates so far."""
-    has_template: Callable[[int], object] = lambda _: False
+    has_template: Callable[[int], Layout | None] = lambda _: None
     has_pre_shared: bool = False
     implied: int = FIRST_TEMPLATE_ID
     """The template that its bare data follows."""
+    is_guess: bool = False
+    """`spoken` is only what its data has looked like, for it has announced nothing."""
 
 
 def as_templates(message: bytes, header: Header, knowledge: Knowledge) -> TemplateMessage | None:
@@ -153,18 +157,31 @@ def as_data(
 
 def _by_pre_shared(message: bytes, header: Header, knowledge: Knowledge) -> Dialect | None:
     """Rule 9, for a sender that has sent no template. Set Headers win if they name a pre-shared one.
-    If they name no template at all, the data is bare."""
+    If they name no Set that a meter might send, the data is bare."""
     if not knowledge.has_pre_shared:
         return None
     if _reads_as(RFC8272, message, header):
         sets = read_sets(message, header)
         if any(knowledge.has_template(each.id) for each in sets):
             return _by_lookup(header)
-        if any(each.id >= FIRST_TEMPLATE_ID for each in sets):
+        if any(each.id >= FIRST_TEMPLATE_ID or each.id == OPTIONS_TEMPLATE_SET for each in sets):
             return None
     if _starts_with_known_set(message, header, knowledge):
         return None
     return TINYOS if _reads_as(TINYOS, message, header) else None
+
+
+def against_guess(message: bytes, header: Header, knowledge: Knowledge) -> Dialect | None:
+    """12. A guess is open to doubt. This is the dialect that a data message speaks for instead: it
+    is the one that a new sender would get, and under it the message is all whole records."""
+    other = _by_pre_shared(message, header, knowledge) if len(message) > header.size else None
+    if other is None or (other is TINYOS) == (knowledge.spoken is TINYOS):
+        return None
+    for each in read_data_sets(message, header, other, knowledge.implied):
+        layout = knowledge.has_template(each.id)
+        if not (layout and whole_records(message, each, layout)):
+            return None
+    return other
 
 
 def _by_lookup(header: Header) -> Dialect:

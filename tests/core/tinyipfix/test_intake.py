@@ -241,3 +241,37 @@ def test_early_tinyos_readings_after_a_reflash_are_held_whatever_their_value(rec
         template(PAIR), message(2, 1, hexadecimal(record)), bare_template(256, COUNT)
     )
     assert core.records == [hexadecimal(record)]
+
+
+SHORT = [Rule(Prefix.parse("10.0.0.1"), templates={256: Layout.of([Field(32473, 1, 2)])})]
+
+
+def bare(sequence, *values):
+    return message(2, sequence, b"".join(value.to_bytes(2) for value in values))
+
+
+def test_an_options_set_does_not_pass_for_bare_records():
+    core = Core(SHORT).send(hexadecimal("0807000304aabb"), hexadecimal("08070180041234"))
+    assert (core.numbers, core.meter().templates.dialect) == ([4660], "rfc8272")
+
+
+def test_a_young_guess_at_bare_data_yields_to_the_first_set():
+    core = Core(SHORT).send(bare(0, 1, 2), data(1, b"\0\3"), data(2, b"\0\4"))
+    assert (core.numbers, core.meter().templates.dialect) == ([1, 2, 3, 4], "rfc8272")
+
+
+def test_an_old_guess_outlasts_a_coincidence_and_yields_to_two_sets_in_a_row():
+    core = Core(SHORT).send(*(bare(n, 1, 1) for n in range(9)), bare(9, 0x8004, 2), bare(10, 3, 3))
+    assert core.numbers[18:] == [0x8004, 2, 3, 3]
+    core.send(*(data(n, n.to_bytes(2)) for n in (11, 12, 13)))
+    assert (core.numbers[-3:], core.meter().templates.dialect) == ([11, 12, 13], "rfc8272")
+
+
+def test_a_guess_at_set_headers_yields_to_bare_data_and_none_of_that_is_lost():
+    core = Core(SHORT).send(bare(0, 0x8004, 1), bare(1, 2, 300), bare(2, 4, 500), bare(3, 6, 700))
+    assert core.numbers == [1, 2, 300, 4, 500, 6, 700]
+
+
+def test_one_damaged_message_does_not_overturn_a_guess_at_set_headers():
+    core = Core(SHORT).send(data(0, b"\0\1"), bare(1, 2, 300), data(2, b"\0\2"))
+    assert core.numbers == [1, 2]
