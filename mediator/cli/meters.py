@@ -11,12 +11,14 @@ from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
+from mediator.notation.text import printable
 from mediator.status.meter_table import MeterTable
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.database import Work
 from mediator.store.disk import FAULTS, Disk
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
+_NAMED = 5
 
 
 def run(options: argparse.Namespace) -> int:
@@ -52,7 +54,20 @@ def run(options: argparse.Namespace) -> int:
             *_RADIO,
         )
         print_table([each.upper() for each in headings], map(_cells, rows))
+        _print_remarks(rows)
     return 0
+
+
+def _print_remarks(rows: list[dict[str, Any]]) -> None:
+    """Each once, with the meters that it is about. The daemon may be older than this command."""
+    about: dict[str, list[str]] = {}
+    for row in rows:
+        state = [f"device state {row['deviceState']}"] if row.get("deviceState") else []
+        for remark in (*row.get("hints", ()), *state):
+            about.setdefault(remark, []).append(row["meter"])
+    for at, (remark, names) in enumerate(about.items()):
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        print("\n" * (at == 0) + printable(f"{', '.join(names[:_NAMED])}{more}: {remark}"))
 
 
 def _cells(row: dict[str, Any]) -> list[object]:

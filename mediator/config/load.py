@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from mediator.config import conflicts
+from mediator.config import conflicts, splitting
 from mediator.config.document import Document
 from mediator.config.mistakes import ConfigError, Location, Mistake
 from mediator.config.profiles import ProfileSettings, built_in_profiles, read_profile
@@ -74,6 +74,7 @@ def _load(path: Path) -> Config:
     profiles = _profiles(document, settings)
     meters = _valid(document, "meters", MeterSettings, settings)
     rules = list(_rules(document, meters, profiles))
+    splitting.check(document, dict(zip(meters, rules, strict=True)))
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
     unset = _unset_variable(document.data.get("state_dir", ""))
@@ -81,11 +82,11 @@ def _load(path: Path) -> Config:
         document.add(("state_dir",), f"{unset} is not set, so the daemon will not start")
     else:
         unset = None
-    for location, text in (*_warnings(settings), *_rival_profiles(settings, rules)):
+    warnings = *_warnings(settings), *_rival_profiles(settings, rules), *splitting.warnings(rules)
+    for location, text in warnings:
         document.add(location, text)
-    return Config(
-        path, settings, Directory(rules, settings.dtpdia.enterprise), document.mistakes, unset
-    )
+    directory = Directory(rules, settings.dtpdia.enterprise, built_in_profiles().values())
+    return Config(path, settings, directory, document.mistakes, unset)
 
 
 def _unset_variable(path: str) -> str | None:
@@ -139,8 +140,7 @@ def _profiles(document: Document, settings: FileSettings | None) -> dict[str, Pr
         except ConfigError as error:
             own[path.stem] = None
             document.mistakes += error.mistakes
-    uses_one = any("profile" in item for _, item in conflicts.items(document, "meters"))
-    return {**(built_in_profiles() if uses_one else {}), **own}
+    return {**built_in_profiles(), **own}
 
 
 def _rules(
@@ -162,6 +162,7 @@ def _rules(
             None if meter.dialect == "auto" else meter.dialect,
             profiles.get(meter.profile or "") or NO_PROFILE,
             quiet_after=meter.quiet_after,
+            split_by=meter.split_by,
         )
     # IESpecs may name the elements of a profile that comes from a wider rule.
     for (at, own), rule in zip(bare.items(), inherit(list(bare.values())), strict=True):
@@ -221,7 +222,7 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
     for at, meter in enumerate(settings.meters):
         if meter.port and not by_port:
             yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
-        if meter.source and not has_dtpdia:
+        if "/" in (meter.source or "") and not has_dtpdia:
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"
 
 

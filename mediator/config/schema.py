@@ -1,11 +1,13 @@
 """The keys of the configuration file. Those of a transport are declared beside it."""
 
+import contextlib
 import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from urllib.parse import unquote_to_bytes
 
 from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
@@ -15,10 +17,11 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.model.identity import Prefix
+from mediator.model.identity import Prefix, mote_id, normal_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
+from mediator.notation.iespec import parse_element
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
@@ -73,6 +76,22 @@ def parse_match(text: str) -> Prefix | str:
     if re.match(r"/|serial:", text, re.IGNORECASE):
         return text if text.startswith("/") else Endpoint.parse(text).path
     return Prefix.parse(text)
+
+
+def parse_source(text: str) -> str:
+    """As it stands in a meter's key."""
+    if "/" in text:
+        return dtpdia.source_text(dtpdia.parse_source(text))
+    text = text.strip()
+    if not text:
+        raise ValueError("this must be a mote's ID, such as 11, or a DTP/DIA source, such as 1/2/3")
+    if re.fullmatch(r"0[xX][0-9a-fA-F]+", text):
+        return str(int(text, 16))
+    if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", text):
+        return text.lower()
+    with contextlib.suppress(ValueError):
+        return mote_id(normal_address(text))
+    return mote_id(unquote_to_bytes(text))
 
 
 def _template_id(number: int) -> int:
@@ -155,10 +174,8 @@ class MeterSettings(Settings):
     """An address, a prefix, or a serial device. The most specific match wins."""
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """With `identify_by: address_and_port`."""
-    source: (
-        Annotated[str, from_text(lambda text: dtpdia.source_text(dtpdia.parse_source(text)))] | None
-    ) = None
-    """A DTP/DIA Data Source Identifier, such as 1/2/3."""
+    source: Annotated[str, from_text(parse_source, str | int)] | None = None
+    """The ID of a mote, with `split_by`; or a DTP/DIA Data Source Identifier, such as 1/2/3."""
     name: (
         Annotated[str, StringConstraints(min_length=1, max_length=200), AfterValidator(_printable)]
         | None
@@ -173,6 +190,8 @@ class MeterSettings(Settings):
     """Pre-shared, as IESpecs (RFC 7013) by IPFIX Template ID."""
     quiet_after: Interval | None = None
     """Default: three times the meter's own mean interval."""
+    split_by: Annotated[str, from_text(parse_element, str | int)] | None = None
+    """The element that says which mote a record or a group of fields is from: a name, or PEN/ID."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -182,8 +201,13 @@ class MeterSettings(Settings):
             text = "a domain belongs to one meter, so match must be an address, not a prefix"
             mistakes.append(("observation_domain", text))
         if self.source:
-            unused = sorted(self.model_fields_set & {"dialect", "profile", "templates"})
-            mistakes += [(key, "this does not apply to a DTP/DIA source") for key in unused]
+            unused, text = (
+                {"dialect", "templates", "split_by"},
+                "this belongs to the mote's sender: give it in an item without source",
+            )
+            if "/" in self.source:
+                unused, text = {*unused, "profile"}, "this does not apply to a DTP/DIA source"
+            mistakes += [(key, text) for key in sorted(self.model_fields_set & unused)]
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self

@@ -15,7 +15,7 @@ _NEAR = 16
 # These are stored, so they never change.
 _STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED = 1, 2, 4, 8
 _LAST_TEMPLATE_ALL_ONES, _AFTER_BOOT_TEMPLATE, _RESTARTED, _STALE = 16, 32, 64, 128
-_COUNTS_MESSAGES, _COUNTS_RECORDS = 256, 512
+_COUNTS_MESSAGES, _COUNTS_RECORDS, _MIXED = 256, 512, 1024
 
 
 class MessageCounter:
@@ -49,8 +49,21 @@ class MessageCounter:
 
     @property
     def has_moved(self) -> bool:
-        """If not, the counts say nothing."""
         return bool(self._flags & _MOVED)
+
+    @property
+    def is_mixed(self) -> bool:
+        """The numbers are not one meter's alone; see `crowd`."""
+        return bool(self._flags & _MIXED)
+
+    @is_mixed.setter
+    def is_mixed(self, value: bool) -> None:
+        self._flags = self._flags & ~_MIXED | _MIXED * value
+
+    @property
+    def is_telling(self) -> bool:
+        """If not, the counts say nothing."""
+        return self._flags & (_MOVED | _MIXED) == _MOVED
 
     @property
     def has_counted(self) -> bool:
@@ -68,7 +81,7 @@ class MessageCounter:
     def restart(self) -> None:
         """The meter has new firmware, which may count otherwise."""
         self.rebooted += self.has_moved
-        self._flags = self._flags & _MOVED | (_RESTARTED if self.has_counted else 0)
+        self._flags = self._flags & (_MOVED | _MIXED) | (_RESTARTED if self.has_counted else 0)
         self._missing = 0
         self.steady = False
 

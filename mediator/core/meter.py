@@ -3,7 +3,9 @@
 from collections.abc import Hashable
 
 from mediator.core.counter import MessageCounter
+from mediator.core.crowd import Crowd
 from mediator.model.directory import Rule
+from mediator.model.identity import Identity
 from mediator.model.state import MeterState
 from mediator.model.template import NO_TEMPLATES, Layout, Templates
 from mediator.wire.tinyipfix.shortcut import Shortcut
@@ -13,13 +15,16 @@ DUPLICATE_WITHIN = 2000
 
 class Meter:
     __slots__ = (
+        "advised",
         "alike",
         "counter",
+        "crowd",
         "device_state",
         "domain",
         "domain_is_configured",
         "doubted_at",
         "first_heard",
+        "ids",
         "info",
         "key",
         "last_bundle",
@@ -56,6 +61,11 @@ class Meter:
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
         """How many of its held messages followed from the one before."""
+        self.advised: tuple[str, ...] = ()
+        """The hints that the log has given for it."""
+        self.ids: tuple[bytes, ...] = ()
+        """The node IDs in its last message that had any."""
+        self.crowd: Crowd | None = None
         self.doubted_at = -1
         """Which of its messages last spoke against a guess at its dialect."""
         self.last_data = self.last_bundle = b""
@@ -88,7 +98,7 @@ class Meter:
 
     @property
     def has_sent_data(self) -> bool:
-        if "#" in self.key:  # a DTP/DIA source, which has no counter
+        if "#" in self.key and Identity.parse(self.key).source:  # which may have no counter
             return (self.info is None and self.device_state is None) or self.messages > 1
         return self.counter.has_counted
 
@@ -121,6 +131,8 @@ class Meter:
         )
         if is_copy and silence <= DUPLICATE_WITHIN and counter.is_advancing:
             counter.duplicated += 1
+            if self.crowd and self.crowd.latest:
+                self.crowd.latest.duplicated += 1
             return None
         self.last_data, self.last_port, self.last_data_time = message, port, now
         return counter.count_data(sequence, modulus, records, silence, is_copy)

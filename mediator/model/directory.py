@@ -1,6 +1,6 @@
 """What the operator has said about meters, and which of it applies to a given one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -24,6 +24,12 @@ class Rule:
     profile: Profile = NO_PROFILE
     templates: Mapping[int, Layout] = field(default_factory=dict)
     quiet_after: float | None = None
+    split_by: str | None = None
+    """The name of an element, or its `PEN/ID` in decimal."""
+
+    @property
+    def is_for_mote(self) -> bool:
+        return self.source is not None and "/" not in self.source
 
 
 NO_RULE = Rule()
@@ -36,8 +42,13 @@ class Description(NamedTuple):
 
 class Directory:
     def __init__(
-        self, rules: Sequence[Rule] = (), instrument_enterprise: int = DEFAULT_ENTERPRISE
+        self,
+        rules: Sequence[Rule] = (),
+        instrument_enterprise: int = DEFAULT_ENTERPRISE,
+        built_in: Iterable[Profile] = (),
     ) -> None:
+        self.built_in = tuple(built_in)
+        """To suggest for a meter that has no profile."""
         self.instrument_enterprise = instrument_enterprise
         self.default_profile = NO_PROFILE
         self._count = len(rules)
@@ -57,24 +68,41 @@ class Directory:
         """The most specific rule for a meter."""
         if not self._rules:
             return NO_RULE
-        address, port, source = Identity.parse(key)
+        address, port, source = identity = Identity.parse(key)
+        if source and not identity.is_instrument:
+            # A mote is like its sender, but for what must be each meter's own.
+            own = self._find(address, (port, source), (None, source))
+            sender = self._find(address, (port, None), (None, None))
+            profile = sender.profile if own.profile is NO_PROFILE else own.profile
+            return replace(own, profile=profile, quiet_after=own.quiet_after or sender.quiet_after)
+        return self._find(address, (port, source), (None, source), (port, None), (None, None))
+
+    def _find(self, address: str, *details: tuple[int | None, str | None]) -> Rule:
         for rules in self._covering(address):
-            for detail in ((port, source), (None, source), (port, None), (None, None)):
+            for detail in details:
                 if detail in rules:
                     return rules[detail]
         return NO_RULE
 
-    def describe(self, key: str) -> Description:
-        rule = self.rule(key)
-        profile = self.default_profile if rule.profile is NO_PROFILE else rule.profile
-        if "#" in key and Identity.parse(key).source:
-            profile = instrument_profile(self.instrument_enterprise)
-        return Description(rule.name or key, profile)
+    def describe(self, key: str, rule: Rule | None = None) -> Description:
+        """`rule` spares looking it up."""
+        rule = rule or self.rule(key)
+        name, profile = rule.name, self.profile_of(rule)
+        if "#" in key:
+            identity = Identity.parse(key)
+            if identity.is_instrument:
+                profile = instrument_profile(self.instrument_enterprise)
+            elif not name and identity.sender and (senders := self.rule(identity.sender).name):
+                name = f"{senders}#{identity.source}"
+        return Description(name or key, profile)
+
+    def profile_of(self, rule: Rule) -> Profile:
+        return self.default_profile if rule.profile is NO_PROFILE else rule.profile
 
     def sources(self, address: str) -> list[str]:
         """The Data Source Identifiers that are configured for a sender."""
-        found = (source for rules in self._covering(address) for _, source in rules if source)
-        return list(dict.fromkeys(found))
+        covering = (rule for rules in self._covering(address) for rule in rules.values())
+        return list(dict.fromkeys(r.source for r in covering if r.source and not r.is_for_mote))
 
     def _covering(self, address: str) -> Iterator[dict[tuple[int | None, str | None], Rule]]:
         if address in self._rules:
@@ -89,16 +117,17 @@ class Directory:
 def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
     """Fill what a rule leaves unsaid from the rules around it.
 
-    Without this, naming one meter would take away the profile and templates of its prefix.
+    Without this, naming one meter would take away the profile and templates of its prefix. A mote
+    inherits from its sender instead, once that is known.
     """
     general = [r for r in rules if r.port is None and r.source is None]
     wide = [r for r in general if isinstance(r.match, Prefix) and not r.match.is_address]
     wide.sort(key=lambda rule: -rule.match.bits if isinstance(rule.match, Prefix) else 0)
     same = {rule.match: rule for rule in general}
     for rule in rules:
-        around = [same.get(rule.match), *(r for r in wide if _contains(r.match, rule.match))]
+        around = [same.get(rule.match), *(r for r in wide if contains(r.match, rule.match))]
         merged = rule
-        for outer in around:
+        for outer in () if rule.is_for_mote else around:
             if outer is not None and outer is not rule:
                 merged = replace(
                     merged,
@@ -106,12 +135,13 @@ def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
                     profile=outer.profile if merged.profile is NO_PROFILE else merged.profile,
                     templates={**outer.templates, **merged.templates},
                     quiet_after=merged.quiet_after or outer.quiet_after,
+                    split_by=merged.split_by or outer.split_by,
                 )
         yield merged
 
 
-def _contains(outer: Prefix | str, inner: Prefix | str) -> bool:
-    return (
+def contains(outer: Prefix | str, inner: Prefix | str) -> bool:
+    return outer == inner or (
         isinstance(outer, Prefix)
         and isinstance(inner, Prefix)
         and outer.octets == inner.octets

@@ -121,6 +121,19 @@ class Profile:
         candidates = (*self.elements.values(), *iana_elements().values())
         return next((element for element in candidates if element.name == name), None)
 
+    def number_of(self, text: str) -> tuple[int, int] | None:
+        """The enterprise and number that a name or a `PEN/ID` stands for."""
+        enterprise, slash, number = text.partition("/")
+        if slash:
+            return int(enterprise), int(number)
+        element = self.named(text)
+        return (element.enterprise, element.number) if element else None
+
+    def misfit(self, field: Field) -> Element | None:
+        """Its element for a field, if the field has a length that the type cannot have."""
+        element = self.elements.get((field.enterprise, field.number))
+        return element if element and not allows_length(element.type, field.length) else None
+
 
 NO_PROFILE = Profile("", {})
 

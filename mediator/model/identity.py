@@ -4,9 +4,11 @@ import ipaddress
 import re
 import socket
 from typing import NamedTuple
+from urllib.parse import quote
 
 _WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
-_WITH_SOURCE = re.compile(r"(.+)#(\d+/\d+/\d+)")
+# udev's names for serial devices may hold a `#` too. They end in their interface.
+_WITH_SOURCE = re.compile(r"(?!/.*-if\d\d(?:-port\d+)?$)(.+)#(\d+/\d+/\d+|[\w.:%~-]+)", re.ASCII)
 
 
 class Identity(NamedTuple):
@@ -14,7 +16,7 @@ class Identity(NamedTuple):
     """An IP address, with `%interface` if link-local, or the path of a serial device."""
     port: int | None = None
     source: str | None = None
-    """A DTP/DIA Data Source Identifier, such as `1/2/3`."""
+    """A DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind this sender."""
 
     def __str__(self) -> str:
         text = self.address
@@ -27,6 +29,12 @@ class Identity(NamedTuple):
         """Whether it is a DTP/DIA source."""
         return "/" in (self.source or "")
 
+    @property
+    def sender(self) -> str | None:
+        """For a mote, the key of the meter that sends its records."""
+        is_mote = self.source and not self.is_instrument
+        return str(Identity(self.address, self.port)) if is_mote else None
+
     @staticmethod
     def parse(key: str) -> "Identity":
         source = None
@@ -35,6 +43,11 @@ class Identity(NamedTuple):
         if ":" in key and (match := _WITH_PORT.fullmatch(key)):
             return Identity(match[1] or match[3], int(match[2] or match[4]), source)
         return Identity(key, None, source)
+
+
+def mote_id(value: str | bytes) -> str:
+    """An ID as it stands in a key. What a meter has sent cannot pass for anything else there."""
+    return quote(value, safe=":")
 
 
 def packed_address(address: str) -> bytes:

@@ -57,6 +57,21 @@ def parse(text: str, profile: Profile) -> tuple[Field, Element | None]:
     return Field(enterprise, number, length), element
 
 
+def parse_element(text: str) -> str:
+    """A name, or `PEN/ID` in decimal. An ID alone is one of IANA's."""
+    text = text.strip()
+    if match := re.fullmatch(rf"(?:({_NUMBER})\s*/\s*)?({_NUMBER})", text):
+        enterprise, number = parse_integer(match[1] or "0"), parse_integer(match[2])
+        if enterprise >= 2**32 or number >= 2**15:
+            raise ValueError(f"{text!r}: the largest numbers are 4294967295/32767")
+        return f"{enterprise}/{number}"
+    if not re.fullmatch(r"[^\W\d][\w.-]*", text):
+        raise ValueError(
+            f"{text!r} is not an element's name or its PEN/ID, such as nodeId or 32473/1"
+        )
+    return text
+
+
 def _hint(word: str, choices: list[str]) -> str:
     close = difflib.get_close_matches(word, choices, 1)
     return f" (did you mean {close[0]}?)" if close else ""

@@ -62,15 +62,15 @@ def _path(value: Path, info: ValidationInfo) -> Path:
     return folder / os.path.expanduser(os.path.expandvars(value))
 
 
-def from_text(parse: Callable[[str], T]) -> PlainValidator:
-    """Validate a single value with a function that reads text."""
+def from_text(parse: Callable[[str], T], written_as: object = str) -> PlainValidator:
+    """Validate a single value with a function that reads text. `written_as` is for editors."""
 
     def validate(value: object) -> T:
         if isinstance(value, list | dict) or value is None:
             raise ValueError("this takes a single value")
         return parse(str(value))
 
-    return PlainValidator(validate, json_schema_input_type=str)
+    return PlainValidator(validate, json_schema_input_type=written_as)
 
 
 def one_of(choices: Collection[str]) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
+from mediator.core.tinyipfix.hints import hints_for
 from mediator.model.identity import Identity, Prefix, normal_address
 from mediator.status.history import History
 from mediator.system.clock import now
@@ -29,14 +30,24 @@ class MeterTable:
             "name": lambda meter, _: self._name(meter).casefold(),
             "address": lambda meter, _: meter.key,
             "domain": lambda meter, _: meter.domain,
-            "dialect": lambda meter, _: _dialect(meter) or "",
+            "dialect": lambda meter, _: self._dialect(meter) or "",
             "last_heard": lambda meter, _: meter.last_heard,
             "messages": lambda meter, _: meter.messages,
-            "loss": lambda meter, _: _loss(meter) if meter.counter.has_moved else -1,
+            "loss": lambda meter, _: _loss(meter) if meter.counter.is_telling else -1,
         }
 
     def _name(self, meter: Meter) -> str:
-        return self._fleet.rule_of(meter).name or meter.key
+        return self._fleet.directory.describe(meter.key, meter.rule).name
+
+    def _sender(self, meter: Meter) -> Meter:
+        """The meter itself, unless it is a mote behind another."""
+        key = Identity.parse(meter.key).sender if "#" in meter.key else None
+        return self._fleet.meters.get(key or "", meter)
+
+    def _dialect(self, meter: Meter) -> str | None:
+        if "#" in meter.key and Identity.parse(meter.key).is_instrument:
+            return "dtpdia"
+        return self._sender(meter).templates.dialect
 
     def _state(self, meter: Meter, at: int) -> str:
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
@@ -96,7 +107,7 @@ class MeterTable:
             self._name(meter),
             meter.key,
             meter.domain,
-            _dialect(meter),
+            self._dialect(meter),
             self._state(meter, at),
             meter.info,
         )
@@ -111,11 +122,9 @@ class MeterTable:
                     await asyncio.sleep(0)
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
-        name, profile = self._fleet.directory.describe(meter.key)
-        counter, layouts = (
-            meter.counter,
-            {**self._fleet.rule_of(meter).templates, **meter.templates.layouts},
-        )
+        name, profile = self._fleet.directory.describe(meter.key, meter.rule)
+        counter, sender = meter.counter, self._sender(meter)
+        layouts = {**self._fleet.rule_of(sender).templates, **sender.templates.layouts}
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,
@@ -128,15 +137,17 @@ class MeterTable:
             "address": Identity.parse(meter.key).address,
             "observationDomainId": meter.domain or None,
             "state": self._state(meter, at),
-            "dialect": _dialect(meter),
+            "dialect": self._dialect(meter),
             "profile": profile.name or None,
+            "sender": Identity.parse(meter.key).sender,
+            "hints": list(map(str, hints_for(self._fleet, meter))),
             "info": meter.info,
             "deviceState": meter.device_state,
             "lastHeard": arrival_time(meter.last_heard),
             "silentSeconds": max(0, at - meter.last_heard) / 1000,
             "messages": meter.messages,
             "held": self._fleet.held.count(meter.key),
-            "radio": radio | {"loss": round(_loss(meter), 4)} if counter.has_moved else None,
+            "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
             "templates": {str(number): str(layout) for number, layout in layouts.items()},
         }
         if readings and (history := self._history()):
@@ -147,7 +158,8 @@ class MeterTable:
         """The keys of the meters that a key, an address, a prefix or a name stands for."""
         prefix = None
         with contextlib.suppress(ValueError):
-            text = normal_address(text.removeprefix("serial://").strip("[]"))
+            address, port, source = Identity.parse(text.removeprefix("serial://"))
+            text = str(Identity(normal_address(address.strip("[]")), port, source))
         with contextlib.suppress(ValueError):
             prefix = Prefix.parse(text) if "/" in text and "#" not in text else None
 
@@ -171,10 +183,6 @@ class MeterTable:
             if index % _SLICE == 0:
                 await asyncio.sleep(0)
         return names
-
-
-def _dialect(meter: Meter) -> str | None:
-    return meter.templates.dialect or ("dtpdia" if "#" in meter.key else None)
 
 
 def _loss(meter: Meter) -> float:

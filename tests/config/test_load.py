@@ -47,7 +47,7 @@ def test_the_examples_pass_check_and_the_json_schema(path):
 
 
 def test_every_example_in_the_manual_is_valid(read):
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     blocks = [
         b for page in pages for b in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.DOTALL)
     ]
@@ -289,3 +289,42 @@ def test_aliases_that_multiply_are_refused_before_they_take_memory(tmp_path):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
     )
     assert (result.returncode, "aliases make this too large" in result.stderr) == (2, True)
+
+
+def test_split_by_may_name_an_element_of_a_wider_or_a_narrower_items_profile(read):
+    config = read(
+        BASE
+        + """meters:
+  - {match: fd00::/16, profile: contiki-telosb}
+  - {match: fd00::a, split_by: nodeId}
+  - {match: fd00::a, source: 0xb, name: cellar}
+  - {match: fd00::a, source: "00:1B:00:00:00:0A", name: roof}
+  - {match: 10.0.0.0/8, split_by: nodeId}
+  - {match: 10.0.0.1, profile: contiki-openmote}
+  - {match: 10.0.0.2, split_by: 0xF0AA00AA / 0xA6}
+"""
+    )
+    directory = config.directory
+    names = [directory.describe(f"fd00::a#{each}").name for each in (11, "00:1b:00:00:00:0a")]
+    assert (names, config.warnings) == (["cellar", "roof"], [])
+    assert [directory.rule(f"10.0.0.{n}").split_by for n in (1, 2)] == ["nodeId", "4037673130/166"]
+
+
+@pytest.mark.parametrize(
+    ("item", "text"),
+    [
+        ("profile: contiki-telosb, split_by: nodeid", "did you mean nodeId?"),
+        ("split_by: nodeId", "set profile too, or write its PEN/ID"),
+        ("split_by: node id", "not an element's name or its PEN/ID"),
+        ("source: 11, split_by: 1/1", "belongs to the mote's sender"),
+        ("source: 1/2", "not a Data Source Identifier"),
+    ],
+)
+def test_mistakes_in_splitting_are_named(mistakes, item, text):
+    (found,) = mistakes(f"{BASE}meters: [{{match: fd00::a, {item}}}]")
+    assert text in found
+
+
+def test_a_mote_of_a_sender_that_is_not_split_is_warned_of(read):
+    (warning,) = read(BASE + "meters: [{match: fd00::a, source: 11, name: cellar}]").warnings
+    assert "there will be no such mote" in str(warning)

@@ -17,6 +17,7 @@ from tests.support.strategies import traffic
 RULES = [
     Rule(Prefix.parse("10.0.0.1"), profile=built_in_profiles()["tinyos-iris"]),
     Rule(Prefix.parse("fd00::/64"), templates={256: Layout.of([Field(32473, 1, 4)])}),
+    Rule(Prefix.parse("10.0.0.2"), split_by="32473/1"),
 ]
 
 

@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 
+from mediator.config.profiles import built_in_profiles
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
@@ -21,7 +22,11 @@ class Core:
         self, rules=(), limits=None, protocol="tinyipfix", domains=(1, 2**32 - 1), **policy
     ):
         self.fleet = Fleet()
-        self.fleet.configure(Directory(rules), Limits(**(limits or {})), domains)
+        self.fleet.configure(
+            Directory(rules, built_in=built_in_profiles().values()),
+            Limits(**(limits or {})),
+            domains,
+        )
         self.intake = PROTOCOLS[protocol].intake(
             self.fleet, Policy(**policy), lambda sender: sender
         )

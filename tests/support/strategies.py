@@ -51,7 +51,7 @@ datagrams = st.one_of(
 traffic = st.lists(
     st.tuples(
         datagrams,
-        st.sampled_from(["10.0.0.1", "10.0.0.1", "fd00::1"]),
+        st.sampled_from(["10.0.0.1", "10.0.0.1", "10.0.0.2", "fd00::1"]),
         st.sampled_from([1, 1, 2]),
         st.sampled_from([1, 3000]),
     ),

@@ -63,7 +63,8 @@ function meterRow(meter) {
   return element(
     "tr", "",
     cell(badge(meter.state)),
-    cell(meter.meter, note(meter.meter === meter.key ? "" : meter.key), note(meter.info)),
+    cell(meter.meter, note(meter.meter === meter.key ? "" : meter.key), note(meter.info),
+      note(meter.deviceState ? `device state ${meter.deviceState}` : "")),
     cell(meter.dialect ?? "–"),
     heard,
     loss,
@@ -71,6 +72,7 @@ function meterRow(meter) {
       element("div", "readings", ...readings.slice(0, 8).map(reading)),
       note(readings.length > 8 ? `and ${readings.length - 8} more` : ""),
       note(meter.held ? `${count(meter.held)} held until a template comes` : ""),
+      ...meter.hints.map((hint) => element("small", "warn", hint)),
     ),
   );
 }

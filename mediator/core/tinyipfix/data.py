@@ -7,6 +7,8 @@ from typing import NamedTuple
 from mediator.core.counter import MessageCounter
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
+from mediator.core.tinyipfix.hints import give_hints
+from mediator.core.tinyipfix.motes import Arrival, deal_out, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, take_up
 from mediator.model.state import HeldMessage
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
@@ -82,40 +84,59 @@ def admit_by_data(fleet: Fleet, meter: Meter, port: int, data: DataMessage, now:
         return False
     fleet.admit(meter, now)
     take_up(fleet, meter, port, Templates.of(data.dialect.name, {}))
+    give_hints(fleet, meter, now)
     return True
 
 
-def forward(
-    fleet: Fleet, meter: Meter, port: int, data: DataMessage, counter: int, now: int
-) -> None:
-    """Add what fits to the batch. Raises if the message held nothing but Sets to skip."""
+def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival, now: int) -> bool:
+    """Add what fits to the batch. False if it proves to be a repeat.
+
+    Raises if the message held nothing but Sets to skip, or if there is no room for its meter.
+    """
     if data.skipped and not data.fitting:
         raise data.skipped[0]
-    admit_by_data(fleet, meter, port, data, now)
-    for each, layout, records in data.fitting:
-        fleet.data_sets.append((meter.key, meter.domain, each.id, layout, counter, records))
+    admit_by_data(fleet, meter, arrival.port, data, now)
+    sets = [(each.id, layout, records) for each, layout, records in data.fitting]
+    ids: tuple[bytes, ...] = ()
+    for _, layout, records in sets:
+        ids += watch(records) if (watch := watch_for(fleet, meter, layout, len(records))) else ()
+    if ids and ids != meter.ids:
+        notice_motes(fleet, meter, ids, arrival, now)
+    if not fleet.rule_of(meter).split_by:
+        for template_id, layout, records in sets:
+            own = meter.key, meter.domain, template_id, layout, arrival.counter, records
+            fleet.data_sets.append(own)
+    elif not deal_out(fleet, meter, sets, arrival, now):
+        return False
     for error in data.skipped:
         fleet.ledger.skip(meter.key, error.reason, error, now)
+    return True
 
 
 def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) -> None:
     """Forward what the meter's templates can now read, each message with its own arrival time."""
     waiting = fleet.held.of(meter.key)
     _recount(meter, waiting, of_listener)
+    before = b""
     for held in waiting:
         fleet.close_batch(now)
+        arrival = Arrival(held.message, before, held.port, held.time, held.counter)
+        before = held.message
         try:
             data = _read_held(meter, held, of_listener)
-            forward(fleet, meter, held.port, data, held.counter, now)
+            is_new = forward(fleet, meter, data, arrival, now)
         except RefusedError:
+            if meter.domain:  # only this message's motes were refused
+                continue
             return
         except MalformedError as error:
             fleet.drop_held(held, error.reason, error, now)
             continue
         fleet.close_batch(held.time)
-        if data.rest is None:
+        if data.rest is None or not is_new:
             fleet.unhold(held)
-            fleet.ledger.forwarded += 1
+            fleet.ledger.forwarded += is_new
+            fleet.ledger.duplicate += not is_new
         elif data.rest != held.message:
             fleet.held.shorten(held, data.rest)
 
@@ -142,9 +163,10 @@ def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) 
 
 
 def release_pre_shared(fleet: Fleet, now: int) -> None:
-    """A new configuration may hold the templates that data has been waiting for."""
+    """A new configuration may hold the templates, or the room, that data has been waiting for."""
     for key in fleet.held.meters():
-        if fleet.directory.rule(key).templates:
+        rule = fleet.directory.rule(key)
+        if rule.templates or rule.split_by:
             try:
                 meter = fleet.find(key, now)
             except RefusedError:

@@ -19,7 +19,10 @@ from mediator.core.tinyipfix.data import (
     read_data,
     release_held,
 )
+from mediator.core.tinyipfix.hints import give_hints
+from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
+from mediator.model.directory import NO_RULE
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
@@ -46,7 +49,7 @@ class TinyIpfixIntake(Intake):
         for sender, datagram in zip(senders, datagrams, strict=True):
             meter = lookup(sender)
             if meter is not None and (shortcut := meter.shortcut) is not None:
-                unpack, lead, framing, mask, template_id, layout = shortcut
+                unpack, lead, framing, mask, template_id, layout, watch = shortcut
                 try:
                     its_lead, sequence, its_framing, records = unpack(datagram)
                 except struct.error:
@@ -54,7 +57,11 @@ class TinyIpfixIntake(Intake):
                 if its_lead == lead and its_framing == framing:
                     counter = meter.counter
                     number = counter.value + 1
-                    if number & mask == sequence and counter.steady:
+                    if (
+                        number & mask == sequence
+                        and counter.steady
+                        and (watch is None or watch(records) == meter.ids)
+                    ):
                         counter.value = number
                         meter.messages += 1
                         meter.last_data = datagram
@@ -109,7 +116,7 @@ class TinyIpfixIntake(Intake):
 
     def _take(self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int) -> bool:
         """For a datagram with the shortcut's length and lead. False if its framing differs."""
-        unpack, _, framing, mask, template_id, layout = shortcut
+        unpack, _, framing, mask, template_id, layout, watch = shortcut
         _, sequence, its_framing, records = unpack(datagram)
         if its_framing != framing:
             return False
@@ -119,11 +126,13 @@ class TinyIpfixIntake(Intake):
         meter.messages += 1
         if not meter.counter.has_counted:
             fleet.note_first_data(meter)
-        count = len(records) // layout.record_length
+        count, before = len(records) // layout.record_length, meter.last_data
         number = meter.count_data(datagram, port, sequence, mask + 1, count, now)
         if number is None:
             fleet.ledger.duplicate += 1
         else:
+            if watch and (ids := watch(records)) != meter.ids:
+                notice_motes(fleet, meter, ids, Arrival(datagram, before, port, now, number), now)
             fleet.ledger.forwarded += 1
             fleet.data_sets.append((meter.key, meter.domain, template_id, layout, number, records))
         return True
@@ -153,11 +162,7 @@ class TinyIpfixIntake(Intake):
             if admit_by_data(fleet, meter, port, data, now):
                 release_held(fleet, meter, dialect, now)
             self._pass_on(meter, port, message, header, data, now)
-            # Bare data has no framing by which a shortcut would notice that a guess was wrong.
-            is_unsure = not (knowledge.fixed or meter.templates.layouts)
-            if is_unsure and data.dialect and not data.dialect.data_set_header:
-                return None
-            return _shortcut_after(message, header, data)
+            return self._shortcut_after(meter, message, header, data)
         if learn_templates(fleet, meter, port, header, found, now):
             release_held(fleet, meter, dialect, now)
         data = match_sets(meter, port, message, header, found.dialect, found.sets)
@@ -181,33 +186,43 @@ class TinyIpfixIntake(Intake):
         ledger = self.fleet.ledger
         if not meter.counter.has_counted:
             self.fleet.note_first_data(meter)
+        before = meter.last_data
+        if not before:  # its first data since the daemon started
+            give_hints(self.fleet, meter, now)
         number = meter.count_data(message, port, header.sequence, header.modulus, data.records, now)
-        if number is None:
+        if number is None or not forward(
+            self.fleet, meter, data, Arrival(message, before, port, now, number), now
+        ):
             ledger.duplicate += 1
-            return
-        forward(self.fleet, meter, port, data, number, now)
-        if data.rest is None:
+        elif data.rest is None:
             ledger.forwarded += 1
         else:
             ledger.tell("warning", "data held for a template", meter.key, now, cause=data.why)
             self.fleet.hold(meter, port, number, data.rest, now)
+
+    def _shortcut_after(
+        self, meter: Meter, message: bytes, header: Header, data: DataMessage
+    ) -> Shortcut | None:
+        """Only for a message that is one Data Set of whole records, which stay the sender's."""
+        rule = self.fleet.rule_of(meter)
+        is_guess = not (rule.dialect or self.policy.dialect or meter.templates.layouts)
+        if rule.split_by or len(data.fitting) != 1 or header.set_id == TEMPLATE_SET:
+            return None
+        ((only, layout, records),) = data.fitting
+        if only.at != header.size or only.start + len(records) != len(message):
+            return None
+        if is_guess and only.at == only.start:  # no framing would show that the guess was wrong
+            return None
+        watch = watch_for(self.fleet, meter, layout, len(records))
+        return shortcut_for(message, header, only.start, only.id, layout, watch)
 
 
 def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
     """All that decides how a datagram is read, but for its framing. It keeps no templates alive."""
     rule, own = meter.rule, ref(meter.templates_of(port)) if meter.other_ports else None
     shared = (
-        (rule.dialect, *rule.templates.items())
-        if rule and (rule.dialect or rule.templates)
+        (rule.dialect, rule.profile, rule.split_by, *rule.templates.items())
+        if rule and rule is not NO_RULE
         else None
     )
     return ref(meter.templates), own, shared, len(datagram), datagram[:2]
-
-
-def _shortcut_after(message: bytes, header: Header, data: DataMessage) -> Shortcut | None:
-    """Only for a message that is one Data Set of whole records."""
-    match data.fitting:
-        case [(only, layout, records)] if header.set_id != TEMPLATE_SET:
-            if only.at == header.size and only.start + len(records) == len(message):
-                return shortcut_for(message, header, only.start, only.id, layout)
-    return None

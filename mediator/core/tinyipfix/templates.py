@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from functools import lru_cache, partial
 
+from mediator.core.crowd import Crowd
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
+from mediator.core.tinyipfix.hints import give_hints
 from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
@@ -129,9 +131,14 @@ def learn_templates(
             fleet.ledger.tell("warning", event, meter.key, now, id=template_id)
         if before:
             meter.counter.restart()
-    meter.counter.count_template(header.sequence, header.modulus, found.dialect.counts_templates)
+    numbered = header.sequence, header.modulus, found.dialect.counts_templates
+    meter.counter.count_template(*numbered)
+    if fleet.rule_of(meter).split_by:
+        meter.crowd = meter.crowd or Crowd()
+        meter.crowd.note_template(*numbered)
     if new:
         take_up(fleet, meter, port, new)
+        give_hints(fleet, meter, now)
     return bool(new)
 
 

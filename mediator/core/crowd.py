@@ -1,0 +1,47 @@
+"""Several motes behind one sender, and whose Sequence Numbers its messages bear.
+
+An aggregator numbers the messages itself. Boards that merely share a line each number their own,
+and read as one series those would show losses that never were.
+"""
+
+from mediator.core.counter import MessageCounter
+
+_MOST, _JUMP = 24, -8
+_NEAR = 16
+_TEMPLATES = 64
+
+
+class Crowd:
+    __slots__ = ("_templates", "_trust", "is_several", "latest")
+
+    def __init__(self) -> None:
+        self.is_several = False
+        self.latest: MessageCounter | None = None
+        """Of the mote that the last message was all from. A copy of that message is its copy too."""
+        self._trust = 0
+        self._templates: list[tuple[int, int, bool | None]] = []
+
+    def weigh(self, senders: MessageCounter, ahead: int, records: int) -> None:
+        """A message is from another mote than the last, and its number is so far ahead.
+
+        One jump proves nothing: a mote that is given a new ID reboots.
+        """
+        step = 1 if 0 < ahead <= _NEAR + records else _JUMP
+        self._trust = max(-_MOST, min(_MOST, self._trust + step))
+        if not _JUMP <= self._trust <= _NEAR:
+            senders.is_mixed = self._trust < 0
+
+    def note_template(self, sequence: int, modulus: int, counted: bool | None) -> None:
+        """A template names no mote, so it waits for one whose numbers have a gap for it."""
+        self._templates[:] = *self._templates[-_TEMPLATES:], (sequence, modulus, counted)
+
+    def hand_templates(self, motes: MessageCounter, sequence: int, modulus: int) -> None:
+        """Before a mote's counter takes this number."""
+        gap = (sequence - motes.value) % modulus if motes.has_counted else 2
+        taken = set()
+        for each in reversed(self._templates.copy()):
+            number, its_modulus, _ = each
+            if 0 < (sequence - number) % its_modulus < min(gap, _NEAR) and number not in taken:
+                taken.add(number)
+                self._templates.remove(each)
+                motes.count_template(*each)

@@ -1,0 +1,123 @@
+"""What the configuration lacks for a meter, as far as its templates and records show."""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from mediator.core.fleet import Fleet
+from mediator.core.meter import Meter
+from mediator.model.elements import TYPE_LENGTHS, Element, Profile
+from mediator.model.template import Layout
+from mediator.wire.ipfix.messages import OBSERVATION_DOMAIN_ID
+from mediator.wire.ipfix.parts import parts_of
+from mediator.wire.tinyipfix.dialects import TINYOS
+
+_NODE_ID = re.compile(r"(source)?(node|mote|board|device|meter|sensor)(id|no|number|address)?|id")
+
+
+class Hint(NamedTuple):
+    event: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.event}: {self.remedy}"
+
+
+def give_hints(fleet: Fleet, meter: Meter, now: int) -> None:
+    """Each is logged once for a meter, while the daemon runs."""
+    for event, remedy in hints_for(fleet, meter):
+        if event not in meter.advised:
+            meter.advised += (event,)
+            fleet.ledger.tell("warning", event, meter.key, now, hint=remedy)
+
+
+def hints_for(fleet: Fleet, meter: Meter) -> tuple[Hint, ...]:
+    rule, directory = fleet.rule_of(meter), fleet.directory
+    layouts = tuple({**rule.templates, **meter.templates.layouts}.values())
+    is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
+    is_tinyos = meter.templates.dialect == TINYOS.name
+    profile = directory.profile_of(rule)
+    return _hints(layouts, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos)
+
+
+@lru_cache(maxsize=64)
+def _hints(
+    layouts: tuple[Layout, ...],
+    profile: Profile,
+    built_in: tuple[Profile, ...],
+    split_by: str | None,
+    is_crowd: bool,
+    is_tinyos: bool,
+) -> tuple[Hint, ...]:
+    found = [hint for each in layouts for hint in _on_profile(each, profile, built_in)]
+    if (
+        split_by
+        and layouts
+        and all(parts_of(e, split_by, profile, is_tinyos) == () for e in layouts)
+    ):
+        remedy = (
+            f"no template of this meter has {split_by}; if it sends for others, correct split_by"
+        )
+        found.append(Hint("records name no mote, and stay the sender's", remedy))
+    for layout in layouts:
+        if split_by and parts_of(layout, split_by, profile, is_tinyos) is None:
+            remedy = f"the fields around {split_by} can be grouped in several ways; start each group with it"
+            found.append(Hint("records cannot be split, and stay the sender's", remedy))
+        elif not split_by and (element := node_id(layout, profile, built_in)):
+            number = f"{element.enterprise}/{element.number}"
+            name = element.name if profile.named(element.name) is element else number
+            parts = parts_of(layout, number, profile, is_tinyos)
+            if is_crowd or parts is None or len(parts) > 1:
+                remedy = f"to tell them apart, set split_by: {name} under meters"
+                found.append(Hint("several motes are taken for one meter", remedy))
+    return tuple({hint.event: hint for hint in reversed(found)}.values())[::-1]
+
+
+def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> Iterator[Hint]:
+    if found := candidates(layout, profile, built_in):
+        names = [each.name for each in found]
+        remedy = f"set profile: {' or '.join(names)} under meters"
+        if len(found) > 1 and _likeliest(layout, profile, built_in):
+            remedy += f"; its template fits {names[0]} best"
+        yield Hint("no profile names this meter's readings", remedy)
+    for field in layout.fields:
+        if element := profile.misfit(field):
+            remedy = (
+                f"{element.name} has {field.length} octets, which {element.type} cannot have, so it "
+                "gives no reading and no type record; correct the profile, or choose another"
+            )
+            yield Hint("a field does not fit its profile", remedy)
+
+
+@lru_cache(maxsize=256)
+def candidates(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> list[Profile]:
+    """The built-in profiles for the Enterprise Numbers that a meter's own lacks, likeliest first."""
+    lacking = {field.enterprise for field in layout.fields} - {pen for pen, _ in profile.elements}
+    found = [each for each in built_in if any(pen in lacking for pen, _ in each.elements)]
+    return sorted(found, key=lambda each: -_fit(layout, each))
+
+
+def _fit(layout: Layout, profile: Profile) -> int:
+    """How many fields have just the length of their element."""
+    known = ((field, profile.elements.get(field[:2])) for field in layout.fields)
+    return sum(TYPE_LENGTHS[each.type] in (0, field.length) for field, each in known if each)
+
+
+def _likeliest(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> Profile | None:
+    first, second, *_ = *candidates(layout, profile, built_in), None, None
+    return None if first and second and _fit(layout, first) == _fit(layout, second) else first
+
+
+@lru_cache(maxsize=256)
+def node_id(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> Element | None:
+    """The element that seems to say which mote a record is from. Only hints rest on it."""
+    likeliest = _likeliest(layout, profile, built_in) or profile
+    for field in layout.fields:
+        element = profile.find(*field[:2]) or likeliest.find(*field[:2])
+        if element and (
+            field[:2] == OBSERVATION_DOMAIN_ID[:2]
+            or (field.enterprise and _NODE_ID.fullmatch(re.sub("[_-]", "", element.name).lower()))
+        ):
+            return element
+    return None

@@ -1,0 +1,139 @@
+"""Whose records a message holds: its sender's, or with `split_by` those of the motes behind it."""
+
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from mediator.core.crowd import Crowd
+from mediator.core.fleet import Fleet, RefusedError
+from mediator.core.meter import Meter
+from mediator.core.tinyipfix.hints import give_hints, node_id
+from mediator.model.elements import Profile
+from mediator.model.template import Layout
+from mediator.wire.ipfix.parts import parts_of
+from mediator.wire.tinyipfix.dialects import TINYOS
+from mediator.wire.tinyipfix.header import read_header
+from mediator.wire.tinyipfix.shortcut import Watch
+
+_WATCHED_RECORDS = 32
+
+Records = tuple[int, Layout, bytes]
+"""With their Template ID and layout."""
+
+
+class Arrival(NamedTuple):
+    message: bytes
+    before: bytes
+    """The sender's data message before this one, if that is known."""
+    port: int
+    time: int
+    counter: int
+
+
+def watch_for(fleet: Fleet, sender: Meter, layout: Layout, length: int) -> Watch | None:
+    """What takes the node IDs out of so many octets of records, if they have any."""
+    directory, rule = fleet.directory, fleet.rule_of(sender)
+    profile = directory.profile_of(rule)
+    if rule.split_by:
+        return _watch(layout, length, _number(profile, rule.split_by))
+    element = node_id(layout, profile, directory.built_in)
+    return _watch(layout, length, (element.enterprise, element.number)) if element else None
+
+
+_number = lru_cache(maxsize=64)(Profile.number_of)
+
+
+@lru_cache(maxsize=256)
+def _watch(layout: Layout, length: int, number: tuple[int, int] | None) -> Watch | None:
+    record = "".join(f"{f.length}{'s' if f[:2] == number else 'x'}" for f in layout.fields)
+    count = min(length // layout.record_length, _WATCHED_RECORDS)
+    return struct.Struct(record * count).unpack_from if "s" in record else None
+
+
+def notice_motes(
+    fleet: Fleet, sender: Meter, ids: tuple[bytes, ...], arrival: Arrival, now: int
+) -> None:
+    """For a message whose node IDs are not those of the one before."""
+    before, sender.ids = sender.ids, ids
+    if len({*before, *ids}) == 1:
+        return
+    crowd = sender.crowd = sender.crowd or Crowd()
+    if not crowd.is_several:
+        crowd.is_several = True
+        give_hints(fleet, sender, now)
+    if arrival.before and len(set(before)) == len(set(ids)) == 1:
+        header = read_header(arrival.message)
+        ahead = (header.sequence - read_header(arrival.before).sequence) % header.modulus
+        crowd.weigh(sender.counter, ahead, max(len(before), len(ids)))
+
+
+def deal_out(
+    fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arrival, now: int
+) -> bool:
+    """Add each mote's records to the batch. False if its own counter shows a repeated message.
+
+    Raises RefusedError, having added nothing, if there is room for none of the motes.
+    """
+    dealt = _by_mote(fleet, sender, sets)
+    meters, refused = {}, {}
+    for source in dealt:
+        key = f"{sender.key}#{source}"
+        try:
+            meters[source] = fleet.find(key, arrival.time) if source else sender
+            fleet.admit(meters[source], now)
+        except RefusedError as error:
+            meters.pop(source, None)
+            refused[key] = error
+    if refused and not meters:
+        raise next(iter(refused.values()))
+    for key, refusal in refused.items():
+        fleet.ledger.skip(key, refusal.reason, refusal, now)
+    if sender.crowd:
+        sender.crowd.latest = None
+    for source, meter in meters.items():
+        counter: int | None = arrival.counter
+        if meter is not sender:
+            meter.last_heard = max(meter.last_heard, arrival.time)
+            meter.messages += 1
+            if len(dealt) == 1:
+                counter = _count(sender, meter, dealt[source], arrival)
+        if counter is None:
+            return False
+        for template_id, layout, records in dealt[source]:
+            fleet.data_sets.append((meter.key, meter.domain, template_id, layout, counter, records))
+    return True
+
+
+def _by_mote(fleet: Fleet, sender: Meter, sets: Sequence[Records]) -> dict[str, list[Records]]:
+    """By ID, where none stands for the sender. Each mote's records keep their order."""
+    rule, is_tinyos = fleet.rule_of(sender), sender.templates.dialect == TINYOS.name
+    profile = fleet.directory.profile_of(rule)
+    dealt: dict[str, list[Records]] = {}
+    for template_id, layout, records in sets:
+        parts = parts_of(layout, rule.split_by, profile, is_tinyos)
+        if not parts:
+            dealt.setdefault("", []).append((template_id, layout, records))
+            continue
+        for record in layout.split(records):
+            for part in parts:
+                source, octets = part.cut(record)
+                own = dealt.setdefault(source, [])
+                if own and own[-1][:2] == (template_id, part.layout):
+                    octets = own.pop()[2] + octets
+                own.append((template_id, part.layout, octets))
+    return dealt
+
+
+def _count(sender: Meter, mote: Meter, sets: Sequence[Records], arrival: Arrival) -> int | None:
+    """A message that is all one mote's may bear that mote's own Sequence Number."""
+    message, _, port, time, senders_number = arrival
+    header, counter = read_header(message), mote.counter
+    crowd = sender.crowd = sender.crowd or Crowd()
+    if sender.counter.is_mixed or crowd.is_several:
+        counter.is_mixed = not sender.counter.is_mixed
+    crowd.latest = counter
+    crowd.hand_templates(counter, header.sequence, header.modulus)
+    count = sum(len(records) // layout.record_length for _, layout, records in sets)
+    number = mote.count_data(message, port, header.sequence, header.modulus, count, time)
+    return senders_number if counter.is_mixed else number

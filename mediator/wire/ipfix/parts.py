@@ -1,0 +1,115 @@
+"""Cutting an aggregator's records into those of its motes (RFC 8272 section 5)."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from itertools import accumulate
+from typing import NamedTuple
+
+from mediator.model.elements import Profile
+from mediator.model.groups import find_groups
+from mediator.model.identity import mote_id
+from mediator.model.template import Field, Layout
+from mediator.wire.ipfix import values
+from mediator.wire.ipfix.times import TIME_FIELDS
+
+_TINYOS = 0xF0AA00AA
+_Number = tuple[int, int]
+
+
+class Part(NamedTuple):
+    """Some of a layout's fields."""
+
+    layout: Layout
+    places: tuple[slice, ...]
+    id_place: slice
+    """Empty for the part that stays the sender's."""
+    id_text: Callable[[bytes], str]
+
+    def cut(self, record: bytes) -> tuple[str, bytes]:
+        """The mote's ID, or none, and its record."""
+        octets = record[self.id_place]
+        return self.id_text(octets) if octets else "", b"".join([record[at] for at in self.places])
+
+
+@lru_cache(maxsize=256)
+def parts_of(
+    layout: Layout, split_by: str, profile: Profile, is_tinyos: bool
+) -> tuple[Part, ...] | None:
+    """Empty if the layout has no such ID, and None if it cannot be told whose each field is."""
+    fields, number = list(layout.fields), profile.number_of(split_by)
+    if number is None:
+        return ()
+    marks_groups = number[0] == _TINYOS or (is_tinyos and number[0] != 0)
+    groups: Sequence[Sequence[int]] | None
+    if marks_groups and (groups := _by_high_octet(fields, number, profile)):
+        for at in (at for group in groups for at in group if fields[at].enterprise == number[0]):
+            fields[at] = fields[at]._replace(number=fields[at].number & 0xFF)
+    else:
+        anchors = [at for at, field in enumerate(fields) if field[:2] == number]
+        if not anchors:
+            return ()
+        kinds = [field[:2] for field in fields]
+        groups = find_groups(kinds, anchors) if len(anchors) > 1 else [range(len(fields))]
+    if groups is None:
+        return None
+    return tuple(_part(fields, each, number, profile) for each in _with_the_rest(fields, groups))
+
+
+def _by_high_octet(fields: Sequence[Field], number: _Number, profile: Profile) -> list[list[int]]:
+    """TinyOS's aggregator numbers its motes in the high octet: 0x01A0 is the second one's 0xA0."""
+    enterprise, low = number
+    marked: dict[int, list[int]] = {}
+    for at, field in enumerate(fields):
+        is_own_element = field.number > 0xFF and field[:2] in profile.elements
+        if field.enterprise == enterprise and not is_own_element:
+            marked.setdefault(field.number >> 8, []).append(at)
+    groups = {
+        high: group
+        for high, group in marked.items()
+        if sum(fields[at].number & 0xFF == low for at in group) == 1
+    }
+    if not any(groups):
+        return []
+    # Other elements bear no mark, so they can be dealt out only if there is one for each mote.
+    others = [at for at, field in enumerate(fields) if field.enterprise != enterprise]
+    for kind, count in Counter(fields[at][:2] for at in others).items():
+        if count == len(groups):
+            alike = (at for at in others if fields[at][:2] == kind)
+            for group, at in zip(groups.values(), alike, strict=True):
+                group.append(at)
+    return [sorted(group) for group in groups.values()]
+
+
+def _with_the_rest(fields: Sequence[Field], groups: Sequence[Sequence[int]]) -> list[Sequence[int]]:
+    """What is in no group is a part too. A time there also dates the groups that have none."""
+    rest = sorted(set(range(len(fields))).difference(*groups))
+    times = [at for at in rest if fields[at] in TIME_FIELDS]
+    dated = [
+        group if any(fields[at] in TIME_FIELDS for at in group) else sorted([*group, *times])
+        for group in groups
+    ]
+    return [*dated, rest] if set(rest).difference(*dated) else dated
+
+
+def _part(fields: Sequence[Field], own: Sequence[int], number: _Number, profile: Profile) -> Part:
+    offsets = list(accumulate((field.length for field in fields), initial=0))
+    places = {at: slice(offsets[at], offsets[at + 1]) for at in own}
+    ids = [places[at] for at in own if fields[at][:2] == number]
+    id_place = ids[0] if len(ids) == 1 else slice(0, 0)
+    element = profile.find(*number)
+    if element and element.type == "string":
+        id_text: Callable[[bytes], str] = _text_id
+    else:
+        length = id_place.stop - id_place.start
+        unknown: values.Decoder = int.from_bytes if length <= 8 else bytes.hex
+        id_text = partial(_other_id, values.decoder(element, length) or unknown)
+    return Part(Layout.of(fields[at] for at in own), tuple(places.values()), id_place, id_text)
+
+
+def _text_id(octets: bytes) -> str:
+    return mote_id(octets.rstrip(b"\0"))
+
+
+def _other_id(decode: values.Decoder, octets: bytes) -> str:
+    return mote_id(str(decode(octets)))
