@@ -7,13 +7,14 @@ from typing import Annotated, Any, BinaryIO
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
 from mediator.model.state import DataSet, Entry, domain_of
-from mediator.model.template import Layout
+from mediator.model.template import Field, Layout
 from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
 from mediator.outputs.context import RefreshKeys
 from mediator.outputs.errors import RenewalError
 from mediator.outputs.formats.base import Encoder, whole_messages
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
+from mediator.wire.ipfix.described import Described, DescribedTypes
 from mediator.wire.ipfix.reader import find_message
 
 ADDED_FIELDS = {
@@ -90,6 +91,7 @@ class IpfixEncoder(Encoder):
         counts = self._refresh_every < math.inf
         self._is_plain = not (self._added or self._expands or counts or self.standalone)
         self._refreshes = self._refresh_after < math.inf and not self.standalone
+        self._types = DescribedTypes(self.lossy, self.standalone)
         self._export_time = 0
         self._to_refresh: list[int] = []
 
@@ -149,7 +151,7 @@ class IpfixEncoder(Encoder):
             if before is not layout:
                 if before and not self.lossy:
                     self._send([(ipfix.withdrawal_set(template_id), 0)], domain, data_set, parcel)
-                self._define(domain, template_id, layout, sets)
+                self._define(domain, number, template_id, layout, sets)
             domain.template_id, domain.layout, domain.earlier = template_id, layout, known or None
         if sets and not self.standalone:
             self._send(sets, domain, data_set, parcel)
@@ -191,11 +193,15 @@ class IpfixEncoder(Encoder):
             self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(domain.address)].set, 0),), sets)
             sets.append((ipfix.address_set(number, domain.address), 1))
 
-    def _define(self, domain: _Domain, template_id: int, layout: Layout, sets: _Sets) -> None:
+    def _define(
+        self, domain: _Domain, number: int, template_id: int, layout: Layout, sets: _Sets
+    ) -> None:
         """Types come first: a collector binds a template's fields to them as it reads it."""
+        misfits: tuple[Field, ...] = ()
         if self.keys.type_records and domain.profile:
-            self._tell(domain, _type_sets(layout, domain.profile, self._limit), sets)
-        sets.append((ipfix.template_set(template_id, layout, self._added), 0))
+            described, misfits = self._types.for_template(number, layout, domain.profile)
+            self._tell(domain, _type_sets(described, self._limit), sets)
+        sets.append((ipfix.template_set(template_id, layout, self._added, misfits), 0))
 
     @staticmethod
     def _tell(domain: _Domain, wanted: tuple[tuple[bytes, int], ...], sets: _Sets) -> None:
@@ -260,7 +266,7 @@ class IpfixEncoder(Encoder):
         sets: _Sets = []
         self._locate(domain, number, sets)
         for template_id, layout in domain.templates().items():
-            self._define(domain, template_id, layout, sets)
+            self._define(domain, number, template_id, layout, sets)
         if sets:
             self._send(sets, domain, data_set, parcel)
 
@@ -280,11 +286,11 @@ class IpfixEncoder(Encoder):
 
 
 @lru_cache(maxsize=1024)
-def _type_sets(layout: Layout, profile: Profile, limit: int) -> tuple[tuple[bytes, int], ...]:
-    numbers = dict.fromkeys((f.enterprise, f.number) for f in layout.fields if f.enterprise)
-    elements = [profile.elements[number] for number in numbers if number in profile.elements]
-    records = [(ipfix.type_set(element, limit - ipfix.HEADER.size), 1) for element in elements]
-    return ((ipfix.TYPE_TEMPLATE.set, 0), *records) if records else ()
+def _type_sets(described: Described, limit: int) -> tuple[tuple[bytes, int], ...]:
+    profile, numbers = described
+    elements = [profile.elements[number] for number in numbers]
+    templates = dict.fromkeys((ipfix.type_template(element).set, 0) for element in elements)
+    return *templates, *((ipfix.type_set(each, limit - ipfix.HEADER.size), 1) for each in elements)
 
 
 @lru_cache(maxsize=1024)

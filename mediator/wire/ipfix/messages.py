@@ -29,8 +29,8 @@ ORIGINAL_EXPORTER_IPV6_ADDRESS = Field(0, 404, 16)
 ELEMENT_ID, ENTERPRISE, DATA_TYPE, ELEMENT_SEMANTICS, UNITS = 303, 346, 339, 344, 345
 RANGE_BEGIN, RANGE_END, NAME, DESCRIPTION = 342, 343, 341, 340
 
-_MISUSED = 16384
-_TYPE_RECORD = struct.Struct("!HIBBHQQ")
+_MISUSED, _MISFIT = 16384, 24576
+_TYPE_RECORD, _RANGE = struct.Struct("!HIBBH"), struct.Struct("!QQ")
 _IPFIX_UNITS = {"bit": 1, "B": 2, "s": 5, "ms": 6}
 
 
@@ -58,15 +58,20 @@ def _specifiers(fields: Iterable[Field]) -> bytes:
 
 
 @lru_cache(maxsize=1024)
-def template_set(template_id: int, layout: Layout, added: tuple[Field, ...] = ()) -> bytes:
-    """A misused IANA element would be invalid, and crashes libfixbuf. It leaves as an enterprise
-    element, so that its octets and the rest of the record still arrive."""
-    fields = tuple(
-        Field(DEFAULT_ENTERPRISE, _MISUSED + field.number, field.length)
-        if is_misused(field)
-        else field
-        for field in layout.fields + added
-    )
+def template_set(
+    template_id: int, layout: Layout, added: tuple[Field, ...] = (), misfits: tuple[Field, ...] = ()
+) -> bytes:
+    """A misused IANA element would be invalid, and crashes libfixbuf. So do `misfits`, which
+    contradict a type record. Each leaves as an element of ours, so that its octets and the rest of
+    the record still arrive."""
+
+    def harmless(field: Field) -> Field:
+        first = _MISUSED if is_misused(field) else _MISFIT if field in misfits else 0
+        return (
+            Field(DEFAULT_ENTERPRISE, first + field.number % 8192, field.length) if first else field
+        )
+
+    fields = tuple(map(harmless, layout.fields + added))
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
 
 
@@ -85,46 +90,51 @@ ADDRESS_TEMPLATES = {
 }
 """By the length of the address."""
 
-TYPE_TEMPLATE = _options_template(
-    65533,
-    2,
+_TYPE_FIELDS = (
     Field(0, ELEMENT_ID, 2),
     Field(0, ENTERPRISE, 4),
     Field(0, DATA_TYPE, 1),
     Field(0, ELEMENT_SEMANTICS, 1),
     Field(0, UNITS, 2),
-    Field(0, RANGE_BEGIN, 8),
-    Field(0, RANGE_END, 8),
-    Field(0, NAME, VARIABLE_LENGTH),
-    Field(0, DESCRIPTION, VARIABLE_LENGTH),
 )
+_RANGE_FIELDS = Field(0, RANGE_BEGIN, 8), Field(0, RANGE_END, 8)
+_TEXT_FIELDS = Field(0, NAME, VARIABLE_LENGTH), Field(0, DESCRIPTION, VARIABLE_LENGTH)
+_WITH_RANGE = _options_template(65533, 2, *_TYPE_FIELDS, *_RANGE_FIELDS, *_TEXT_FIELDS)
+_WITHOUT_RANGE = _options_template(65532, 2, *_TYPE_FIELDS, *_TEXT_FIELDS)
 
 
 def address_set(domain: int, address: bytes) -> bytes:
     return write_set(ADDRESS_TEMPLATES[len(address)].id, domain.to_bytes(4) + address)
 
 
+def _range(element: Element) -> bytes:
+    """The range fields are unsigned, so they cannot hold every range."""
+    if element.range is None and element.type.startswith("unsigned"):
+        return _RANGE.pack(0, 256 ** TYPE_LENGTHS[element.type] - 1)
+    return _RANGE.pack(*element.range) if element.range and element.range[0] >= 0 else b""
+
+
+def type_template(element: Element) -> OptionsTemplate:
+    return _WITH_RANGE if _range(element) else _WITHOUT_RANGE
+
+
 @lru_cache(maxsize=1024)
 def type_set(element: Element, room: int) -> bytes:
     """A Set with an element's type record, its description cut so that it takes `room` at most.
 
-    A collector sees raw values, so unit and range are those of the raw value. The range fields
-    are unsigned; where they cannot hold the range they are 0 and 0, which says nothing.
+    A collector sees raw values, so unit and range are those of the raw value.
     """
-    begin, end = element.range or (0, 0)
-    if element.range is None and element.type.startswith("unsigned"):
-        end = 256 ** TYPE_LENGTHS[element.type] - 1
     record = _TYPE_RECORD.pack(
         element.number,
         element.enterprise,
         TYPES.index(element.type),
         SEMANTICS.index(element.semantics),
         0 if element.is_calibrated else _IPFIX_UNITS.get(element.unit or "", 0),
-        *((begin, end) if begin >= 0 else (0, 0)),
-    ) + _variable_length(element.name.encode())
+    )
+    record += _range(element) + _variable_length(element.name.encode())
     left = max(0, room - SET_HEADER.size - len(record) - 3)
     description = element.description.encode()[:left].decode(errors="ignore").encode()
-    return write_set(TYPE_TEMPLATE.id, record + _variable_length(description))
+    return write_set(type_template(element).id, record + _variable_length(description))
 
 
 def _variable_length(value: bytes) -> bytes:

@@ -1,3 +1,5 @@
+import re
+import struct
 from dataclasses import replace
 
 import pytest
@@ -10,6 +12,7 @@ from mediator.outputs.errors import RenewalError
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import IRIS, PAIR, bulk, data, hexadecimal, in_dialect, template
+from tests.support.tools import output_of
 
 RULE = Rule(Prefix.parse("10.0.0.1"), domain=17)
 IRIS_RULE = replace(RULE, profile=built_in_profiles()["tinyos-iris"])
@@ -46,6 +49,40 @@ def test_a_type_record_has_the_octets_of_rfc_5610():
         "fffd 0025 0001 00007ed9 03 02 0005 0000000000000001 0000000000000009 02 7570 03 557021"
         "0002 0010 0100 0001 8001 0004 00007ed9"
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "limits"),
+    [("signed32", None), ("signed32", (-5, 5)), ("float32", None), ("string", None)],
+)
+def test_a_range_that_the_fields_cannot_hold_is_left_out(kind, limits):
+    profile = Profile("own", {(32473, 1): Element(32473, 1, "up", kind, range=limits)})
+    core = Core([replace(RULE, profile=profile)]).send(template(), data(1))
+    (record,) = read(core.encode(address_records=False)).options
+    assert [number for _, number, _ in record.fields] == [303, 346, 339, 344, 345, 341, 340]
+
+
+@pytest.mark.needs("ipfixDump")
+@pytest.mark.parametrize("length", [3, 8, 19])
+@pytest.mark.parametrize("order", ["w", "wr", "rw", "Rw", "wR"])
+def test_no_type_record_contradicts_a_template(order, length, tmp_path):
+    """A wrong and a right length for a float32, in one meter's templates or in another's (R)."""
+    core = Core(
+        [Rule(Prefix.parse("10.0.0.0/24"), profile=built_in_profiles()["micropython-esp32"])]
+    )
+    for set_id, letter in enumerate(order, 128):
+        value = b"w" * length if letter == "w" else struct.pack("!f", 23.5)
+        fields = (0xABCDABCD, 1, 2), (0xABCDABCD, 2, len(value))
+        messages = template(fields, set_id), data(1, b"\0\7" + value, set_id)
+        core.send(*messages, address=f"10.0.0.{1 + letter.isupper()}")
+    assert any("temperature has" in n.details.get("hint", "") for n in core.ledger.take_notices())
+    (tmp_path / "out").write_bytes(b"".join(core.encode()))
+    shown = output_of("ipfixDump", "--rfc5610", "--data", "--in", tmp_path / "out")
+    assert shown.count("nodeId : 7\n") == len(order)
+    assert [record.octets for record in read(core.encode()).records] == core.records
+    assert re.findall(r"temperature : (.*)", shown) == ["23.5"] * (order in ("rw", "Rw", "wR"))
+    if order[0] == "w":
+        assert read(core.encode()).records[0].fields[1] == (0xABCDABCD, 2, length)
 
 
 def test_types_are_told_once_for_each_domain_and_before_the_data():
