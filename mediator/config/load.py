@@ -71,7 +71,8 @@ def _load(path: Path) -> Config:
     conflicts.check_duplicates(document)
     listeners = _valid(document, "listeners", ListenerSettings, settings)
     conflicts.check_listeners(document, listeners)
-    profiles = _profiles(document, settings)
+    of_files: list[Mistake] = []
+    profiles = _profiles(document, settings, of_files)
     meters = _valid(document, "meters", MeterSettings, settings)
     rules = list(_rules(document, meters, profiles))
     splitting.check(document, dict(zip(meters, rules, strict=True)))
@@ -85,8 +86,10 @@ def _load(path: Path) -> Config:
     warnings = *_warnings(settings), *_rival_profiles(settings, rules), *splitting.warnings(rules)
     for location, text in warnings:
         document.add(location, text)
+    for name, profile in settings.profiles.items():
+        profile.warn(document, ("profiles", name))
     directory = Directory(rules, settings.dtpdia.enterprise, built_in_profiles().values())
-    return Config(path, settings, directory, document.mistakes, unset)
+    return Config(path, settings, directory, document.mistakes + of_files, unset)
 
 
 def _unset_variable(path: str) -> str | None:
@@ -113,7 +116,9 @@ def _valid(
     return {at: m for at, item in found if (m := validate(model, item, document, (section, at)))}
 
 
-def _profiles(document: Document, settings: FileSettings | None) -> dict[str, Profile | None]:
+def _profiles(
+    document: Document, settings: FileSettings | None, warnings: list[Mistake]
+) -> dict[str, Profile | None]:
     """None stands for a profile that has mistakes of its own."""
     data = document.data if isinstance(document.data, dict) else {}
     own: dict[str, Profile | None] = {}
@@ -135,7 +140,7 @@ def _profiles(document: Document, settings: FileSettings | None) -> dict[str, Pr
             document.add(("profile_files", at), f"there already is a profile called {path.stem}")
         try:
             own[path.stem] = read_profile(
-                path, (settings.limits if settings else Limits()).config_size
+                path, (settings.limits if settings else Limits()).config_size, warnings
             )
         except ConfigError as error:
             own[path.stem] = None

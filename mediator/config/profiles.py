@@ -9,9 +9,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from mediator.config.document import Document
-from mediator.config.mistakes import ConfigError
+from mediator.config.mistakes import ConfigError, Location, Mistake
 from mediator.config.validation import validate
-from mediator.model import units
 from mediator.model.elements import (
     SEMANTICS,
     TYPES,
@@ -22,6 +21,7 @@ from mediator.model.elements import (
     is_numeric,
 )
 from mediator.model.formula import Formula
+from mediator.notation import units
 from mediator.notation.settings import (
     Integer,
     KeyMistakesError,
@@ -29,7 +29,6 @@ from mediator.notation.settings import (
     choices_schema,
     from_text,
     one_of,
-    suggestion,
 )
 
 _BUILT_IN = Path(__file__).with_name("builtin")
@@ -50,15 +49,8 @@ def _name(text: str) -> str:
 
 
 def _unit(text: str) -> str:
-    if text in units.PRIMARY or text in units.SECONDARY:
-        return text
-    spelling = units.registered(text)
-    hint = (
-        f"write {spelling}"
-        if spelling
-        else suggestion(text, [*sorted(units.PRIMARY), *units.SECONDARY])
-    )
-    raise ValueError(f"{text!r} is not a SenML unit; {hint}")
+    units.symbol(text)
+    return text
 
 
 Enterprise = Annotated[Integer, Field(ge=1, lt=2**32)]
@@ -117,7 +109,7 @@ class ElementSettings(Settings):
             semantics,
             self.description,
             self.range,
-            self.unit,
+            self.unit and units.symbol(self.unit),
             self.scale,
             self.offset,
             self.formula,
@@ -144,17 +136,25 @@ class ProfileSettings(Settings):
             raise KeyMistakesError([("elements", text) for text in texts])
         return self
 
+    def warn(self, document: Document, location: Location = ()) -> None:
+        for at, each in enumerate(self.elements):
+            if each.unit and (text := units.doubt(each.unit, each.name)):
+                document.add((*location, "elements", at, "unit"), text)
+
     def profile(self, name: str) -> Profile:
         elements = (each.element(self.enterprise) for each in self.elements)
         return Profile(name, {(each.enterprise, each.number): each for each in elements})
 
 
-def read_profile(path: Path, max_size: int) -> Profile:
+def read_profile(path: Path, max_size: int, warnings: list[Mistake] | None = None) -> Profile:
     """A profile is called as its file is. Raises ConfigError."""
     document = Document(path, max_size)
     settings = validate(ProfileSettings, document.data, document)
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
+    if warnings is not None:
+        settings.warn(document)
+        warnings += document.mistakes
     return settings.profile(path.stem)
 
 

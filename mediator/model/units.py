@@ -30,6 +30,8 @@ _SPELLINGS = {
     "\N{OHM SIGN}": "Ohm",
     "m²": "m2",
     "m³": "m3",
+    "mbar": "hPa",
+    "%rh": "%RH",
     "%": "/100",  # SenML's own "%" is a ratio from 0 to 1
 }
 

@@ -128,7 +128,11 @@ WRONG = {
     ELEMENT % "type: float32, semantics: flags": "RFC 5610 section 3.10",
     ELEMENT % "type: string, semantics: quantity": "string allows only default",
     ELEMENT % 'type: string, description: "a\\0b"': "may not hold a NUL",
-    ELEMENT % "type: signed8, unit: °C": "write Cel",
+    ELEMENT % "type: signed8, unit: Celsius": "write Cel",
+    ELEMENT % "type: signed8, unit: kPa": "write Pa, and multiply the value by 1e3",
+    ELEMENT % "type: signed8, unit: bar": "write hPa, and multiply the value by 1000",
+    ELEMENT % "type: signed8, unit: KWH": "did you mean kWh?",
+    ELEMENT % "type: signed8, unit: mole": "use one of %, ",
     ELEMENT % "type: signed8, formula: '__import__(\"os\")'": "is not allowed in a formula",
     "profile_files: [nowhere.yaml]": "nowhere.yaml: the file cannot be read",
     "meters:\n\t- match: ::1": "c.yaml:7: this is not valid YAML",
@@ -328,3 +332,24 @@ def test_mistakes_in_splitting_are_named(mistakes, item, text):
 def test_a_mote_of_a_sender_that_is_not_split_is_warned_of(read):
     (warning,) = read(BASE + "meters: [{match: fd00::a, source: 11, name: cellar}]").warnings
     assert "there will be no such mote" in str(warning)
+
+
+@pytest.mark.parametrize(
+    ("unit", "named", "sent"),
+    [("%", "/100", "%"), ("C", "Cel", "C"), ("mbar", "hPa", "hPa"), ("°C", "Cel", "Cel")],
+)
+@pytest.mark.parametrize("source", ["profiles: {own: PROFILE}", "profile_files: own.yaml"])
+def test_a_unit_that_misleads_is_warned_of(read, tmp_path, source, unit, named, sent):
+    profile = f"{{enterprise: 1, elements: [{{id: 1, name: a, type: signed8, unit: '{unit}'}}]}}"
+    (tmp_path / "own.yaml").write_text(profile)
+    config = read(
+        f"{BASE}{source.replace('PROFILE', profile)}\nmeters: [{{match: fd00::1, profile: own}}]"
+    )
+    (warning,) = config.warnings
+    assert f"write {named}" in warning.text and warning.location[-1] == "unit"
+    assert config.directory.describe("fd00::1").profile.named("a").unit == sent
+
+
+def test_coulomb_is_not_doubted_for_a_charge(read):
+    element = "{id: 1, name: batteryCharge, type: signed8, unit: C}"
+    assert read(f"{BASE}profiles: {{own: {{enterprise: 1, elements: [{element}]}}}}").warnings == []
