@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
@@ -73,6 +73,8 @@ class IpfixEncoder(Encoder):
         """Appended to each record and its template."""
         type_records: bool = True
         """Describe enterprise elements to the collector (RFC 5610)."""
+        type_ranges: Literal["always", "known"] = "always"
+        """`known` leaves the range out of a type record if there is none that it can hold."""
         address_records: bool = True
         """Tell the collector each domain's meter address (RFC 7119)."""
 
@@ -200,7 +202,8 @@ class IpfixEncoder(Encoder):
         misfits: tuple[Field, ...] = ()
         if self.keys.type_records and domain.profile:
             described, misfits = self._types.for_template(number, layout, domain.profile)
-            self._tell(domain, _type_sets(described, self._limit), sets)
+            always_range = self.keys.type_ranges == "always"
+            self._tell(domain, _type_sets(described, self._limit, always_range), sets)
         sets.append((ipfix.template_set(template_id, layout, self._added, misfits), 0))
 
     @staticmethod
@@ -286,11 +289,17 @@ class IpfixEncoder(Encoder):
 
 
 @lru_cache(maxsize=1024)
-def _type_sets(described: Described, limit: int) -> tuple[tuple[bytes, int], ...]:
+def _type_sets(
+    described: Described, limit: int, always_range: bool
+) -> tuple[tuple[bytes, int], ...]:
     profile, numbers = described
     elements = [profile.elements[number] for number in numbers]
-    templates = dict.fromkeys((ipfix.type_template(element).set, 0) for element in elements)
-    return *templates, *((ipfix.type_set(each, limit - ipfix.HEADER.size), 1) for each in elements)
+    templates = dict.fromkeys(
+        (ipfix.type_template(element, always_range).set, 0) for element in elements
+    )
+    return *templates, *(
+        (ipfix.type_set(each, limit - ipfix.HEADER.size, always_range), 1) for each in elements
+    )
 
 
 @lru_cache(maxsize=1024)

@@ -107,19 +107,22 @@ def address_set(domain: int, address: bytes) -> bytes:
     return write_set(ADDRESS_TEMPLATES[len(address)].id, domain.to_bytes(4) + address)
 
 
-def _range(element: Element) -> bytes:
-    """The range fields are unsigned, so they cannot hold every range."""
+def _range(element: Element, always: bool) -> bytes:
+    """The range fields are unsigned, so they cannot hold every range. Leaving them out is right by
+    RFC 5610, but then libfixbuf ignores the record; so they can `always` be there, at their widest."""
     if element.range is None and element.type.startswith("unsigned"):
         return _RANGE.pack(0, 256 ** TYPE_LENGTHS[element.type] - 1)
-    return _RANGE.pack(*element.range) if element.range and element.range[0] >= 0 else b""
+    if element.range and element.range[0] >= 0:
+        return _RANGE.pack(*element.range)
+    return _RANGE.pack(0, 2**64 - 1) * always
 
 
-def type_template(element: Element) -> OptionsTemplate:
-    return _WITH_RANGE if _range(element) else _WITHOUT_RANGE
+def type_template(element: Element, always_range: bool) -> OptionsTemplate:
+    return _WITH_RANGE if _range(element, always_range) else _WITHOUT_RANGE
 
 
 @lru_cache(maxsize=1024)
-def type_set(element: Element, room: int) -> bytes:
+def type_set(element: Element, room: int, always_range: bool = True) -> bytes:
     """A Set with an element's type record, its description cut so that it takes `room` at most.
 
     A collector sees raw values, so unit and range are those of the raw value.
@@ -131,10 +134,12 @@ def type_set(element: Element, room: int) -> bytes:
         SEMANTICS.index(element.semantics),
         0 if element.is_calibrated else _IPFIX_UNITS.get(element.unit or "", 0),
     )
-    record += _range(element) + _variable_length(element.name.encode())
+    record += _range(element, always_range) + _variable_length(element.name.encode())
     left = max(0, room - SET_HEADER.size - len(record) - 3)
     description = element.description.encode()[:left].decode(errors="ignore").encode()
-    return write_set(type_template(element).id, record + _variable_length(description))
+    return write_set(
+        type_template(element, always_range).id, record + _variable_length(description)
+    )
 
 
 def _variable_length(value: bytes) -> bytes:

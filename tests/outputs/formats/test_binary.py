@@ -55,10 +55,12 @@ def test_a_type_record_has_the_octets_of_rfc_5610():
     ("kind", "limits"),
     [("signed32", None), ("signed32", (-5, 5)), ("float32", None), ("string", None)],
 )
-def test_a_range_that_the_fields_cannot_hold_is_left_out(kind, limits):
+def test_a_range_that_the_fields_cannot_hold_is_the_widest_or_is_left_out(kind, limits):
     profile = Profile("own", {(32473, 1): Element(32473, 1, "up", kind, range=limits)})
     core = Core([replace(RULE, profile=profile)]).send(template(), data(1))
     (record,) = read(core.encode(address_records=False)).options
+    assert record.values[5:7] == (bytes(8), b"\xff" * 8)
+    (record,) = read(core.encode(address_records=False, type_ranges="known")).options
     assert [number for _, number, _ in record.fields] == [303, 346, 339, 344, 345, 341, 340]
 
 
