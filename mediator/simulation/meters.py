@@ -59,12 +59,13 @@ class _Sample(NamedTuple):
 
 def _telosb(now: _Sample) -> bytes:
     temperature, humidity = round(100 * now.temperature + 3970), round(30 * now.humidity + 10)
-    return struct.pack("!4H", temperature, humidity, max(2200, 2980 - now.step // 20), now.node)
+    battery = round(max(2.2, 2.98 - now.step / 20_000) * 4096 / 5)
+    return struct.pack("!4H", temperature, humidity, battery, now.node)
 
 
 def _openmote(now: _Sample) -> bytes:
-    values = now.temperature, now.humidity, 90 + 8 * now.temperature
-    return struct.pack("!hHHIH", *(round(100 * v) for v in values), int(now.uptime), now.node)
+    temperature, humidity = round(100 * now.temperature), round(100 * now.humidity)
+    return struct.pack("!hhIH", temperature, humidity, int(now.uptime), now.node)
 
 
 def _esp32(now: _Sample) -> bytes:
@@ -82,7 +83,7 @@ class Firmware(NamedTuple):
 
 
 _TELOSB = _layout(0xF0AA00AA, (0xA0, 2), (0xA1, 2), (0xA4, 2), (0xA6, 2))
-_OPENMOTE = _layout(0x12345678, (0xB0, 2), (0xB1, 2), (0xB2, 2), (0xB3, 4), (0xB4, 2))
+_OPENMOTE = _layout(0x12345678, (0xB0, 2), (0xB1, 2), (0xB3, 4), (0xB4, 2))
 _ESP32 = _layout(0xABCDABCD, (1, 2), (2, 4), (3, 19))
 FIRMWARE = {
     "rfc8272": Firmware("contiki-openmote", _OPENMOTE, _openmote),

@@ -20,13 +20,37 @@ from tests.support.tools import ROOT, SHARED, output_of
         ("tinyos-iris", "nodeTime", 2560, 2.5),
         ("contiki-telosb", "temperature", 6320, 23.5),
         ("contiki-telosb", "humidity", 1400, 46.21),
-        ("contiki-telosb", "battery", 2950, 2.95),
+        ("contiki-telosb", "temperature", 0, -39.7),
+        ("contiki-telosb", "temperature", 16383, 124.13),
+        ("contiki-telosb", "temperature", 0xFFFF, None),
+        ("contiki-telosb", "temperature", (0xFFFF + 0) // 2, None),  # in an aggregator's average
+        ("contiki-telosb", "humidity", 4095, 121.48),
+        ("contiki-telosb", "humidity", 0xFFFF, None),
+        ("contiki-telosb", "battery", 2458, 3.0),
+        ("contiki-telosb", "battery", 4095, 4.999),
+        ("contiki-telosb", "battery", 0xFFFF, None),
+        ("contiki-telosb", "photosyntheticLight", 4095, 4095),
+        ("contiki-telosb", "photosyntheticLight", 0xFFFF, None),
+        ("contiki-telosb", "totalLight", 0, 0),
+        ("contiki-telosb", "totalLight", 0xFFFF, None),
         ("contiki-openmote", "temperature", -1234, -12.34),
+        ("contiki-openmote", "temperature", -1, -0.01),
+        ("contiki-openmote", "temperature", -4685, -46.85),
+        ("contiki-openmote", "temperature", 12885, 128.85),
+        ("contiki-openmote", "temperature", -32768, None),
+        ("contiki-openmote", "humidity", -600, -6),
+        ("contiki-openmote", "humidity", 10000, 100),
+        ("contiki-openmote", "humidity", 10001, None),
         ("micropython-esp32", "temperature", math.nan, None),
     ],
 )
 def test_the_built_in_profiles_calibrate(profile, name, raw, value):
     assert built_in_profiles()[profile].named(name).calibrate(raw) == value
+
+
+def test_the_openmotes_light_field_never_gives_a_reading():
+    light = built_in_profiles()["contiki-openmote"].named("light")
+    assert {light.calibrate(raw) for raw in range(2**16)} == {None}
 
 
 @pytest.mark.parametrize(
