@@ -23,6 +23,7 @@ from mediator.model.elements import (
 from mediator.model.formula import Formula
 from mediator.notation import units
 from mediator.notation.settings import (
+    ONE_OR_MORE,
     Integer,
     KeyMistakesError,
     Settings,
@@ -70,6 +71,10 @@ class ElementSettings(Settings):
     ] = ""
     range: tuple[Integer, Integer] | None = None
     """Of the value as sent. Outside it there is no reading."""
+    failure: Annotated[list[Integer], ONE_OR_MORE] = []
+    """Values as sent that mean a failed sensor, and give no reading."""
+    reading: bool = True
+    """False for a number that measures nothing."""
     unit: Annotated[str, AfterValidator(_unit)] | None = None
     """The SenML unit of the calibrated value."""
     scale: float = 1
@@ -89,7 +94,7 @@ class ElementSettings(Settings):
         if self.formula and given & {"scale", "offset"}:
             mistakes.append(("formula", "give a formula, or scale and offset, not both"))
         if not is_numeric(self.type) or self.semantics in ("identifier", "flags"):
-            useless = sorted(given & {"unit", "scale", "offset", "formula", "decimals"})
+            useless = sorted(given & {"unit", "scale", "offset", "formula", "decimals", "failure"})
             mistakes += [(key, "this applies only to a measured number") for key in useless]
         if self.range and not (
             is_numeric(self.type) and -(2**63) <= self.range[0] <= self.range[1] < 2**64
@@ -114,6 +119,8 @@ class ElementSettings(Settings):
             self.offset,
             self.formula,
             self.decimals,
+            auxiliary=not self.reading,
+            failure=frozenset(self.failure),
         )
 
 

@@ -77,6 +77,8 @@ class Element:
     """The name of a string element in the same record that holds this one's unit."""
     auxiliary: bool = False
     """It qualifies a reading and is not one."""
+    failure: frozenset[int] = frozenset()
+    """Values as sent by which the sensor says that it has none."""
 
     @property
     def is_reading(self) -> bool:
@@ -89,7 +91,7 @@ class Element:
 
     def calibrate(self, raw: float) -> float | None:
         """The physical value, or None where there is none."""
-        if self.range and not self.range[0] <= raw <= self.range[1]:
+        if raw in self.failure or (self.range and not self.range[0] <= raw <= self.range[1]):
             return None
         value = raw
         if self.is_calibrated:

@@ -34,7 +34,9 @@ from tests.support.tools import ROOT, SHARED, output_of
         ("contiki-telosb", "totalLight", 0, 0),
         ("contiki-telosb", "totalLight", 0xFFFF, None),
         ("contiki-openmote", "temperature", -1234, -12.34),
-        ("contiki-openmote", "temperature", -1, -0.01),
+        ("contiki-openmote", "temperature", -1, None),
+        ("contiki-openmote", "temperature", -2, -0.02),
+        ("contiki-openmote", "humidity", -1, None),
         ("contiki-openmote", "temperature", -4685, -46.85),
         ("contiki-openmote", "temperature", 12885, 128.85),
         ("contiki-openmote", "temperature", -32768, None),
@@ -50,7 +52,7 @@ def test_the_built_in_profiles_calibrate(profile, name, raw, value):
 
 def test_the_openmotes_light_field_never_gives_a_reading():
     light = built_in_profiles()["contiki-openmote"].named("light")
-    assert {light.calibrate(raw) for raw in range(2**16)} == {None}
+    assert not light.is_reading
 
 
 @pytest.mark.parametrize(
