@@ -13,6 +13,7 @@ from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
 from mediator.status.meter_table import MeterTable
+from mediator.status.silence import NOTHING_YET
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.database import Work
 from mediator.store.disk import FAULTS, Disk
@@ -38,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     except NotRunningError:
         rows = asyncio.run(_rows(_stored_fleet(folder, config)))
     if not rows:
-        complain(f"no meter is stored in {folder}")
+        complain(f"no meter is stored in {folder}; {NOTHING_YET}")
     elif options.json:
         print("\n".join(map(json.dumps, rows)))
     else:

@@ -4,6 +4,7 @@ import json
 from mediator.cli.common import CommandError, locate_state, print_table
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
+from mediator.status.silence import NOTHING_YET
 
 
 def run(options: argparse.Namespace) -> int:
@@ -23,6 +24,8 @@ def run(options: argparse.Namespace) -> int:
             print(f"  {printable(problem)}")
         for title, numbers in (("meters", status["meters"]), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
+        if not (messages["received"] or any(status["meters"].values())):
+            print(f"no meter has been heard yet; {NOTHING_YET}")
         print()
         keys = "name", "url", "state", "backlogRecords", "missedRecords", "skippedRecords"
         print_table(

@@ -11,6 +11,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.state import Changes
 from mediator.status.history import History
+from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Store
 from mediator.system import incidents
 from mediator.system.clock import now
@@ -18,6 +19,7 @@ from mediator.system.clock import now
 _SAVE_COUNTS_AFTER = 60
 _COUNTS_PER_SECOND = 100
 _SLICE = 1000
+_PATIENCE = 60
 
 log = structlog.get_logger()
 
@@ -44,7 +46,13 @@ class Pipeline:
             pipeline._saved_until = 0
             for meter in pipeline.fleet.meters.values():
                 meter.counter.doubt()
+        if not (contents.meters or contents.held):
+            asyncio.get_running_loop().call_later(_PATIENCE, pipeline._report_silence)
         return pipeline
+
+    def _report_silence(self) -> None:
+        if not (self.fleet.meters or self.fleet.held):
+            log.warning("no meter has been heard yet", hint=NOTHING_YET)
 
     def configure(self, config: Config) -> None:
         config.configure_fleet(self.fleet)

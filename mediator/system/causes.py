@@ -12,7 +12,10 @@ _REMEDIES = {
     errno.ETIMEDOUT: "the peer or the path to it is down, or a firewall drops the packets",
     errno.ENETUNREACH: "this machine has no route there, so check its uplink",
     errno.EHOSTUNREACH: "the host is off, or a router or firewall refuses the way",
-    errno.EADDRNOTAVAIL: "this machine does not have the address, or not yet",
+    errno.EADDRNOTAVAIL: (
+        "this machine does not have the address, or not yet; "
+        "bring up its interface, or add it with `ip address add`"
+    ),
     errno.EADDRINUSE: "another program has this port; stop it or choose another",
     errno.EPERM: "a firewall or the service's sandbox forbids it",
     errno.EMFILE: "raise the limit on open files, or lower limits.connections and max_sessions",

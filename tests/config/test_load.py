@@ -36,11 +36,12 @@ def mistakes(read, tmp_path):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_the_examples_pass_check_and_the_json_schema(path):
-    result = cli("check", "--config", path)
-    assert (result.returncode, result.stdout.splitlines()[0]) == (0, "The configuration is valid.")
+def test_the_examples_pass_check_and_the_json_schema(path, capsys):
+    assert main(["check", "--config", str(path)]) == 0
+    assert capsys.readouterr().out.startswith("The configuration is valid.")
     as_an_editor_sees_it = json.loads(json.dumps(yaml.safe_load(path.read_text())))
-    schema = json.loads(cli("schema").stdout)
+    assert main(["schema"]) == 0
+    schema = json.loads(capsys.readouterr().out)
     jsonschema.validate(as_an_editor_sees_it, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(as_an_editor_sees_it | {"listners": []}, schema)

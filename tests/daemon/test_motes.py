@@ -74,3 +74,14 @@ def test_the_log_and_meters_give_the_hints_once_and_health_stays_ok(start, colle
     daemon.stop()
     table = cli("meters", "--config", daemon.path).stdout
     assert all(table.count(hint) == 1 for hint in logged)
+
+
+@pytest.mark.slow
+def test_a_gateway_that_hears_nothing_says_where_unchanged_motes_send(start, collector):
+    daemon = start(collector)
+    assert "[::ffff]:40001" in cli("status", "--config", daemon.path).stdout
+    (line,) = wait_for(lambda: daemon.log("no meter has been heard yet"), 120)
+    assert "[::ffff]:40001" in line["hint"]
+    daemon.send(*aggregate(1, 11, 12))
+    daemon.wait_received(2)
+    assert "40001" not in cli("status", "--config", daemon.path).stdout
