@@ -29,10 +29,8 @@ class BrokerTransport(Transport):
             if self.password_file:
                 try:
                     return self.password_file.read_text("utf-8-sig").rstrip("\r\n")
-                except (
-                    OSError,
-                    UnicodeDecodeError,
-                ) as error:  # the name may be the password itself
+                except (OSError, UnicodeDecodeError) as error:
+                    # The file's name may be the password itself.
                     cause = getattr(error, "strerror", "it is not UTF-8")
                     raise OSError(f"the file that password_file names: {cause}") from None
             if self.password_env and self.password_env not in os.environ:

@@ -53,9 +53,8 @@ class KafkaTransport(BrokerTransport):
         from aiokafka import AIOKafkaProducer  # noqa: PLC0415
         from aiokafka.errors import BrokerResponseError, KafkaError, kafka_errors  # noqa: PLC0415
 
-        if (
-            _INVALID_RECORD not in kafka_errors
-        ):  # else aiokafka calls it unknown, and drops the code
+        # Without this, aiokafka calls the error unknown and drops its code.
+        if _INVALID_RECORD not in kafka_errors:
             kafka_errors[_INVALID_RECORD] = type(
                 "InvalidRecord", (BrokerResponseError,), {"errno": _INVALID_RECORD}
             )

@@ -114,9 +114,8 @@ class MqttTransport(BrokerTransport):
         try:
             client.connect(self.endpoint.host, self.endpoint.port or 0, self._keepalive)
         except OSError as error:
-            traceback.clear_frames(
-                error.__traceback__
-            )  # which hold the socket of a failed handshake
+            # The frames hold the socket of a failed handshake.
+            traceback.clear_frames(error.__traceback__)
             raise
 
     def _watch(self, client: "Client") -> None:

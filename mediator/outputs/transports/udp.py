@@ -54,9 +54,8 @@ class UdpTransport(SocketTransport):
         return window, window
 
     def fail(self, error: OSError) -> None:
-        if (
-            self._grace and error.errno != errno.EMSGSIZE
-        ):  # the next session will seem sound at first
+        if self._grace and error.errno != errno.EMSGSIZE:
+            # The next session will seem sound at first.
             incidents.note(f"packets to {self.endpoint} did not arrive", in_words(error))
         super().fail(error)
 
