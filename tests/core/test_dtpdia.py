@@ -159,3 +159,20 @@ def test_accuracy_is_found_whichever_side_has_spare_zeros(before, after):
     body = bytes(4) + b"V\0\0\0" + bytes(before) + struct.pack(">HH", 500, 100) + bytes(after)
     fields = lines(instrument().send(dtpdia(2, body)))[0]["fields"]
     assert (fields["errorProbability"], fields["relativeError"]) == (0.05, 0.01)
+
+
+@pytest.mark.parametrize("little", [False, True])
+@pytest.mark.parametrize("mark", [bytes(4), b"V\0\0\0", b"mmHg\0\0\0\0"])
+@pytest.mark.parametrize("kind", range(4))
+def test_an_accuracy_of_zero_is_passed_on(kind, mark, little):
+    body = bytes(4) + mark + bytes(4 if kind else 8)
+    core = instrument().send(dtpdia(kind, body, little=little))
+    fields = lines(core)[0]["fields"]
+    assert (fields["errorProbability"], fields["relativeError"]) == (0, 0)
+    assert core.encode("dtpdia") == [dtpdia(kind, body)]
+
+
+@pytest.mark.parametrize(("kind", "zeros"), [(0, 0), (0, 4), (0, 12), (1, 0), (1, 8), (3, 12)])
+def test_other_zeros_after_a_mark_are_its_padding(kind, zeros):
+    core = instrument().send(dtpdia(kind, bytes(4) + b"V\0\0\0" + bytes(zeros)))
+    assert "relativeError" not in lines(core)[0]["fields"]

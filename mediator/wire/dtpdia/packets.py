@@ -95,7 +95,10 @@ def read_packet(octets: bytes) -> Packet:
     (value,) = struct.unpack_from(order + ("f" if kind == FLOAT else "i"), data)
     mark = data[4:].partition(b"\0")[0]
     rest = data[4 + _padded_size(mark) :]
-    while len(rest) > (8 if kind == FLOAT else 4) and not any(rest[:4]):
+    room = 8 if kind == FLOAT else 4
+    if len(rest) != room and not any(rest):
+        rest = b""  # zeros that just fill the accuracy fields are 0/0; any others pad the mark
+    while len(rest) > room and not any(rest[:4]):
         rest = rest[4:]  # the accuracy starts after the mark's zeros, however many they are
     accuracy = None
     if kind == FLOAT and len(rest) >= 8:
@@ -106,7 +109,7 @@ def read_packet(octets: bytes) -> Packet:
     return packet._replace(
         value=value if kind == FLOAT else value / 10**kind,
         text=mark.decode(encoding, "replace"),
-        accuracy=accuracy if any(rest) else None,  # zeros may be the mark's padding
+        accuracy=accuracy,
     )
 
 
