@@ -44,27 +44,38 @@ class DtpDiaIntake(Intake):
         fleet = self.fleet
         if packet.type not in dtpdia.TYPE_NAMES:
             raise MalformedError("reserved_type", f"packet type {packet.type} is reserved")
-        if packet.type == dtpdia.SPEC:
-            fleet.ledger.template += 1
-            return self._answer(address, now) if packet.source == dtpdia.OFFER_ID else b""
         if packet.source in (dtpdia.OFFER_ID, dtpdia.REQUEST_ID):
+            if packet.type == dtpdia.SPEC:
+                fleet.ledger.template += 1
+                return self._answer(address, now) if packet.source == dtpdia.OFFER_ID else b""
             cause = f"{dtpdia.source_text(packet.source)} is reserved; give the device another"
             raise MalformedError("reserved_identifier", cause)
         meter = self.find(address, port, now, dtpdia.source_text(packet.source))
         fleet.admit(meter, now)
         meter.last_heard = now
         meter.messages += 1
-        if packet.type != dtpdia.INFO:
-            fleet.heard_instrument(address)
-            if meter.messages == 2:
-                fleet.note_first_data(meter)
-            self._forward(meter, packet, now)
+        if packet.type in (dtpdia.INFO, dtpdia.SPEC):
+            self._describe(meter, packet, now)
             return b""
+        fleet.heard_instrument(address)
+        if not meter.counter.has_counted:  # there are no Sequence Numbers, so it only starts
+            meter.counter.count_data(0, 1, 1, 0, is_copy=False)
+            fleet.note_first_data(meter)
+        self._forward(meter, packet, now)
+        return b""
+
+    def _describe(self, meter: Meter, packet: Packet, now: int) -> None:
+        fleet = self.fleet
         fleet.ledger.template += 1
-        if packet.text != meter.info:
+        if packet.type == dtpdia.INFO and packet.text != meter.info:
             meter.info = packet.text
             fleet.mark(meter)
-        return b""
+        elif packet.type == dtpdia.SPEC and (state := packet.data.hex()) != meter.device_state:
+            event = "device state changed" if meter.device_state else "device state"
+            before = {"before": meter.device_state} if meter.device_state else {}
+            fleet.ledger.tell("info", event, meter.key, now, state=state, **before)
+            meter.device_state = state
+            fleet.mark(meter)
 
     def _answer(self, address: str, now: int) -> bytes:
         sources = self.fleet.directory.sources(address)

@@ -196,10 +196,7 @@ class Database:
 
     def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
         new = [row for row in changes.values() if row is not None]
-        if table in rows.CHECKSUMS:
-            _, checksum = rows.CHECKSUMS[table]
-            new = [(*row, checksum(row)) for row in new]
-        self._insert(table, new)
+        self._insert(table, rows.with_checksums(new, table) if table in rows.CHECKSUMS else new)
         gone = [name for name, row in changes.items() if row is None]
         for at in range(0, len(gone), _VARIABLES):
             some = gone[at : at + _VARIABLES]

@@ -20,6 +20,7 @@ ROW_OVERHEAD = 40
 
 _COUNTS = struct.Struct("<III")  # Data Sets, layouts, octets of meter keys
 _METER_NUMBERS = struct.Struct("<12q")
+_COUNTER_STARTED = 1
 _record_length = attrgetter("record_length")
 
 
@@ -115,26 +116,35 @@ def _plain_checksum(row: Sequence[Any]) -> int:
 
 def _meter_checksum(row: Sequence[Any]) -> int:
     """There may be a million, and `ascii` would double the time to start."""
-    key, domain, is_configured, port, templates, others, info, *counts = row
+    key, domain, is_configured, port, templates, others, info, *counts, state = row
     numbers = _METER_NUMBERS.pack(domain, is_configured, port, *counts)
-    return zlib.crc32(f"{key}\n{templates}\n{others}\n{info}".encode() + numbers)
+    state = "" if state is None else f"\n{state}"
+    return zlib.crc32(f"{key}\n{templates}\n{others}\n{info}{state}".encode() + numbers)
 
 
 CHECKSUMS = {
-    "meters": (16, _meter_checksum),
-    "held": (6, _plain_checksum),
-    "cursors": (6, _plain_checksum),
+    "meters": (16, 1, _meter_checksum),
+    "held": (6, 0, _plain_checksum),
+    "cursors": (6, 0, _plain_checksum),
 }
-"""The tables whose rows end in a checksum: the number of columns before it, and how it is made."""
+"""The tables with a checksum: the number of columns before it and after it, and how it is made."""
+
+
+def with_checksums(new: Iterable[Sequence[Any]], table: str) -> list[tuple[Any, ...]]:
+    at, _, checksum = CHECKSUMS[table]
+    return [(*row[:at], checksum(row), *row[at:]) for row in new]
 
 
 def checked(found: Iterable[tuple[Any, ...]], table: str) -> Iterator[tuple[Any, ...]]:
-    """Without their checksums. A row that version 1 wrote has none."""
-    width, checksum = CHECKSUMS[table]
+    """Without their checksums. A row that version 1 wrote has none. Columns that were added after
+    a row was written are None, also when it comes straight from a page."""
+    at, later, checksum = CHECKSUMS[table]
+    width = at + 1 + later
     try:
-        for row in found:
-            columns = row[:width]
-            if len(row) > width and row[width] is not None and checksum(columns) != row[width]:
+        for stored in found:
+            row = stored + (None,) * (width - len(stored))
+            columns = row[:at] + row[at + 1 : width]
+            if row[at] is not None and checksum(columns) != row[at]:
                 raise DamageError(f"a row of {table} fails its checksum")
             yield columns
     except struct.error:
@@ -157,7 +167,8 @@ def meter_row(state: MeterState) -> tuple[object, ...]:
     others = _other_ports_text(state.other_ports) if state.other_ports else None
     who = state.key, state.domain, int(state.domain_is_configured), state.port
     heard = state.first_heard, state.last_heard, state.messages
-    return (*who, _templates_text(state.templates), others, state.info, *heard, *state.counter)
+    known = _templates_text(state.templates), others, state.info
+    return (*who, *known, *heard, *state.counter, state.device_state or "")
 
 
 def _other_ports_text(ports: Mapping[int, Templates]) -> str:
@@ -168,7 +179,7 @@ def _other_ports_text(ports: Mapping[int, Templates]) -> str:
 
 
 def meter_state(row: tuple[Any, ...]) -> MeterState:
-    who, heard, counter = row[:7], row[7:10], row[10:]
+    who, heard, counter, state = row[:7], row[7:10], row[10:16], row[16]
     key, domain, is_configured, port, templates, others, info = who
     try:
         if others is not None:
@@ -176,8 +187,11 @@ def meter_state(row: tuple[Any, ...]) -> MeterState:
             others = {int(each): _templates(distinct[at]) for each, at in indexes.items()}
         if not isinstance(key, str) or not 0 < domain < 2**32 or sum(heard + counter) < 0:
             raise ValueError("a column is out of range")
+        if state is None and "#" in key and (info is None or heard[-1] > 1):
+            # Before version 3 a DTP/DIA source's counter stayed unstarted, even after a reading.
+            counter = (counter[0], counter[1] | _COUNTER_STARTED, *counter[2:])
         own = key, domain, bool(is_configured), port, _templates(templates), others, info
-        return MeterState._make((*own, *heard, counter, None))
+        return MeterState._make((*own, *heard, counter, state or None))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 

@@ -42,6 +42,10 @@ MIGRATIONS = [
     );
     INSERT INTO store VALUES (hex(randomblob(8)), 0, 0, x'');
     """,
+    """
+    -- Empty if there is none. NULL only in a row that an earlier version wrote.
+    ALTER TABLE meters ADD device_state TEXT;
+    """,
 ]
 
 

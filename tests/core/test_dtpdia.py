@@ -176,3 +176,43 @@ def test_an_accuracy_of_zero_is_passed_on(kind, mark, little):
 def test_other_zeros_after_a_mark_are_its_padding(kind, zeros):
     core = instrument().send(dtpdia(kind, bytes(4) + b"V\0\0\0" + bytes(zeros)))
     assert "relativeError" not in lines(core)[0]["fields"]
+
+
+def states(core):
+    notices = core.ledger.take_notices()
+    return [n.details for n in notices if n.event.startswith("device state")]
+
+
+def test_a_device_state_is_kept_and_logged_when_it_changes():
+    fine, faulty = dtpdia(15, bytes(4)), dtpdia(15, hexadecimal("dead0001 000000ff"), little=True)
+    core, key = instrument().send(fine, fine, integer(1), faulty, faulty), "10.0.0.1#1/2/3"
+    assert states(core) == [
+        {"meter": key, "state": "00000000"},
+        {"meter": key, "state": "dead0001000000ff", "before": "00000000"},
+    ]
+    assert (core.meter(key).device_state, len(core.records)) == ("dead0001000000ff", 1)
+    core.intake.receive([("10.0.0.1", 1)], [fine], core.now)
+    assert core.fleet.take_changes().meters[key].device_state == "00000000"
+
+
+def test_a_device_state_that_flaps_cannot_fill_the_log():
+    core = instrument().send(*(dtpdia(15, (n % 2).to_bytes(4)) for n in range(1000)))
+    assert len(states(core)) <= 3
+    core.send(dtpdia(15, b"\0\0\0\7"), after=600_000)
+    (latest,) = states(core)
+    assert (latest["state"], latest["muted_before"] >= 997) == ("00000007", True)
+
+
+@pytest.mark.parametrize("source", [(0, 0, 0), (255, 255, 255)])
+def test_the_packets_of_the_identification_procedure_make_no_meter(source):
+    core = instrument().send(dtpdia(15, bytes(4) + b"\0\1\2\3", source))
+    assert (core.fleet.meters, core.ledger.dropped) == ({}, {})
+
+
+def test_only_a_reading_starts_a_sources_counter_and_that_is_stored():
+    core = instrument().send(*[dtpdia(14, b"v1.0\0\0\0\0"), dtpdia(15, bytes(4))] * 3)
+    counter = core.meter("10.0.0.1#1/2/3").counter
+    assert not counter.has_counted
+    core.intake.receive([("10.0.0.1", 1)], [integer(1) + integer(2)], core.now)
+    assert (counter.has_counted, counter.has_moved) == (True, False)
+    assert core.fleet.take_changes().meters["10.0.0.1#1/2/3"].counter == counter.state

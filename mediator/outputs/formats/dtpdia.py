@@ -16,7 +16,7 @@ class DtpDiaEncoder(Encoder):
         for data_set in entry.data_sets:
             meter, _, _, layout, _, records = data_set
             try:
-                if Identity.parse(meter).source is None:
+                if not Identity.parse(meter).is_instrument:
                     raise ValueError("only DTP/DIA records have a Data Source Identifier")
                 parcel.add(write_packet(to_packet(layout, records)), data_set)
             except ValueError as error:

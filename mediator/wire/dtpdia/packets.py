@@ -33,6 +33,8 @@ class Packet(NamedTuple):
     """The unit mark, or the text of an INFO packet."""
     accuracy: tuple[float, float] | None = None
     """PROB and ERROR."""
+    data: bytes = b""
+    """The DATA field of a SPEC packet that was read: a device's state, or a request's list."""
 
 
 def source_text(source: int) -> str:
@@ -91,7 +93,7 @@ def read_packet(octets: bytes) -> Packet:
     if kind == INFO:
         return packet._replace(text=data.partition(b"\0")[0].decode(encoding, "replace"))
     if kind > INT3:
-        return packet
+        return packet._replace(data=data)
     (value,) = struct.unpack_from(order + ("f" if kind == FLOAT else "i"), data)
     mark = data[4:].partition(b"\0")[0]
     rest = data[4 + _padded_size(mark) :]
