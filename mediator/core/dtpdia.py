@@ -16,7 +16,14 @@ _REMEMBERED = 16
 _ENTRY = 8  # 4 octets of time, then 4 of a hash of the content
 
 
+def _requests(sources: Sequence[str]) -> bytes:
+    return b"".join(dtpdia.device_requests([dtpdia.parse_source(text) for text in sources]))
+
+
 class DtpDiaIntake(Intake):
+    _needs_hint = True
+    """Until this listener has had a reading, its instruments may be waiting to be asked."""
+
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         replies: Replies = []
         for sender, datagram in zip(senders, datagrams, strict=True):
@@ -58,6 +65,7 @@ class DtpDiaIntake(Intake):
             self._describe(meter, packet, now)
             return b""
         fleet.heard_instrument(address)
+        meter.last_port, meter.last_data_time, self._needs_hint = port, now, False
         if not meter.counter.has_counted:  # there are no Sequence Numbers, so it only starts
             meter.counter.count_data(0, 1, 1, 0, is_copy=False)
             fleet.note_first_data(meter)
@@ -82,7 +90,23 @@ class DtpDiaIntake(Intake):
         if not sources:
             event = "Offer To Identify not answered; name the sources to request under meters"
             self.fleet.ledger.tell("warning", event, address, now)
-        return b"".join(dtpdia.device_requests([dtpdia.parse_source(text) for text in sources]))
+        return _requests(sources)
+
+    def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
+        """A stand-alone Device Request (section 4). It names the sources that have been heard too,
+        for an instrument that was sending unasked would now send only what is named."""
+        address, port = self.resolve(sender)
+        sources = self.fleet.directory.sources(address)
+        if not sources and self._needs_hint:
+            self._needs_hint = False
+            event = (
+                "no reading yet; if it waits for a Device Request, name its sources under meters"
+            )
+            self.fleet.ledger.tell("info", event, address, now)
+        meters = (self.fleet.meters.get(self.key(address, port, source)) for source in sources)
+        if all(m and m.last_port == port and since <= m.last_data_time <= now for m in meters):
+            return b""
+        return _requests(sources)
 
     def _forward(self, meter: Meter, packet: Packet, now: int) -> None:
         fleet = self.fleet

@@ -34,6 +34,10 @@ class Intake(ABC):
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         """Read datagrams, or messages that a framer has cut from a stream."""
 
+    def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
+        """What to say to a stream's sender that has not sent all that is expected `since` then."""
+        return b""
+
     def close(self) -> None:  # noqa: B027
         """The listener is gone, or has another policy."""
 
@@ -48,5 +52,8 @@ class Intake(ABC):
 
     def find(self, address: str, port: int, now: int, source: str | None = None) -> Meter:
         if self.policy.by_port or source:
-            address = str(Identity(address, port if self.policy.by_port else None, source))
+            address = self.key(address, port, source)
         return self.fleet.find(address, now)
+
+    def key(self, address: str, port: int, source: str | None = None) -> str:
+        return str(Identity(address, port if self.policy.by_port else None, source))

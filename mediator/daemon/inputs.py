@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import math
 import socket
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -19,7 +20,6 @@ from mediator.listeners import LISTENERS
 from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
-from mediator.model.identity import Identity
 from mediator.model.template import NO_TEMPLATES
 from mediator.system import incidents
 from mediator.system.causes import in_words
@@ -96,6 +96,7 @@ class Input:
             self.settings = settings
         try:
             if self.listener:
+                self.listener.prompt()
                 self.listener.reload()
         except OSError as error:
             log.error(
@@ -176,18 +177,23 @@ class Input:
         return self._intake.policy.allows(address)
 
     def knows(self, sender: tuple[str, int]) -> bool:
-        address, port = sender
-        key = str(Identity(address, port if self._intake.policy.by_port else None))
-        return self._pipeline.fleet.is_proven(key) or self._pipeline.fleet.is_proven(address)
+        fleet = self._pipeline.fleet
+        return fleet.is_proven(self._intake.key(*sender)) or fleet.is_proven(sender[0])
 
-    def framer(self, *, noisy: bool) -> Framer:
-        """Only a serial line is noisy. It is the meter, so its rule and templates are known."""
-        fleet, key = self._pipeline.fleet, self.site.endpoint.path
-        rule = fleet.directory.rule(key) if noisy else NO_RULE
+    def prompt(self, sender: tuple[str, int], seconds: float) -> bytes:
+        time = now()
+        octets = self._intake.prompt(sender, time - math.ceil(seconds * 1000), time)
+        self._pipeline.flush()
+        return octets
+
+    def framer(self, line: tuple[str, int] | None = None) -> Framer:
+        """A line is the meter, so its rule and templates are known."""
+        fleet, key = self._pipeline.fleet, self._intake.key(*line) if line else ""
+        rule = fleet.directory.rule(key) if line else NO_RULE
         stored = fleet.meters[key].templates if key in fleet.meters else NO_TEMPLATES
         layouts = [*rule.templates.values(), *stored.layouts.values()]
         fixed = rule.dialect or self._intake.policy.dialect
-        return PROTOCOLS[self.protocol].framer(fixed, noisy, layouts, stored.dialect)
+        return PROTOCOLS[self.protocol].framer(fixed, bool(line), layouts, stored.dialect)
 
     def broken(self, cause: str) -> None:
         incidents.note(f"listener {self.site.endpoint} was interrupted", cause)

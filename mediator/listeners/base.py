@@ -33,7 +33,11 @@ class Sink(Protocol):
     def knows(self, sender: tuple[str, int]) -> bool:
         """Whether it is a meter that has sent data, or that the operator has named."""
 
-    def framer(self, *, noisy: bool) -> Framer: ...
+    def framer(self, line: tuple[str, int] | None = None) -> Framer:
+        """For a clean stream, or for the noisy `line` of this sender."""
+
+    def prompt(self, sender: tuple[str, int], seconds: float) -> bytes:
+        """What to say to a sender, if it has not sent all that is expected in the last `seconds`."""
 
     def broken(self, cause: str) -> None:
         """The listener must be closed and opened anew."""
@@ -96,6 +100,9 @@ class Listener(ABC):
 
     def reload(self) -> None:  # noqa: B027
         """Read again any files that it depends on. Raises OSError."""
+
+    def prompt(self) -> None:  # noqa: B027
+        """The configuration has changed, so there may be more to ask of its senders."""
 
     def deliver(
         self, frames: Sequence[tuple[tuple[str, int], Frames]]

@@ -1,19 +1,16 @@
 """A serial line. The device's path is the meter's address."""
 
-import asyncio
 import contextlib
 import errno
 import os
 import termios
-from functools import cached_property
 from typing import Any
 
 import serial
 
-from mediator.listeners.base import PAUSE, Listener
+from mediator.listeners.line import Line, LineListener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
-from mediator.wire.framing import Framer, Frames
 
 _CHOICES = {
     "bits": ("5", "6", "7", "8"),
@@ -23,9 +20,7 @@ _CHOICES = {
 }
 
 
-class SerialListener(Listener):
-    _timer: asyncio.TimerHandle | None = None
-
+class SerialListener(LineListener):
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         found = []
@@ -63,46 +58,14 @@ class SerialListener(Listener):
             elif "Inappropriate ioctl" in cause:
                 cause = "it is not a serial port"
             raise OSError(f"the device cannot be opened: {cause}{hint}") from None
-        asyncio.get_running_loop().add_reader(self._port.fileno(), self._on_readable)
+        self.line = Line(self, self._port.fileno(), (self.endpoint.path, 0))
 
-    @cached_property
-    def _framer(self) -> Framer:
-        """Made at the first octets, when the configuration's meters are in force."""
-        return self.sink.framer(noisy=True)
-
-    def _on_readable(self) -> None:
-        try:
-            if not self._read():
-                raise OSError("it reports the end of its data")
-        except BlockingIOError:
-            pass
-        except OSError as error:
-            self.sink.broken(f"the device has gone: {error}")
-
-    def _read(self) -> bool:
-        octets = os.read(self._port.fileno(), 4096)
-        if self._timer:
-            self._timer.cancel()
-        self._pass_on(self._framer.feed(octets))
-        if self._framer.buffer:
-            self._timer = asyncio.get_running_loop().call_later(PAUSE, self._pause)
-        return bool(octets)
-
-    def _pause(self) -> None:
-        self._pass_on(self._framer.pause())
-
-    def _pass_on(self, frames: Frames) -> None:
-        for _, reply in self.deliver([((self.endpoint.path, 0), frames)]):
-            with contextlib.suppress(OSError):
-                os.write(self._port.fileno(), reply)
+    def lost(self, error: OSError | None) -> None:
+        self.sink.broken(f"the device has gone: {error or 'it reports the end of its data'}")
 
     def close(self, *, drain: bool = True) -> None:
-        with contextlib.suppress(OSError):
-            if drain:
-                self._read()
-        if self._timer:
-            self._timer.cancel()
-        self._pass_on(self._framer.finish())
-        asyncio.get_running_loop().remove_reader(self._port.fileno())
+        super().close(drain=drain)
+        with contextlib.suppress(OSError, termios.error):
+            self._port.reset_output_buffer()  # closing would wait for what flow control holds back
         with contextlib.suppress(OSError):
             self._port.close()

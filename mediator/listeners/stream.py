@@ -7,12 +7,14 @@ import ssl
 import time
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
 
 from mediator.listeners.base import PAUSE
 from mediator.listeners.network import NetworkListener, sender_address
+from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
 from mediator.system.causes import in_words
 from mediator.system.sockets import reset_at_close
@@ -29,8 +31,14 @@ class _Connection:
     sock: socket.socket
     sender: tuple[str, int]
     framer: Framer
+    prompter: Prompter
     is_greeting: bool
     timer: asyncio.TimerHandle | None = None
+
+
+def _send(sock: socket.socket, octets: bytes) -> None:
+    with contextlib.suppress(OSError):  # one that does not read is told nothing
+        sock.send(octets)
 
 
 class StreamListener(NetworkListener):
@@ -113,10 +121,13 @@ class StreamListener(NetworkListener):
         self.keep_alive(sock)
         if self._tls:
             sock = self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
-        connection = _Connection(sock, sender, self.sink.framer(noisy=False), bool(self._tls))
+        prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
+        connection = _Connection(sock, sender, self.sink.framer(), prompter, bool(self._tls))
         if self._tls:
             late = connection, "tls_failed", "the handshake took too long"
             connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
+        else:
+            prompter.start()
         self._open.add(connection)
         self._strangers[connection] = time.monotonic()
         self.connections = len(self._open)
@@ -128,6 +139,7 @@ class StreamListener(NetworkListener):
             if connection.is_greeting and isinstance(connection.sock, ssl.SSLSocket):
                 connection.sock.do_handshake()
                 connection.is_greeting = False
+                connection.prompter.start()
                 self._cancel_timer(connection)
             octets = connection.sock.recv(_READ)
         except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
@@ -167,13 +179,18 @@ class StreamListener(NetworkListener):
     def _flush(self) -> None:
         batch, self._batch, self._flush_timer = self._batch, [], None
         replies = self.deliver([(connection.sender, frames) for connection, frames in batch])
-        sockets = {connection.sender: connection.sock for connection, _ in batch}
+        prompters = {connection.sender: connection.prompter for connection, _ in batch}
         for sender, reply in replies:
-            with contextlib.suppress(OSError):  # one that does not read gets no answer
-                sockets[self.resolve(sender)].send(reply)
+            prompters[self.resolve(sender)].say(reply)
+
+    def prompt(self) -> None:
+        for connection in self._open:
+            if not connection.is_greeting:
+                connection.prompter.start()
 
     def _drop(self, connection: _Connection, reason: str = "", cause: object = "") -> None:
         self._cancel_timer(connection)
+        connection.prompter.stop()
         self._queue(connection, connection.framer.finish())
         self._open.discard(connection)
         self._strangers.pop(connection, None)

@@ -216,3 +216,24 @@ def test_only_a_reading_starts_a_sources_counter_and_that_is_stored():
     core.intake.receive([("10.0.0.1", 1)], [integer(1) + integer(2)], core.now)
     assert (counter.has_counted, counter.has_moved) == (True, False)
     assert core.fleet.take_changes().meters["10.0.0.1#1/2/3"].counter == counter.state
+
+
+def test_a_stream_is_asked_for_all_its_sources_unless_each_has_sent_a_reading_on_it():
+    core = instrument([Rule(Prefix.parse("10.0.0.1"), source=f"1/2/{n}") for n in (3, 4)])
+    request = hexadecimal("4954 20 000000 f6 00 00000000 00010203 00010204 000000 c0")
+
+    def prompt(port=1, since=START, now=None):
+        return core.intake.prompt(("10.0.0.1", port), since, now or core.now)
+
+    core.send(integer(1), dtpdia(14, b"v1.0\0\0\0\0", (1, 2, 4)), dtpdia(15, bytes(4), (1, 2, 4)))
+    assert prompt() == request
+    core.send(integer(1, source=(1, 2, 4)))
+    assert prompt() == b""
+    assert prompt(port=2) == prompt(since=core.now) == prompt(since=1, now=2) == request
+
+
+def test_a_silent_stream_with_no_source_to_ask_for_gets_one_hint():
+    core = instrument()
+    assert [core.intake.prompt((f"10.0.0.{n}", 1), START, START) for n in (1, 2)] == [b"", b""]
+    (notice,) = core.ledger.take_notices()
+    assert "name its sources under meters" in notice.event
