@@ -7,6 +7,7 @@ from typing import Any
 
 from mediator.config.document import Document
 from mediator.config.schema import ListenerSettings, parse_match
+from mediator.listeners import dials
 from mediator.listeners.network import ip_literal
 from mediator.notation.amounts import parse_integer
 from mediator.notation.endpoint import Endpoint
@@ -58,13 +59,59 @@ def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:
 
 
 def check_listeners(document: Document, listeners: dict[int, ListenerSettings]) -> None:
-    for (first, one), (second, other) in combinations(listeners.items(), 2):
+    dialling = {at: each for at, each in listeners.items() if dials(each.own_keys)}
+    listening = {at: each for at, each in listeners.items() if at not in dialling}
+    _check_dialling(document, dialling, listening)
+    for (first, one), (second, other) in combinations(listening.items(), 2):
         if _overlap(one, other):
             line = document.line(("listeners", first, "url"))
             text = f"the listener on line {line} already covers this"
             address = ip_literal(other.endpoint.host)
             text += "; list the group under its groups" if address and address.is_multicast else ""
             document.add(("listeners", second, "url"), text)
+
+
+def _check_dialling(
+    document: Document,
+    dialling: dict[int, ListenerSettings],
+    listening: dict[int, ListenerSettings],
+) -> None:
+    def line(at: int) -> object:
+        return document.line(("listeners", at, "url"))
+
+    for at, each in dialling.items():
+        if each.allow:
+            document.add(("listeners", at, "allow"), "a listener that dials has only its one meter")
+        for own, other in listening.items():
+            if _reaches(each.endpoint, other.endpoint):
+                text = f"this would dial the daemon's own listener on line {line(own)}"
+                document.add(("listeners", at, "url"), text)
+    for (first, one), (second, other) in combinations(dialling.items(), 2):
+        if (one.endpoint.host, one.interface) != (other.endpoint.host, other.interface):
+            continue
+        if one.endpoint == other.endpoint:
+            text = f"the listener on line {line(first)} already dials this"
+            document.add(("listeners", second, "url"), text)
+        elif ip_literal(one.endpoint.host) and all(
+            each.protocol == "tinyipfix" and not each.policy.by_port for each in (one, other)
+        ):
+            text = (
+                f"this and line {line(first)} would be one meter; set identify_by: address_and_port"
+            )
+            document.add(("listeners", second, "url"), text)
+
+
+def _reaches(dialled: Endpoint, own: Endpoint) -> bool:
+    if (dialled.scheme, dialled.port) != (own.scheme, own.port):
+        return False
+    to, bound = (
+        ip_literal("127.0.0.1" if each.host == "localhost" else each.host)
+        for each in (dialled, own)
+    )
+    if not (to and bound):
+        return dialled.host == own.host
+    is_local = to.is_loopback and bound.is_unspecified and bound.version >= to.version
+    return is_local or to == bound
 
 
 def _overlap(one: ListenerSettings, other: ListenerSettings) -> bool:

@@ -16,7 +16,7 @@ from mediator.core.intake import Replies
 from mediator.core.protocols import PROTOCOLS
 from mediator.daemon import bugs
 from mediator.daemon.pipeline import Pipeline
-from mediator.listeners import LISTENERS
+from mediator.listeners import dials, kind_of
 from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
@@ -50,9 +50,7 @@ def _insist(listener: Listener, error: OSError) -> None:
 def rehearse(wanted: Sequence[ListenerSettings], inherited: Sequence[socket.socket]) -> None:
     """Raises ListenError as a start would, while there is no store yet."""
     for site in (_site(settings, wanted) for settings in wanted):
-        listener = LISTENERS[site.endpoint.scheme](
-            site, cast(Sink, None), _socket_for(site, inherited)
-        )
+        listener = kind_of(site)(site, cast(Sink, None), _socket_for(site, inherited))
         try:
             if not listener.unavailable():
                 listener.rehearse()
@@ -72,11 +70,11 @@ class Input:
     ) -> None:
         self.settings, self.site = settings, site
         self.listener: Listener | None = None
-        self.trouble: str | None = None
+        self._why_closed: str | None = None
         self.refused: Counter[str] = Counter()
         self.max_connections = 0
         self._pipeline, self._inherited = pipeline, inherited
-        self._kind = LISTENERS[site.endpoint.scheme]
+        self._kind = kind_of(site)
         self._intake = PROTOCOLS[settings.protocol].intake(
             pipeline.fleet, settings.policy, self._kind.resolve
         )
@@ -85,6 +83,10 @@ class Input:
     @property
     def protocol(self) -> str:
         return self.settings.protocol
+
+    @property
+    def trouble(self) -> str | None:
+        return self.listener.trouble if self.listener else self._why_closed
 
     def update(self, settings: ListenerSettings) -> None:
         """Take up settings that the socket does not depend on."""
@@ -117,19 +119,22 @@ class Input:
                 _insist(listener, error)
             self._wait(_cause(error))
             return
-        self.listener, self.trouble = listener, None
+        self.listener, self._why_closed = listener, None
         details = {"port": listener.port} if self.site.endpoint.port == 0 else {}
         details |= {"from_systemd": True} if self._inherited else {}
         log.info(
-            "listening", url=str(self.site.endpoint), protocol=self.settings.protocol, **details
+            listener.activity,
+            url=str(self.site.endpoint),
+            protocol=self.settings.protocol,
+            **details,
         )
 
     def _wait(self, cause: str) -> None:
-        if cause != self.trouble:
+        if cause != self._why_closed:
             log.error(
                 "cannot listen; will keep trying", listener=str(self.site.endpoint), cause=cause
             )
-        self.trouble = cause
+        self._why_closed = cause
         self._retry = asyncio.create_task(self._open_soon())
 
     async def _open_soon(self) -> None:
@@ -264,6 +269,7 @@ def _is_dual_stack(settings: ListenerSettings, others: Sequence[ListenerSettings
     return not any(
         (other.endpoint.scheme, other.endpoint.port) == (own.scheme, own.port)
         and ":" not in other.endpoint.host
+        and not dials(other.own_keys)
         for other in others
         if own.port and own.host == "::"
     )
@@ -272,7 +278,7 @@ def _is_dual_stack(settings: ListenerSettings, others: Sequence[ListenerSettings
 def _socket_for(site: Site, inherited: Sequence[socket.socket]) -> socket.socket | None:
     wanted = ip_literal(site.endpoint.host)
     for sock in inherited:
-        if (sock.type, sock.proto) == LISTENERS[site.endpoint.scheme].socket_type and wanted:
+        if (sock.type, sock.proto) == kind_of(site).socket_type and wanted:
             host, port, *_ = sock.getsockname()
             bound = ip_literal(host)
             is_same = bound == wanted or (bound and bound.is_unspecified and wanted.is_unspecified)

@@ -1,6 +1,7 @@
 """The transports in, by URL scheme. A new one is its file and a line here."""
 
-from mediator.listeners.base import Listener
+from mediator.listeners.base import Listener, Site
+from mediator.listeners.dial import DialListener
 from mediator.listeners.sctp import SctpListener
 from mediator.listeners.serial import SerialListener
 from mediator.listeners.tcp import TcpListener
@@ -12,3 +13,11 @@ LISTENERS: dict[str, type[Listener]] = {
     "sctp": SctpListener,
     "serial": SerialListener,
 }
+
+
+def dials(keys: object) -> bool:
+    return isinstance(keys, TcpListener.Keys) and keys.dial
+
+
+def kind_of(site: Site) -> type[Listener]:
+    return DialListener if dials(site.keys) else LISTENERS[site.endpoint.scheme]

@@ -61,6 +61,8 @@ class Listener(ABC):
     """Type and protocol, for those that listen on a port."""
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
+    activity: ClassVar[str] = "listening"
+    """For the log, once it is open."""
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         self.site, self.sink, self.inherited = site, sink, inherited
@@ -68,6 +70,8 @@ class Listener(ABC):
         self.port: int | None = None
         """The one that it is bound to."""
         self.connections = 0
+        self.trouble: str | None = None
+        """Why nothing can arrive for now, though it is open."""
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:

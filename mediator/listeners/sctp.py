@@ -19,7 +19,7 @@ class SctpListener(StreamListener):
     unavailable = staticmethod(sctp_missing)
 
     def keep_alive(self, sock: socket.socket) -> None:
-        interval = int(self.keys.keepalive * 1000)
+        interval = int(self.keys.silence * 1000)
         parameters = self._PARAMETERS.pack(0, b"", interval, 0, 0, 0, self._HEARTBEAT_ENABLE)
         with contextlib.suppress(OSError):  # the association may have ended already
             sock.setsockopt(socket.IPPROTO_SCTP, self._PEER_ADDRESS_PARAMETERS, parameters)

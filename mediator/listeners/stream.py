@@ -43,8 +43,13 @@ def _send(sock: socket.socket, octets: bytes) -> None:
 
 class StreamListener(NetworkListener):
     class Keys(NetworkListener.Keys):
-        keepalive: Annotated[Interval, Field(ge=1, le=32767)] = 600
-        """The silence after which a connection is probed. A meter that answers may sleep for ever."""
+        keepalive: Annotated[Interval, Field(ge=1, le=32767)] | None = None
+        """The silence after which a connection is probed. A meter that answers may sleep for ever.
+        Default: 10m, or 30s with `dial`."""
+
+        @property
+        def silence(self) -> float:
+            return self.keepalive or 600
 
     keys: Keys
     _tls: ssl.SSLContext | None = None

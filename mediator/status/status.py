@@ -20,7 +20,9 @@ class Input(Protocol):
 
     site: Site
     listener: Listener | None
-    trouble: str | None
+
+    @property
+    def trouble(self) -> str | None: ...
 
     @property
     def protocol(self) -> str: ...
@@ -141,7 +143,7 @@ def _listener(each: Input) -> dict[str, Any]:
     return {
         "url": str(each.site.endpoint),
         "protocol": each.protocol,
-        "state": "listening" if listener else "down",
+        "state": "listening" if listener and not each.trouble else "down",
         "cause": each.trouble,
         "port": listener.port if listener else None,
         "connections": listener.connections if listener else 0,

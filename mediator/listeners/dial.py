@@ -1,0 +1,157 @@
+"""TCP to a meter that listens, or to a serial-to-TCP server."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+import struct
+import time
+from typing import Any
+
+import structlog
+
+from mediator.listeners.line import Line, LineListener
+from mediator.listeners.network import interface_index, ip_literal, sender_address
+from mediator.listeners.tcp import TcpListener, keep_alive
+from mediator.system import incidents
+from mediator.system.causes import in_words
+from mediator.system.sockets import look_up
+
+_FIRST_WAIT, _LONGEST_WAIT = 1, 30
+_CONNECT_WITHIN = 10
+_LOG_AGAIN_AFTER = 600
+_INFO = struct.Struct("2xB53xI")  # of struct tcp_info
+
+log = structlog.get_logger()
+
+
+class DialListener(LineListener):
+    keys: TcpListener.Keys
+    activity = "dialling"
+
+    def open(self) -> None:
+        self.trouble = "connecting"
+        self._hurried = asyncio.Event()
+        self._logged: dict[str, float] = {}
+        self._task = asyncio.create_task(self._run())
+        self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+
+    def reload(self) -> None:
+        self._logged.clear()
+        self._hurried.set()
+
+    def close(self, *, drain: bool = True) -> None:
+        super().close(drain=drain)
+        self._task.cancel()
+
+    def lost(self, error: OSError | None) -> None:
+        if not self._ended.done():
+            self._ended.set_result(error)
+
+    async def _run(self) -> None:
+        wait = _FIRST_WAIT
+        while True:
+            try:
+                sock, peer = await self._connect()
+            except OSError as error:
+                self._report("cannot dial; will keep trying", in_words(error))
+            else:
+                with sock:
+                    if await self._serve(sock, self._sender(peer)):
+                        wait = _FIRST_WAIT
+            self._hurried.clear()
+            timer = asyncio.get_running_loop().call_later(wait, self._hurried.set)
+            await self._hurried.wait()
+            timer.cancel()
+            wait = min(2 * wait, _LONGEST_WAIT)
+
+    def _sender(self, peer: Any) -> tuple[str, int]:
+        """A name's address may change, so like a serial line it is known by its URL."""
+        if ip_literal(self.endpoint.host):
+            return sender_address(peer[0], peer[3] if len(peer) > 2 else 0), peer[1]
+        return self.endpoint.in_full.partition(":")[2], 0
+
+    async def _connect(self) -> tuple[socket.socket, Any]:
+        """To the first of the host's addresses that answers, resolved afresh."""
+        *earlier, last = await look_up(self.endpoint.host, self.endpoint.port)
+        for family, address in earlier:
+            with contextlib.suppress(OSError):
+                return await self._connect_to(family, address)
+        return await self._connect_to(*last)
+
+    async def _connect_to(self, family: int, address: Any) -> tuple[socket.socket, Any]:
+        sock = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+        try:
+            keep_alive(sock, self.keys.silence)
+            if interface := self.keys.interface:
+                interface_index(interface)  # whose error names it
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            if (number := sock.connect_ex(address)) == errno.EINPROGRESS:
+                number = await _outcome(sock)
+            if not number and sock.getsockname() == sock.getpeername():
+                number = errno.ECONNREFUSED  # a local port that nobody has can meet itself
+            if number:
+                raise OSError(number, os.strerror(number))
+            return sock, sock.getpeername()
+        except BaseException:
+            sock.close()
+            raise
+
+    async def _serve(self, sock: socket.socket, sender: tuple[str, int]) -> bool:
+        """Until the connection ends. True if anything came over it."""
+        self._ended: asyncio.Future[OSError | None] = asyncio.get_running_loop().create_future()
+        line = self.line = Line(self, sock.fileno(), sender)
+        self.trouble, self.connections = None, 1
+        if self._is_news("connected"):
+            log.info("connected", listener=str(self.endpoint), address=sender[0])
+        try:
+            while not self._ended.done():
+                await asyncio.wait([self._ended], timeout=self.keys.silence / 2)
+                if _unanswered_for(sock) > 2 * self.keys.silence:
+                    self.lost(OSError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT)))
+        finally:
+            self.connections = 0
+            super().close()
+        error = self._ended.result()
+        cause = in_words(error) if error else "the meter closed the connection"
+        if error:
+            incidents.note(f"listener {self.endpoint} was interrupted", cause)
+        self._report("connection ended; will dial again", cause)
+        return line.has_spoken
+
+    def _report(self, event: str, cause: str) -> None:
+        self.trouble = cause
+        if self._is_news(cause):
+            log.warning(event, listener=str(self.endpoint), cause=cause)
+            self._logged.pop("connected", None)
+
+    def _is_news(self, text: str) -> bool:
+        """A meter that stays off, or keeps hanging up, must not fill the log."""
+        now = time.monotonic()
+        self._logged = {t: at for t, at in self._logged.items() if now < at + _LOG_AGAIN_AFTER}
+        is_news = text not in self._logged
+        self._logged.setdefault(text, now)
+        return is_news
+
+
+async def _outcome(sock: socket.socket) -> int:
+    """The errno with which a connection attempt ends, or 0."""
+    loop, is_over = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_writer(sock.fileno(), is_over.set)
+    try:
+        async with asyncio.timeout(_CONNECT_WITHIN):
+            await is_over.wait()
+    except TimeoutError:
+        return errno.ETIMEDOUT
+    finally:
+        loop.remove_writer(sock.fileno())
+    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+
+
+def _unanswered_for(sock: socket.socket) -> float:
+    """Seconds. Keepalive rests while a prompt is being repeated, which can last 15 minutes.
+    TCP_USER_TIMEOUT would also end a healthy meter that never reads."""
+    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+    repeats, since_answered = _INFO.unpack(info)
+    return since_answered / 1000 if repeats > 1 else 0
