@@ -28,6 +28,10 @@ class Context:
     """Whether a new session may go on in an old file."""
     identity: str = ""
     """Of this output on this gateway, and the same at each start."""
+    leave_out: Callable[[str, int, str], None] = lambda meter, records, cause: None
+    """Like `skip`, for records that the peer does not want. Health stays as it is."""
+    tell: Callable[[str], None] = lambda event: None
+    """Logs an event, unless it was logged lately."""
     quirks: set[str] = field(default_factory=set)
     """What a transport has learnt of its peer for later sessions."""
     stop_at: float | None = None

@@ -259,3 +259,17 @@ def test_a_port_may_be_both_listened_on_and_dialled_elsewhere(tmp_path):
     listeners = {"url": "tcp://0.0.0.0"}, dialling("tcp://192.0.2.7"), dialling("tcp://192.0.2.8")
     settings = read(tmp_path, *listeners).settings
     assert [each.own_keys.silence for each in settings.listeners] == [600, 30, 30]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", ["stop", "kill"])
+def test_a_device_state_is_logged_and_shown_and_survives_a_restart(start, collector, end):
+    daemon, fault = start(collector, listener={"protocol": "dtpdia"}), dtpdia(15, b"\xde\xad\0\1")
+    daemon.send(fault, reading(1))
+    daemon.wait_stored(2)
+    getattr(daemon, end)()
+    assert [row["deviceState"] for row in daemon.start().ask("meters")] == ["dead0001"]
+    daemon.send(fault, dtpdia(15, bytes(4)))
+    daemon.wait_received(2)
+    logged = [(line.get("before"), line["state"]) for line in daemon.log("device state")]
+    assert logged == [(None, "dead0001"), ("dead0001", "00000000")]

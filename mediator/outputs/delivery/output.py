@@ -58,6 +58,8 @@ class Output:
             encoder.whole_length,
             encoder.appendable,
             f"{gateway} {route.name}",
+            self._leave_out,
+            self._tell,
         )
         self._wake = asyncio.Event()
         self._hurried = asyncio.Event()
@@ -71,6 +73,7 @@ class Output:
         self._standby: asyncio.Task[float] | None = None
         self._left_as_slow, self._resume_moved_at = 0, 0.0
         self._skips_logged: dict[str, float] = {}
+        self._told: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
 
@@ -274,11 +277,20 @@ class Output:
             self._journal.cursor_moved()
 
     def _skip(self, meter: str, records: int, cause: str) -> None:
-        self.skipped += records
-        name, now = self.context.directory.describe(meter).name, time.monotonic()
+        name = self.context.directory.describe(meter).name
         incidents.note(
             f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
         )
+        self._leave_out(meter, records, cause)
+
+    def _tell(self, event: str) -> None:
+        if (now := time.monotonic()) >= self._told.get(event, -math.inf) + _SKIP_LOG_EVERY:
+            self._told[event] = now
+            log.info(event, output=self.route.name)
+
+    def _leave_out(self, meter: str, records: int, cause: str) -> None:
+        self.skipped += records
+        now = time.monotonic()
         logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
         if meter not in logged and len(logged) < _SKIPS_LOGGED:
             self._skips_logged = logged | {meter: now}

@@ -1,5 +1,6 @@
 """A Transport Session (RFC 7011): an encoder joined to a transport, and what has got across."""
 
+import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -11,6 +12,7 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 
 _SLICE = 48 * 1024
+_GREETING_POLL = 0.05
 
 
 class Session(ABC):
@@ -61,8 +63,19 @@ class SingleSession(Session):
     async def open(self) -> None:
         if cause := self._transport.unavailable():
             raise BrokenError(cause)
+        self._transport.on_heard = lambda octets: self._encoder.heard(octets, time.monotonic())
         await self._transport.open()
         self.resend_windows = self._transport.resend_windows
+        await self._greet()
+
+    async def _greet(self) -> None:
+        """It is part of opening, so the records wait in the journal."""
+        self._encoder.greet(parcel := Parcel([]), time.monotonic())
+        await self._dispatch(parcel)
+        while time.monotonic() < self._encoder.ready_at:
+            await asyncio.sleep(_GREETING_POLL)
+            self._transport.check()
+        self._encoder.greeted()
 
     async def prove(self) -> None:
         await self._transport.prove()

@@ -36,11 +36,22 @@ class Encoder(ABC):
         """As the transport says."""
         self.refresh_at: float | None = None
         """When `refresh` has something to send, on the monotonic clock."""
+        self.ready_at = 0.0
+        """Until then the session waits for the peer to answer the greeting. `heard` may move it."""
 
     @staticmethod
     def meter_sessions(keys: Any) -> int:
         """If each meter needs a session of its own, how many may be open."""
         return 0
+
+    def greet(self, parcel: Parcel, now: float) -> None:  # noqa: B027
+        """Add what opens a session."""
+
+    def heard(self, octets: bytes, now: float) -> None:  # noqa: B027
+        """The peer has said this."""
+
+    def greeted(self) -> None:  # noqa: B027
+        """The wait for its answer is over."""
 
     @abstractmethod
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:

@@ -45,6 +45,8 @@ class Transport(ABC):
         self.ended: SessionEndedError | None = None
         self.check_at: float | None = None
         """When `check` must be called even if nothing happens, on the monotonic clock."""
+        self.on_heard: Callable[[bytes], None] = lambda octets: None
+        """Is given what a socket's peer says."""
         self._wake = wake
         self._mark: int | None = None
         self._progress_at = self._answered_at = time.monotonic()

@@ -115,7 +115,7 @@ class SocketTransport(Transport):
         self.end(BrokenError.of(error))
 
     def heard(self, octets: bytes) -> None:
-        """Collectors have nothing to say."""
+        self.on_heard(octets)
 
     async def say_goodbye(self) -> None:
         """Close our end. A peer that answers with a reset has dropped something unread."""

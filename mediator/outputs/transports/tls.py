@@ -89,6 +89,7 @@ class TlsTransport(TcpTransport):
             raise BrokenError(
                 "the TLS handshake timed out; does the collector speak TLS?"
             ) from None
+        self.heard(b"")  # what came together with the handshake's end
 
     async def _shake_hands(self) -> None:
         while True:
@@ -130,8 +131,8 @@ class TlsTransport(TcpTransport):
         self._incoming.write(octets)
         with contextlib.suppress(ssl.SSLWantReadError):
             with contextlib.suppress(ssl.SSLZeroReturnError):
-                while self._tls.read():
-                    pass
+                while plain := self._tls.read():
+                    self.on_heard(plain)
             self.end(ClosedError("the collector closed the connection"))
 
     async def last_words(self) -> None:

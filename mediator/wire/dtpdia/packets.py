@@ -143,6 +143,18 @@ def device_requests(sources: Sequence[int]) -> Iterator[bytes]:
         yield _assemble(Packet(REQUEST_ID, SPEC), 0, bytes(4) + listed)
 
 
+def requested(packet: Packet) -> list[int]:
+    """The identifiers in a Device Request, and none for any other packet."""
+    if (packet.type, packet.source) != (SPEC, REQUEST_ID):
+        return []
+    listed = (int.from_bytes(packet.data[at + 1 : at + 4]) for at in range(4, len(packet.data), 4))
+    return [source for source in listed if source not in (REQUEST_ID, OFFER_ID)]
+
+
+def offer_to_identify() -> bytes:
+    return _assemble(Packet(OFFER_ID, SPEC), 0, bytes(4))
+
+
 def _assemble(packet: Packet, flags: int, data: bytes) -> bytes:
     has_trailer = packet.timestamp is not None or len(data) > 4 or packet.type == INFO
     size = HEADER_SIZE + len(data) + 4 * has_trailer
