@@ -2,6 +2,7 @@ import argparse
 import sys
 
 from mediator.config.load import load
+from mediator.listeners import dials
 
 
 def run(options: argparse.Namespace) -> int:
@@ -11,7 +12,8 @@ def run(options: argparse.Namespace) -> int:
     settings = config.settings
     print("The configuration is valid.")
     for listener in settings.listeners:
-        print(f"  in:  {listener.protocol} on {listener.endpoint}")
+        verb = "by dialling" if dials(listener.own_keys) else "on"
+        print(f"  in:  {listener.protocol} {verb} {listener.endpoint}")
     for output in settings.outputs:
         urls = ", ".join(str(output.with_port(url)) for url in output.urls)
         print(f"  out: {output.format_name} to {urls} ({output.name})")

@@ -54,7 +54,7 @@ class DtpDiaIntake(Intake):
         if packet.source in (dtpdia.OFFER_ID, dtpdia.REQUEST_ID):
             if packet.type == dtpdia.SPEC:
                 fleet.ledger.template += 1
-                return self._answer(address, now) if packet.source == dtpdia.OFFER_ID else b""
+                return self._answer(address, port, now) if packet.source == dtpdia.OFFER_ID else b""
             cause = f"{dtpdia.source_text(packet.source)} is reserved; give the device another"
             raise MalformedError("reserved_identifier", cause)
         meter = self.find(address, port, now, dtpdia.source_text(packet.source))
@@ -81,12 +81,16 @@ class DtpDiaIntake(Intake):
         elif packet.type == dtpdia.SPEC and (state := packet.data.hex()) != meter.device_state:
             event = "device state changed" if meter.device_state else "device state"
             before = {"before": meter.device_state} if meter.device_state else {}
-            fleet.ledger.tell("info", event, meter.key, now, state=state, **before)
+            topic = f" {meter.device_state} {state}"
+            fleet.ledger.tell("info", event, meter.key, now, topic, state=state, **before)
             meter.device_state = state
             fleet.mark(meter)
 
-    def _answer(self, address: str, now: int) -> bytes:
-        sources = self.fleet.directory.sources(address)
+    def _sources(self, address: str, port: int) -> list[str]:
+        return self.fleet.directory.sources(address, port if self.policy.by_port else None)
+
+    def _answer(self, address: str, port: int, now: int) -> bytes:
+        sources = self._sources(address, port)
         if not sources:
             event = "Offer To Identify not answered; name the sources to request under meters"
             self.fleet.ledger.tell("warning", event, address, now)
@@ -96,7 +100,7 @@ class DtpDiaIntake(Intake):
         """A stand-alone Device Request (section 4). It names the sources that have been heard too,
         for an instrument that was sending unasked would now send only what is named."""
         address, port = self.resolve(sender)
-        sources = self.fleet.directory.sources(address)
+        sources = self._sources(address, port)
         if not sources and self._needs_hint:
             self._needs_hint = False
             event = (

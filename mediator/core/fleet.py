@@ -57,7 +57,9 @@ class Fleet:
         self.budget = TemplateBudget(self.meters.values())
         self._unproven = deque(meter for meter in self.meters.values() if not meter.has_sent_data)
         """In the order in which they make room. Some have sent data since."""
-        sources = (Identity.parse(key) for key in self.meters if "#" in key)
+        sources = (
+            Identity.parse(key) for key, m in self.meters.items() if "#" in key and m.has_sent_data
+        )
         self._instruments = {each.address for each in sources if each.is_instrument}
         """The addresses of DTP/DIA sources, by which alone a damaged packet is known."""
         self._domains = Domains()

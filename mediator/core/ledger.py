@@ -74,10 +74,13 @@ class Ledger:
             self.losses[reason] = Loss(before + 1, meter, cause)
         self.tell("warning", event, meter, now, reason=reason, cause=cause)
 
-    def tell(self, level: str, event: str, meter: str, now: int, **details: object) -> None:
+    def tell(
+        self, level: str, event: str, meter: str, now: int, topic: str = "", **details: object
+    ) -> None:
+        """A meter's event does not mute the same event on another `topic`."""
         kind = event, details.get("reason")
         muter = self._muters.get(kind) or self._muters.setdefault(kind, _Muter())
-        if not self.mutes or muter.allows(meter, now):
+        if not self.mutes or muter.allows(meter + topic, now):
             shown = {k: v if isinstance(v, int) else str(v) for k, v in details.items()}
             muted = {"muted_before": muter.muted} if muter.muted else {}
             self._notices.append(Notice(level, event, {"meter": meter, **shown, **muted}))

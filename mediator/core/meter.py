@@ -98,9 +98,10 @@ class Meter:
 
     @property
     def has_sent_data(self) -> bool:
-        if "#" in self.key and Identity.parse(self.key).source:  # which may have no counter
-            return (self.info is None and self.device_state is None) or self.messages > 1
-        return self.counter.has_counted
+        """A mote exists only by its data, and may have no counter."""
+        return self.counter.has_counted or (
+            "#" in self.key and Identity.parse(self.key).sender is not None
+        )
 
     def all_templates(self) -> list[Templates]:
         own = [] if self.templates is NO_TEMPLATES else [self.templates]

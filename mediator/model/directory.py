@@ -99,10 +99,11 @@ class Directory:
     def profile_of(self, rule: Rule) -> Profile:
         return self.default_profile if rule.profile is NO_PROFILE else rule.profile
 
-    def sources(self, address: str) -> list[str]:
+    def sources(self, address: str, port: int | None = None) -> list[str]:
         """The Data Source Identifiers that are configured for a sender."""
         covering = (rule for rules in self._covering(address) for rule in rules.values())
-        return list(dict.fromkeys(r.source for r in covering if r.source and not r.is_for_mote))
+        own = (rule for rule in covering if port is None or rule.port in (None, port))
+        return list(dict.fromkeys(r.source for r in own if r.source and not r.is_for_mote))
 
     def _covering(self, address: str) -> Iterator[dict[tuple[int | None, str | None], Rule]]:
         if address in self._rules:

@@ -237,3 +237,24 @@ def test_a_silent_stream_with_no_source_to_ask_for_gets_one_hint():
     assert [core.intake.prompt((f"10.0.0.{n}", 1), START, START) for n in (1, 2)] == [b"", b""]
     (notice,) = core.ledger.take_notices()
     assert "name its sources under meters" in notice.event
+
+
+def test_a_source_that_has_only_described_itself_makes_room():
+    core = instrument(limits={"meters": 1})
+    core.send(*[dtpdia(14, b"v1.0\0\0\0\0"), dtpdia(15, bytes(4))] * 3)
+    core.send(integer(1, source=(1, 2, 4)), integer(1, source=(1, 2, 5)))
+    assert (list(core.fleet.meters), core.ledger.dropped) == (
+        ["10.0.0.1#1/2/4"],
+        {"meter_limit": 1},
+    )
+
+
+def test_each_different_change_of_a_device_state_is_logged():
+    core = instrument().send(*(dtpdia(15, n.to_bytes(4)) for n in (0, 1, 2, 0)))
+    assert [int(each["state"]) for each in states(core)] == [0, 1, 2, 0]
+
+
+def test_each_port_of_an_address_is_asked_for_its_own_sources():
+    rules = [Rule(Prefix.parse("10.0.0.1"), port, f"1/2/{port}") for port in (3, 4)]
+    request = instrument(rules, by_port=True).intake.prompt(("10.0.0.1", 4), START, START)
+    assert request[12:-4] == bytes([0, 1, 2, 4])
