@@ -5,6 +5,7 @@ A target passes if it raises nothing but the error that stands for bad input.
 
 import contextlib
 import io
+import os
 import sys
 import tempfile
 from collections.abc import Callable
@@ -53,6 +54,7 @@ def meters(data: bytes) -> None:
 
 
 def files(data: bytes) -> None:
+    os.environ["PATH"] = ""  # tshark is not ours to fuzz, and takes half a second to start
     _FILE.write_bytes(data)
     flags = ([], ["--table"], ["--explain"])[len(data) % 3]
     quiet = io.StringIO()

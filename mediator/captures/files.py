@@ -1,47 +1,190 @@
-"""A file's octets or text, and what can be wrong with it."""
+"""A file's octets or text, a piece at a time, and what can be wrong with it."""
 
-import mmap
-import sys
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import re
 import zlib
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import AnyStr, Generic, NamedTuple
 
-from mediator.captures import pcap
-from mediator.notation.text import EncodingError, decode_text, text_encoding
+from mediator.notation.text import text_encoding
 
-_LARGEST_UNZIPPED = 2**30
+LONGEST_LINE = 2**20
+
+_CHUNK = 2**13  # damage in a gzip file costs the chunk that it is in
+_GZIP = b"\x1f\x8b\x08"
+_LONGEST_MATCH = 256
+_STRAY = re.compile("[\udc00-\udcff]")
 
 
 class Problem(NamedTuple):
     place: str
+    """Where in the file, in words. Empty for all of it."""
     cause: object
+    fails: bool = True
+    """If not, it is only told, and leaves the exit status alone."""
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.cause}" if self.place else str(self.cause)
 
 
-def read_file(path: Path) -> bytes:
-    """A large file is mapped, not read; it is only ever sliced. Raises OSError."""
-    try:
-        if str(path) == "-":
-            data = sys.stdin.buffer.read()
-        else:
-            with path.open("rb") as file:
-                if path.stat().st_size > 2**20 and pcap.is_capture(file.peek(12)):
-                    return cast(bytes, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
-                data = file.read()
-        if data[:3] == b"\x1f\x8b\x08":
-            data = zlib.decompressobj(31).decompress(data, _LARGEST_UNZIPPED)
-    except (OSError, zlib.error) as error:
-        raise OSError(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
-    if not data:
-        raise OSError(f"{path} is empty")
-    return data
+class Window(Generic[AnyStr]):
+    """Moves over a stream of octets or text, and keeps only what is near."""
+
+    def __init__(self, chunks: Iterable[AnyStr], empty: AnyStr) -> None:
+        self.buffer: AnyStr = empty
+        self.at = 0
+        self._chunks: Iterator[AnyStr] = iter(chunks)
+        self._passed = 0
+
+    @property
+    def position(self) -> int:
+        return self._passed + self.at
+
+    def fill(self, size: int) -> bool:
+        """Have so much in `buffer` after `at`. False if the stream ends before."""
+        if (there := len(self.buffer) - self.at) < size:
+            parts = [self.buffer[self.at :]]
+            for chunk in self._chunks:
+                parts.append(chunk)
+                if (there := there + len(chunk)) >= size:
+                    break
+            self.buffer, self._passed, self.at = self.buffer[:0].join(parts), self.position, 0
+        return there >= size
+
+    def peek(self, size: int) -> AnyStr:
+        self.fill(size)
+        return self.buffer[self.at : self.at + size]
+
+    def take(self, size: int) -> AnyStr:
+        part = self.peek(size)
+        self.at += len(part)
+        return part
+
+    def rest(self) -> Iterator[AnyStr]:
+        while self.fill(1):
+            yield self.take(min(len(self.buffer) - self.at, _CHUNK))
+
+    def skip_to(self, pattern: re.Pattern[AnyStr]) -> bool:
+        """Go to the next match, or else to the end."""
+        while not (found := pattern.search(self.buffer, self.at)):
+            self.at = max(self.at, len(self.buffer) - _LONGEST_MATCH)
+            if not self.fill(len(self.buffer) - self.at + 1):
+                self.at = len(self.buffer)
+                return False
+        self.at = found.start()
+        return True
 
 
-def as_text(data: bytes) -> str | None:
-    """None for a binary file. Stray octets, as in an old code page's comments, do no harm."""
-    start = data[:4096].decode(text_encoding(data), "replace")
-    if sum(not (c.isprintable() or c.isspace()) or c == "\ufffd" for c in start) > len(start) // 16:
+class _Counted(io.RawIOBase):
+    """Gives again the start that was read to tell gzip, which a pipe cannot do."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self.start = b""
+        while len(self.start) < len(_GZIP) and (octet := file.read(1)):
+            self.start += octet
+        self._unread = self.start
+        self.count = len(self.start)
+        self._file = file
+
+    def read(self, size: int = -1) -> bytes:
+        if self._unread:
+            part, self._unread = self._unread[:size], self._unread[size:]
+            return part
+        part = self._file.read(size)
+        self.count += len(part)
+        return part
+
+
+class Source(Window[bytes]):
+    """A file or a pipe, unzipped if need be."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self.damage: list[Problem] = []
+        """Why it has ended early."""
+        self._file = _Counted(file)
+        super().__init__(self._read(), b"")
+
+    @property
+    def progress(self) -> int:
+        """In octets of the file as it is stored."""
+        return self._file.count
+
+    def _read(self) -> Iterator[bytes]:
+        is_zipped = self._file.start == _GZIP
+        read = gzip.GzipFile(fileobj=self._file).read1 if is_zipped else self._file.read
+        try:
+            yield from iter(partial(read, _CHUNK), b"")
+        except EOFError:
+            self.damage.append(Problem("", "the gzip file is cut short"))
+        except (gzip.BadGzipFile, zlib.error) as error:
+            self.damage.append(Problem("", f"the gzip file is damaged: {error}"))
+        except OSError as error:
+            self.damage.append(Problem("", f"the rest cannot be read: {error.strerror}"))
+
+
+@contextlib.contextmanager
+def open_source(path: Path) -> Iterator[tuple[Source, int | None]]:
+    """With its size, unless it is a pipe. Raises OSError."""
+    with contextlib.ExitStack() as stack:
+        try:
+            # Without a buffer, whose lock a thread that waits for a pipe would hold at the exit.
+            file = io.FileIO(0, closefd=False) if str(path) == "-" else io.FileIO(path)
+            source = Source(stack.enter_context(file))
+        except OSError as error:
+            raise OSError(f"{path} cannot be read: {error.strerror}") from None
+        if not source.fill(1):
+            raise OSError(f"{path}: {source.damage[0]}" if source.damage else f"{path} is empty")
+        yield source, os.fstat(file.fileno()).st_size or None
+
+
+def _keep_stray(error: UnicodeError) -> tuple[str, int]:
+    """As surrogateescape does, but for UTF-16 too."""
+    assert isinstance(error, UnicodeDecodeError)
+    return chr(0xDC00 + error.object[error.start]), error.end
+
+
+codecs.register_error("mediator.stray", _keep_stray)
+
+
+def as_text(start: bytes, chunks: Iterable[bytes]) -> Iterator[str]:
+    """With Unix line ends. Stray octets stay for `wrong_encoding`: in a comment they do no harm."""
+    decoder = io.IncrementalNewlineDecoder(
+        codecs.getincrementaldecoder(text_encoding(start))("mediator.stray"), translate=True
+    )
+    for chunk in chunks:
+        yield decoder.decode(chunk).removesuffix("\x1a")
+    yield decoder.decode(b"", final=True)
+
+
+def is_text(start: str) -> bool:
+    return sum(not (c.isprintable() or c.isspace()) for c in start[:4096]) <= len(start[:4096]) / 16
+
+
+def wrong_encoding(text: str) -> str | None:
+    if text.isascii() or not (stray := _STRAY.search(text)):
         return None
-    try:
-        return decode_text(data)
-    except EncodingError:
-        return decode_text(data.decode(text_encoding(data), "replace").encode())
+    return (
+        f"the octet {ord(stray[0]) - 0xDC00:#04x} is not valid text, so the encoding may be an old "
+        "one such as cp1252; save the file as UTF-8"
+    )
+
+
+def numbered_lines(chunks: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Those that are not blank. One that is longer than LONGEST_LINE is cut a little after that."""
+    number, open_line = 1, ""
+    for chunk in chunks:
+        first, *others = chunk.split("\n") if open_line or chunk.strip() else [""]
+        if len(open_line) <= LONGEST_LINE:
+            open_line += first
+        if others:
+            lines, open_line = [open_line, *others[:-1]], others[-1]
+            yield from (each for each in enumerate(lines, number) if each[1].strip())
+        number += chunk.count("\n")
+    if open_line.strip():
+        yield number, open_line

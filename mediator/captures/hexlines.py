@@ -2,20 +2,23 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
+from mediator.captures.files import LONGEST_LINE, Problem, numbered_lines, wrong_encoding
 from mediator.model.identity import Identity, normal_address
 from mediator.wire.dtpdia import framing as dtpdia_framing
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix import header as tinyipfix
 
-_COMMENT = re.compile(r"#.*|//.*|/\*.*?\*/")
+_COMMENT = re.compile(r"#.*|//.*|/\*.*?\*/|^CBOR \(\d+ B\):")  # the last as RIOT prints SenML
 _ROW = re.compile(r"(?:0x)?([0-9a-f]{4,8})(?:(:?)\s+(.*))?", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[\s,;:|{}\[\]()'\"\u200b-]+|(?=\\x)")
-_LARGEST_DUMP = 2**20
-_MOST_WRAPPED = 128
+_LARGEST_DATAGRAM, _MOST_REPEATED = 65535, 2**20
+_MOST_WRAPPED, _WIDEST_WRAPPED = 127, 1024
 
 
 class Line(NamedTuple):
@@ -23,19 +26,18 @@ class Line(NamedTuple):
     address: str | None
     """A line may start with its meter's address."""
     octets: bytes
+    is_part: bool = False
+    """Of a dump that is too long for a datagram, and so is a stream."""
 
 
-def read_lines(text: str) -> Iterator[Line | MalformedError]:
-    """One datagram a line, or a dump with offsets, or a datagram wrapped over several lines.
-
-    An error's offset is its line number.
-    """
-    lines = list(_parse([line.strip() for line in text.split("\n")]))
-    at = 0
-    while at < len(lines):
-        line, used = _unwrapped(lines, at)
-        yield line
-        at += used
+def read_lines(text: Iterable[str]) -> Iterator[Line | Problem]:
+    """One datagram a line, or a dump with offsets, or a datagram wrapped over several lines."""
+    lines = _parse(numbered_lines(text))
+    ahead = deque(islice(lines, 1))
+    while ahead:
+        first = ahead.popleft()
+        yield _unwrapped(first, ahead, lines) if isinstance(first, Line) else first
+        ahead.extend(islice(lines, not ahead))
 
 
 def _is_whole(octets: bytes) -> bool:
@@ -46,60 +48,89 @@ def _is_whole(octets: bytes) -> bool:
     return False
 
 
-def _unwrapped(lines: list[Line | MalformedError], at: int) -> tuple[Line | MalformedError, int]:
+def _unwrapped(first: Line, ahead: deque[Line | Problem], lines: Iterator[Line | Problem]) -> Line:
     """Join lines of one width if only that makes whole messages of them."""
-    first = lines[at]
-    if isinstance(first, Line) and len(first.octets) >= 8 and not _is_whole(first.octets):
-        octets = first.octets
-        for used, line in enumerate(lines[at + 1 : at + _MOST_WRAPPED], 2):
-            if not isinstance(line, Line) or line.address or len(line.octets) > len(first.octets):
-                break
-            if _is_whole(octets := octets + line.octets):
-                return first._replace(octets=octets), used
-            if len(line.octets) < len(first.octets):
-                break
-    return first, 1
+    if not 8 <= len(octets := first.octets) <= _WIDEST_WRAPPED or _is_whole(octets):
+        return first
+    for index in range(_MOST_WRAPPED):
+        ahead.extend(islice(lines, index == len(ahead)))
+        line = ahead[index] if index < len(ahead) else None
+        if not isinstance(line, Line) or line.address or len(line.octets) > len(first.octets):
+            break
+        if _is_whole(octets := octets + line.octets):
+            for _ in range(index + 1):
+                ahead.popleft()
+            return first._replace(octets=octets)
+        if len(line.octets) < len(first.octets):
+            break
+    return first
 
 
-def _parse(lines: list[str]) -> Iterator[Line | MalformedError]:
-    at = 0
-    while at < len(lines):
-        number, row = at + 1, _ROW.fullmatch(lines[at])
-        at += 1
+def read_unjoined(text: Iterable[str]) -> Iterator[Line | Problem]:
+    """For what is a stream anyway."""
+    return _parse(numbered_lines(text))
+
+
+def _parse(lines: Iterable[tuple[int, str]]) -> Iterator[Line | Problem]:
+    dump: _Dump | None = None
+    for number, written in lines:
+        line = written.strip()
+        row = _ROW.fullmatch(line)
+        if dump and not dump.goes_on_with(line, row):
+            yield from dump.finish()
+            dump = None
+        if not dump and row and row[3] and not int(row[1], 16):  # no message starts with two zeros
+            dump = _Dump(number, len(row[1]))
         try:
-            if row and row[3] and not int(row[1], 16):  # no message starts with two zeros
-                rows = [row]
-                while at < len(lines) and _continues(lines[at], row):
-                    rows += filter(None, [_ROW.fullmatch(lines[at])])
-                    at += 1
-                yield Line(number, None, _dump(rows, "*" in lines[number:at]))
-            elif (line := _plain_line(number, _COMMENT.sub("", lines[at - 1]).strip())).octets:
-                yield line
+            if len(written) > LONGEST_LINE:
+                raise ValueError("it is too long; turn so much hex into octets with xxd -r -p")
+            if dump:
+                yield from dump.add(row)
+            elif (plain := _plain_line(number, _COMMENT.sub("", line).strip())).octets:
+                yield plain
         except ValueError as error:
-            yield MalformedError("invalid_hex", str(error), number)
+            yield Problem(f"line {number}", error)
+    if dump:
+        yield from dump.finish()
 
 
-def _continues(line: str, first: re.Match[str]) -> bool:
-    row = _ROW.fullmatch(line)
-    return line == "*" or bool(row and len(row[1]) == len(first[1]) and int(row[1], 16))
-
-
-def _dump(rows: list[re.Match[str]], has_repeats: bool) -> bytes:
+class _Dump:
     """Rows of xxd, hexdump, od, tcpdump or Wireshark. A `*` stands for copies of the row before."""
-    is_octal = len(rows[0][1]) == 7  # od's own
-    octets = last = b""
-    for row in rows:
+
+    def __init__(self, number: int, digits: int) -> None:
+        self._number, self._digits = number, digits
+        self._octets, self._last, self._passed = bytearray(), b"", 0
+        self._repeats = self._is_broken = False
+
+    def goes_on_with(self, line: str, row: re.Match[str] | None) -> bool:
+        return line == "*" or bool(row and len(row[1]) == self._digits and int(row[1], 16))
+
+    def add(self, row: re.Match[str] | None) -> Iterator[Line]:
+        if not row or self._is_broken:
+            self._repeats = True
+            return
+        self._is_broken = True  # unless this row is sound
         # The column of text starts after a wide gap, or with a bar or an angle.
         words = re.split(r"\s{2,}" if row[2] else r"\s{3,}|[|>]", row[3] or "")[0].split()
         if not row[2] and any(len(word) > 2 for word in words):
             raise ValueError("this dump has words with their octets swapped; use hexdump -C or xxd")
-        offset = int(row[1], 8 if is_octal else 16)
-        while has_repeats and last and len(octets) < offset <= _LARGEST_DUMP:
-            octets += last
-        if offset != len(octets):
+        offset = int(row[1], 8 if self._digits == 7 else 16)  # od's own is octal
+        gap = offset - self._passed - len(self._octets)
+        if self._repeats and self._last and 0 < gap <= _MOST_REPEATED:
+            self._octets += self._last * (gap // len(self._last))
+        if offset != self._passed + len(self._octets):
             raise ValueError(f"the row at {row[1]} of this dump does not follow the one before")
-        octets += (last := b"".join(map(_word, words)))
-    return octets
+        self._last = b"".join(map(_word, words))
+        self._octets += self._last
+        self._repeats = self._is_broken = False
+        if len(self._octets) > _LARGEST_DATAGRAM:
+            self._passed += len(self._octets)
+            yield from self.finish()
+
+    def finish(self) -> Iterator[Line]:
+        if self._octets and (self._passed or not self._is_broken):
+            yield Line(self._number, None, bytes(self._octets), is_part=self._passed > 0)
+        self._octets.clear()
 
 
 def _plain_line(number: int, line: str) -> Line:
@@ -117,7 +148,7 @@ def _plain_line(number: int, line: str) -> Line:
 def _word(word: str) -> bytes:
     digits = re.sub(r"^(0x|\\x)", "", word, flags=re.IGNORECASE)
     if not re.fullmatch(r"[0-9a-fA-F]*", digits):
-        raise ValueError(f"{word[:40]!r} is not hex")
+        raise ValueError(wrong_encoding(word) or f"{word[:40]!r} is not hex")
     if len(digits) % 2 and len(digits) > 1:
         raise ValueError(f"{word[:40]!r} has an odd number of digits")
     return bytes.fromhex(digits.zfill(2) if digits else "")

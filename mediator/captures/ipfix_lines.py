@@ -5,21 +5,25 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from mediator.captures import hexlines
-from mediator.captures.files import Problem
+from mediator.captures.files import Problem, Window
+from mediator.captures.tally import Recent
+from mediator.captures.traffic import Datagram
 from mediator.model.directory import Directory
 from mediator.model.template import Field
 from mediator.wire.errors import MalformedError
+from mediator.wire.ipfix.messages import HEADER
 from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate, find_message, message_length
 from mediator.wire.ipfix.records import RecordReader
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.header import foreign_protocol
 
-_BLOCK = 4096
+_BLOCK, _LONGEST = 4096, 2**16
 
 
 class IpfixLines:
-    def __init__(self, directory: Directory) -> None:
+    def __init__(self, directory: Directory, sender: str | None = None) -> None:
+        """The sender stands for the meter of a domain that no options record describes."""
+        self._sender = sender
         self.missing: Counter[MissingTemplate] = Counter()
         self._directory = directory
         self._reader = IpfixReader()
@@ -41,58 +45,104 @@ class IpfixLines:
                 self.missing[record] += 1
                 continue
             domain = self._reader.domains[record.domain]
-            reader = self._record_reader(
-                record.domain, record.fields, domain.address, domain.revision
-            )
+            address = domain.address or self._sender
+            reader = self._record_reader(record.domain, record.fields, address, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
-            if domain.address:
-                line |= {
-                    "meter": self._directory.describe(domain.address).name,
-                    "address": domain.address,
-                }
+            if address:
+                line |= {"meter": self._directory.describe(address).name, "address": address}
             line |= {"observationDomainId": record.domain, "templateId": record.template_id}
             if record.scope_count:
                 line["scope"] = [column.name for column in reader.columns[: record.scope_count]]
             line["fields"], line["readings"] = reader.read(record.octets)
             yield line
 
-    def read_file(self, data: bytes) -> Iterator[dict[str, Any] | Problem]:
+    def read_file(self, file: Window[bytes]) -> Iterator[dict[str, Any] | Problem]:
         """Damage costs only the messages that it has hit."""
-        at = 0
-        while at < len(data):
+        while file.fill(1):
+            at = file.position
             try:
-                end = _message_end(data, at)
-                yield from self.read(data[at:end])
+                message = _next_message(file)
+                yield from self.read(message)
+                file.take(len(message))
             except MalformedError as error:
-                following = find_message(data, at + 1)
-                skipped = f"; {following - at} octets were skipped" if following else ""
-                offset = error.offset if error.reason == "not_ipfix" else at + error.offset
-                yield Problem(f"offset {offset}", f"{error}{skipped}")
-                end = following or len(data)
-            at = end
+                skipped = f"; {file.position - at} octets were skipped" if _find_next(file) else ""
+                yield Problem(f"offset {at + error.offset}", f"{error}{skipped}")
 
 
-def _message_end(data: bytes, at: int) -> int:
-    length = message_length(data, at)
-    if length is None or (end := at + length) > len(data):
+def lacking(missing: Counter[MissingTemplate]) -> Iterator[Problem]:
+    for (domain, template), count in missing.items():
+        cause = f"{count} Sets of domain {domain} were skipped: the file lacks template {template}"
+        yield Problem("", cause, fails=False)
+
+
+class CapturedIpfix:
+    """Plain IPFIX among a capture's meter traffic, as a border router or a mediator sends it."""
+
+    def __init__(self, directory: Directory) -> None:
+        self.messages = self.records = 0
+        self._directory = directory
+        self._sessions: Recent[tuple[str, int, int], IpfixLines] = Recent()
+        self._missing: Counter[MissingTemplate] = Counter()
+
+    @property
+    def is_lacking(self) -> bool:
+        return bool(self._missing)
+
+    def read(self, datagram: Datagram) -> Iterator[dict[str, Any] | Problem]:
+        if not self.messages:
+            cause = (
+                f"{datagram.address} sends plain IPFIX, which is read too; if it is a mediator, "
+                "its records may repeat those of the meters"
+            )
+            yield Problem(datagram.place, cause, fails=False)
+        self.messages += 1
+        key = datagram.address, datagram.port, datagram.to_port
+        session = self._sessions.get(key) or IpfixLines(self._directory, datagram.address)
+        session.missing = self._missing
+        self._sessions.put(key, session)
+        for each in session.read_file(Window([datagram.octets], b"")):
+            if isinstance(each, Problem):
+                yield Problem(datagram.place, each)
+            else:
+                self.records += 1
+                yield each | {"time": arrival_time(datagram.time)}
+
+    def problems(self) -> Iterator[Problem]:
+        return lacking(self._missing)
+
+
+def _next_message(file: Window[bytes]) -> bytes:
+    length = message_length(file.peek(HEADER.size))
+    if length is None or not file.fill(length):
         raise MalformedError("short_message", "the file ends inside a message")
-    block = end - end % _BLOCK
-    if at < block < end < len(data) and not any(data[block : end + 2]):
+    if _runs_into_zeros(file.peek(length + 2), length, file.position):
         raise MalformedError("damaged_file", "a message runs into a block of zeros")
-    return end
+    return file.peek(length)
 
 
-def ipfix_octets(data: bytes, text: str | None) -> bytes | None:
-    """The messages of an IPFIX file, which may be in hex. None if it is no such file."""
-    if text is not None:
-        parsed = list(hexlines.read_lines(text))
-        data = b"".join(line.octets for line in parsed if isinstance(line, hexlines.Line))
-        if not parsed or any(isinstance(line, MalformedError) for line in parsed):
-            return None
-    if foreign_protocol(data) == "IPFIX":
-        return data
-    start = data[: 2**18]  # it may be damaged: then two messages in a row tell
-    if (at := find_message(start, 0)) is not None:
-        following = at + int.from_bytes(data[at + 2 : at + 4])
-        return data if find_message(start, following) == following else None
-    return None
+def _runs_into_zeros(octets: bytes, length: int, position: int) -> bool:
+    """A lost disk block reads as zeros, which a record may hold too, but the next header may not."""
+    in_last_block = (position + length) % _BLOCK
+    is_followed = len(octets) > length
+    return is_followed and 0 < in_last_block < length and not any(octets[length - in_last_block :])
+
+
+def _find_next(file: Window[bytes]) -> bool:
+    file.take(1)
+    while ahead := file.peek(2 * _LONGEST):
+        found = find_message(ahead, 0)
+        if found is not None and found < _LONGEST:  # else one before it may reach beyond `ahead`
+            file.take(found)
+            return True
+        file.take(_LONGEST)
+    return False
+
+
+def is_ipfix(start: bytes) -> bool:
+    """If its first message is damaged, two in a row tell."""
+    if foreign_protocol(start) == "IPFIX":
+        return True
+    if (at := find_message(start, 0)) is None:
+        return False
+    following = at + int.from_bytes(start[at + 2 : at + 4])
+    return find_message(start, following) == following

@@ -4,11 +4,18 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import cast
 
-from mediator.captures.traffic import Choices, Datagram, Traffic
+from mediator.captures import kinds
+from mediator.captures.files import Problem, Source
+from mediator.captures.tally import Recent
+from mediator.captures.traffic import Choices, Datagram
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Intake, Policy
+from mediator.core.ledger import Notice
+from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
+
+_NAMED = 3
 
 
 class Offline:
@@ -17,12 +24,15 @@ class Offline:
         self._listeners = config.settings.listeners if config else []
         self._choices = choices
         self._intakes: dict[tuple[str, int], Intake] = {}
+        self._last: Recent[Hashable, tuple[int, int]] = Recent()
+        self._alike: set[str] = set()
+        """Senders whose data was read twice in a row, octet for octet."""
 
-    def traffic(self, data: bytes) -> Traffic:
+    def read(self, source: Source) -> kinds.Traffic | kinds.Records:
         ports = {
             each.endpoint.port: each.protocol for each in self._listeners if each.endpoint.port
         }
-        return Traffic(data, self._choices, ports)
+        return kinds.read(source, self._choices, ports, self.fleet.directory)
 
     def intake(self, datagram: Datagram) -> Intake:
         """With the policy of the listener that would have received it."""
@@ -37,17 +47,45 @@ class Offline:
             self._intakes[key] = PROTOCOLS[datagram.protocol].intake(self.fleet, policy, _resolve)
         return self._intakes[key]
 
-    def receive(self, datagram: Datagram) -> None:
-        self.intake(datagram).receive(
-            [(datagram.address, datagram.port)], [datagram.octets], datagram.time
-        )
+    def receive(self, datagram: Datagram) -> list[Problem | Notice]:
+        """Gives a hint as a Problem that does not fail, and any other notice as it is."""
+        ledger, sender = self.fleet.ledger, (datagram.address, datagram.port)
+        before = ledger.duplicate + ledger.template + ledger.dropped.total()
+        self.intake(datagram).receive([sender], [datagram.octets], datagram.time)
+        is_new_data = before == ledger.duplicate + ledger.template + ledger.dropped.total()
+        last, its_time = self._last.get(sender, (None, 0))
+        is_copy = last == hash(datagram.octets) and datagram.time - its_time <= DUPLICATE_WITHIN
+        if is_new_data and is_copy and len(self._alike) <= _NAMED:
+            self._alike.add(datagram.address)
+        self._last.put(sender, (hash(datagram.octets), datagram.time))
+        told: list[Problem | Notice] = []
+        for notice in ledger.take_notices():
+            if "hint" in notice.details:
+                text = f"{notice.event}: {notice.details['hint']}"
+                told.append(Problem(f"meter {notice.details['meter']}", text, fails=False))
+            if "hint" not in notice.details or "reason" in notice.details:
+                told.append(notice)
+        return told
 
-    def still_held(self) -> Iterator[str]:
-        for meter in self.fleet.held.meters():
-            yield (
-                f"meter {meter}: {self.fleet.held.count(meter)} data messages have no template that "
+    def remarks(self) -> Iterator[Problem]:
+        """On what the core has held back, or may have passed on twice."""
+        fleet, texts = self.fleet, []
+        for meter in fleet.held.meters():
+            texts.append(
+                f"meter {meter}: {fleet.held.count(meter)} data messages have no template that "
                 "fits; include its template message, or pre-share it in the configuration"
             )
+        if fleet.ledger.duplicate:
+            texts.append(f"read once: {fleet.ledger.duplicate} messages that were sent again")
+        repeating = {key: m.counter.duplicated for key, m in fleet.meters.items()}
+        if self._alike or sum(repeating.values()) > fleet.ledger.duplicate:
+            senders = sorted(self._alike | {key for key, count in repeating.items() if count})
+            named = ", ".join(senders[:_NAMED]) + " and others" * (len(senders) > _NAMED)
+            texts.append(
+                f"messages of {named} may be repeats, but were read, since their Sequence Numbers "
+                "do not prove it"
+            )
+        return (Problem("", text, fails=False) for text in texts)
 
 
 def _resolve(sender: Hashable) -> tuple[str, int]:

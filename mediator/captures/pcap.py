@@ -2,9 +2,10 @@
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from mediator.captures.files import Window
 from mediator.wire.errors import MalformedError
 
 _PCAP_MAGICS = {
@@ -15,19 +16,21 @@ _PCAP_MAGICS = {
 }
 _SECTION = bytes.fromhex("0a0d0d0a")
 _ORDERS = {bytes.fromhex("1a2b3c4d"): ">", bytes.fromhex("4d3c2b1a"): "<"}
-_INTERFACE, _SIMPLE_PACKET, _ENHANCED_PACKET = 1, 3, 6
+_INTERFACE, _SIMPLE_PACKET = 1, 3
+_PACKETS = {6: "IIII", 2: "H2xIII"}  # the Enhanced Packet Block, and the obsolete one
 _NAME, _RESOLUTION, _OFFSET = 2, 9, 14
 _YEAR_9999 = 253_402_300_799_000
+_LARGEST, _MOST_INTERFACES = 2**24, 2**16
 
 
 class Frame(NamedTuple):
+    number: int
     time: int
     """Unix milliseconds."""
     link_type: int
-    interface: str
+    interface: int
+    interface_name: str
     octets: bytes
-    end: int
-    """Its end in the file."""
 
 
 class _Interface(NamedTuple):
@@ -37,12 +40,18 @@ class _Interface(NamedTuple):
     offset: int
 
 
-def is_capture(data: bytes) -> bool:
-    return data[:4] in _PCAP_MAGICS or (data[:4] == _SECTION and data[8:12] in _ORDERS)
+def is_capture(start: bytes) -> bool:
+    return start[:4] in _PCAP_MAGICS or (start[:4] == _SECTION and start[8:12] in _ORDERS)
 
 
-def read_frames(data: bytes) -> Iterator[Frame]:
-    return _pcap(data) if data[:4] in _PCAP_MAGICS else _pcapng(data)
+def read_frames(file: Window[bytes]) -> Iterator[Frame]:
+    return _pcap(file) if file.peek(4) in _PCAP_MAGICS else _pcapng(file)
+
+
+def write_frames(frames: Iterable[bytes], link_type: int) -> bytes:
+    """As pcap, without times."""
+    header = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, link_type)
+    return header + b"".join(struct.pack("<8xII", len(each), len(each)) + each for each in frames)
 
 
 def _cut(what: str, at: int) -> MalformedError:
@@ -51,59 +60,55 @@ def _cut(what: str, at: int) -> MalformedError:
     )
 
 
-def _pcap(data: bytes) -> Iterator[Frame]:
-    order, per_millisecond = _PCAP_MAGICS[data[:4]]
-    if len(data) < 24:
+def _pcap(file: Window[bytes]) -> Iterator[Frame]:
+    order, per_millisecond = _PCAP_MAGICS[file.peek(4)]
+    if not file.fill(24):
         raise _cut("the file header", 0)
-    link_type = struct.unpack_from(order + "I", data, 20)[0] & 0xFFFF
-    header, at = struct.Struct(order + "III4x"), 24
-    while at < len(data):
-        if len(data) - at < header.size:
+    link_type = struct.unpack_from(order + "I", file.take(24), 20)[0] & 0xFFFF
+    header, number = struct.Struct(order + "III4x"), 0
+    while file.fill(1):
+        at, number = file.position, number + 1
+        if not file.fill(header.size):
             raise _cut("a packet header", at)
-        seconds, fraction, length = header.unpack_from(data, at)
-        if (end := at + header.size + length) > len(data):
+        seconds, fraction, length = header.unpack(file.take(header.size))
+        if not (seconds or length):
+            raise MalformedError("damaged_file", "zeros stand in place of a packet", at)
+        if length > _LARGEST or not file.fill(length):
             raise _cut("a packet", at)
-        yield Frame(
-            seconds * 1000 + fraction // per_millisecond,
-            link_type,
-            "",
-            data[end - length : end],
-            end,
-        )
-        at = end
+        time = seconds * 1000 + fraction // per_millisecond
+        yield Frame(number, time, link_type, 0, "", file.take(length))
 
 
-def _pcapng(data: bytes) -> Iterator[Frame]:
-    at, order, time = 0, "<", 0
+def _pcapng(file: Window[bytes]) -> Iterator[Frame]:
+    order, time, number = "<", 0, 0
     interfaces: list[_Interface] = []
-    while at < len(data):
-        if data[at : at + 4] == _SECTION:
-            order, interfaces = _ORDERS.get(data[at + 8 : at + 12], order), []
-        kind, length = struct.unpack(order + "II", data[at : at + 8].ljust(8, b"\0"))
-        end = at + length
-        if length < 12 or end > len(data) or data[end - 4 : end] != data[at + 4 : at + 8]:
+    while head := file.peek(12):
+        at = file.position
+        if head[:4] == _SECTION:
+            order, interfaces = _ORDERS.get(head[8:], order), []
+        kind, length = struct.unpack_from(order + "II", head.ljust(8, b"\0"))
+        block = file.take(length) if 12 <= length <= _LARGEST else b""
+        if len(block) < max(length, 12) or block[-4:] != head[4:8]:
             raise _cut("a block", at)
-        body = data[at + 8 : end - 4]
+        body = block[8:-4]
         try:
-            if kind == _INTERFACE:
+            if kind == _INTERFACE and len(interfaces) < _MOST_INTERFACES:
                 interfaces.append(_interface(body, order))
-            elif kind == _ENHANCED_PACKET:
-                index, high, low, size = struct.unpack_from(order + "IIII", body)
+            elif kind in _PACKETS:
+                index, high, low, size = struct.unpack_from(order + _PACKETS[kind], body)
                 link_type, name, per_second, offset = interfaces[index]
                 time = min(
                     max(0, (high << 32 | low) * 1000 // per_second + offset * 1000), _YEAR_9999
                 )
-                yield Frame(time, link_type, name, body[20 : 20 + size], end)
+                yield Frame(number := number + 1, time, link_type, index, name, body[20:][:size])
             elif kind == _SIMPLE_PACKET:  # which has no time of its own
                 (size,) = struct.unpack_from(order + "I", body)
-                yield Frame(
-                    time, interfaces[0].link_type, interfaces[0].name, body[4 : 4 + size], end
-                )
+                link_type, name, _, _ = interfaces[0]
+                yield Frame(number := number + 1, time, link_type, 0, name, body[4:][:size])
         except (struct.error, IndexError):
             raise MalformedError(
                 "damaged_file", "a block is too short, or names no interface", at
             ) from None
-        at = end
 
 
 def _interface(body: bytes, order: str) -> _Interface:

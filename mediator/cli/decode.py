@@ -1,20 +1,20 @@
 """`decode`: tell a file's kind by its content, and print its records."""
 
 import argparse
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby, islice
 from pathlib import Path
-from typing import Any
 
-from mediator.captures import pcap
 from mediator.captures.explain import explain
-from mediator.captures.files import Problem, as_text, read_file
-from mediator.captures.ipfix_lines import IpfixLines, ipfix_octets
+from mediator.captures.files import Problem, open_source
+from mediator.captures.ipfix_lines import CapturedIpfix
+from mediator.captures.kinds import Line, Records
+from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
-from mediator.captures.senml import read_packs
-from mediator.captures.traffic import Choices
-from mediator.cli.common import CommandError, complain, print_table, summary
-from mediator.config.load import Config, load
+from mediator.captures.traffic import Datagram
+from mediator.cli.common import CommandError, summary
+from mediator.cli.reading import Reading, choices_of
+from mediator.config.load import load
 from mediator.config.profiles import built_in_profiles, read_profile
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
@@ -22,10 +22,13 @@ from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.state import Entry, record_count
 from mediator.notation.settings import suggestion
+from mediator.notation.text import printable
 from mediator.outputs.formats.jsonlines import json_lines, to_json
+from mediator.wire import senml
 from mediator.wire.ipfix.values import arrival_time
 
-Line = dict[str, Any]
+_MEASURED_ROWS = 1000
+"""A table's columns are as wide as its first rows need, so that no more have to be kept."""
 
 
 def run(options: argparse.Namespace) -> int:
@@ -33,20 +36,30 @@ def run(options: argparse.Namespace) -> int:
     directory = config.directory if config else Directory()
     if options.profile:
         directory.default_profile = _profile(options.profile)
-    table: list[Line] = []
-    status = 0
-    for each in _read(read_file(options.file), directory, config, options):
-        if isinstance(each, Problem):
-            status = 1
-            if each.place:  # else the explanation has shown it
-                complain(f"{options.file}: {each.place}: {each.cause}")
-        elif options.table:
-            table.append(each)
-        elif not options.explain:
-            print(to_json(each))
-    if table:
-        _print_table(table)
-    return status
+    fleet = Fleet()
+    fleet.ledger.mutes = False
+    if config:
+        config.configure_fleet(fleet)
+    else:
+        fleet.configure(directory, Limits())
+    offline = Offline(fleet, config, choices_of(options))
+    with open_source(options.file) as (source, _):
+        reading = Reading(options.file, source, offline)
+        if not isinstance(reading.content, Records):
+            items = _meter_traffic(reading.content.items, offline, reading, options.explain)
+        elif options.explain:
+            raise CommandError(
+                "--explain is for TinyIPFIX and DTP/DIA; leave it out for this file", 2
+            )
+        else:
+            items = iter(reading.content.items)
+        lines = reading.without_problems(items)
+        if options.table:
+            _print_table(lines)
+        for line in lines:
+            if not options.explain:
+                print(to_json(line))
+    return reading.status
 
 
 def _profile(name: str) -> Profile:
@@ -57,49 +70,23 @@ def _profile(name: str) -> Profile:
     raise CommandError(f"there is no profile {name}; {suggestion(name, built_in_profiles())}", 2)
 
 
-def _read(
-    data: bytes, directory: Directory, config: Config | None, options: argparse.Namespace
-) -> Iterator[Line | Problem]:
-    lines: Iterator[Line | Problem] | None = None
-    if not pcap.is_capture(data) and not options.protocol:
-        text = as_text(data)
-        if text is not None and re.match(r'\s*\{\s*"', text):
-            raise CommandError(f"{options.file} is JSON, but no SenML pack, which is an array")
-        lines = read_packs(data, text)
-        if not lines and (octets := ipfix_octets(data, text)):
-            lines = _ipfix(octets, directory)
-    if lines and options.explain:
-        raise CommandError("--explain is for TinyIPFIX and DTP/DIA; leave it out for this file", 2)
-    return lines or _meter_traffic(data, directory, config, options)
-
-
-def _ipfix(data: bytes, directory: Directory) -> Iterator[Line | Problem]:
-    lines = IpfixLines(directory)
-    yield from lines.read_file(data)
-    for (domain, template_id), count in lines.missing.items():
-        complain(
-            f"{count} Sets of domain {domain} were skipped: the file lacks template {template_id}"
-        )
-
-
 def _meter_traffic(
-    data: bytes, directory: Directory, config: Config | None, options: argparse.Namespace
+    items: Iterable[Datagram | Problem], offline: Offline, reading: Reading, explains: bool
 ) -> Iterator[Line | Problem]:
-    fleet = Fleet()
-    fleet.ledger.mutes = False
-    if config:
-        config.configure_fleet(fleet)
-    else:
-        fleet.configure(directory, Limits())
-    choices = Choices(options.port, options.protocol, options.dialect)
-    offline, position = Offline(fleet, config, choices), 0
-    for each in offline.traffic(data):
+    fleet, position = offline.fleet, 0
+    plain = CapturedIpfix(fleet.directory)
+    for each in items:
         if isinstance(each, Problem):
             yield each
             continue
-        if options.explain:
+        if each.protocol == IPFIX:
+            if explains:
+                print(f"{each.place}: {len(each.octets)} octets of plain IPFIX\n")
+            yield from plain.read(each)
+            continue
+        if explains:
             explain(each, offline)
-        offline.receive(each)
+        told = offline.receive(each)
         for time_, data_sets in fleet.take_changes().batches:
             entry = Entry(
                 position,
@@ -108,42 +95,44 @@ def _meter_traffic(
                 0,
                 data_sets,
             )
-            yield from (line for line, _ in json_lines(entry, directory))
-        for _, event, details in fleet.ledger.take_notices():
-            if "reason" in details:
-                cause = f"{event} ({details['reason']}): {details['cause']}"
-                yield Problem("" if options.explain else each.place, cause)
-    for text in offline.still_held():
-        complain(text)
-    if not fleet.ledger.received:
-        yield Problem(
-            "the file", "it holds no meter traffic" + "; try --port" * pcap.is_capture(data)
-        )
-    elif fleet.held and not position and not options.explain:
-        yield Problem("the file", "no record could be read")
+            yield from (line for line, _ in json_lines(entry, fleet.directory))
+        for notice in told:
+            if isinstance(notice, Problem):
+                yield notice
+            elif "reason" in notice.details and explains:  # which has shown it
+                reading.status = 1
+            elif "reason" in notice.details:
+                cause = f"({notice.details['reason']}): {notice.details['cause']}"
+                yield Problem(each.place, f"{notice.event} {cause}")
+    yield from plain.problems()
+    yield from offline.remarks()
+    if not (fleet.ledger.received or plain.messages or reading.status):
+        yield Problem("", "it holds no meter traffic")
+    elif (fleet.held or plain.is_lacking) and not (position or plain.records or explains):
+        yield Problem("", "no record could be read")
 
 
-def _print_table(lines: list[Line]) -> None:
-    if "n" in lines[0]:
-        rows = (
-            [
-                _senml_time(r["t"]),
-                r["n"],
-                next(r[k] for k in ("v", "vs", "vb", "vd", "s") if k in r),
-                r.get("u", ""),
-            ]
-            for r in lines
-        )
-        print_table(("TIME", "NAME", "VALUE", "UNIT"), rows)
-        return
-    print_table(
-        ("TIME", "METER", "DOMAIN", "TEMPLATE", "VALUES"),
-        (
-            [r["time"], r.get("meter", "-"), r["observationDomainId"], r["templateId"], summary(r)]
-            for r in lines
-        ),
-    )
+def _print_table(lines: Iterable[Line]) -> None:
+    for is_senml, group in groupby(lines, lambda line: "fields" not in line or "time" not in line):
+        if is_senml:
+            headings, row = ["TIME", "NAME", "VALUE", "UNIT"], _senml_row
+        else:
+            headings, row = ["TIME", "METER", "DOMAIN", "TEMPLATE", "VALUES"], _row
+        rows = ([printable(str(cell)) for cell in row(line)] for line in group)
+        first = [headings, *islice(rows, _MEASURED_ROWS)]
+        widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+        for cells in chain(first, rows):
+            print("  ".join(map(str.ljust, cells, widths)).rstrip())
 
 
-def _senml_time(seconds: float) -> object:
-    return arrival_time(round(seconds * 1000)) if 0 <= seconds < 2**37 else seconds
+def _row(line: Line) -> list[object]:
+    time = line["observed"] if isinstance(line.get("observed"), str) else line["time"]
+    names = ("meter", "observationDomainId", "templateId")
+    return [time, *(line.get(name, "-") for name in names), summary(line)]
+
+
+def _senml_row(line: Line) -> list[object]:
+    seconds = line["t"]
+    time = arrival_time(round(seconds * 1000)) if 0 <= seconds < 2**37 else seconds
+    value = next((line[label] for label in (*senml.VALUES, "s") if label in line), "-")
+    return [time, line["n"], value, line.get("u", "")]

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import ipaddress
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -48,6 +49,15 @@ def _between(least: int, most: int) -> Callable[[str], int]:
     return parse
 
 
+def _context(text: str) -> tuple[int, str]:
+    number, _, prefix = text.rpartition("=")
+    try:
+        network = ipaddress.IPv6Network(prefix if "/" in prefix else f"{prefix}/64", strict=False)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{prefix!r} is no prefix, such as fd00::/64") from None
+    return _between(0, 15)(number or "0"), str(network)
+
+
 def _file(parser: argparse.ArgumentParser, *names: str, **more: Any) -> None:
     action: Any = parser.add_argument(*names, type=Path, metavar="FILE", **more)
     action.complete = _FILE
@@ -68,6 +78,13 @@ def _capture(parser: argparse.ArgumentParser) -> None:
     _file(parser, "file", help="or - for standard input")
     parser.add_argument(
         "--port", type=_between(1, 65535), action="append", help="read only packets to this port"
+    )
+    parser.add_argument(
+        "--context",
+        type=_context,
+        action="append",
+        metavar="[N=]PREFIX",
+        help="the prefix that 6LoWPAN's context N (0) stands for in radio frames",
     )
     parser.add_argument("--protocol", choices=_PROTOCOLS, help="default: told by content")
     parser.add_argument("--dialect", choices=DIALECT_NAMES, help="default: detected for each meter")
@@ -110,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     _file(backup, "file")
     _state(backup)
 
-    decode = command("decode", "print the records in a capture, hex lines, an IPFIX file or SenML")
+    decode = command("decode", "print the records in a capture, hex, IPFIX, SenML or JSON lines")
     _capture(decode)
     _config(decode)
     decode.add_argument("--profile", help="a built-in profile or a profile file, for all meters")

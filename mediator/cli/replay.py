@@ -4,16 +4,21 @@ import argparse
 import asyncio
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
+import structlog
 import uvloop
 from tqdm import tqdm
 
-from mediator.captures.files import Problem, read_file
+from mediator.captures.files import Problem, open_source
+from mediator.captures.kinds import Records
+from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
-from mediator.captures.traffic import Choices
+from mediator.captures.traffic import Datagram
 from mediator.cli.common import CommandError, complain
+from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
 from mediator.core.fleet import Fleet
@@ -23,18 +28,62 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store
+from mediator.system.worker import Worker
 
 _FLUSH_EVERY = 500
 _AHEAD_AT_MOST = 20_000
 """Records. Reading waits for the slowest output, so the journal never has to drop any."""
 
+log = structlog.get_logger()
+
 
 def run(options: argparse.Namespace) -> int:
-    config, data = load(options.config), read_file(options.file)
+    config = load(options.config)
     logs.configure("warning", config.settings.log.format)
-    # A journal of its own, so that it can run beside the daemon and leaves the real store alone.
-    with tempfile.TemporaryDirectory(prefix="tinyipfix-replay-") as folder:
-        return uvloop.run(_replay(config, data, Path(folder), options))
+    with open_source(options.file) as (source, size):
+        offline = Offline(_known_meters(config), config, choices_of(options))
+        reading = Reading(options.file, source, offline)
+        if isinstance(reading.content, Records):
+            raise CommandError(
+                f"{options.file} holds {reading.content.kind}, and replay sends only what meters "
+                "have sent: a capture, hex lines or a serial line's octets; decode reads this file"
+            )
+        datagrams = reading.without_problems(_from_meters(reading.content.items))
+        # A journal of its own, so that it can run beside the daemon and leaves the real store alone.
+        with (
+            tempfile.TemporaryDirectory(prefix="tinyipfix-replay-") as folder,
+            tqdm(total=size, unit="B", unit_scale=True, delay=1, miniters=0, disable=None) as bar,
+        ):
+
+            def show() -> None:
+                bar.update(source.progress - bar.n)
+
+            arguments = config, offline, reading, datagrams, Path(folder), options.timeout, show
+            delivered = uvloop.run(_replay(*arguments))
+    for remark in offline.remarks():
+        reading.tell(remark)
+    ledger = offline.fleet.ledger
+    complain(
+        f"{delivered} records delivered, from {ledger.received} messages "
+        f"({ledger.dropped.total()} dropped, {ledger.duplicate} duplicates, "
+        f"{len(offline.fleet.held)} without a template)"
+    )
+    return reading.status if ledger.received else 1
+
+
+def _from_meters(items: Iterable[Datagram | Problem]) -> Iterator[Datagram | Problem]:
+    first, count = None, 0
+    for each in items:
+        if isinstance(each, Datagram) and each.protocol == IPFIX:
+            first, count = first or each, count + 1
+        else:
+            yield each
+    if first:
+        cause = (
+            f"left out: {count} messages of plain IPFIX, the first from {first.address}, which "
+            "replay does not send; decode reads them"
+        )
+        yield Problem(first.place, cause, fails=False)
 
 
 def _known_meters(config: Config) -> Fleet:
@@ -47,47 +96,44 @@ def _known_meters(config: Config) -> Fleet:
     return Fleet(state._replace(counter=MessageCounter().state) for state in stored)
 
 
-async def _replay(config: Config, data: bytes, folder: Path, options: argparse.Namespace) -> int:
+async def _replay(
+    config: Config,
+    offline: Offline,
+    reading: Reading,
+    datagrams: Iterator[Datagram],
+    folder: Path,
+    timeout: float,
+    show: Callable[[], None],
+) -> int:
+    """Returns the number of records."""
     store, _ = await Store.open(folder)
-    pipeline, deliveries = Pipeline(_known_meters(config), store), Deliveries(store)
+    pipeline, deliveries = Pipeline(offline.fleet, store), Deliveries(store)
     pipeline.expires = False
     await config.configure_outputs(deliveries)
     pipeline.configure(config)
-    store.max_size = 2**60
+    store.max_size, store.memory = 2**60, max(store.memory, 2**25)
+    reader = Worker("reader")  # a pipe or tshark may take its time, and the outputs must go on
     writer = asyncio.create_task(store.write_forever())
-    choices = Choices(options.port, options.protocol, options.dialect)
-    offline, status = Offline(pipeline.fleet, config, choices), 0
     try:
-        with tqdm(
-            total=len(data), unit="B", unit_scale=True, delay=1, miniters=0, disable=None
-        ) as bar:
-            for number, each in enumerate(offline.traffic(data), 1):
-                if isinstance(each, Problem):
-                    complain(f"{options.file}: {each.place}: {each.cause}")
-                    status = 1
-                    continue
-                offline.receive(each)
-                if number % _FLUSH_EVERY == 0:
-                    pipeline.flush()
-                    bar.update(each.progress - bar.n)
-                    await _catch_up(deliveries, store, _AHEAD_AT_MOST, options.timeout, bar.update)
+        while batch := await reader.run(lambda: list(islice(datagrams, _FLUSH_EVERY))):
+            for datagram in batch:
+                for notice in offline.receive(datagram):
+                    if isinstance(notice, Problem):
+                        reading.tell(notice)
+                    else:
+                        getattr(log, notice.level)(
+                            notice.event, at=datagram.place, **notice.details
+                        )
             pipeline.flush()
-            await _catch_up(deliveries, store, 0, options.timeout, bar.update)
-            bar.update(len(data) - bar.n)
+            await _catch_up(deliveries, store, _AHEAD_AT_MOST, timeout, show)
+        await _catch_up(deliveries, store, 0, timeout, show)
     finally:
+        reader.close()
         await deliveries.stop(config.settings.shutdown_timeout)
         writer.cancel()
         await pipeline.close()
     _give_up_on_backlog(deliveries, store)
-    for text in offline.still_held():
-        complain(text)
-    ledger = pipeline.fleet.ledger
-    complain(
-        f"{store.journal.appended} records delivered, from {ledger.received} messages "
-        f"({ledger.dropped.total()} dropped, {ledger.duplicate} duplicates, "
-        f"{len(pipeline.fleet.held)} without a template)"
-    )
-    return status if ledger.received else 1
+    return store.journal.appended
 
 
 async def _catch_up(
@@ -95,16 +141,17 @@ async def _catch_up(
     store: Store,
     allowed: int,
     timeout: float,
-    show: Callable[[int], object],
+    show: Callable[[], None],
 ) -> None:
     least, since = None, time.monotonic()
+    show()
     await asyncio.sleep(0)
     while (backlog := max(o.cursor.backlog(store.journal.head) for o in deliveries.all)) > allowed:
         if least is None or backlog < least:
             least, since = backlog, time.monotonic()
         elif time.monotonic() - since > timeout:
             _give_up_on_backlog(deliveries, store)
-        show(0)
+        show()
         await asyncio.sleep(0.01)
 
 

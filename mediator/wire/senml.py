@@ -2,9 +2,8 @@
 
 import base64
 import json
-import math
 import re
-from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import cbor2
@@ -21,9 +20,10 @@ CBOR_PACK = re.compile(rb"(?:[\x81-\x97]|\x98.|\x99..)[\xa1-\xb7]\x21[\x60-\x79]
 """The start of a pack whose first label is the base name, as in those that we write."""
 
 _FEATURES = ("Reserved0", "Reserved1", "Reserved2", "Reserved3", "Secondary Units")
-_NUMBER = (int, float)
+_NUMBER = (int, float, Decimal)
+_TOO_LARGE = 1e308
 # Each label with its number in CBOR and its type.
-_LABELS: dict[str, tuple[int, type | tuple[type, ...]]] = {
+_LABELS: dict[str, tuple[int | str, type | tuple[type, ...]]] = {
     "bver": (-1, int),
     "bn": (-2, str),
     "bt": (-3, _NUMBER),
@@ -39,9 +39,10 @@ _LABELS: dict[str, tuple[int, type | tuple[type, ...]]] = {
     "t": (6, _NUMBER),
     "ut": (7, _NUMBER),
     "vd": (8, str),
+    "vlo": ("vlo", str),  # LwM2M's object link, which has no number
 }
 _BY_NUMBER = {number: label for label, (number, _) in _LABELS.items()}
-_VALUES = ("v", "vs", "vb", "vd")
+VALUES = ("v", "vs", "vb", "vd", "vlo")
 
 
 def escape_name(text: str) -> str:
@@ -64,57 +65,73 @@ def write_cbor(pack: list[Record]) -> bytes:
     return cbor2.dumps([{_LABELS[label][0]: v for label, v in record.items()} for record in pack])
 
 
-def with_text_labels(pack: object) -> object:
-    """A pack from CBOR, as JSON would have it."""
-
-    def convert(record: dict[object, object]) -> Record:
-        labelled = {
-            _BY_NUMBER.get(k, str(k)) if type(k) is int else str(k): v for k, v in record.items()
-        }
-        if isinstance(octets := labelled.get("vd"), bytes):
-            labelled["vd"] = _base64(octets)
-        return labelled
-
-    if not isinstance(pack, list):
-        return pack
-    return [convert(record) if isinstance(record, dict) else record for record in pack]
+def from_cbor(record: dict[object, object]) -> Record:
+    """With the labels and the data value that JSON would have."""
+    labelled = {
+        k if isinstance(k, str) else _BY_NUMBER.get(k, "") if type(k) is int else "": v
+        for k, v in record.items()
+    }
+    if isinstance(octets := labelled.get("vd"), bytes):
+        labelled["vd"] = _base64(octets)
+    return labelled
 
 
-def resolve(pack: object, now: float) -> list[Record]:
-    """The resolved records (section 4.6), in the pack's order. A pack is refused whole."""
-    if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
-        raise MalformedError("invalid_senml", "a SenML pack is an array of objects")
-    return list(_resolved(pack, now))
+def has_labels(record: Record) -> bool:
+    return not _LABELS.keys().isdisjoint(record)
 
 
-def _resolved(pack: list[Record], now: float) -> Iterator[Record]:
-    base: Record = {}
-    version: Any = pack[0].get("bver", BASE_VERSION) if pack else BASE_VERSION
-    for number, record in enumerate(pack, 1):
+class Resolver:
+    """Resolves the records of one pack (section 4.6), in their order."""
+
+    def __init__(self, now: float, *, any_name: bool = False) -> None:
+        self._now, self._any_name = now, any_name
+        self._base: Record = {}
+        self._number = 0
+
+    def resolve(self, record: Record) -> Record | None:
+        """None if it has only base fields. Raises MalformedError."""
+        self._number += 1
+        base, number = self._base, self._number
         _check_labels(record, number)
+        version: Any = base.setdefault("bver", record.get("bver", BASE_VERSION))
         _check_version(record.get("bver", version), version)
         base.update((k, v) for k, v in record.items() if k in _LABELS and k.startswith("b"))
         if not any(label in _LABELS and not label.startswith("b") for label in record):
-            continue  # only base fields
+            return None
         resolved: Record = {"bver": version} if version > BASE_VERSION else {}
-        resolved["n"] = base.get("bn", "") + record.get("n", "")
-        if not NAME.fullmatch(resolved["n"]):
-            raise _invalid(number, f"{resolved['n']!r} is not a valid name")
+        name = resolved["n"] = base.get("bn", "") + record.get("n", "")
+        if not (self._any_name or is_name(name)):
+            raise _invalid(number, f"{name!r} is not a valid name")
         if unit := record.get("u", base.get("bu")):
             resolved["u"] = unit
-        time = base.get("bt", 0) + record.get("t", 0)
-        resolved["t"] = time if time >= ABSOLUTE_TIME else now + time
-        resolved.update((label, record[label]) for label in (*_VALUES, "ut") if label in record)
-        if "v" in record or ("bv" in base and not any(label in record for label in _VALUES)):
-            resolved["v"] = base.get("bv", 0) + record.get("v", 0)
+        time = _sum(base.get("bt", 0), record.get("t", 0))
+        resolved["t"] = time if time >= ABSOLUTE_TIME else self._now + time
+        resolved.update((label, record[label]) for label in VALUES if label in record)
+        if "ut" in record:
+            resolved["ut"] = _sum(0, record["ut"])
+        if "v" in record or ("bv" in base and not any(label in record for label in VALUES)):
+            resolved["v"] = _sum(base.get("bv", 0), record.get("v", 0))
         if "s" in record or "bs" in base:
-            resolved["s"] = base.get("bs", 0) + record.get("s", 0)
-        count = sum(label in resolved for label in _VALUES)
+            resolved["s"] = _sum(base.get("bs", 0), record.get("s", 0))
+        count = sum(label in resolved for label in VALUES)
         if count > 1 or (count == 0 and "s" not in resolved):
             raise _invalid(number, f"it has {count} values, and must have one or a sum")
-        if not all(math.isfinite(resolved.get(label, 0)) for label in ("t", "v", "s")):
+        if not all(abs(resolved.get(label, 0)) < _TOO_LARGE for label in ("t", "v", "s")):
             raise _invalid(number, "a number is out of range")
-        yield resolved
+        return resolved
+
+
+def is_name(name: str) -> bool:
+    """LwM2M's names are paths, which start with a slash."""
+    return bool(NAME.fullmatch(name.removeprefix("/")))
+
+
+def _sum(base: float | Decimal, value: float | Decimal) -> float:
+    """CBOR's decimal fractions and bigfloats are added exactly, and rounded once."""
+    if not (isinstance(base, Decimal) or isinstance(value, Decimal)):
+        return base + value
+    exact = Decimal(base) + Decimal(value)
+    return int(exact) if exact == exact.to_integral_value() and abs(exact) < 2**64 else float(exact)
 
 
 def _check_labels(record: Record, number: int) -> None:
@@ -125,7 +142,7 @@ def _check_labels(record: Record, number: int) -> None:
             kind = _LABELS[label][1]
             if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
                 raise _invalid(number, f"{label} has the wrong type")
-            if isinstance(value, _NUMBER) and not abs(value) < 1e308:
+            if isinstance(value, _NUMBER) and not (-_TOO_LARGE < value < _TOO_LARGE):
                 raise _invalid(number, f"{label} is not a finite number")
 
 

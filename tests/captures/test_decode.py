@@ -7,31 +7,9 @@ import time
 import cbor2
 import pytest
 
-from mediator.cli import main
-from tests.support.captures import ip_packet, pcap
+from tests.support.captures import ip_packet, numbers, pcap
 from tests.support.messages import COUNT, IRIS, data, dtpdia, hexadecimal, in_dialect, template
 from tests.support.tools import SHARED, cli, output_of
-
-
-@pytest.fixture
-def decode(tmp_path, capsys):
-    """Exit status, the lines (parsed, if they are JSON) and standard error."""
-
-    def decode(content, *flags):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main(["decode", str(tmp_path / "file"), *flags])
-        out, errors = capsys.readouterr()
-        return (
-            status,
-            [json.loads(line) if line.startswith("{") else line for line in out.splitlines()],
-            errors,
-        )
-
-    return decode
-
-
-def numbers(lines):
-    return [int(line["fields"]["32473/1"], 16) for line in lines]
 
 
 def capture(address="fd00::17", **options):

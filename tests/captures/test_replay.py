@@ -1,7 +1,10 @@
+import json
 import os
 import subprocess
 
-from tests.support.captures import TIME, ip_packet, pcap
+import pytest
+
+from tests.support.captures import TIME, Radio, ip_packet, numbers, pcap, zep
 from tests.support.messages import data, template
 from tests.support.tools import COMMAND, cli, free_port
 
@@ -42,3 +45,47 @@ def test_replay_shows_progress_on_a_terminal_and_fails_for_a_dead_output(start, 
         True,
         True,
     )
+
+
+@pytest.fixture
+def replay(tmp_path):
+    """Exit status, the lines that a file output has got, and standard error."""
+
+    def replay(content):
+        copy, config = tmp_path / "out.jsonl", tmp_path / "c.yaml"
+        settings = {"state_dir": str(tmp_path), "listeners": [{"url": "udp://127.0.0.1:4739"}]}
+        settings["outputs"] = [{"name": "copy", "url": f"file://{copy}"}]
+        config.write_text(json.dumps(settings))
+        (tmp_path / "file").write_bytes(content)
+        result = cli("replay", tmp_path / "file", "--config", config)
+        lines = copy.read_text().splitlines() if copy.exists() else None
+        return result.returncode, lines and list(map(json.loads, lines)), result.stderr
+
+    return replay
+
+
+PLAIN_IPFIX = bytes.fromhex("000a001c 00000004 00000000 00000002 0002000c 01000001 00010002")
+
+
+@pytest.mark.slow
+@pytest.mark.needs("tshark")
+def test_replay_sends_radio_frames_and_any_port_and_names_the_rest(replay):
+    packets = [ip_packet("::1", 17754, zep(f)) for f in Radio().send(template() + data(1))]
+    packets += [ip_packet("::2", 40001, template() + data(2)), ip_packet("::3", 9995, PLAIN_IPFIX)]
+    status, lines, errors = replay(pcap(packets))
+    assert (status, numbers(lines)) == (0, [1, 2])
+    assert "packet 3: left out: 1 messages of plain IPFIX" in errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "content"),
+    [
+        ("IPFIX", PLAIN_IPFIX),
+        ("SenML", b'[{"n":"a","v":1}]'),
+        ("JSON lines", b'{"time":"T","fields":{}}'),
+    ],
+)
+def test_replay_names_a_kind_that_it_cannot_send_and_opens_no_output(replay, kind, content):
+    status, lines, errors = replay(content)
+    assert (status, lines, f"holds {kind}, and replay sends only" in errors) == (1, None, True)
