@@ -9,10 +9,17 @@ from mediator.captures.files import Problem, Window
 from mediator.captures.tally import Recent
 from mediator.captures.traffic import Datagram
 from mediator.model.directory import Directory
-from mediator.model.template import Field
+from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix.messages import HEADER
-from mediator.wire.ipfix.reader import IpfixReader, MissingTemplate, find_message, message_length
+from mediator.wire.ipfix.parts import parts_of
+from mediator.wire.ipfix.reader import (
+    IpfixReader,
+    MissingTemplate,
+    Record,
+    find_message,
+    message_length,
+)
 from mediator.wire.ipfix.records import RecordReader
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.header import foreign_protocol
@@ -30,13 +37,10 @@ class IpfixLines:
         self._record_reader = lru_cache(maxsize=4096)(self._new_record_reader)
 
     def _new_record_reader(
-        self, number: int, fields: tuple[Field, ...], address: str | None, _: int
+        self, number: int, fields: tuple[Field, ...], meter: str | None, _: int
     ) -> RecordReader:
-        profile = (
-            self._directory.describe(address).profile
-            if address
-            else self._directory.default_profile
-        )
+        directory = self._directory
+        profile = directory.describe(meter).profile if meter else directory.default_profile
         return RecordReader(fields, self._reader.domains[number].finder(profile))
 
     def read(self, message: bytes) -> Iterator[dict[str, Any]]:
@@ -46,15 +50,26 @@ class IpfixLines:
                 continue
             domain = self._reader.domains[record.domain]
             address = domain.address or self._sender
-            reader = self._record_reader(record.domain, record.fields, address, domain.revision)
+            meter = address and self._meter(address, record)
+            reader = self._record_reader(record.domain, record.fields, meter, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
-            if address:
-                line |= {"meter": self._directory.describe(address).name, "address": address}
+            if meter:
+                line |= {"meter": self._directory.describe(meter).name, "address": address}
             line |= {"observationDomainId": record.domain, "templateId": record.template_id}
             if record.scope_count:
                 line["scope"] = [column.name for column in reader.columns[: record.scope_count]]
             line["fields"], line["readings"] = reader.read(record.octets)
-            yield line
+            yield line | reader.observed(record.octets, record.export_time * 1000)
+
+    def _meter(self, address: str, record: Record) -> str:
+        """An options record gives only the address, which the motes behind a sender share."""
+        rule = self._directory.rule(address)
+        if rule.split_by and not record.scope_count:
+            profile = self._directory.profile_of(rule)
+            parts = parts_of(Layout.of(record.fields), rule.split_by, profile, is_tinyos=False)
+            if parts and len(parts) == 1 and (source := parts[0].cut(record.octets)[0]):
+                return f"{address}#{source}"
+        return address
 
     def read_file(self, file: Window[bytes]) -> Iterator[dict[str, Any] | Problem]:
         """Damage costs only the messages that it has hit."""

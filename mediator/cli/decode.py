@@ -16,11 +16,13 @@ from mediator.cli.common import CommandError, summary
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import load
 from mediator.config.profiles import built_in_profiles, read_profile
+from mediator.config.splitting import no_such_element
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.state import Entry, record_count
+from mediator.notation.iespec import parse_element
 from mediator.notation.settings import suggestion
 from mediator.notation.text import printable
 from mediator.outputs.formats.jsonlines import json_lines, to_json
@@ -33,9 +35,11 @@ _MEASURED_ROWS = 1000
 
 def run(options: argparse.Namespace) -> int:
     config = load(options.config) if options.config else None
-    directory = config.directory if config else Directory()
+    directory = config.directory if config else Directory(built_in=built_in_profiles().values())
     if options.profile:
         directory.default_profile = _profile(options.profile)
+    if options.split_by:
+        directory.default_split_by = _element(options.split_by, directory, bool(config))
     fleet = Fleet()
     fleet.ledger.mutes = False
     if config:
@@ -68,6 +72,16 @@ def _profile(name: str) -> Profile:
     if Path(name).exists():
         return read_profile(Path(name), Limits().config_size)
     raise CommandError(f"there is no profile {name}; {suggestion(name, built_in_profiles())}", 2)
+
+
+def _element(text: str, directory: Directory, has_more_profiles: bool) -> str:
+    try:
+        element = parse_element(text)
+    except ValueError as error:
+        raise CommandError(f"--split-by: {error}", 2) from None
+    if not (has_more_profiles or directory.default_profile.number_of(element)):
+        raise CommandError(f"--split-by: {no_such_element(element, directory.default_profile)}", 2)
+    return element
 
 
 def _meter_traffic(

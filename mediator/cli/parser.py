@@ -131,6 +131,9 @@ def build_parser() -> argparse.ArgumentParser:
     _capture(decode)
     _config(decode)
     decode.add_argument("--profile", help="a built-in profile or a profile file, for all meters")
+    decode.add_argument(
+        "--split-by", metavar="ELEMENT", help="tell apart the motes behind a sender"
+    )
     style = decode.add_mutually_exclusive_group()
     style.add_argument("--table", action="store_true", help="a table in place of JSON lines")
     style.add_argument("--explain", action="store_true", help="each message, field by field")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
 from mediator.model.directory import Rule, contains, inherit
+from mediator.model.elements import Profile
 from mediator.notation.settings import suggestion
 
 
@@ -20,9 +21,13 @@ def check(document: Document, rules: Mapping[int, Rule]) -> None:
             each for each in merged if each.source is None and contains(own.match, each.match)
         )
         if not any(each.profile.number_of(name) for each in within):
-            names = [element.name for element in rule.profile.elements.values()]
-            hint = suggestion(name, names) if names else "set profile too, or write its PEN/ID"
-            document.add(("meters", at, "split_by"), f"no element is called {name!r}; {hint}")
+            document.add(("meters", at, "split_by"), no_such_element(name, rule.profile))
+
+
+def no_such_element(name: str, profile: Profile) -> str:
+    names = [element.name for element in profile.elements.values()]
+    hint = suggestion(name, names) if names else "give a profile too, or write its PEN/ID"
+    return f"no element is called {name!r}; {hint}"
 
 
 def warnings(rules: Sequence[Rule]) -> Iterator[tuple[Location, str]]:

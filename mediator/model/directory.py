@@ -51,6 +51,7 @@ class Directory:
         """To suggest for a meter that has no profile."""
         self.instrument_enterprise = instrument_enterprise
         self.default_profile = NO_PROFILE
+        self.default_split_by: str | None = None
         self._count = len(rules)
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self._rules: dict[Prefix | str, dict[tuple[int | None, str | None], Rule]] = {}
@@ -66,7 +67,7 @@ class Directory:
 
     def rule(self, key: str) -> Rule:
         """The most specific rule for a meter."""
-        if not self._rules:
+        if not (self._rules or self.default_split_by):
             return NO_RULE
         address, port, source = identity = Identity.parse(key)
         if source and not identity.is_instrument:
@@ -75,7 +76,10 @@ class Directory:
             sender = self._find(address, (port, None), (None, None))
             profile = sender.profile if own.profile is NO_PROFILE else own.profile
             return replace(own, profile=profile, quiet_after=own.quiet_after or sender.quiet_after)
-        return self._find(address, (port, source), (None, source), (port, None), (None, None))
+        rule = self._find(address, (port, source), (None, source), (port, None), (None, None))
+        if self.default_split_by and not rule.split_by:
+            return replace(rule, split_by=self.default_split_by)
+        return rule
 
     def _find(self, address: str, *details: tuple[int | None, str | None]) -> Rule:
         for rules in self._covering(address):

@@ -319,7 +319,7 @@ def test_split_by_may_name_an_element_of_a_wider_or_a_narrower_items_profile(rea
     ("item", "text"),
     [
         ("profile: contiki-telosb, split_by: nodeid", "did you mean nodeId?"),
-        ("split_by: nodeId", "set profile too, or write its PEN/ID"),
+        ("split_by: nodeId", "give a profile too, or write its PEN/ID"),
         ("split_by: node id", "not an element's name or its PEN/ID"),
         ("source: 11, split_by: 1/1", "belongs to the mote's sender"),
         ("source: 1/2", "not a Data Source Identifier"),

@@ -74,11 +74,11 @@ def replay(tmp_path, monkeypatch):
 
 @pytest.fixture
 def decode(tmp_path, capsys):
-    def decode(packets, config):
+    def decode(packets, config, hint=""):
         (tmp_path / "in.pcap").write_bytes(pcap(packets))
         assert main(["decode", str(tmp_path / "in.pcap"), "--config", str(config)]) == 0
         out, err = capsys.readouterr()
-        assert not err
+        assert hint in err if hint else not err
         return [json.loads(line) for line in out.splitlines()]
 
     return decode
@@ -121,7 +121,9 @@ def test_one_replay_gives_the_motes_of_several_firmwares_their_own_series(replay
 
 
 def test_the_telosbs_pre_shared_template_does_not_read_an_openmote(decode):
-    lines = decode(firmware.OPENMOTE.packets(), example("contiki-telosb"))
+    lines = decode(
+        firmware.OPENMOTE.packets(), example("contiki-telosb"), "profile: contiki-openmote"
+    )
     assert [(line["fields"]["305419896/176"], line["readings"]) for line in lines] == [
         ("0866", {}),
         ("fbe6", {}),

@@ -51,20 +51,12 @@ def _hints(
     is_tinyos: bool,
 ) -> tuple[Hint, ...]:
     found = [hint for each in layouts for hint in _on_profile(each, profile, built_in)]
-    if (
-        split_by
-        and layouts
-        and all(parts_of(e, split_by, profile, is_tinyos) == () for e in layouts)
-    ):
-        remedy = (
-            f"no template of this meter has {split_by}; if it sends for others, correct split_by"
-        )
-        found.append(Hint("records name no mote, and stay the sender's", remedy))
     for layout in layouts:
-        if split_by and parts_of(layout, split_by, profile, is_tinyos) is None:
+        parts = parts_of(layout, split_by, profile, is_tinyos) if split_by else ()
+        if parts is None:
             remedy = f"the fields around {split_by} can be grouped in several ways; start each group with it"
             found.append(Hint("records cannot be split, and stay the sender's", remedy))
-        elif not split_by and (element := node_id(layout, profile, built_in)):
+        elif not parts and (element := node_id(layout, profile, built_in)):
             number = f"{element.enterprise}/{element.number}"
             name = element.name if profile.named(element.name) is element else number
             parts = parts_of(layout, number, profile, is_tinyos)

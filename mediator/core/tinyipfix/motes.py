@@ -35,8 +35,8 @@ def watch_for(fleet: Fleet, sender: Meter, layout: Layout, length: int) -> Watch
     """What takes the node IDs out of so many octets of records, if they have any."""
     directory, rule = fleet.directory, fleet.rule_of(sender)
     profile = directory.profile_of(rule)
-    if rule.split_by:
-        return _watch(layout, length, _number(profile, rule.split_by))
+    if rule.split_by and (watch := _watch(layout, length, _number(profile, rule.split_by))):
+        return watch
     element = node_id(layout, profile, directory.built_in)
     return _watch(layout, length, (element.enterprise, element.number)) if element else None
 

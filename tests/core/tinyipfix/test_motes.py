@@ -282,8 +282,9 @@ def test_a_repeated_field_list_brings_the_hint_at_once():
     ]
 
 
-def test_a_split_by_that_no_template_has_is_pointed_out():
-    assert "no template of this meter has 32473/7" in hints(Core([SPLIT]).send(template()))[0]
+def test_a_split_by_that_misses_the_id_brings_the_hint_too():
+    core = Core([replace(BOARDS, split_by="1/1")]).send(*board(1, "0", 1), *board(2, 1))
+    assert "set split_by: nodeId" in hints(core)[0]
 
 
 @pytest.mark.parametrize(
