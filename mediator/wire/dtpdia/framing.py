@@ -1,5 +1,6 @@
 """Finding DTP/DIA packets in a stream or a datagram."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 
@@ -74,6 +75,9 @@ def framer(_fixed: str | None = None, noisy: bool = False, *_: object) -> Framer
 
 
 def split_datagram(datagram: bytes) -> Frames:
+    with contextlib.suppress(MalformedError):
+        if dtpdia.packet_size(datagram, 0) == len(datagram):  # the usual case needs no search
+            return [datagram]
     finder = PacketFramer(may_be_wrapped=False)
     finder.buffer = datagram
     return finder.finish()
