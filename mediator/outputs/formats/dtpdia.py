@@ -41,7 +41,7 @@ class DtpDiaEncoder(Encoder):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._framer, self._octets_heard = PacketFramer(), 0
+        self._framer, self._octets_heard = PacketFramer(may_be_wrapped=False), 0
         self._requested: set[int] = set()
         self._selects_from = math.inf
         """Until the collector's answer is whole, every source is sent."""
