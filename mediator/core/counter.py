@@ -11,6 +11,7 @@ _WINDOW = 32  # how many messages late one may be
 _LATE_WITHIN = 10_000  # and how many milliseconds after its successor
 _BOOT_VALUES = 2  # meters start at 0 or 1
 _NEAR = 16
+_SURE_AFTER = 8
 
 # These are stored, so they never change.
 _STARTED, _MOVED, _ADVANCING, _TEMPLATES_UNCOUNTED = 1, 2, 4, 8
@@ -25,6 +26,7 @@ class MessageCounter:
         "_missing",
         "_missing_from",
         "_records",
+        "_strides",
         "duplicated",
         "lost",
         "rebooted",
@@ -38,6 +40,7 @@ class MessageCounter:
         self.steady = False
         """While true, `value += 1` is all that `count_data` would do for the next number, in a
         message like the last."""
+        self._strides: tuple[int, ...] = ()  # the first steps that spoke for counting records
         self._records = 0  # in the last message, or 0 if that is not known
         self._excused: tuple[tuple[int, int], ...] = ()  # templates' numbers, each with its modulus
         # Bit n says that message `_missing_from - n` was counted as lost.
@@ -82,7 +85,7 @@ class MessageCounter:
         """The meter has new firmware, which may count otherwise."""
         self.rebooted += self.has_moved
         self._flags = self._flags & (_MOVED | _MIXED) | (_RESTARTED if self.has_counted else 0)
-        self._missing = 0
+        self._missing, self._strides = 0, ()
         self.steady = False
 
     def count_template(self, sequence: int, modulus: int, counted: bool | None) -> None:
@@ -118,16 +121,27 @@ class MessageCounter:
             return self.value
         # A counter of records may stand before its message's records or after them.
         ahead, steps = (sequence - self.value) % modulus, (before or records, records)
-        if self._flags & _STARTED and max(steps) > 1:
-            if ahead == 1 < min(steps):
-                self._flags = self._flags & ~_COUNTS_RECORDS | _COUNTS_MESSAGES
-            elif ahead > 1 and ahead in steps and not self._flags & _COUNTS_MESSAGES:
-                self._flags |= 0 if self._excuses(ahead, modulus) else _COUNTS_RECORDS
+        if self._flags & _STARTED and max(steps) > 1 and not self._flags & _COUNTS_MESSAGES:
+            self._learn_unit(ahead, steps, modulus)
         if self.counts_records and ahead:
             return self._count_records(sequence, modulus, steps, silence)
         number = self._count_message(sequence, modulus, silence, is_copy)
         self.steady &= records <= 1 or bool(self._flags & _COUNTS_MESSAGES)
         return number
+
+    def _learn_unit(self, ahead: int, steps: tuple[int, int], modulus: int) -> None:
+        """Early losses can look like the other unit, so what was counted in that is put right."""
+        if len(self._strides) >= _SURE_AFTER:
+            return
+        if ahead == 1 < min(steps):
+            self._flags = self._flags & ~_COUNTS_RECORDS | _COUNTS_MESSAGES
+            self.lost += sum(self._strides) - len(self._strides)
+            self._missing, self._strides = 0 if self._strides else self._missing, ()
+        elif ahead > 1 and ahead in steps and not self._excuses(ahead, modulus):
+            if not self.counts_records:
+                self.lost, self._missing = self.lost // ahead, 0
+            self._flags |= _COUNTS_RECORDS
+            self._strides += (ahead,)
 
     def _excuses(self, ahead: int, modulus: int) -> bool:
         """Whether templates fill the whole of this step."""

@@ -115,6 +115,9 @@ def test_it_may_count_messages_of_any_size_even_before_its_template(stands_after
         ([0, 20, 40, 60, 40, 80], (0, 0, 1, 0)),
         ([0, 20, 40, 60, 80, 0, 20], (0, 0, 0, 1)),
         ([1, 2, 3, 23, 24], (19, 0, 0, 0)),
+        ([0, 40, 60, 80], (1, 0, 0, 0)),
+        ([0, 20, 40, 41, 42], (38, 0, 0, 0)),
+        ([*range(5, 200, 20), 186, 206, 226], (1, 0, 0, 0)),
     ],
 )
 def test_its_faults_are_counted_in_messages(numbers, expected):
