@@ -75,7 +75,8 @@ def _load(path: Path) -> Config:
     profiles = _profiles(document, settings, of_files)
     meters = _valid(document, "meters", MeterSettings, settings)
     rules = list(_rules(document, meters, profiles))
-    splitting.check(document, dict(zip(meters, rules, strict=True)))
+    if all(profiles.get(meter.profile) for meter in meters.values() if meter.profile):
+        splitting.check(document, dict(zip(meters, rules, strict=True)))
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
     unset = _unset_variable(document.data.get("state_dir", ""))

@@ -1,5 +1,6 @@
 """Profiles: the enterprise elements of a kind of meter, built in or the operator's own."""
 
+import contextlib
 import re
 from collections import Counter
 from functools import cache
@@ -22,6 +23,7 @@ from mediator.model.elements import (
 )
 from mediator.model.formula import Formula
 from mediator.notation import units
+from mediator.notation.amounts import parse_integer
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Integer,
@@ -49,6 +51,15 @@ def _name(text: str) -> str:
     return text
 
 
+def _number(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        return parse_integer(text)
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number") from None
+
+
 def _unit(text: str) -> str:
     units.symbol(text)
     return text
@@ -71,7 +82,7 @@ class ElementSettings(Settings):
     ] = ""
     range: tuple[Integer, Integer] | None = None
     """Of the value as sent. Outside it there is no reading."""
-    failure: Annotated[list[Integer], ONE_OR_MORE] = []
+    failure: Annotated[list[Annotated[float, from_text(_number, str | float)]], ONE_OR_MORE] = []
     """Values as sent that mean a failed sensor, and give no reading."""
     reading: bool = True
     """False for a number that measures nothing."""

@@ -77,7 +77,7 @@ class Element:
     """The name of a string element in the same record that holds this one's unit."""
     auxiliary: bool = False
     """It qualifies a reading and is not one."""
-    failure: frozenset[int] = frozenset()
+    failure: frozenset[float] = frozenset()
     """Values as sent by which the sensor says that it has none."""
 
     @property

@@ -354,3 +354,11 @@ def test_a_unit_that_misleads_is_warned_of(read, tmp_path, source, unit, named, 
 def test_coulomb_is_not_doubted_for_a_charge(read):
     element = "{id: 1, name: batteryCharge, type: signed8, unit: C}"
     assert read(f"{BASE}profiles: {{own: {{enterprise: 1, elements: [{element}]}}}}").warnings == []
+
+
+def test_failure_values_may_be_floats_or_hex(read):
+    element = "{id: 1, name: a, type: float32, failure: [-999.9, 0xFFFF]}"
+    profiles = f"profiles: {{own: {{enterprise: 1, elements: [{element}]}}}}"
+    config = read(f"{BASE}{profiles}\nmeters: [{{match: fd00::1, profile: own}}]")
+    element = config.directory.describe("fd00::1").profile.named("a")
+    assert [element.calibrate(raw) for raw in (-999.9, 65535, 1.5)] == [None, None, 1.5]
