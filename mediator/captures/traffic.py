@@ -86,7 +86,7 @@ def from_octets(chunks: Iterator[bytes], choices: Choices) -> Iterator[Datagram 
                 early.setdefault(frame.reason, frame)
     if not has_message:
         yield from (Problem("", error) for error in early.values() if error.reason != "noise")
-        yield UNKNOWN_KIND
+        yield from () if "foreign_framing" in early else [UNKNOWN_KIND]
 
 
 def framed(like: Datagram, frames: Frames) -> Iterator[Datagram | Problem]:
