@@ -1,5 +1,6 @@
 """Each meter's latest records, kept as raw octets for the status page to plot."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from mediator.model.elements import Profile
@@ -41,7 +42,7 @@ class History:
 
     def readings(self, meter: str, profile: Profile) -> list[dict[str, Any]]:
         """A meter without calibrated readings shows its fields as they are."""
-        series: dict[str, dict[str, Any]] = {}
+        series: dict[str, list[tuple[int, Any, str | None]]] = {}
         for layout, points in self._tracks.get(meter, ()):
             reader, step = reader_for(layout, profile), _TIME + layout.record_length
             is_calibrated = any(column.is_reading for column in reader.columns)
@@ -54,12 +55,17 @@ class History:
                     name = (
                         f"{column.name}.{column.occurrence}" if column.occurrence else column.name
                     )
-                    reading = reader.reading(at, decoded) if column.is_reading else None
-                    if name in known or (is_calibrated and not reading):
+                    if name in known or (is_calibrated and not column.is_reading):
                         continue
-                    value, unit = reading or (decoded[at], None)
-                    each = series.setdefault(name, {"name": name, "points": []})
-                    each.update(value=value, unit=unit)
-                    if isinstance(value, int | float):
-                        each["points"].append([times[at] // 10**6, value])
-        return list(series.values())
+                    reading = reader.reading(at, decoded) if is_calibrated else (decoded[at], None)
+                    value, unit = reading or (None, None)
+                    series.setdefault(name, []).append((times[at] // 10**6, value, unit))
+        return [_series(name, values) for name, values in series.items()]
+
+
+def _series(name: str, values: list[tuple[int, Any, str | None]]) -> dict[str, Any]:
+    """Its value is the one that was measured last, and None if the sensor had failed then."""
+    values.sort(key=itemgetter(0))
+    points = [[time, value] for time, value, _ in values if isinstance(value, int | float)]
+    _, value, unit = values[-1]
+    return {"name": name, "points": points, "value": value, "unit": unit}

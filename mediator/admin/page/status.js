@@ -50,7 +50,7 @@ function plot(points) {
 
 function reading({ name, value, unit, points }) {
   const text = unit ? `${value} ${Object.hasOwn(UNITS, unit) ? UNITS[unit] : unit}` : String(value);
-  return element("div", "reading", note(name), text, plot(points));
+  return element("div", "reading", note(name), value === null ? element("span", "warn", "no value") : text, plot(points));
 }
 
 function meterRow(meter) {
