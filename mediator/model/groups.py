@@ -16,13 +16,23 @@ def find_groups(kinds: Sequence[Hashable], anchors: Sequence[int]) -> Groups | N
     None if the fields can be grouped in several ways, for a wrong guess would give a value to
     another mote.
     """
-    found = (
-        _repeats(kinds, anchors)
-        # The first or the last anchor may be the aggregator's own.
-        or _repeats(kinds, anchors[1:]) | _repeats(kinds, anchors[:-1])
-        or _unlike(kinds, anchors)
-    )
+    found = _repeats(kinds, anchors) or _beside_own(kinds, anchors) | _unlike(kinds, anchors)
     return found.pop() if len(found) == 1 else None
+
+
+def _beside_own(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups]:
+    """The aggregator's own anchor and fields, at one end, and then one list repeated to the other.
+
+    If it shares a field with the list, it is rather a mote like the others; see `_unlike`.
+    """
+    size, found = len(kinds), set()
+    for groups in _repeats(kinds, anchors[1:]) | _repeats(kinds, anchors[:-1]):
+        start, stop = groups[0].start, groups[-1].stop
+        own = range(start) if start else range(stop, size)
+        shared = {kinds[at] for at in own} & {kinds[at] for at in groups[0]}
+        if (start == 0 or stop == size) and shared == {kinds[anchors[0]]}:
+            found.add((own, *groups) if start else (*groups, own))
+    return found
 
 
 def _repeats(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups]:

@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from mediator.model.groups import find_groups
@@ -8,9 +10,14 @@ CASES = [
     "[ab#][ab#]",
     "t[a#b][a#b]",
     "[#a][#a]z",
-    "#[a#b][a#b]",
-    "#[#a][#a]",
-    "[a#b][a#b]z#",
+    "[z#][a#b][a#b]",
+    "[#][#a][#a]",
+    "[#z][a#][a#]",
+    "[#a][#a][z#]",
+    "[#ab][#a][#ab]",
+    "[#a][#ab][#a]",
+    "[#a][#a][#b]",
+    "[ab#][a#][ab#]",
     "[#ab][#a][#c]",
     "[ab#][c#]",
     "[ab#z][a#z]",
@@ -32,6 +39,17 @@ def test_groups_are_found_wherever_their_anchor_stands(case):
     assert "".join(shown) == case
 
 
-@pytest.mark.parametrize("letters", ["a#a#a", "#a#a#", "a#ba#", "##a", "##aa", "a#bc#d"])
+@pytest.mark.parametrize("letters", ["a#a#a", "#a#a#", "a#ba#", "##a", "##aa", "a#bc#d", "#a#ba#b"])
 def test_fields_that_can_be_grouped_in_two_ways_are_not_grouped(letters):
     assert groups_of(letters) is None
+
+
+@pytest.mark.parametrize("form", ["#{}", "{}#"])
+def test_unlike_groups_never_give_a_field_to_another_mote(form):
+    """One that looks like an extra field beside a repeated list stays outside all groups."""
+    lists = ["a", "b", "ab", "ba", "ac", "abc", "aa"]
+    for count in (2, 3, 4):
+        for own in product(lists, repeat=count):
+            owners = [mote for mote, each in enumerate(own) for _ in form.format(each)]
+            for mote, group in enumerate(groups_of("".join(map(form.format, own))) or ()):
+                assert {owners[at] for at in group} == {mote}, own

@@ -54,7 +54,9 @@ def _hints(
     for layout in layouts:
         parts = parts_of(layout, split_by, profile, is_tinyos) if split_by else ()
         if parts is None:
-            remedy = f"the fields around {split_by} can be grouped in several ways; start each group with it"
+            remedy = (
+                f"their fields can be grouped in several ways; give each {split_by} the same fields"
+            )
             found.append(Hint("records cannot be split, and stay the sender's", remedy))
         elif not parts and (element := node_id(layout, profile, built_in)):
             number = f"{element.enterprise}/{element.number}"

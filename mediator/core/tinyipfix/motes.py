@@ -119,9 +119,10 @@ def _by_mote(fleet: Fleet, sender: Meter, sets: Sequence[Records]) -> dict[str, 
             for part in parts:
                 source, octets = part.cut(record)
                 own = dealt.setdefault(source, [])
-                if own and own[-1][:2] == (template_id, part.layout):
+                kind = part.template_id(template_id), part.layout
+                if own and own[-1][:2] == kind:
                     octets = own.pop()[2] + octets
-                own.append((template_id, part.layout, octets))
+                own.append((*kind, octets))
     return dealt
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mediator.model.elements import Profile
 from mediator.model.groups import find_groups
 from mediator.model.identity import mote_id
-from mediator.model.template import Field, Layout
+from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.ipfix import values
 from mediator.wire.ipfix.times import TIME_FIELDS
 
@@ -25,6 +25,15 @@ class Part(NamedTuple):
     id_place: slice
     """Empty for the part that stays the sender's."""
     id_text: Callable[[bytes], str]
+    variant: int = 0
+    """Which of the motes' different layouts it has."""
+
+    def template_id(self, senders: int) -> int:
+        """A mote may come in groups of several layouts, and a collector must not mix those up.
+
+        The steps stay within the IDs that TinyIPFIX can relay, far from a sender's next ones.
+        """
+        return FIRST_TEMPLATE_ID + (senders + 37 * self.variant) % 128 if self.variant else senders
 
     def cut(self, record: bytes) -> tuple[str, bytes]:
         """The mote's ID, or none, and its record."""
@@ -49,11 +58,24 @@ def parts_of(
         anchors = [at for at, field in enumerate(fields) if field[:2] == number]
         if not anchors:
             return ()
-        kinds = [field[:2] for field in fields]
-        groups = find_groups(kinds, anchors) if len(anchors) > 1 else [range(len(fields))]
+        groups = _by_order(fields, number) if len(anchors) > 1 else [range(len(fields))]
     if groups is None:
         return None
-    return tuple(_part(fields, each, number, profile) for each in _with_the_rest(fields, groups))
+    parts = [_part(fields, each, number, profile) for each in _with_the_rest(fields, groups)]
+    layouts = list(dict.fromkeys(part.layout for part in parts if part.id_place.stop))
+    return tuple(
+        part._replace(variant=layouts.index(part.layout)) if part.id_place.stop else part
+        for part in parts
+    )
+
+
+def _by_order(fields: Sequence[Field], number: _Number) -> list[list[int]] | None:
+    """A record's only time is for all its groups."""
+    times = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
+    places = [at for at in range(len(fields)) if times != [at]]
+    kinds = [fields[at][:2] for at in places]
+    groups = find_groups(kinds, [at for at, kind in enumerate(kinds) if kind == number])
+    return [[places[at] for at in group] for group in groups] if groups else None
 
 
 def _by_high_octet(fields: Sequence[Field], number: _Number, profile: Profile) -> list[list[int]]:
@@ -69,7 +91,8 @@ def _by_high_octet(fields: Sequence[Field], number: _Number, profile: Profile) -
         for high, group in marked.items()
         if sum(fields[at].number & 0xFF == low for at in group) == 1
     }
-    if not any(groups):
+    # Under another Enterprise Number, a high octet without an ID may be just a large number.
+    if not groups or not any(marked if enterprise == _TINYOS else groups):
         return []
     # Other elements bear no mark, so they can be dealt out only if there is one for each mote.
     others = [at for at, field in enumerate(fields) if field.enterprise != enterprise]

@@ -140,6 +140,21 @@ def test_a_time_outside_the_groups_dates_each_of_them():
     assert series(core) == {"#1": [b"time" + words(1, 5)], "#2": [b"time" + words(2, 6)]}
 
 
+def test_it_dates_unlike_groups_too_and_each_of_a_motes_layouts_has_its_own_template_id():
+    core = Core([SPLIT]).send(template((TIME, VALUE, ID, (32473, 2, 2), ID)))
+    core.send(data(1, b"time" + words(5, 1, 6, 1)), data(2, b"time" + words(7, 1, 8, 1)))
+    assert series(core) == {"#1": [b"time" + words(n, 1) for n in (5, 6, 7, 8)]}
+    assert [each.template_id for each in core.data_sets] == [256, 293, 256, 293]
+
+
+def test_a_tinyos_group_without_an_id_stays_the_senders():
+    core = Core([Rule(SENDER, split_by="4037673130/165")])
+    core.send(
+        *in_dialect("tinyos", [(0xF0AA00AA, n, 2) for n in (0xA5, 0xA0, 0x1A0)], words(1, 2, 3))
+    )
+    assert series(core) == {"#1": [words(1, 2)], "": [words(3)]}
+
+
 def test_tinyos_groups_get_the_profiles_names():
     fields = [(0xF0AA00AA, n, 2) for n in (0xA0, 0xA5, 0x1A5, 0x1A0, 0x1A1)]
     core = Core([Rule(SENDER, profile=PROFILES["tinyos-iris"], split_by="nodeId")])

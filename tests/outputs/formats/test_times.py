@@ -104,6 +104,28 @@ def test_the_time_may_stand_anywhere_and_one_that_is_broken_costs_only_its_group
     )
 
 
+@pytest.mark.parametrize("groups", ["THN/TH/THN", "TN/HT/HT", "HNT/HT/HNT"])
+def test_groups_with_different_fields_have_their_own_times_too(groups):
+    fields, groups = {"H": HEAT, "T": SECONDS, "N": NODE}, groups.split("/")
+    owned = [(THEN + at, letter) for at, group in enumerate(groups) for letter in group]
+    record = b"".join(time.to_bytes(4) if letter == "T" else WARM for time, letter in owned)
+    core = sent([fields[letter] for _, letter in owned], record)
+    assert list(senml_times(core).values()) == [time for time, _ in owned]
+
+
+def test_the_page_shows_what_was_measured_last_and_no_old_value_for_a_failed_sensor():
+    def shown(*records):
+        history = History()
+        for time, raw in records:
+            core = sent((SECONDS, HEAT), struct.pack("!IH", time, raw))
+            history.note(Batch(core.entries[0].time, core.entries[0].data_sets))
+        (series,) = history.readings("10.0.0.1", IRIS)
+        return series["value"], [time // 1000 - THEN for time, _ in series["points"]]
+
+    assert shown((THEN + 9, 501), (THEN, 300)) == (24.11, [0, 9])
+    assert shown((THEN, 501), (THEN + 9, 0)) == (None, [0])
+
+
 def test_of_two_times_in_one_record_the_finer_one_counts():
     core = sent((SECONDS, HEAT, MILLIS), struct.pack("!IHQ", THEN, 501, THEN * 1000 + 500))
     assert senml_times(core)["temperature"] == THEN + 0.5
