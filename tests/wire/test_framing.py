@@ -137,3 +137,15 @@ def test_bare_data_is_found_by_a_layout_that_is_known_ahead(between):
     framer = tinyipfix_framing.framer("tinyos", True, [Layout.of(PAIR)])
     reading = in_dialect("tinyos", PAIR, b"abcde")[1]
     assert (framer.feed((reading + between) * 20) + framer.finish()).count(reading) == 20
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_a_counter_that_never_moves_has_no_next_number_to_make_a_stump(dialect):
+    def sent(record, number=1):
+        return in_dialect(dialect, [(32473, 1, 6)], record, number)
+
+    inner = sent(bytes(6), 2)[1]
+    stream = [sent(b"")[0], *(sent(r)[1] for r in (b"abcdef", b"ghijkl", inner[:6], b"mnopqr"))]
+    whole = in_dialect(dialect, [(32473, 1, 6)], inner.rjust(12, b"\1"))[1]
+    stream += [whole, stream[1], stream[2]]
+    assert frames("serial", [b"".join(stream)]) == stream

@@ -316,6 +316,9 @@ class SerialFramer(SearchingFramer):
 
     def _steps(self, number: int | None, sent: int | None = None) -> int:
         """How far a number is ahead of a board's last, or 0 if it is near to none."""
+        numbers = self._numbers
+        if numbers and numbers[-1] == sent and (len(numbers) <= 2 or numbers[-2] == sent):
+            return 0  # this firmware does not count, so no number is the next
         for steps in (1, 2, 3) if number is not None else ():
             if self._waiting(((number or 0) - steps + 1) % 256, sent) > 0:
                 return steps
