@@ -32,6 +32,8 @@ class Context:
     """Like `skip`, for records that the peer does not want. Health stays as it is."""
     tell: Callable[[str], None] = lambda event: None
     """Logs an event, unless it was logged lately."""
+    warn: Callable[[str], None] = lambda cause: None
+    """Records leave, but the peer will misread them. This degrades health."""
     quirks: set[str] = field(default_factory=set)
     """What a transport has learnt of its peer for later sessions."""
     stop_at: float | None = None

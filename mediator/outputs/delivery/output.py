@@ -60,6 +60,7 @@ class Output:
             f"{gateway} {route.name}",
             self._leave_out,
             self._tell,
+            self._warn,
         )
         self._wake = asyncio.Event()
         self._hurried = asyncio.Event()
@@ -282,6 +283,10 @@ class Output:
             f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
         )
         self._leave_out(meter, records, cause)
+
+    def _warn(self, cause: str) -> None:
+        if not incidents.note(f"output {self.route.name} misleads its collector", cause):
+            log.warning("the collector will misread records", output=self.route.name, cause=cause)
 
     def _tell(self, event: str) -> None:
         if (now := time.monotonic()) >= self._told.get(event, -math.inf) + _SKIP_LOG_EVERY:

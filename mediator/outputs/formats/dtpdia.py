@@ -47,6 +47,8 @@ class DtpDiaEncoder(Encoder):
         """Until the collector's answer is whole, every source is sent."""
         self._deadline = self._unwanted_since = math.inf
         self._has_sent = False
+        self._owners: dict[int, tuple[str, str]] = {}
+        """By identifier, the meter that had it last, and the one before."""
 
     def greet(self, parcel: Parcel, now: float) -> None:
         if self.keys.offer and not self.lossy:  # section 4
@@ -88,8 +90,22 @@ class DtpDiaEncoder(Encoder):
                     continue
                 parcel.add(dtpdia.write_packet(packet), data_set)
                 self._has_sent = True
+                self._note_owner(packet.source, meter)
             except ValueError as error:
                 self.context.skip(meter, record_count(data_set), str(error))
+
+    def _note_owner(self, source: int, meter: str) -> None:
+        """The collector sees one sender, so it takes two instruments with one identifier for one."""
+        owner, before = self._owners.get(source, ("", ""))
+        if owner == meter:
+            return
+        self._owners[source] = meter, owner
+        if before:  # one change is only an instrument with a new address
+            cause = (
+                f"{owner} has this identifier too, so the collector mixes their readings, and may "
+                "drop some as repeats; give each instrument its own"
+            )
+            self.context.warn(f"{meter}: {cause}")
 
     def _leave_out(self, meter: str, now: float) -> None:
         """That is as the collector wishes, unless it leaves nothing to get through."""

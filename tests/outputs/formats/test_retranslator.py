@@ -207,3 +207,14 @@ def test_a_second_daemon_chooses_its_sources_only_if_they_are_offered(
     first.send(*(reading(n, n) for n in ALL))
     assert readings(collector, len(expected)) == [(f"127.0.0.1#1/2/{n}", n) for n in expected]
     assert first.output()["skippedRecords"] == len(ALL) - len(expected)
+
+
+@pytest.mark.slow
+def test_two_instruments_with_one_identifier_are_pointed_out_once(start, udp_collector):
+    daemon = start({"url": udp_collector, "format": "dtpdia"}, listener={"protocol": "dtpdia"})
+    for count, meter in enumerate((1, 2, 1, 2, 1), 1):
+        daemon.send(reading(count, 1), meter=meter)
+        daemon.wait_received(count)
+        daemon.wait_delivered()
+        assert ("has this identifier too" in daemon.problems()) == (count > 2)
+    assert len(daemon.log("the collector will misread records")) == 1
