@@ -53,7 +53,8 @@ def _record(line: str) -> dict[str, Any] | str:
     try:
         record: object = _DECODER.decode(line)
     except (ValueError, RecursionError) as error:
-        return f"it is damaged: {getattr(error, 'msg', error)}"
+        cause = str(getattr(error, "msg", error)).removesuffix(" at").removesuffix(" starting")
+        return f"it is damaged: {cause}"
     if line.count("[") + line.count("{") > 200 and _is_deep(record, 20):
         return "it is nested too deeply"
     match record:

@@ -40,6 +40,8 @@ class Flows:
         for packet in read_packets(file, self._tally, self._choices.contexts):
             if isinstance(packet, Problem):
                 yield packet
+            elif self._is_dialled(packet):
+                yield from self._segment(packet, is_dialled=True)
             elif self._choices.ports and packet.to_port not in self._ports:
                 if packet.payload:
                     is_like = likeness(packet.payload, self._protocol(packet))
@@ -52,8 +54,16 @@ class Flows:
             yield from stream.finish()
         yield from self._tally.problems()
         yield from _summary(self._unchosen, "left out by --port, though like a meter's")
-        why = "left out by --port" if self._choices.ports else "left out, as unlike a meter's"
+        why = (
+            "left out by --port"
+            if self._choices.ports
+            else "left out, as unlike a meter's (--port reads them anyway)"
+        )
         yield from _summary(self._left_out, why)
+
+    def _is_dialled(self, packet: Packet) -> bool:
+        is_tcp = packet.sequence is not None
+        return is_tcp and packet.port in self._choices.dialled and packet.to_port not in self._ports
 
     def _given_protocol(self, packet: Packet) -> str | None:
         return self._choices.protocol or self._protocols.get(packet.to_port)
@@ -85,10 +95,12 @@ class Flows:
         self._trust.put(key, max(-_TRUSTED - 1, min(trust + (1 if found else -1), _MOST_TRUST)))
         return trust >= (-_TRUSTED if found else _TRUSTED)
 
-    def _segment(self, packet: Packet) -> Iterator[Datagram | Problem]:
+    def _segment(self, packet: Packet, is_dialled: bool = False) -> Iterator[Datagram | Problem]:
         if not (packet.opens or packet.payload or packet.missing):
             return
         key = packet.address, packet.port, packet.to_address, packet.to_port
+        if is_dialled:  # the port that names its listener is the meter's own
+            packet = packet._replace(to_port=packet.port)
         stream, is_wanted = self._streams.get(key), packet.to_port in self._ports
         if stream and packet.opens and packet.sequence != stream.start:
             yield from stream.finish()
@@ -96,6 +108,7 @@ class Flows:
         stream = stream or Stream(
             packet, is_wanted, self._given_protocol(packet), self._choices.dialect, self._leave_out
         )
+        stream.is_noisy = is_dialled
         if oldest := self._streams.put(key, stream):
             yield from oldest.finish()
         if packet.missing:

@@ -23,6 +23,19 @@ _PACKED = {
     b"PK\3\4": "zip",
     b"\x1f\x8b\x08": "gzip twice",
 }
+_OTHER_CAPTURES = {
+    b"\x34\xcd\xb2\xa1": "a modified pcap",
+    b"\xa1\xb2\xcd\x34": "a modified pcap",
+    b"snoop\0\0\0": "snoop",
+    b"GMBU": "Network Monitor",
+    b"RTSS": "Network Monitor",
+    b"TRSNIFF data": "Sniffer",
+    b"XCP\0": "NetXRay",
+    b"\x7fver": "Peek",
+    b"\5VNF": "Visual Networks",
+    b"ObserverPktBuffer": "Observer",
+    b"TR\0d\0\0\0": "nettl",
+}
 
 Line = dict[str, Any]
 
@@ -52,6 +65,10 @@ def read(
     for magic, name in _PACKED.items():
         if start.startswith(magic):
             raise UnknownKindError(f"it is packed with {name}; unpack it, into a pipe if you like")
+    for magic, name in _OTHER_CAPTURES.items():
+        if start.startswith(magic):
+            remedy = "convert it first: editcap -F pcapng FILE new.pcapng"
+            raise UnknownKindError(f"it is a capture in the format of {name}; {remedy}")
     written, text = "".join(as_text(start, [start])), as_text(start, source.rest())
     is_written = is_text(written)
     if not choices.protocol:

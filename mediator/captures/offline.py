@@ -14,6 +14,7 @@ from mediator.core.intake import Intake, Policy
 from mediator.core.ledger import Notice
 from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
+from mediator.listeners import dials
 
 _NAMED = 3
 
@@ -32,7 +33,9 @@ class Offline:
         ports = {
             each.endpoint.port: each.protocol for each in self._listeners if each.endpoint.port
         }
-        return kinds.read(source, self._choices, ports, self.fleet.directory)
+        dialled = {each.endpoint.port or 0 for each in self._listeners if dials(each.own_keys)}
+        choices = replace(self._choices, dialled=self._choices.ports or dialled)
+        return kinds.read(source, choices, ports, self.fleet.directory)
 
     def intake(self, datagram: Datagram) -> Intake:
         """With the policy of the listener that would have received it."""
@@ -60,6 +63,8 @@ class Offline:
         self._last.put(sender, (hash(datagram.octets), datagram.time))
         told: list[Problem | Notice] = []
         for notice in ledger.take_notices():
+            if notice.details.get("reason") == "held_limit":  # `remarks` has them in one line
+                continue
             if "hint" in notice.details:
                 text = f"{notice.event}: {notice.details['hint']}"
                 told.append(Problem(f"meter {notice.details['meter']}", text, fails=False))
@@ -85,7 +90,11 @@ class Offline:
                 f"messages of {named} may be repeats, but were read, since their Sequence Numbers "
                 "do not prove it"
             )
-        return (Problem("", text, fails=False) for text in texts)
+        if count := fleet.ledger.dropped["held_limit"]:
+            yield Problem(
+                "", f"left out: {count} messages without a template, past the limits for held data"
+            )
+        yield from (Problem("", text, fails=False) for text in texts)
 
 
 def _resolve(sender: Hashable) -> tuple[str, int]:

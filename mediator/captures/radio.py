@@ -19,7 +19,9 @@ _DATA_FRAME, _CRC_OK = 1, 0x80
 _REPEATED_WITHIN = 5000
 _MIRRORED = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
 
-_DAMAGED = Remark("left out: radio frames that are damaged, as their FCS shows")
+_DAMAGED = Remark(
+    "left out: radio frames that are damaged, as their FCS shows, or cut short by the snap length"
+)
 _REPEATED = Remark("read once: radio frames that were sent again, or seen twice")
 
 

@@ -31,10 +31,10 @@ class _IpfixFramer(Framer):
         return frames
 
 
-def _framer(protocol: str, dialect: str | None) -> Framer:
+def _framer(protocol: str, dialect: str | None, is_noisy: bool = False) -> Framer:
     if protocol == IPFIX:
         return _IpfixFramer()
-    return PROTOCOLS[protocol].framer(dialect, False, (), None)
+    return PROTOCOLS[protocol].framer(dialect, is_noisy, (), None)
 
 
 def _starts_as(octets: bytes, protocol: str, is_all: bool) -> bool | None:
@@ -67,6 +67,8 @@ class Stream:
         self._is_wanted, self._is_foreign = is_wanted, False
         self._given, self._dialect, self._leave_out = protocol, dialect, leave_out
         self._is_at_start = first.opens
+        self.is_noisy = False
+        """As a dialled meter's may be, which is read like a serial line."""
         self._early: dict[int, Packet] = {}
         self._untold: list[Packet] = []
         self._framer: Framer | None = None
@@ -135,11 +137,11 @@ class Stream:
             return False
         protocol = protocol_of(octets)
         protocol = IPFIX if protocol == IPFIX else self._given or protocol
-        is_sure = self._is_wanted and self._is_at_start
+        is_sure = self._is_wanted and (self._is_at_start or self.is_noisy)
         if (starts := is_sure or _starts_as(octets, protocol, is_all)) is None:
             return False
         if starts:
-            self._framer, self._protocol = _framer(protocol, self._dialect), protocol
+            self._framer, self._protocol = _framer(protocol, self._dialect, self.is_noisy), protocol
         self._is_wanted |= starts
         self._is_foreign, self._is_at_start = not self._is_wanted, False
         return True

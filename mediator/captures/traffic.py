@@ -42,6 +42,8 @@ class Choices:
     ports: Collection[int] | None = None
     protocol: str | None = None
     dialect: str | None = None
+    dialled: Collection[int] = ()
+    """The ports of meters that listen, and so send from there."""
     contexts: Mapping[int, str] = field(default_factory=dict)
     """6LoWPAN's prefixes, by Context Identifier."""
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable, Iterator
+from hashlib import blake2s
 from itertools import chain, groupby, islice
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
-from mediator.model.state import Entry, record_count
+from mediator.model.state import DataSet, Entry, record_count
 from mediator.notation.iespec import parse_element
 from mediator.notation.settings import suggestion
 from mediator.notation.text import printable
@@ -87,7 +88,7 @@ def _element(text: str, directory: Directory, has_more_profiles: bool) -> str:
 def _meter_traffic(
     items: Iterable[Datagram | Problem], offline: Offline, reading: Reading, explains: bool
 ) -> Iterator[Line | Problem]:
-    fleet, position = offline.fleet, 0
+    fleet, position, run = offline.fleet, 0, 0
     plain = CapturedIpfix(fleet.directory)
     for each in items:
         if isinstance(each, Problem):
@@ -102,11 +103,12 @@ def _meter_traffic(
             explain(each, offline)
         told = offline.receive(each)
         for time_, data_sets in fleet.take_changes().batches:
+            run = run or _run_of(time_, data_sets)
             entry = Entry(
                 position,
                 position := position + sum(map(record_count, data_sets)),
                 time_,
-                0,
+                run,
                 data_sets,
             )
             yield from (line for line, _ in json_lines(entry, fleet.directory))
@@ -124,6 +126,12 @@ def _meter_traffic(
         yield Problem("", "it holds no meter traffic")
     elif (fleet.held or plain.is_lacking) and not (position or plain.records or explains):
         yield Problem("", "no record could be read")
+
+
+def _run_of(time: int, first: list[DataSet]) -> int:
+    """The start of each `id`: the same whenever one capture is read, and another for another."""
+    content = repr((time, [(meter, records) for meter, *_, records in first]))
+    return int.from_bytes(blake2s(content.encode(), digest_size=6).digest())
 
 
 def _print_table(lines: Iterable[Line]) -> None:

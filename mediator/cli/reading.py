@@ -15,7 +15,9 @@ _Item = TypeVar("_Item")
 
 
 def choices_of(options: argparse.Namespace) -> Choices:
-    return Choices(options.port, options.protocol, options.dialect, dict(options.context or ()))
+    return Choices(
+        options.port, options.protocol, options.dialect, contexts=dict(options.context or ())
+    )
 
 
 class Reading:

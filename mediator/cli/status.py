@@ -24,7 +24,8 @@ def run(options: argparse.Namespace) -> int:
             print(f"  {printable(problem)}")
         for title, numbers in (("meters", status["meters"]), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
-        if not (messages["received"] or any(status["meters"].values())):
+        is_for_motes = any(each["protocol"] == "tinyipfix" for each in status["listeners"])
+        if is_for_motes and not (messages["received"] or any(status["meters"].values())):
             print(f"no meter has been heard yet; {NOTHING_YET}")
         print()
         keys = "name", "url", "state", "backlogRecords", "missedRecords", "skippedRecords"

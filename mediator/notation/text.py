@@ -20,8 +20,9 @@ def text_encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    for encoding in ("utf-16-le", "utf-16-be"):  # without a mark, only if it starts as plain ASCII
-        text = start[: min(len(start) // 2, 8) * 2].decode(encoding, "replace")
+    # Without a mark, only if it starts as plain ASCII.
+    for encoding, width in (("utf-16-le", 2), ("utf-16-be", 2), ("utf-32-le", 4), ("utf-32-be", 4)):
+        text = start[: min(len(start) // width, 8) * width].decode(encoding, "replace")
         if len(text) > 1 and text.isascii() and all(c.isprintable() or c in "\t\r\n" for c in text):
             return encoding
     return "utf-8-sig"

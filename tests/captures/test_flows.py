@@ -1,5 +1,6 @@
 """Captures of IP: every record comes once, or what was left out is named."""
 
+import json
 import random
 import struct
 
@@ -12,7 +13,7 @@ from mediator.captures.flows import Flows
 from mediator.captures.traffic import Choices, Datagram
 from tests.support.captures import fragments, ip_packet, numbers, pcap
 from tests.support.messages import bulk, data, dtpdia, hexadecimal, template
-from tests.support.tools import SHARED
+from tests.support.tools import SHARED, output_of
 
 
 def mote(address, port, *counts):
@@ -160,3 +161,40 @@ def test_a_short_snap_length_is_named(decode):
     status, _, errors = decode(pcap([packet[:52] for packet in SEVERAL_PORTS]))
     assert status == 1 and "packet 1: the capture's snap length" in errors
     assert "packets 4, 5, 6 and 3 more: left out: cut short" in errors
+
+
+def test_a_dialled_meter_is_read_by_the_port_that_it_sends_from(decode, tmp_path):
+    stream = b"boot: ready\r\n" + template() + data(1) + data(2)
+    capture = pcap([ip_packet("10.0.0.1", 48977, stream, from_port=4002, tcp=(7, 0x18))])
+    (tmp_path / "c.yaml").write_text(
+        "listeners: [{url: 'tcp://10.0.0.1:4002', dial: true}]\noutputs: [{name: o, url: 'stdout:'}]"
+    )
+    for flags in (("--port", "4002"), ("--config", str(tmp_path / "c.yaml"))):
+        assert numbers(decode(capture, *flags)[1]) == [1, 2]
+
+
+@pytest.mark.needs("editcap")
+@pytest.mark.parametrize(
+    "kind", ["modpcap", "snoop", "netmon1", "netmon2", "ngwsniffer_2_0", "visual"]
+)
+def test_a_capture_in_another_format_is_not_taken_for_raw_octets(decode, tmp_path, kind):
+    (tmp_path / "in").write_bytes(pcap(SEVERAL_PORTS, 1))
+    output_of("editcap", "-F", kind, tmp_path / "in", tmp_path / "out")
+    status, lines, errors = decode((tmp_path / "out").read_bytes())
+    assert (status, lines) == (1, []) and "editcap -F pcapng" in errors
+
+
+def test_the_lines_of_two_captures_can_be_joined_and_those_of_one_come_once(decode):
+    one, other = (decode(pcap(mote("fd00::1", 4739, n, n + 1)))[1] for n in (1, 3))
+    again = decode(pcap(mote("fd00::1", 4739, 1, 2)))[1]
+    assert numbers(decode("\n".join(map(json.dumps, one + other + again)))[1]) == [1, 2, 3, 4]
+
+
+def test_data_past_the_limit_for_held_data_costs_one_line(decode):
+    status, _, errors = decode(pcap([ip_packet("::1", 4739, data(n)) for n in range(4500)]))
+    assert (status, errors.count("past the limits")) == (1, 1) and errors.count("\n") < 5
+
+
+@pytest.mark.parametrize("encoding", ["utf-32-le", "utf-32-be"])
+def test_utf_32_needs_no_mark(decode, encoding):
+    assert decode('[{"n": "a", "v": 1.5}]'.encode(encoding))[1][0]["v"] == 1.5

@@ -78,7 +78,7 @@ def test_frames_seen_twice_or_damaged_change_no_record(decode):
     ):
         assert text in errors
     for path in SHARED.glob("captures/riot-*.pcap"):
-        status, lines, errors = decode(path.read_bytes())
+        status, lines, errors = decode(path.read_bytes(), "--profile", "contiki-openmote")
         assert (status, len(lines), errors) == (0, 36, "")
 
 
