@@ -95,8 +95,10 @@ class RecordReader:
     def observed(self, record: bytes, arrival: int) -> dict[str, Any]:
         """The member `observed` of a JSON line, if the record has a time of its own."""
         times = self.times.of_groups(record, arrival)
+        if not any(times):
+            return {}
         texts = [values.observed_time(each) if each else None for each in times]
-        return {"observed": texts if len(texts) > 1 else texts[0]} if any(texts) else {}
+        return {"observed": texts if len(texts) > 1 else texts[0]}
 
 
 def _put(target: dict[str, Any], column: Column, value: object) -> None:

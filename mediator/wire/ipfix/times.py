@@ -1,7 +1,7 @@
 """When a record's values were measured, by its observationTime elements."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mediator.model.groups import find_groups
 from mediator.model.template import Field
@@ -10,12 +10,13 @@ from mediator.wire.ipfix.values import ntp_time
 SECOND = 10**9
 
 _MILLISECOND = 10**6
-_SECONDS, _MILLISECONDS, _MICROSECONDS, _NANOSECONDS = TIME_FIELDS = (
-    Field(0, 322, 4),
-    Field(0, 323, 8),
-    Field(0, 324, 8),
-    Field(0, 325, 8),
-)
+_READERS: dict[Field, Callable[[bytes], int]] = {
+    Field(0, 322, 4): lambda octets: int.from_bytes(octets) * SECOND,
+    Field(0, 323, 8): lambda octets: int.from_bytes(octets) * _MILLISECOND,
+    Field(0, 324, 8): lambda octets: ntp_time(octets, 6) * 1000,
+    Field(0, 325, 8): lambda octets: ntp_time(octets, 9),
+}
+TIME_FIELDS = frozenset(_READERS)
 _EARLIEST = 2**28 * SECOND
 """In 1978. What is earlier is an uptime, as in SenML."""
 _LATEST = 2**32 * SECOND
@@ -38,7 +39,11 @@ class Times:
             offsets.append(offsets[-1] + field.length)
         finest_first = sorted(clocks, key=lambda at: -fields[at].number)
         self._clocks = [
-            [(fields[at], offsets[at], offsets[at + 1]) for at in finest_first if at in group]
+            [
+                (_READERS[fields[at]], offsets[at], offsets[at + 1])
+                for at in finest_first
+                if at in group
+            ]
             for group in groups
         ]
 
@@ -50,10 +55,15 @@ class Times:
         arrived = arrival * _MILLISECOND
         # A gateway whose own clock is not set cannot say that a time is ahead.
         latest = arrived + _DAY if arrived >= _EARLIEST else _LATEST
-        found = []
+        found: list[int | None] = []
         for clocks in self._clocks:
-            times = (_read(field, record[start:end]) for field, start, end in clocks)
-            found.append(next((each for each in times if _EARLIEST <= each <= latest), None))
+            for read, start, end in clocks:
+                octets = record[start:end]
+                if _EARLIEST <= (time := read(octets)) <= latest and octets.strip(b"\xff"):
+                    found.append(time)
+                    break
+            else:
+                found.append(None)
         return found
 
     def of_fields(self, record: bytes, arrival: int) -> list[int]:
@@ -81,13 +91,3 @@ def _groups(fields: Sequence[Field], clocks: list[int]) -> Sequence[Sequence[int
             members[seen[kind]].append(at)
             seen[kind] += 1
     return members
-
-
-def _read(field: Field, octets: bytes) -> int:
-    if octets.count(0xFF) == len(octets):
-        return 0
-    if field == _SECONDS:
-        return int.from_bytes(octets) * SECOND
-    if field == _MILLISECONDS:
-        return int.from_bytes(octets) * _MILLISECOND
-    return ntp_time(octets, 6) * 1000 if field == _MICROSECONDS else ntp_time(octets, 9)
