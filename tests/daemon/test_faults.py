@@ -160,6 +160,7 @@ def start_for(start, *peers, **config):
 
 
 @pytest.mark.timeout(0)
+@pytest.mark.slow
 def test_every_journaled_record_arrives_whatever_happens(start, tcp, request):
     collectors = [tcp(), tcp()]
     Faults(request, start_for(start, *collectors)).apply_to_collectors(collectors)

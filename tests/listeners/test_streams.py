@@ -77,6 +77,7 @@ def test_connections_past_the_limit_or_not_allowed_are_refused_and_counted(start
 
 @pytest.mark.namespace
 @pytest.mark.needs("nft")
+@pytest.mark.slow
 def test_a_sleeping_meter_stays_connected_and_a_dead_one_is_found_by_keepalive(start, tcp):
     daemon = start(tcp(), listener={"url": "tcp://127.0.0.1:4739", "keepalive": "1s"})
     with connect(4739, 1), connect(4739, 2), dropping("ip daddr 127.0.1.2"):

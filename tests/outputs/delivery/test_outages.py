@@ -111,6 +111,7 @@ def test_sigterm_is_bounded_with_a_stalled_collector_and_keeps_the_backlog(start
 @pytest.mark.namespace
 @pytest.mark.needs("nft")
 @pytest.mark.parametrize("idle", [False, True])
+@pytest.mark.slow
 def test_a_black_hole_is_noticed_with_or_without_traffic(start, tcp, idle):
     collector = tcp()
     daemon = start({"url": collector, "timeout": "1s"})
