@@ -21,17 +21,16 @@ def find_groups(kinds: Sequence[Hashable], anchors: Sequence[int]) -> Groups | N
 
 
 def _beside_own(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups]:
-    """The aggregator's own anchor and fields, at one end, and then one list repeated to the other.
+    """The aggregator's own anchor and fields, before or after one repeated list.
 
-    If it shares a field with the list, it is rather a mote like the others; see `_unlike`.
+    If they share a field with the list, they are rather a mote like the others; see `_unlike`.
     """
-    size, found = len(kinds), set()
+    found = set()
     for groups in _repeats(kinds, anchors[1:]) | _repeats(kinds, anchors[:-1]):
-        start, stop = groups[0].start, groups[-1].stop
-        own = range(start) if start else range(stop, size)
-        shared = {kinds[at] for at in own} & {kinds[at] for at in groups[0]}
-        if (start == 0 or stop == size) and shared == {kinds[anchors[0]]}:
-            found.add((own, *groups) if start else (*groups, own))
+        before, after = range(groups[0].start), range(groups[-1].stop, len(kinds))
+        shared = {kinds[at] for at in (*before, *after)} & {kinds[at] for at in groups[0]}
+        if shared == {kinds[anchors[0]]}:
+            found.add((before, *groups) if anchors[0] in before else (*groups, after))
     return found
 
 

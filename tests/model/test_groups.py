@@ -16,7 +16,8 @@ CASES = [
     "[#a][#a][z#]",
     "[#ab][#a][#ab]",
     "[#a][#ab][#a]",
-    "[#a][#a][#b]",
+    "[#a][#b][#a]",
+    "[z#][#a][#a]y",
     "[ab#][a#][ab#]",
     "[#ab][#a][#c]",
     "[ab#][c#]",
@@ -39,7 +40,9 @@ def test_groups_are_found_wherever_their_anchor_stands(case):
     assert "".join(shown) == case
 
 
-@pytest.mark.parametrize("letters", ["a#a#a", "#a#a#", "a#ba#", "##a", "##aa", "a#bc#d", "#a#ba#b"])
+@pytest.mark.parametrize(
+    "letters", ["a#a#a", "#a#a#", "a#ba#", "##a", "##aa", "a#bc#d", "#a#ba#b", "#za#a#y", "#z#a#ay"]
+)
 def test_fields_that_can_be_grouped_in_two_ways_are_not_grouped(letters):
     assert groups_of(letters) is None
 
