@@ -16,7 +16,7 @@ from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import dials
 
-_NAMED = 3
+_NAMED, _PORTS = 3, 8
 
 
 class Offline:
@@ -79,6 +79,13 @@ class Offline:
             texts.append(
                 f"meter {meter}: {fleet.held.count(meter)} data messages have no template that "
                 "fits; include its template message, or pre-share it in the configuration"
+            )
+        ports = {port for _, port in self._intakes} - {e.endpoint.port for e in self._listeners}
+        if self._listeners and (unheard := sorted(ports - {0})):
+            named = ", ".join(map(str, unheard[:_PORTS])) + " and others" * (len(unheard) > _PORTS)
+            texts.append(
+                f"meters sent to ports that no listener has ({named}): that was read, but the "
+                "daemon would not get it, and the configuration's profiles may not suit it"
             )
         if fleet.ledger.duplicate:
             texts.append(f"read once: {fleet.ledger.duplicate} messages that were sent again")

@@ -31,7 +31,8 @@ def test_every_port_is_read_with_or_without_a_configuration(decode, tmp_path):
     )
     for flags in ((), ("--config", str(tmp_path / "c.yaml"))):
         status, lines, errors = decode(pcap(SEVERAL_PORTS), *flags)
-        assert (status, numbers(lines), errors) == (0, [1, 2, 3, 4, 5, 6], "")
+        assert (status, numbers(lines)) == (0, [1, 2, 3, 4, 5, 6])
+        assert "no listener has (999, 40001)" in errors if flags else not errors
     for path in SHARED.glob("captures/contiki-tunslip.pcap"):
         status, lines, _ = decode(path.read_bytes())
         assert (status, len(lines)) == (0, 31)

@@ -63,10 +63,11 @@ def mixed_network():
 
 @pytest.fixture
 def replay(tmp_path, monkeypatch):
-    def replay(path, name):
+    def replay(path, name, meters=None):
         result = cli("replay", path, "--config", example(name))
         assert result.returncode == 0, result.stderr
-        return series(map(json.loads, result.stdout.splitlines()))
+        lines = map(json.loads, result.stdout.splitlines())
+        return series(line for line in lines if not meters or line["meter"] in meters)
 
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path))
     return replay
@@ -106,8 +107,7 @@ def test_a_replayed_capture_gives_each_mote_its_own_series(replay, name, tmp_pat
     (tmp_path / "in.pcap").write_bytes(pcap(OVER_IP[name].packets()))
     assert replay(tmp_path / "in.pcap", name) == OVER_IP[name].series
     if CAPTURE.exists():
-        found = replay(CAPTURE, name)
-        assert {meter: found.get(meter) for meter in IN_THE_CAPTURE[name]} == IN_THE_CAPTURE[name]
+        assert replay(CAPTURE, name, IN_THE_CAPTURE[name]) == IN_THE_CAPTURE[name]
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
-from mediator.model.elements import TYPE_LENGTHS, Element, Profile
+from mediator.model.elements import NO_PROFILE, TYPE_LENGTHS, Element, Profile
 from mediator.model.template import Layout
 from mediator.wire.ipfix.messages import OBSERVATION_DOMAIN_ID
 from mediator.wire.ipfix.parts import parts_of
@@ -77,9 +77,13 @@ def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...])
         yield Hint("no profile names this meter's readings", remedy)
     for field in layout.fields:
         if element := profile.misfit(field):
+            better = _likeliest(layout, NO_PROFILE, built_in)
+            other = "another"
+            if better and _fit(layout, better) > _fit(layout, profile):
+                other = f"{better.name}, which fits better and gives other values"
             remedy = (
                 f"{element.name} has {field.length} octets, which {element.type} cannot have, so it "
-                "gives no reading and no type record; correct the profile, or choose another"
+                f"gives no reading and no type record; correct the profile, or choose {other}"
             )
             yield Hint("a field does not fit its profile", remedy)
 

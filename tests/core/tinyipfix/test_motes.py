@@ -17,7 +17,7 @@ from mediator.model.elements import Element, Profile
 from mediator.model.identity import Identity, Prefix
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
-from tests.support.messages import DIALECTS, data, hexadecimal, in_dialect, message, template
+from tests.support.messages import DIALECTS, IRIS, data, hexadecimal, in_dialect, message, template
 
 PROFILES = built_in_profiles()
 SENDER = Prefix.parse("10.0.0.1")
@@ -317,6 +317,11 @@ def test_a_split_by_that_misses_the_id_brings_the_hint_too():
 def test_built_in_profiles_are_suggested_by_enterprise_number(rules, fields, remedy):
     expected = f"no profile names this meter's readings: set profile: {remedy}"
     assert hints(Core(rules).send(template(fields))) == [expected]
+
+
+def test_a_profile_that_does_not_fit_brings_the_name_of_one_that_does():
+    (hint,) = hints(Core([Rule(SENDER, profile=PROFILES["contiki-telosb"])]).send(*IRIS))
+    assert "battery has 4 octets" in hint and "choose tinyos-iris" in hint
 
 
 def test_a_meter_that_needs_nothing_gets_no_hint():
