@@ -1,7 +1,7 @@
 """What the configuration lacks for a meter, as far as its templates and records show."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,48 +24,50 @@ class Hint(NamedTuple):
         return f"{self.event}: {self.remedy}"
 
 
-def give_hints(fleet: Fleet, meter: Meter, now: int) -> None:
+def give_hints(fleet: Fleet, meter: Meter, now: int, layouts: Iterable[Layout] = ()) -> None:
     """Each is logged once for a meter, while the daemon runs."""
-    for event, remedy in hints_for(fleet, meter):
+    for event, remedy in hints_for(fleet, meter, layouts):
         if event not in meter.advised:
             meter.advised += (event,)
             fleet.ledger.tell("warning", event, meter.key, now, hint=remedy)
 
 
-def hints_for(fleet: Fleet, meter: Meter) -> tuple[Hint, ...]:
+def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> list[Hint]:
+    """The first of each kind, on these layouts or else on all that it has."""
     rule, directory = fleet.rule_of(meter), fleet.directory
-    layouts = tuple({**rule.templates, **meter.templates.layouts}.values())
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
     is_tinyos = meter.templates.dialect == TINYOS.name
-    profile = directory.profile_of(rule)
-    return _hints(layouts, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos)
+    profile, found = directory.profile_of(rule), dict[str, Hint]()
+    for layout in layouts or {**rule.templates, **meter.templates.layouts}.values():
+        for hint in _hints(layout, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos):
+            found.setdefault(hint.event, hint)
+    return list(found.values())
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _hints(
-    layouts: tuple[Layout, ...],
+    layout: Layout,
     profile: Profile,
     built_in: tuple[Profile, ...],
     split_by: str | None,
     is_crowd: bool,
     is_tinyos: bool,
-) -> tuple[Hint, ...]:
-    found = [hint for each in layouts for hint in _on_profile(each, profile, built_in)]
-    for layout in layouts:
-        parts = parts_of(layout, split_by, profile, is_tinyos) if split_by else ()
-        if parts is None:
-            remedy = (
-                f"their fields can be grouped in several ways; give each {split_by} the same fields"
-            )
-            found.append(Hint("records cannot be split, and stay the sender's", remedy))
-        elif not parts and (element := node_id(layout, profile, built_in)):
-            number = f"{element.enterprise}/{element.number}"
-            name = element.name if profile.named(element.name) is element else number
-            parts = parts_of(layout, number, profile, is_tinyos)
-            if is_crowd or parts is None or len(parts) > 1:
-                remedy = f"to tell them apart, set split_by: {name} under meters"
-                found.append(Hint("several motes are taken for one meter", remedy))
-    return tuple({hint.event: hint for hint in reversed(found)}.values())[::-1]
+) -> list[Hint]:
+    found = list(_on_profile(layout, profile, built_in))
+    parts = parts_of(layout, split_by, profile, is_tinyos) if split_by else ()
+    if parts is None:
+        remedy = (
+            f"their fields can be grouped in several ways; give each {split_by} the same fields"
+        )
+        found.append(Hint("records cannot be split, and stay the sender's", remedy))
+    elif not parts and (element := node_id(layout, profile, built_in)):
+        number = f"{element.enterprise}/{element.number}"
+        name = element.name if profile.named(element.name) is element else number
+        parts = parts_of(layout, number, profile, is_tinyos)
+        if is_crowd or parts is None or len(parts) > 1:
+            remedy = f"to tell them apart, set split_by: {name} under meters"
+            found.append(Hint("several motes are taken for one meter", remedy))
+    return found
 
 
 def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> Iterator[Hint]:

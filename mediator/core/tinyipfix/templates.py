@@ -138,7 +138,7 @@ def learn_templates(
         meter.crowd.note_template(*numbered)
     if new:
         take_up(fleet, meter, port, new)
-        give_hints(fleet, meter, now)
+        give_hints(fleet, meter, now, layouts.values())
     return bool(new)
 
 
