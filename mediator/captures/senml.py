@@ -107,9 +107,7 @@ def _skip_damage(
     file.skip_to(following)
     unit = "octets" if isinstance(file.buffer, bytes) else "characters"
     skipped = f"; {file.position - at} {unit} were skipped" if file.position > at else ""
-    return Problem(
-        place, f"it is damaged: {str(error).removesuffix(' at').removesuffix(' starting')}{skipped}"
-    )
+    return Problem(place, f"it is damaged: {error}{skipped}")
 
 
 def _resolved(

@@ -50,7 +50,8 @@ class History:
             for start in range(0, len(points), step):
                 time = int.from_bytes(points[start : start + _TIME])
                 record = bytes(points[start + _TIME : start + step])
-                decoded, times = reader.values(record), reader.times.of_fields(record, time)
+                decoded = reader.values(record)
+                times = reader.times.of_fields(reader.times.of_groups(record, time), time)
                 for at, column in enumerate(reader.columns[:32]):
                     name = (
                         f"{column.name}.{column.occurrence}" if column.occurrence else column.name

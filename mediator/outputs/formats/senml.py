@@ -60,8 +60,8 @@ class SenmlEncoder(Encoder):
                 continue
             kind = "vb" if isinstance(value, bool) else "vs" if isinstance(value, str) else "v"
             pack.append({"n": label, kind: value})
-        if reader.times and any(reader.times.of_groups(record, time)):
-            times = reader.times.of_fields(record, time)
+        if reader.times and any(of_groups := reader.times.of_groups(record, time)):
+            times = reader.times.of_fields(of_groups, time)
             base["bt"] = _seconds(times[0])
             for each, own in zip(pack, times, strict=True):
                 if own != times[0]:

@@ -59,7 +59,7 @@ class RecordReader:
             )
             at += field.length
         self.times = Times([field for field, _ in described])
-        self._repeated = [name for name, total in totals.items() if total > 1]
+        self._repeated = {each.name for each in self.columns if each.occurrence and each.is_reading}
         self._index = {column.name: at for at, column in enumerate(self.columns)}
 
     def values(self, record: bytes) -> list[Value]:
@@ -85,11 +85,11 @@ class RecordReader:
             if column.is_reading and (reading := self.reading(at, decoded)):
                 value, unit = reading
                 _put(readings, column, {"value": value, "unit": unit} if unit else {"value": value})
-            elif column.occurrence:
+            elif column.name in self._repeated:
                 _put(readings, column, None)  # so that the others keep their places
         for name in self._repeated:
-            if not any(readings.get(name, ())):
-                readings.pop(name, None)
+            if not any(readings[name]):
+                del readings[name]
         return fields, readings
 
     def observed(self, record: bytes, arrival: int) -> dict[str, Any]:

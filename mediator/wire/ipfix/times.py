@@ -66,9 +66,9 @@ class Times:
                 found.append(None)
         return found
 
-    def of_fields(self, record: bytes, arrival: int) -> list[int]:
-        """Each field's own time, or else the arrival time, in Unix nanoseconds."""
-        times, arrived = self.of_groups(record, arrival), arrival * _MILLISECOND
+    def of_fields(self, times: Sequence[int | None], arrival: int) -> list[int]:
+        """From the times of the groups: each field's own, or else the arrival time."""
+        arrived = arrival * _MILLISECOND
         return [arrived if group is None else times[group] or arrived for group in self.group_of]
 
 
