@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mediator.captures.packets import Packet, link_payload
 from mediator.captures.pcap import Frame
 from mediator.captures.tally import Recent, Remark, Tally
+from mediator.wire.wrappers import REFLECTED
 
 WITHOUT_FCS = 230
 _WITH_FCS, _NON_ASK_PHY, _TAP, _LINUX = 195, 215, 283, 191
@@ -17,7 +18,6 @@ _ZEP_HEADERS = {b"EX\1": (16, 6), b"EX\2\1": (32, 7)}  # the size, and where the
 _ZEP_ACKNOWLEDGEMENT = b"EX\2\2"
 _DATA_FRAME, _CRC_OK = 1, 0x80
 _REPEATED_WITHIN = 5000
-_MIRRORED = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
 
 _DAMAGED = Remark(
     "left out: radio frames that are damaged, as their FCS shows, or cut short by the snap length"
@@ -79,7 +79,7 @@ def in_zep(packet: Packet) -> RadioFrame | None:
 def _has_right_fcs(body: bytes, fcs: bytes) -> bool:
     if len(fcs) == 4:
         return zlib.crc32(body).to_bytes(4, "little") == fcs
-    return binascii.crc_hqx((body + fcs).translate(_MIRRORED), 0) == 0
+    return binascii.crc_hqx((body + fcs).translate(REFLECTED), 0) == 0
 
 
 class Receiver:

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -40,10 +41,14 @@ def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:
     return _SERVICE_STATE if means_service else default, config
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = [list(headings), *([printable(str(cell)) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], measured: int | None = None
+) -> None:
+    """If only so many rows are `measured` for the columns' widths, no more have to be kept."""
+    lines = ([printable(str(cell)) for cell in row] for row in rows)
+    first = [list(headings), *islice(lines, measured)]
+    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    for line in chain(first, lines):
         print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 

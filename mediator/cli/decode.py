@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Iterable, Iterator
 from hashlib import blake2s
-from itertools import chain, groupby, islice
+from itertools import groupby
 from pathlib import Path
 
 from mediator.captures.explain import explain
@@ -13,7 +13,7 @@ from mediator.captures.kinds import Line, Records
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
-from mediator.cli.common import CommandError, summary
+from mediator.cli.common import CommandError, print_table, summary
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import load
 from mediator.config.profiles import built_in_profiles, read_profile
@@ -25,13 +25,11 @@ from mediator.model.elements import Profile
 from mediator.model.state import DataSet, Entry, record_count
 from mediator.notation.iespec import parse_element
 from mediator.notation.settings import suggestion
-from mediator.notation.text import printable
 from mediator.outputs.formats.jsonlines import json_lines, to_json
 from mediator.wire import senml
 from mediator.wire.ipfix.values import arrival_time
 
 _MEASURED_ROWS = 1000
-"""A table's columns are as wide as its first rows need, so that no more have to be kept."""
 
 
 def run(options: argparse.Namespace) -> int:
@@ -140,11 +138,7 @@ def _print_table(lines: Iterable[Line]) -> None:
             headings, row = ["TIME", "NAME", "VALUE", "UNIT"], _senml_row
         else:
             headings, row = ["TIME", "METER", "DOMAIN", "TEMPLATE", "VALUES"], _row
-        rows = ([printable(str(cell)) for cell in row(line)] for line in group)
-        first = [headings, *islice(rows, _MEASURED_ROWS)]
-        widths = [max(map(len, column)) for column in zip(*first, strict=True)]
-        for cells in chain(first, rows):
-            print("  ".join(map(str.ljust, cells, widths)).rstrip())
+        print_table(headings, map(row, group), _MEASURED_ROWS)
 
 
 def _row(line: Line) -> list[object]:

@@ -21,6 +21,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
+from mediator.model.identity import names_instrument
 from mediator.model.template import Layout
 from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
@@ -228,7 +229,7 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
     for at, meter in enumerate(settings.meters):
         if meter.port and not by_port:
             yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
-        if "/" in (meter.source or "") and not has_dtpdia:
+        if names_instrument(meter.source) and not has_dtpdia:
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"
 
 

@@ -17,7 +17,7 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.model.identity import Prefix, mote_id, normal_address
+from mediator.model.identity import Prefix, mote_id, names_instrument, normal_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
@@ -80,7 +80,7 @@ def parse_match(text: str) -> Prefix | str:
 
 def parse_source(text: str) -> str:
     """As it stands in a meter's key."""
-    if "/" in text:
+    if names_instrument(text):
         return dtpdia.source_text(dtpdia.parse_source(text))
     text = text.strip()
     if not text:
@@ -205,7 +205,7 @@ class MeterSettings(Settings):
                 {"dialect", "templates", "split_by"},
                 "this belongs to the mote's sender: give it in an item without source",
             )
-            if "/" in self.source:
+            if names_instrument(self.source):
                 unused, text = {*unused, "profile"}, "this does not apply to a DTP/DIA source"
             mistakes += [(key, text) for key in sorted(self.model_fields_set & unused)]
         if mistakes:

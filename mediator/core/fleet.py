@@ -12,7 +12,7 @@ from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Identity
 from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
-from mediator.model.template import Templates
+from mediator.model.template import Layout, Templates
 
 _ALWAYS_LOSS = (
     "meter_limit",
@@ -150,6 +150,10 @@ class Fleet:
 
     def rule_of(self, meter: Meter) -> Rule:
         return meter.rule or self.directory.rule(meter.key)
+
+    def layouts_of(self, meter: Meter) -> dict[int, Layout]:
+        """Pre-shared and announced, by Template ID."""
+        return {**self.rule_of(meter).templates, **meter.templates.layouts}
 
     def heard_instrument(self, address: str) -> None:
         self._instruments.add(address)

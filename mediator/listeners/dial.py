@@ -16,7 +16,7 @@ from mediator.listeners.network import interface_index, ip_literal, sender_addre
 from mediator.listeners.tcp import TcpListener, keep_alive
 from mediator.system import incidents
 from mediator.system.causes import in_words
-from mediator.system.sockets import look_up
+from mediator.system.sockets import look_up, writable
 
 _FIRST_WAIT, _LONGEST_WAIT = 1, 30
 _CONNECT_WITHIN = 10
@@ -88,7 +88,9 @@ class DialListener(LineListener):
                 interface_index(interface)  # whose error names it
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
             if (number := sock.connect_ex(address)) == errno.EINPROGRESS:
-                number = await _outcome(sock)
+                number = errno.ETIMEDOUT
+                if await writable(sock, _CONNECT_WITHIN):
+                    number = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             if not number and sock.getsockname() == sock.getpeername():
                 number = errno.ECONNREFUSED  # a local port that nobody has can meet itself
             if number:
@@ -133,20 +135,6 @@ class DialListener(LineListener):
         is_news = text not in self._logged
         self._logged.setdefault(text, now)
         return is_news
-
-
-async def _outcome(sock: socket.socket) -> int:
-    """The errno with which a connection attempt ends, or 0."""
-    loop, is_over = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_writer(sock.fileno(), is_over.set)
-    try:
-        async with asyncio.timeout(_CONNECT_WITHIN):
-            await is_over.wait()
-    except TimeoutError:
-        return errno.ETIMEDOUT
-    finally:
-        loop.remove_writer(sock.fileno())
-    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
 
 def _unanswered_for(sock: socket.socket) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
-from mediator.model.identity import Identity, Prefix, packed_address
+from mediator.model.identity import Identity, Prefix, names_instrument, packed_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
 from mediator.model.template import Layout
 
@@ -29,7 +29,7 @@ class Rule:
 
     @property
     def is_for_mote(self) -> bool:
-        return self.source is not None and "/" not in self.source
+        return self.source is not None and not names_instrument(self.source)
 
 
 NO_RULE = Rule()

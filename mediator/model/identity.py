@@ -27,7 +27,7 @@ class Identity(NamedTuple):
     @property
     def is_instrument(self) -> bool:
         """Whether it is a DTP/DIA source."""
-        return "/" in (self.source or "")
+        return names_instrument(self.source)
 
     @property
     def sender(self) -> str | None:
@@ -43,6 +43,11 @@ class Identity(NamedTuple):
         if ":" in key and (match := _WITH_PORT.fullmatch(key)):
             return Identity(match[1] or match[3], int(match[2] or match[4]), source)
         return Identity(key, None, source)
+
+
+def names_instrument(source: str | None) -> bool:
+    """A Data Source Identifier has slashes, and a mote's ID never has one."""
+    return "/" in (source or "")
 
 
 def mote_id(value: str | bytes) -> str:

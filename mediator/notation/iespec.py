@@ -24,12 +24,7 @@ def parse(text: str, profile: Profile) -> tuple[Field, Element | None]:
     if data_type and data_type not in TYPE_LENGTHS:
         raise ValueError(f"{data_type!r} is not a data type{_hint(data_type, list(TYPE_LENGTHS))}")
     if match["number"]:
-        enterprise, number = (
-            parse_integer(match["enterprise"] or "0"),
-            parse_integer(match["number"]),
-        )
-        if enterprise >= 2**32 or number >= 2**15:
-            raise ValueError(f"{text!r}: the largest numbers are 4294967295/32767")
+        enterprise, number = _numbers(text, match["enterprise"], match["number"])
         known = profile.find(enterprise, number)
     elif known := profile.named(name):
         enterprise, number = known.enterprise, known.number
@@ -61,15 +56,19 @@ def parse_element(text: str) -> str:
     """A name, or `PEN/ID` in decimal. An ID alone is one of IANA's."""
     text = text.strip()
     if match := re.fullmatch(rf"(?:({_NUMBER})\s*/\s*)?({_NUMBER})", text):
-        enterprise, number = parse_integer(match[1] or "0"), parse_integer(match[2])
-        if enterprise >= 2**32 or number >= 2**15:
-            raise ValueError(f"{text!r}: the largest numbers are 4294967295/32767")
-        return f"{enterprise}/{number}"
+        return "{}/{}".format(*_numbers(text, match[1], match[2]))
     if not re.fullmatch(r"[^\W\d][\w.-]*", text):
         raise ValueError(
             f"{text!r} is not an element's name or its PEN/ID, such as nodeId or 32473/1"
         )
     return text
+
+
+def _numbers(text: str, pen: str | None, element: str) -> tuple[int, int]:
+    enterprise, number = parse_integer(pen or "0"), parse_integer(element)
+    if enterprise >= 2**32 or number >= 2**15:
+        raise ValueError(f"{text!r}: the largest numbers are 4294967295/32767")
+    return enterprise, number
 
 
 def _hint(word: str, choices: list[str]) -> str:

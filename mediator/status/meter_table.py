@@ -123,8 +123,7 @@ class MeterTable:
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
         name, profile = self._fleet.directory.describe(meter.key, meter.rule)
-        counter, sender = meter.counter, self._sender(meter)
-        layouts = {**self._fleet.rule_of(sender).templates, **sender.templates.layouts}
+        counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,

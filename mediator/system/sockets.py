@@ -1,5 +1,6 @@
 """What listeners and outputs both ask of Linux's sockets."""
 
+import asyncio
 import contextlib
 import errno
 import socket
@@ -39,6 +40,19 @@ async def look_up(host: str, port: int | None) -> list[tuple[socket.AddressFamil
         with contextlib.closing(Worker("resolver")) as resolver:
             found = await resolver.run(socket.getaddrinfo, host, port, 0, socket.SOCK_STREAM)
     return [(family, address) for family, *_, address in found]
+
+
+async def writable(sock: socket.socket, seconds: float) -> bool:
+    """Wait so long for room to write, or for a connection attempt to end."""
+    loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
+    loop.add_writer(descriptor, ready.set)
+    try:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await ready.wait()
+    finally:
+        loop.remove_writer(descriptor)
+    return ready.is_set()
 
 
 def has_address(address: Any) -> bool:

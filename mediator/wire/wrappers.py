@@ -33,7 +33,8 @@ _HDLC_FIRSTS = b"\xff\x00\x21\x57\x7d\x80\xc0\x40\x41\x42\x43\x44\x45"
 """PPP's address or, without it, protocol; TinyOS's protocol byte."""
 _XBEE_TYPES = range(0x80, 0xC0)
 """Those that a module sends to its host."""
-_REFLECTED = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
+REFLECTED = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
+"""Each octet with its bits in reverse, for a CRC that takes the lowest bit first."""
 
 
 class Frame(NamedTuple):
@@ -102,7 +103,7 @@ def _hdlc(content: bytes, is_whole: bool) -> str | None:
     frame = _unescaped(content)
     if len(frame) < 4:
         return None
-    if crc_hqx(frame.translate(_REFLECTED), 0xFFFF) == 0x1D0F:  # the RFC's 0xF0B8, reflected
+    if crc_hqx(frame.translate(REFLECTED), 0xFFFF) == 0x1D0F:  # the RFC's 0xF0B8, reflected
         return _PPP
     is_tinyos = frame[0] and crc_hqx(frame[:-2], 0) == int.from_bytes(frame[-2:], "little")
     return _TINYOS if is_tinyos else None

@@ -38,7 +38,7 @@ def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> lis
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
     is_tinyos = meter.templates.dialect == TINYOS.name
     profile, found = directory.profile_of(rule), dict[str, Hint]()
-    for layout in layouts or {**rule.templates, **meter.templates.layouts}.values():
+    for layout in layouts or fleet.layouts_of(meter).values():
         for hint in _hints(layout, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos):
             found.setdefault(hint.event, hint)
     return list(found.values())

@@ -12,7 +12,7 @@ from pydantic import PlainValidator, WithJsonSchema
 from mediator.notation.amounts import parse_duration, parse_size
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.transports.base import Transport
-from mediator.system.sockets import look_up, reset_at_close
+from mediator.system.sockets import look_up, reset_at_close, writable
 
 Address = tuple[socket.AddressFamily, Any]
 
@@ -62,7 +62,7 @@ class SocketTransport(Transport):
                 except OSError as error:
                     if error.errno != errno.EINPROGRESS:
                         raise
-                    if not await self.writable(self.keys.timeout / len(addresses)):
+                    if not await writable(self.sock, self.keys.timeout / len(addresses)):
                         raise TimeoutError("the connection attempt timed out") from None
                     self.raise_socket_error()
                 return
@@ -79,19 +79,8 @@ class SocketTransport(Transport):
         if number := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             raise OSError(number, os.strerror(number))
 
-    async def writable(self, seconds: float) -> bool:
-        loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), self.sock.fileno()
-        loop.add_writer(descriptor, ready.set)
-        try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await ready.wait()
-        finally:
-            loop.remove_writer(descriptor)
-        return ready.is_set()
-
     async def wait_for_room(self) -> None:
-        await self.writable(min(0.5, self.keys.timeout / 2))
+        await writable(self.sock, min(0.5, self.keys.timeout / 2))
         self.check()
 
     def watch(self) -> None:
