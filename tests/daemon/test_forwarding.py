@@ -90,7 +90,8 @@ def test_bad_input_is_counted_logged_once_and_reaches_no_collector(start, collec
         data(1),
     )
     daemon.send(template(), meter=2)
-    dropped = daemon.wait_received(26 + 57)["dropped"]
+    wait_for(lambda: "not_allowed" in daemon.status()["messages"]["dropped"])  # it was sent last
+    dropped = daemon.status()["messages"]["dropped"]
     assert (dropped["short_message"], dropped["not_tinyipfix"], dropped["not_allowed"]) == (
         21,
         1,
