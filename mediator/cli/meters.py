@@ -15,8 +15,8 @@ from mediator.notation.text import printable
 from mediator.status.meter_table import MeterTable
 from mediator.status.silence import NOTHING_YET
 from mediator.store.contents import FILE_NAME, read_contents
-from mediator.store.database import Work
 from mediator.store.disk import FAULTS, Disk
+from mediator.store.work import Work
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
 _NAMED = 5

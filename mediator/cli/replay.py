@@ -112,6 +112,7 @@ async def _replay(
     await config.configure_outputs(deliveries)
     pipeline.configure(config)
     store.max_size, store.memory = 2**60, max(store.memory, 2**25)
+    store.set_sync_interval(0.1)  # reading waits for what a file has synced
     reader = Worker("reader")  # a pipe or tshark may take its time, and the outputs must go on
     writer = asyncio.create_task(store.write_forever())
     try:

@@ -220,6 +220,8 @@ class JournalSettings(Settings):
     """How long the backlog of an output that is left out of this file is kept, in running time."""
     memory: Annotated[Size, Field(ge=1024)] = 32 * 2**20
     """For records that the disk does not take."""
+    sync_interval: Annotated[Interval, Field(ge=0.1, le=86400)] = 1
+    """The most that a power cut may cost. A longer one spares an SD card."""
 
 
 class DomainRange(Settings):

@@ -58,6 +58,7 @@ class Pipeline:
         config.configure_fleet(self.fleet)
         self.store.max_size = config.settings.journal.max_size
         self.store.memory = config.settings.journal.memory
+        self.store.set_sync_interval(config.settings.journal.sync_interval)
         incidents.remembered_for = config.settings.degraded_for
         self.history = (self.history or History()) if config.settings.admin else None
         release_pre_shared(self.fleet, now())
@@ -114,9 +115,7 @@ class Pipeline:
         since = self._saved_until if self._saved_until <= started else 0  # the clock was set back
         for at in range(0, len(meters), _SLICE):
             current = (m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.key) is m)
-            self.store.apply(
-                Changes(meters={m.key: m.state for m in current if m.last_heard >= since})
-            )
+            self.store.save_statistics(m.state for m in current if m.last_heard >= since)
             await asyncio.sleep(pause)
         self._saved_until = started
 

@@ -34,6 +34,8 @@ class Context:
     """Logs an event, unless it was logged lately."""
     warn: Callable[[str], None] = lambda cause: None
     """Records leave, but the peer will misread them. This degrades health."""
+    sync_after: Callable[[], float] = lambda: 0
+    """Seconds. What is acknowledged sooner need not be synced in the journal as well."""
     quirks: set[str] = field(default_factory=set)
     """What a transport has learnt of its peer for later sessions."""
     stop_at: float | None = None

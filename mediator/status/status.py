@@ -100,7 +100,7 @@ class Status:
                 "records": store.journal.appended,
                 "bytes": store.size,
                 "maxBytes": store.max_size,
-                "unwrittenBytes": store.journal.unwritten_size,
+                "unwrittenBytes": store.unsafe_size,
                 "writable": store.trouble is None,
             },
             "listeners": [_listener(each) for each in self._inputs()],

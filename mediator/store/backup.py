@@ -6,9 +6,19 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from mediator.store.contents import FILE_NAME, Contents, check_version, read_contents, read_only
+from mediator.store import spool
+from mediator.store.contents import (
+    FILE_NAME,
+    Contents,
+    check_version,
+    generation_of,
+    read_contents,
+    read_only,
+)
+from mediator.store.database import Database
 from mediator.store.errors import DamageError, StoreError
 from mediator.store.pages import HEADER
+from mediator.store.work import Work
 
 
 def back_up(folder: Path, target: Path) -> Contents:
@@ -26,8 +36,10 @@ def back_up(folder: Path, target: Path) -> Contents:
             dir=target.absolute().parent, prefix=".backup-"
         ) as scratch:
             copy = Path(scratch, FILE_NAME)
+            spooled = spool.read(store)  # first, for a running daemon moves its contents to SQLite
             with contextlib.closing(read_only(store)) as sql:
                 sql.execute("VACUUM INTO ?", (str(copy),))
+            _complete(copy, spooled)
             contents = read_contents(copy)
             with copy.open("rb") as file:
                 os.fsync(file.fileno())
@@ -37,6 +49,19 @@ def back_up(folder: Path, target: Path) -> Contents:
     except (sqlite3.Error, DamageError) as error:
         raise StoreError(f"{store} cannot be copied to {target}: {error}") from None
     return contents
+
+
+def _complete(copy: Path, spooled: bytes) -> None:
+    """Add what was in the spool, and see to it that no spool is ever laid over the copy."""
+    with contextlib.closing(read_only(copy)) as sql:
+        if (generation := generation_of(sql)) == spool.NO_GENERATION:
+            return
+    with contextlib.closing(Database(copy)) as database:
+        database.spool.owed = spool.gather(spooled, generation).work
+        database.commit(Work())
+        database.set_generation(spool.NO_GENERATION)
+    with contextlib.closing(sqlite3.connect(copy)) as sql:
+        sql.execute("PRAGMA journal_mode = DELETE")
 
 
 def _is_replaceable(path: Path) -> bool:

@@ -2,19 +2,24 @@
 
 import contextlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mediator.model.state import HeldMessage, MeterState
-from mediator.store import rows, schema
+from mediator.store import rows, schema, spool
 from mediator.store.cursor import Cursor
 from mediator.store.errors import DamageError, StoreError
 from mediator.store.pages import HEADER
+from mediator.store.rows import Row
+from mediator.store.work import Work
+from mediator.system.clock import Boot
 
 FILE_NAME = "store.sqlite3"
 
 _PLAUSIBLE_VERSIONS = 1000
+_DATES = Boot(0, "", 0, 0)
+"""Before version 4, times were stored as dates."""
 
 
 class Contents(NamedTuple):
@@ -27,6 +32,11 @@ class Contents(NamedTuple):
     """Drawn when the store was made."""
     is_running: bool = False
     """The daemon that had it last has not stopped in order."""
+    rows: Sequence[Row] = ()
+    """The end of the journal, which is only in the spool."""
+    boots: Sequence[Boot] = (_DATES,)
+    latest: int | None = None
+    """Of all its times."""
 
 
 def is_damage(error: BaseException) -> bool:
@@ -66,33 +76,56 @@ def read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
 
 
-def load(sql: sqlite3.Connection) -> Contents:
+def generation_of(sql: sqlite3.Connection) -> int:
+    match sql.execute("SELECT generation FROM store").fetchall() if _version(sql) > 3 else [(0,)]:
+        case [(int(generation),)]:
+            return generation
+    raise DamageError("the table store cannot be read")
+
+
+def _version(sql: sqlite3.Connection) -> int:
+    """A reader does not migrate, so it may be old."""
+    return int(sql.execute("PRAGMA user_version").fetchone()[0])
+
+
+def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
     def read(table: str) -> Iterator[tuple[Any, ...]]:
         return rows.checked(sql.execute(f"SELECT * FROM {table} ORDER BY 1"), table)
 
-    gaps, stored = dict(sql.execute("SELECT * FROM gaps")), read("cursors")
-    cursors = [Cursor.from_row((name, *rest), gaps.get(name)) for name, *rest in stored]
-    tail, head = sql.execute(
-        "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal)"
+    gaps = dict(sql.execute("SELECT * FROM gaps")) | spooled.gaps
+    stored = {row[0]: row for row in read("cursors")} | spooled.cursors
+    cursors = [Cursor.from_row(row, gaps.get(name)) for name, row in stored.items() if row]
+    tail, head, time = sql.execute(
+        "SELECT (SELECT first FROM journal ORDER BY until LIMIT 1), (SELECT max(until) FROM journal), "
+        "(SELECT time FROM journal ORDER BY until DESC LIMIT 1)"
     ).fetchone()
-    (version,) = sql.execute("PRAGMA user_version").fetchone()  # it may be a reader's, and old
-    query = "SELECT id, is_running, head FROM store" if version > 1 else "SELECT '', 0, 0"
+    query = "SELECT id, is_running, head FROM store" if _version(sql) > 1 else "SELECT '', 0, 0"
     match sql.execute(query).fetchall():
         case [(str(own_id), int(is_running), int(reached))]:
             pass
         case _:
             raise DamageError("the table store cannot be read")
-    head = max([head or 0, reached, *(cursor.keep for cursor in cursors)])
+    later = [row for row in spooled.rows if row.first >= (head or 0)]
+    head = max([head or 0, reached, *(c.keep for c in cursors), *(row.until for row in later)])
     for cursor in cursors:  # positions that never reached the disk will be given out again
         cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
+    meters = [rows.meter_state(row) for row in read("meters") if row[0] not in spooled.meters]
+    meters += filter(None, spooled.meters.values())
+    held = [rows.held_message(row) for row in read("held") if row[0] not in spooled.held]
+    held = sorted([*held, *filter(None, spooled.held.values())])
+    times = [time, *(each.time for each in held), *(meter.last_heard for meter in meters)]
+    times += [row.time for row in later]
     return Contents(
-        list(map(rows.meter_state, read("meters"))),
-        list(map(rows.held_message, read("held"))),
+        meters,
+        held,
         cursors,
-        tail if isinstance(tail, int) else head,
+        tail if isinstance(tail, int) else later[0].first if later else head,
         head,
         own_id,
         bool(is_running),
+        later,
+        list(map(Boot._make, read("boots"))) if _version(sql) > 3 else [_DATES],
+        max((each for each in times if isinstance(each, int)), default=None),
     )
 
 
@@ -102,8 +135,10 @@ def read_contents(path: Path) -> Contents:
         return Contents([], [], [], 0, 0)
     try:
         check_version(path)
+        spooled = spool.read(path)  # first, for a running daemon moves its contents to SQLite
         with contextlib.closing(read_only(path)) as sql:
-            return load(sql)
+            sql.execute("BEGIN")
+            return load(sql, spool.gather(spooled, generation_of(sql)).work)
     except (sqlite3.Error, DamageError) as error:
         remedy = ". At its next start the daemon saves what it can" if is_damage(error) else ""
         raise StoreError(f"{path} cannot be read: {error}{remedy}") from None

@@ -38,15 +38,22 @@ class Cursor:
     takes: Callable[[int], bool] | None = None
     """Which domains are this cursor's, if not all."""
     resume: int = 0
-    """Where to start again after a timeout or our own crash. This is stored."""
+    """Where to start again after a timeout, or after our own crash as far as the disk has it."""
     acknowledged: int = 0
     sent: int = 0
+    stores_window: bool = False
+    """All from `resume` on must reach the disk, even if it is acknowledged."""
 
     def __post_init__(self) -> None:
         self.restart_at(self.keep)
 
     def restart_at(self, position: int) -> None:
         self.keep = self.resume = self.acknowledged = self.sent = position
+
+    @property
+    def needed(self) -> int:
+        """From here on a crash must lose nothing."""
+        return self.resume if self.stores_window else self.acknowledged
 
     def backlog(self, head: int) -> int:
         gone = sum(max(0, end - max(start, self.acknowledged)) for start, end in self.lost)
@@ -84,12 +91,12 @@ class Cursor:
         self.lost = [[a, b] for a, b in merged if b > self.keep]
         return sum(b - a for a, b in merged) - before
 
-    @property
-    def row(self) -> CursorRow:
+    def row(self, spared: int = 0) -> CursorRow:
+        """Records before `spared` may never have reached the disk."""
         seconds = None if self.removed_for is None else float(self.removed_for)
         return CursorRow(
             self.name,
-            self.resume,
+            max(self.resume, min(spared, self.needed)),
             self.missed,
             json.dumps(self.lost),
             self.destination,

@@ -4,18 +4,19 @@ import contextlib
 import os
 import sqlite3
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from mediator.model.state import Entry, HeldMessage, MeterState
-from mediator.store import rows, schema, wal
-from mediator.store.contents import Contents, is_damage, load
-from mediator.store.cursor import CursorRow
+from mediator.model.state import Entry
+from mediator.store import rows, schema, spool, wal
+from mediator.store.contents import Contents, generation_of, is_damage, load
 from mediator.store.errors import DamageError
 from mediator.store.pages import PAGE
 from mediator.store.rows import ROW_OVERHEAD, Row
+from mediator.store.spool import Spool
+from mediator.store.work import CHANGE_SIZE, Outcome, Work
 
 _RESERVE = 16 * 2**20
 """Space that records never take: deleting them needs some too."""
@@ -24,33 +25,6 @@ _STEP = 2**20
 _ROWS_PER_STEP = 5000
 _VARIABLES = 999
 _LOG_SIZE = 4 * 2**20
-
-
-@dataclass
-class Work:
-    """One transaction."""
-
-    floor: int = 0
-    """Every output is past this position."""
-    max_size: int = 2**62
-    rows: list[Row] = field(default_factory=list)
-    meters: dict[str, MeterState | None] = field(default_factory=dict)
-    held: dict[int, HeldMessage | None] = field(default_factory=dict)
-    cursors: dict[str, CursorRow | None] = field(default_factory=dict)
-    gaps: dict[str, str | None] = field(default_factory=dict)
-    is_running: bool | None = None
-    head: int = 0
-    """Of a journal that is being saved from a damaged store."""
-
-
-class Outcome(NamedTuple):
-    evicted: list[Entry]
-    size: int
-    wrote: bool
-    unfinished: bool
-    """There is more to delete or to give back."""
-    had_room: bool
-    """If not, `rows` and `held` were left out."""
 
 
 class Database:
@@ -68,6 +42,11 @@ class Database:
             if not self._one("SELECT (SELECT mark FROM store)"):  # the main file needs its first
                 self._has_written = True
                 self._checkpoint("TRUNCATE")
+        try:
+            self.spool = Spool(path, generation_of(self._sql))
+        except BaseException:
+            self._sql.close()
+            raise
 
     def _connect(self, locking: str) -> sqlite3.Connection:
         connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
@@ -90,6 +69,7 @@ class Database:
         return connection
 
     def close(self) -> None:
+        self.spool.close()
         with contextlib.closing(self._sql), contextlib.suppress(sqlite3.Error, DamageError):
             if self._has_written:
                 self._mark()
@@ -98,7 +78,7 @@ class Database:
         for table in rows.CHECKSUMS:  # a query would pass over some damage in silence
             if self._one(f"PRAGMA quick_check({table})") != "ok":
                 raise DamageError(f"the table {table} is malformed")
-        return load(self._sql)
+        return load(self._sql, self.spool.owed)
 
     def read_past_damage(self, position: int) -> list[Entry]:
         """The next entry that can be read, found by leaping ever further."""
@@ -125,10 +105,31 @@ class Database:
         time: int | None = self._one(query, position)
         return time
 
+    def save(self, work: Work, urgent: Work | None, synced: int) -> Outcome | None:
+        """A running daemon's commit. `urgent` is the part of the work that must outlast a kill, if
+        the rest can wait in memory. Returns None if the spool has taken that."""
+        self.spool.synced(synced)
+        if (
+            urgent is not None
+            and self.path.exists()
+            and self._has_room(0)
+            and self.spool.append(urgent)
+        ):
+            return None
+        outcome = self.commit(work)
+        if outcome.wrote and outcome.had_room and work.is_running is not False:
+            self.spool.open()
+        return outcome
+
     def commit(self, work: Work) -> Outcome:
         if not self.path.exists():
             raise OSError(f"{self.path} has been deleted; restart the daemon to make a new one")
-        had_room = self._has_room(sum(row.size for row in work.rows) + 100 * len(work.held))
+        had_room = self._has_room(sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held))
+        leaves_out, owed = bool(work.rows) and not had_room, self.spool.owed
+        if not had_room:  # what the spool has taken is promised, so it may use the reserve
+            promised = owed.rows[-1].until if owed.rows else 0
+            work = replace(work, rows=[row for row in work.rows if row.until <= promised], held={})
+        work = work.after(owed) if owed else work
         before = self._sql.total_changes
         self._sql.execute("BEGIN IMMEDIATE")
         try:
@@ -138,18 +139,17 @@ class Database:
             self._update("meters", "key", meters)
             self._update("cursors", "name", work.cursors)
             self._update("gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()})
+            self._update("boots", "start", work.boots)
             unfinished = self._delete_passed(work.floor)
-            if had_room:
-                self._update("held", "number", work.held)
-                self._append(work.rows)
+            self._update("held", "number", work.held)
+            self._append(work.rows)
             evicted = [] if unfinished else self._evict(work.max_size)
             size = self._size()
             if work.is_running is not None:  # a stop that leaves records out is not in order
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"
-                self._sql.execute(
-                    query, (work.is_running or (bool(work.rows) and not had_room), work.head)
-                )
-            wrote = self._sql.total_changes > before
+                self._sql.execute(query, (work.is_running or leaves_out, work.head))
+            if wrote := self._sql.total_changes > before or bool(owed):
+                self.set_generation(self.spool.generation + 1)
             if wrote and not self._has_written:
                 self._mark()
             self._sql.execute("COMMIT")
@@ -157,13 +157,21 @@ class Database:
         finally:
             if self._sql.in_transaction:
                 self._sql.execute("ROLLBACK")
+        if wrote:
+            self.spool.committed(work)
         unfinished |= size > work.max_size
         with contextlib.suppress(sqlite3.OperationalError):  # the commit stands without it
             unfinished |= self._shrink(urgent=not had_room)
             # The log may be lost, so a start is noted in the main file; so is all, once it is gone.
             if self._has_written and (work.is_running or not 0 < self._log_size() <= _LOG_SIZE):
                 self._checkpoint("PASSIVE")
-        return Outcome(evicted, size, wrote, unfinished, had_room)
+        head, spooled = work.rows[-1].until if work.rows else 0, self.spool
+        return Outcome(
+            evicted, size, wrote, unfinished, had_room, head, spooled.generation, spooled.wants_sync
+        )
+
+    def set_generation(self, generation: int) -> None:
+        self._sql.execute("UPDATE store SET generation = ?", (generation,))
 
     def _mark(self) -> None:
         query = "UPDATE store SET mark = ?, head = max(head, ifnull((SELECT max(until) FROM journal), 0))"
@@ -219,9 +227,12 @@ class Database:
 
     def _append(self, new: Sequence[Row]) -> None:
         if new:
-            total = self._one("SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1)") or 0
+            query = "SELECT until, total FROM journal ORDER BY until DESC LIMIT 1"
+            ((head, total),) = self._sql.execute(query).fetchall() or [(0, 0)]
             columns = [
-                (r.until, r.first, r.time, r.run, total := total + r.size, r.body) for r in new
+                (r.until, r.first, r.time, r.run, total := total + r.size, r.body)
+                for r in new
+                if r.until > head
             ]
             self._insert("journal", columns)
 
@@ -273,9 +284,9 @@ def _marks(count: int) -> str:
     return ",".join("?" * count)
 
 
-def sync(path: Path) -> None:
-    """Make every commit durable. SQLite holds no lock on this file that closing could drop."""
-    for name in (f"{path}-wal", path.parent):
+def sync(path: Path, *, spool_only: bool = False) -> None:
+    """Make every commit durable. SQLite holds no lock on these files that closing could drop."""
+    for name in (f"{path}{spool.SUFFIX}", *(() if spool_only else (f"{path}-wal", path.parent))):
         with contextlib.suppress(FileNotFoundError):
             descriptor = os.open(name, os.O_RDONLY)
             try:

@@ -36,8 +36,8 @@ class Disk:
         """Raises one of FAULTS if the disk is full or failing."""
         return await self._worker.run(self._call, call)
 
-    async def sync(self) -> None:
-        await self._syncer.run(sync, self.path)
+    async def sync(self, *, spool_only: bool = False) -> None:
+        await self._syncer.run(sync, self.path, spool_only=spool_only)
 
     async def close(self) -> None:
         await self._worker.run(self._close)
@@ -65,7 +65,7 @@ class Disk:
         self.replacements += 1
         event = "the store is damaged; it was set aside, and a new one holds what could be read"
         recovery.report(event, error, kept_as=str(aside), **saved)
-        self._database = Database(self.path)
+        self._database = recovery.with_spool_checked(Database(self.path))
         return self._database
 
     def _close(self) -> None:

@@ -7,7 +7,7 @@ import asyncio
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import structlog
 
 from mediator.model.state import Batch, Entry
 from mediator.store import rows, succession
+from mediator.store.contents import Contents
 from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.errors import DamageError
@@ -36,20 +37,27 @@ class _Recent(NamedTuple):
 
 
 class Journal:
-    def __init__(self, disk: Disk, tail: int, head: int, cursors: Iterable[Cursor]) -> None:
-        self.head = head
-        self._tail = tail  # where to start if damage has taken a cursor
-        self.cursors = {cursor.name: cursor for cursor in cursors}
+    def __init__(self, disk: Disk, contents: Contents) -> None:
+        self.head = contents.head
+        self._tail = contents.tail  # where to start if damage has taken a cursor
+        self.cursors = {cursor.name: cursor for cursor in contents.cursors}
         """Those of removed outputs too, for `keep_removed` seconds."""
         self.keep_removed = float("inf")
+        self.sync_after = 0.5
+        """Seconds for which a record that an output still needs is left unsynced."""
         self.appended = 0
-        self.unwritten: deque[Row] = deque()
-        self.unwritten_size = 0
+        self.unwritten: deque[Row] = deque(contents.rows)
+        """The rows that are not in SQLite. Some are in the spool, and some need never be."""
+        self.unwritten_size = sum(row.size for row in contents.rows)
         self.being_written = 0
         """So many rows at the front of `unwritten` are with the disk."""
         self.readers: set[asyncio.Event] = set()
         """Set whenever there is something new to read."""
         self.cursor_moved: Callable[[], None] = lambda: None
+        self.cursor_advanced: Callable[[], None] = lambda: None
+        """In place of `cursor_moved`, when only positions have changed, and only forwards."""
+        self.dated: Callable[[Entry], Entry] = lambda entry: entry
+        """Outputs get an entry with a date in place of its time."""
         self._disk = disk
         self._run = secrets.randbits(48)
         self._recent: deque[_Recent] = deque()
@@ -63,6 +71,13 @@ class Journal:
     @property
     def floor(self) -> int:
         return min((cursor.keep for cursor in self.cursors.values()), default=0)
+
+    @property
+    def needed(self) -> int:
+        return min([cursor.needed for cursor in self.cursors.values()], default=0)
+
+    def unwritten_since(self, position: int) -> list[Row]:
+        return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
 
     def set_outputs(self, destinations: Mapping[str, str]) -> None:
         """By the outputs' names. See `succession`."""
@@ -167,7 +182,7 @@ class Journal:
                         "they were in a damaged part, or left the journal unconfirmed",
                     )
                 if entry.end > cursor.sent:
-                    rest = entry.since(cursor.sent)
+                    rest = self.dated(entry.since(cursor.sent))
                     result.append(rest.of_domains(cursor.takes) if cursor.takes else rest)
                     cursor.sent = entry.end
             if result:

@@ -12,15 +12,17 @@ from typing import Any
 
 import structlog
 
-from mediator.store import rows
+from mediator.store import rows, spool
 from mediator.store.contents import check_version
 from mediator.store.cursor import Cursor
-from mediator.store.database import Database, Work
+from mediator.store.database import Database
 from mediator.store.errors import DamageError
 from mediator.store.pages import PAGE, Pages, free_pages, read_at, rows_in
 from mediator.store.rows import Row
 from mediator.store.wal import Log
+from mediator.store.work import Work
 from mediator.system import incidents
+from mediator.system.clock import Boot
 
 _SUFFIXES = ("-wal", "-shm", "")
 
@@ -40,7 +42,7 @@ def open_checked(path: Path) -> Database:
             raise DamageError("the main file is missing or empty, but its log is there")
         if wal.frames and wal.is_foreign() and _is_sound(path, "immutable=1"):
             check_version(path, with_log=False)
-            aside = _set_aside(path, "foreign", ("-wal", "-shm"))
+            aside = _set_aside(path, "foreign", ("-wal", "-shm", spool.SUFFIX))
             cause = "the file was replaced after a crash, as by a backup; it is used as it is"
             report(
                 "the store's log is from another store, and was set aside",
@@ -64,7 +66,19 @@ def open_checked(path: Path) -> Database:
             report("the store's log is damaged", "its sound parts are used", kept_as=copy)
     if mends and not _is_sound(path, "mode=ro"):
         raise DamageError("a page was only in the damaged part of the log")
-    return Database(path)
+    return with_spool_checked(Database(path))
+
+
+def with_spool_checked(database: Database) -> Database:
+    path, found = database.path, database.spool.found
+    if found.is_foreign:
+        aside = _set_aside(path, "foreign", (spool.SUFFIX,))
+        cause = "the store was replaced after a crash, as by a backup; it is used as it is"
+        kept_as = f"{aside}{spool.SUFFIX}"
+        report("the spool is from another store, and was set aside", cause, kept_as=kept_as)
+    elif found.is_damaged:
+        report("the spool is damaged", "its sound parts are used; what was in the rest is lost")
+    return database
 
 
 def has_room_to_rebuild(path: Path) -> bool:
@@ -107,7 +121,8 @@ def _finish_rebuild(path: Path) -> None:
 def _free_name(path: Path, label: str) -> str:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     names = (f"{path}.{label}-{stamp}{f'-{n}' if n else ''}" for n in count())
-    return next(name for name in names if not any(os.path.exists(name + s) for s in _SUFFIXES))
+    suffixes = *_SUFFIXES, spool.SUFFIX
+    return next(name for name in names if not any(os.path.exists(name + s) for s in suffixes))
 
 
 def _set_aside(path: Path, label: str, suffixes: tuple[str, ...]) -> Path:
@@ -129,18 +144,22 @@ def _salvage(damaged: Path, database: Database) -> dict[str, int]:
 
         total = wal.frames[-1].commits if wal.frames else -(-damaged.stat().st_size // PAGE)
         free, work, leaves = free_pages(pages, total), Work(), []
+        generations: list[int] = []
         for number in (n for n in range(2, total + 1) if n not in free):
             for values in rows_in(pages(number), pages):
                 if row := _journal_row(values):
                     leaves.append((row.until, number))
                     break
                 with contextlib.suppress(DamageError):
-                    _take(values, work)
+                    _take(values, work, generations)
+        if any(generations) and not work.boots:  # its times are no dates, whatever else they are
+            work.boots[0] = None
         database.commit(work)
         saved = {"saved_meters": len(work.meters), "saved_held": len(work.held), "saved_records": 0}
         journal = _journal([number for _, number in sorted(leaves)], pages)
         while (some := list(islice(journal, 256))) and database.commit(Work(rows=some)).had_room:
             saved["saved_records"] += sum(row.until - row.first for row in some)
+        database.set_generation(max(generations, default=spool.LOST_GENERATION))
     return saved
 
 
@@ -152,16 +171,19 @@ def _journal_row(values: tuple[Any, ...]) -> Row | None:
     return None
 
 
-def _take(values: tuple[Any, ...], work: Work) -> None:
+def _take(values: tuple[Any, ...], work: Work, generations: list[int]) -> None:
     """A row's shape tells its table. If a deleted version turns up too, the later one wins."""
     match values:
         case (int(), str(), _, _, _, bytes(), *_):
             held = rows.held_message(*rows.checked([values], "held"))
             work.held[held.number] = held
-        case (str(), int(is_running), int(head), bytes()):
+        case (int(start), str(), int(), int(), _):
+            work.boots[start] = Boot._make(*rows.checked([values], "boots"))
+        case (str(), int(is_running), int(head), bytes(), *generation):
             work.is_running, work.head = bool(is_running), head
+            generations += [each for each in generation if isinstance(each, int)] or [0]
         case (str(name), int(), int(), str(), *_):
-            row = Cursor.from_row(next(rows.checked([values], "cursors"))).row
+            row = Cursor.from_row(next(rows.checked([values], "cursors"))).row()
             work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
         case (str(key), *rest) if len(rest) >= 15:
             state = rows.meter_state(*rows.checked([values], "meters"))

@@ -126,6 +126,7 @@ CHECKSUMS = {
     "meters": (16, 1, _meter_checksum),
     "held": (6, 0, _plain_checksum),
     "cursors": (6, 0, _plain_checksum),
+    "boots": (4, 0, _plain_checksum),
 }
 """The tables with a checksum: the number of columns before it and after it, and how it is made."""
 

@@ -46,6 +46,17 @@ MIGRATIONS = [
     -- Empty if there is none. NULL only in a row that an earlier version wrote.
     ALTER TABLE meters ADD device_state TEXT;
     """,
+    """
+    -- See `spool`.
+    ALTER TABLE store ADD generation INTEGER NOT NULL DEFAULT 0;
+    -- What turns the other tables' times into dates; see `system.clock`. Earlier versions
+    -- stored dates, and the first row says so.
+    CREATE TABLE boots (
+        start INTEGER PRIMARY KEY, id TEXT NOT NULL, base INTEGER NOT NULL,
+        correction INTEGER NOT NULL, checksum INTEGER
+    );
+    INSERT INTO boots VALUES (0, '', 0, 0, NULL);
+    """,
 ]
 
 

@@ -34,7 +34,7 @@ def next_mark(before: bytes) -> bytes:
 
 def _marks(page: bytes) -> list[bytes]:
     rows = rows_in(page, lambda _: bytes(PAGE)) if _MARK in page else ()
-    return [last for *_, last in rows if isinstance(last, bytes) and last[:-16] == _MARK]
+    return [v for row in rows for v in row[3:4] if isinstance(v, bytes) and v[:-16] == _MARK]
 
 
 def _checksum(octets: bytes, seed: _Sum, is_big: bool) -> _Sum:

@@ -1,7 +1,110 @@
-"""The wall clock, in the Unix milliseconds that the core and the store use."""
+"""The gateway's own time, and the dates that it stands for. Both are in milliseconds.
 
+A board without a clock boots in 1970, or at its last shutdown, and is set later. So the core and
+the store keep time by `now`, which no step of the wall clock moves and which goes on from boot to
+boot. A time becomes a date only when it is shown or sent, by the best that is known of its boot.
+"""
+
+import contextlib
 import time
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+EARLIEST = 1_735_689_600_000
+"""The start of 2025. A clock that says less has not been set."""
+
+_JITTER = 20
+_SET_BACK = 1000
+
+
+class Boot(NamedTuple):
+    start: int
+    """Its first time."""
+    id: str
+    """The kernel's."""
+    base: int
+    """Time less uptime."""
+    correction: int
+    """Date less time."""
+
+
+def _uptime() -> int:
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000
+
+
+def wall() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def _wall_less_uptime() -> int:
+    while True:
+        before, date = _uptime(), wall()
+        if _uptime() - before < _JITTER // 2:  # else the thread was held up between the two
+            return date - before
+
+
+def _boot_id() -> str:
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return ""
+
+
+boots = [Boot(0, "", _wall_less_uptime(), 0)]
+"""The last is this one. Until `resume`, times are dates."""
+on_step: Callable[[int], None] = lambda step: None  # noqa: E731
+"""Is told when the dates of this boot have moved."""
+
+
+def resume(earlier: Sequence[Boot], latest: int | None) -> int:
+    """Go on from a store's boots and the latest time in it. Returns by how much the clock has
+    stepped since a run in this same boot."""
+    uptime, offset, own = _uptime(), _wall_less_uptime(), _boot_id()
+    if earlier and own and (last := earlier[-1]).id == own:
+        step = offset - last.base - last.correction
+        # Of a clock that was set back while we did not run, we cannot say which date is right.
+        if uptime + last.base >= max(latest or 0, last.start) and step > -_SET_BACK:
+            step = step if abs(step) > _JITTER else 0
+            boots[:] = *earlier[:-1], last._replace(correction=last.correction + step)
+            return step
+    known = [time for time in (latest, *(boot.start for boot in earlier)) if time]
+    start = max(known) + 1 if known else max(uptime + offset, EARLIEST)
+    boots[:] = *earlier, Boot(start, own, start - uptime, uptime + offset - start)
+    return 0
 
 
 def now() -> int:
-    return time.time_ns() // 1_000_000
+    return _uptime() + boots[-1].base
+
+
+def look() -> None:
+    """Follow the wall clock, unless it has gone from a date to none."""
+    boot, offset = boots[-1], _wall_less_uptime()
+    step = offset - boot.base - boot.correction
+    if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):
+        boots[-1] = boot._replace(correction=boot.correction + step)
+        on_step(step)
+
+
+def is_set() -> bool:
+    return wall() >= EARLIEST
+
+
+def date(time: int) -> int:
+    boot = boots[-1]
+    if time < boot.start:
+        boot = boots[max(0, bisect_right(boots, time, key=lambda each: each.start) - 1)]
+    return max(0, time + boot.correction)
+
+
+def today() -> float:
+    """The date and time of day, in Unix seconds."""
+    look()
+    return date(now()) / 1000
+
+
+def since(time: int) -> int:
+    """How long ago. The time for which the machine was off counts if the dates can tell it."""
+    at, then = now(), date(time)
+    return max(0, at - time, date(at) - then if then >= EARLIEST else 0)

@@ -14,6 +14,8 @@ from tests.support.tools import shell, wait_for
 
 METERS = 8
 STUCK_AFTER = 7
+PACES = {"flood": {}, "trickle": {"size": 1, "pause": 0.02}}
+"""A flood goes to SQLite, and a trickle through the spool."""
 SYNCED_AFTER = 3
 """The promise is one second, and the rest allows for a busy machine."""
 
@@ -82,7 +84,8 @@ class Faults:
     def __init__(self, request, daemon, size=50, pause=0):
         self.seconds = request.config.getoption("--fault-seconds")
         self.random = random.Random(request.config.getoption("--fault-seed"))
-        self.daemon, self.load = daemon, Load(daemon, size, pause)
+        self.daemon, self.load, self.collectors = daemon, Load(daemon, size, pause), []
+        self.stores_window = "resend_window" in daemon.config["outputs"][0]
         for meter in range(1, METERS + 1):
             daemon.send(template(), meter=meter)
         daemon.send(LARGE, meter=METERS + 1)
@@ -90,8 +93,20 @@ class Faults:
         daemon.start()
 
     def kill(self, _=None):
-        self.daemon.kill()
+        with self.single_fault():
+            self.daemon.kill()
         assert "did not end in order" in self.daemon.start().problems()
+
+    @contextlib.contextmanager
+    def single_fault(self):
+        """A collector's crash just before or after ours would be a second fault."""
+        collectors = () if self.stores_window else self.collectors
+        for each in collectors:
+            each.reset_after = None
+            wait_for(lambda each=each: each.open_connections)
+        wait_for(lambda: not (collectors and self.daemon.status()["journal"]["unwrittenBytes"]))
+        yield
+        wait_for(lambda: not any(each.open_connections for each in collectors))
 
     def restart(self, _):
         self.daemon.stop()
@@ -103,7 +118,7 @@ class Faults:
     def stall_and_crash(self, collector):
         collector.stalled = True
         time.sleep(self.random.uniform(0.1, 1.5))
-        if self.random.random() < 0.3:
+        if self.stores_window and self.random.random() < 0.3:
             self.kill()
         collector.reset()
         collector.stalled = False
@@ -142,6 +157,7 @@ class Faults:
         )
 
     def apply_to_collectors(self, collectors, *more):
+        self.collectors = collectors
         self.apply(
             collectors, self.stall_and_crash, self.outage, self.reset, self.reset_later, *more
         )
@@ -149,21 +165,31 @@ class Faults:
         for collector in collectors:
             wait_for(lambda each=collector: promised <= set(each.numbers), 120)
             assert max(collector.numbers) < self.load.sent
-        assert len(promised) > 1000
+        assert len(promised) > 20 * self.load.size
         assert [output["missedRecords"] for output in self.daemon.status()["outputs"]] == [0, 0]
         wait_for(lambda: not self.daemon.problems())
 
 
-def start_for(start, *peers, **config):
-    outputs = ({"url": each, "timeout": "1s"} for each in peers)
+def start_for(start, *peers, keys=None, **config):
+    outputs = ({"url": each, "timeout": "1s", **(keys or {})} for each in peers)
     return start(*outputs, shutdown_timeout="1s", degraded_for="3s", **config)
 
 
 @pytest.mark.timeout(0)
 @pytest.mark.slow
-def test_every_journaled_record_arrives_whatever_happens(start, tcp, request):
+@pytest.mark.parametrize("pace", PACES)
+def test_every_journaled_record_arrives_whatever_happens(start, tcp, request, pace):
     collectors = [tcp(), tcp()]
-    Faults(request, start_for(start, *collectors)).apply_to_collectors(collectors)
+    daemon = start_for(start, *collectors, journal={"sync_interval": "60s"})
+    Faults(request, daemon, **PACES[pace]).apply_to_collectors(collectors)
+
+
+@pytest.mark.timeout(0)
+@pytest.mark.slow
+def test_a_configured_window_covers_a_kill_and_a_collectors_crash_together(start, tcp, request):
+    collectors = [tcp(), tcp()]
+    daemon = start_for(start, *collectors, keys={"resend_window": ["10s", "256KiB"]})
+    Faults(request, daemon).apply_to_collectors(collectors)
 
 
 @pytest.mark.slow
@@ -202,22 +228,25 @@ def test_with_oversized_records_only_those_are_skipped(start, request, tmp_path)
 @pytest.mark.deployment
 @pytest.mark.timeout(0)
 @pytest.mark.needs("mkfs.ext4", "mount")
-def test_with_power_cuts_all_that_was_synced_arrives(start, tcp, request, tmp_path):
+@pytest.mark.parametrize("pace", PACES)
+def test_with_power_cuts_all_that_was_synced_arrives(start, tcp, request, tmp_path, pace):
     """A copy of the block device holds only what a power cut would leave."""
     image, disk, collectors = tmp_path / "image", tmp_path / "disk", [tcp(), tcp()]
     shell(
         f"mkdir {disk}; truncate -s 256M {image}; mkfs.ext4 -q {image}; mount -o loop {image} {disk}"
     )
     request.addfinalizer(lambda: shell(f"umount --lazy {disk}"))
-    faults = Faults(request, daemon := start_for(start, *collectors, state_dir=str(disk / "state")))
+    daemon = start_for(start, *collectors, state_dir=str(disk / "state"))
+    faults = Faults(request, daemon, **PACES[pace])
 
     def power_cut(collector):
-        collector.stop()  # so that only the disk has its backlog
-        time.sleep(SYNCED_AFTER + faults.random.uniform(0.5, 2))
-        daemon.process.send_signal(signal.SIGSTOP)
-        cut_at, journaled = time.monotonic(), faults.load.journaled
-        shell(f"cp --sparse=always {image} {image}.cut")
-        daemon.kill()
+        with faults.single_fault():
+            collector.stop()  # so that only the disk has its backlog
+            time.sleep(SYNCED_AFTER + faults.random.uniform(0.5, 2))
+            daemon.process.send_signal(signal.SIGSTOP)
+            cut_at, journaled = time.monotonic(), faults.load.journaled
+            shell(f"cp --sparse=always {image} {image}.cut")
+            daemon.kill()
         shell(f"umount {disk} || umount {disk}")  # a look at the daemon may just be using it
         shell(f"mv {image}.cut {image}; mount -o loop {image} {disk}")
         for numbers in [each for each, at in list(journaled.items()) if at > cut_at - SYNCED_AFTER]:

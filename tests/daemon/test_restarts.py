@@ -55,7 +55,7 @@ def test_a_clean_stop_delivers_all_and_repeats_nothing(start, collector, udp_col
 
 
 def test_a_record_sent_again_after_a_crash_keeps_its_id(start, collector):
-    daemon = start({"url": collector, "format": "json"})
+    daemon = start({"url": collector, "format": "json", "resend_window": "1m"})
     daemon.send(template(), data(1))
     daemon.wait_stored(2)
     wait_for(lambda: collector.octets)

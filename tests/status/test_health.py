@@ -140,13 +140,14 @@ sys.exit(mediator.cli.main())
         ("daemon.pipeline", "Pipeline.flush", "KeyError", False),
         ("outputs.formats.ipfix", "IpfixEncoder.encode", "MemoryError", False),
         ("outputs.delivery.output", "Output._advance", "MemoryError", False),
-        ("store.database", "Database.commit", "KeyError", False),
+        ("store.database", "Database.save", "KeyError", False),
     ],
 )
 def test_an_unexpected_exception_is_survived_or_ends_the_process(
     start, collector, module, function, error, survives
 ):
-    daemon = start(collector, command=sabotaged(module, function, error))
+    output = {"url": collector, "resend_window": "1m"}  # so that each record reaches the store
+    daemon = start(output, command=sabotaged(module, function, error))
     daemon.send(template(), data(1))
     collector.wait(1)
     daemon.send(data(2, b"boom"))

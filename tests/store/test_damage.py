@@ -12,8 +12,9 @@ from mediator.model.template import Field, Layout, Templates
 from mediator.store import rows
 from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
-from mediator.store.database import Database, Work
+from mediator.store.database import Database
 from mediator.store.store import Store
+from mediator.store.work import Work
 from tests.support.messages import data, template
 from tests.support.tools import shell, wait_for
 
@@ -34,7 +35,7 @@ def files(tmp_path_factory):
     }
     held = {n: HeldMessage(n, "x", 0, 0, 0, data(n)) for n in range(1, 9)}
     database.commit(
-        Work(meters=meters, held=held, cursors={"a": Cursor("a", 0).row}, is_running=False)
+        Work(meters=meters, held=held, cursors={"a": Cursor("a", 0).row()}, is_running=False)
     )
     while position < RECORDS + 3000:
         numbers = range(position, position + (1500 if position % 3000 == 0 else 50))
@@ -43,7 +44,7 @@ def files(tmp_path_factory):
             Work(rows=[rows.pack_entry(position, 1, 1, [("0", 1, 256, LAYOUT, 0, records)])])
         )
         position = numbers.stop
-    database.commit(Work(floor=3000, cursors={"a": Cursor("a", 3000).row}))
+    database.commit(Work(floor=3000, cursors={"a": Cursor("a", 3000).row()}))
     shutil.copytree(folder / "stopped", folder / "crashed")
     database.close()
     return folder

@@ -86,7 +86,9 @@ def test_a_backup_restored_over_a_crashed_folder_is_whole(start, tcp, tmp_path, 
     if way == "backup":
         result = cli("backup", copy, "--config", daemon.path)
         assert "holds 1 meters, 0 held messages and a backlog of 5000 records" in result.stdout
-    elif way == "sqlite3":
+    elif way == "sqlite3":  # which knows nothing of the spool
+        daemon.stop()
+        daemon.start()
         source, target = sqlite3.connect(store), sqlite3.connect(copy)
         source.backup(target)
         source.close()

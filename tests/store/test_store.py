@@ -17,8 +17,9 @@ from mediator.outputs.transports.stdout import StdoutTransport
 from mediator.store import disk, recovery
 from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
-from mediator.store.database import Database, Work
+from mediator.store.database import Database
 from mediator.store.store import Store
+from mediator.store.work import Work
 
 READING = Changes([Batch(1, [("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
 
@@ -46,7 +47,7 @@ async def test_a_stop_that_runs_out_while_releasing_leaves_the_backlog_to_send(s
 
 
 async def test_a_disk_that_fails_to_sync_is_reported_once_and_stays_in_trouble(store, monkeypatch):
-    def sync(path):
+    def sync(path, spool_only):
         raise OSError(errno.EIO, "I/O error")
 
     monkeypatch.setattr(disk, "sync", sync)
@@ -63,7 +64,7 @@ async def test_a_disk_that_fails_to_sync_is_reported_once_and_stays_in_trouble(s
 
 def test_losses_that_never_reached_the_disk_do_not_hide_a_later_backlog(tmp_path):
     database = Database(tmp_path / FILE_NAME)
-    database.commit(Work(cursors={"a": Cursor("a", 0, 950, [[0, 950]]).row}))
+    database.commit(Work(cursors={"a": Cursor("a", 0, 950, [[0, 950]]).row()}))
     (cursor,) = database.load().cursors
     database.close()
     assert (cursor.backlog(10), cursor.missed) == (10, 950)

@@ -8,8 +8,9 @@ import pytest
 from mediator.core.meter import Meter
 from mediator.store import recovery, schema
 from mediator.store.contents import FILE_NAME, read_contents
-from mediator.store.database import Database, Work
+from mediator.store.database import Database
 from mediator.store.errors import DamageError
+from mediator.store.work import Work
 from tests.support.tools import ROOT
 
 SOURCE = "127.0.1.4#1/2/3"
@@ -29,7 +30,7 @@ def opened(path):
     with contextlib.closing(Database(path)) as database:
         contents = database.load()
         records = sum(entry.end - entry.first for entry in database.read(0, 2**20))
-    return contents.meters, contents.held, [cursor.row for cursor in contents.cursors], records
+    return contents.meters, contents.held, [cursor.row() for cursor in contents.cursors], records
 
 
 def set_state(path, state):

@@ -118,7 +118,7 @@ class TcpCollector(Collector):
 
     @property
     def open_connections(self):
-        return len(self._connections)
+        return len(self._connections) if self._thread else 0
 
     def reset(self, shut_down_first=False):
         """As when a collector crashes: what it has not read is gone."""

@@ -48,6 +48,7 @@ class Output:
         self._rewound_to, self._rewinds = self.cursor.keep, 0
         self.destination: Destination | None = None
         """Where it is connected."""
+        self._session: Session | None = None
         self.sessions = self.skipped = 0
         encoder = FORMATS[route.settings.format_name]
         self.context = Context(
@@ -61,6 +62,7 @@ class Output:
             self._leave_out,
             self._tell,
             self._warn,
+            lambda: journal.sync_after,
         )
         self._wake = asyncio.Event()
         self._hurried = asyncio.Event()
@@ -69,7 +71,7 @@ class Output:
         ]
         self._journal = journal
         self._refusals = Refusals(journal, self.cursor, self.context)
-        self._progress = Progress(route.name, route.settings.timeout, self.cursor.acknowledged)
+        self._progress = Progress(route.name, self._patience, self.cursor.acknowledged)
         self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
         self._standby: asyncio.Task[float] | None = None
         self._left_as_slow, self._resume_moved_at = 0, 0.0
@@ -87,6 +89,10 @@ class Output:
         if not (self.destination and (seconds := self._progress.stalled_for)):
             return None
         return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
+
+    def _patience(self) -> float:
+        timeout: float = self.route.settings.timeout
+        return timeout + (self._session.holds_for if self._session else 0)
 
     def hurry(self) -> None:
         for each in self.destinations:
@@ -112,7 +118,7 @@ class Output:
                 destination, session = better or await dial(self.destinations, self._hurried)
                 if is_news or better:
                     self._announce(destination)
-                self.destination = destination
+                self.destination, self._session = destination, session
                 self.sessions += 1
                 better, cause = await self._serve(destination, session)
                 is_news = not isinstance(cause, RenewalError)
@@ -144,7 +150,10 @@ class Output:
         self, destination: Destination, session: Session
     ) -> tuple[tuple[Destination, Session] | None, Exception | None]:
         """One session. Returns a better session if one has come up, and why this one ended."""
-        windows = [Window(*reach) for reach in session.resend_windows]
+        after_reset, after_crash = session.resend_windows
+        windows = [Window(*after_reset), Window(*after_crash)]
+        # Only a stream's default window is shorter for a crash, and only that may live in memory.
+        self.cursor.stores_window = after_reset == after_crash
         if preferred := self.destinations[: self.destinations.index(destination)]:
             self._preferred = asyncio.create_task(dial(preferred, self._hurried, prove=True))
             self._preferred.add_done_callback(lambda _: self._wake.set())
@@ -155,8 +164,12 @@ class Output:
                 await self._pump(destination, session, windows)
             except (ClosedError, RenewalError, RefusalError) as error:
                 cause = error
-            with contextlib.suppress(ClosedError, RenewalError, RefusalError):
+            try:
                 await session.finish()
+            except RenewalError as error:  # so that even a stop gives the rest to a new session
+                cause = cause or error
+            except (ClosedError, RefusalError):
+                pass
             is_clean = True
         except MemoryError:
             raise
@@ -236,7 +249,8 @@ class Output:
             if self.context.stop_at is not None:
                 return
             now = time.monotonic()
-            if cursor.acknowledged < cursor.sent:  # the kernel does not announce acknowledgements
+            # The kernel does not announce acknowledgements. A file does, when it has synced.
+            if cursor.acknowledged < cursor.sent and not session.holds_for:
                 due, poll = min(due or math.inf, now + poll), min(2 * poll, _LAST_POLL)
             elif ages_at := min(filter(None, (each.ages_at for each in windows)), default=None):
                 due = min(due or math.inf, ages_at + 1)
@@ -256,7 +270,7 @@ class Output:
         marks = session.unacknowledged(), self._refusals.unsent, cursor.sent
         position = max(cursor.acknowledged, min(mark for mark in marks if mark is not None))
         is_waiting = position < cursor.sent
-        if position > cursor.acknowledged:
+        if has_moved := position > cursor.acknowledged:
             for each in windows:
                 # At the end a part of a parcel may be acknowledged, which `octets` does not count.
                 each.add(cursor.acknowledged, position, session.octets + is_last, now)
@@ -273,9 +287,9 @@ class Output:
             resume = cursor.resume
         elif resume != cursor.resume:
             self._resume_moved_at = now
-        if (keep, resume) != (cursor.keep, cursor.resume):
+        if has_moved or (keep, resume) != (cursor.keep, cursor.resume):
             cursor.keep, cursor.resume = keep, resume
-            self._journal.cursor_moved()
+            self._journal.cursor_advanced()
 
     def _skip(self, meter: str, records: int, cause: str) -> None:
         name = self.context.directory.describe(meter).name

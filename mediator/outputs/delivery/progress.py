@@ -1,26 +1,27 @@
 """Whether an output's records are getting through, for its health."""
 
 import time
+from collections.abc import Callable
 
 from mediator.model.state import Entry
 from mediator.system import incidents
 
 _AT_LEAST = 3
-"""Seconds, for a file is synced only once in each."""
+"""Seconds."""
 
 
 class Progress:
     """Only what passes the furthest acknowledgement counts, not what is sent again."""
 
-    def __init__(self, name: str, timeout: float, position: int) -> None:
-        self._name, self._patience, self._furthest = name, max(timeout, _AT_LEAST), position
+    def __init__(self, name: str, patience: Callable[[], float], position: int) -> None:
+        self._name, self._patience, self._furthest = name, patience, position
         self._moved_at = time.monotonic()
         self._waiting_since: float | None = None
 
     @property
     def stalled_for(self) -> float | None:
         waited = time.monotonic() - self._waiting_since if self._waiting_since else 0
-        return waited if waited > self._patience else None
+        return waited if waited > max(self._patience(), _AT_LEAST) else None
 
     def sending(self, entries: list[Entry]) -> None:
         """What is sent again starts the wait too, for new records queue behind it."""

@@ -23,6 +23,11 @@ class Session(ABC):
     resend_windows: tuple[tuple[float, int], tuple[float, int]]
     """Once it is open. See `Transport`."""
 
+    @property
+    def holds_for(self) -> float:
+        """See `Transport`."""
+        return 0
+
     @abstractmethod
     async def open(self) -> None: ...
 
@@ -67,6 +72,10 @@ class SingleSession(Session):
         await self._transport.open()
         self.resend_windows = self._transport.resend_windows
         await self._greet()
+
+    @property
+    def holds_for(self) -> float:
+        return self._transport.holds_for
 
     async def _greet(self) -> None:
         """It is part of opening, so the records wait in the journal."""

@@ -82,6 +82,11 @@ class Transport(ABC):
         after a reset, and after a timeout or our own crash."""
         return (0, 0), (0, 0)
 
+    @property
+    def holds_for(self) -> float:
+        """For how many seconds it keeps packets back of its own accord. It then wakes its output."""
+        return 0
+
     @abstractmethod
     async def open(self) -> None: ...
 

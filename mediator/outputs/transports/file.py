@@ -23,13 +23,16 @@ from mediator.outputs.transports.stdout import write_all
 from mediator.system import incidents
 from mediator.system.worker import Worker
 
-_SYNC_AFTER = 1.0
+_GATHERED_AT_MOST = 64 * 1024
 
 log = structlog.get_logger()
 
 
 class FileTransport(Transport):
-    """A packet counts as delivered once it is synced. A thread does the waiting."""
+    """A packet counts as delivered once it is synced. A thread does the waiting.
+
+    Packets gather in memory until then, for even a write that is not synced wears a card.
+    """
 
     class Keys(Transport.Keys):
         rotate_size: Annotated[Size, Field(ge=1)] = 100 * 2**20
@@ -43,8 +46,10 @@ class FileTransport(Transport):
     _worker: Worker | None = None
     _descriptor: int | None = None
     _syncing: asyncio.Task[None] | None = None
-    _synced = _size = 0
+    _synced = _written = _size = _length = 0
+    """Packets, packets, and octets with and without those that have gathered."""
     _is_due = False
+    _failure: OSError | RenewalError | None = None
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -63,7 +68,14 @@ class FileTransport(Transport):
         if "$" in endpoint.path:
             yield "url", "a $VARIABLE in a URL is not expanded"
 
+    @property
+    def holds_for(self) -> float:
+        """A little less than the journal waits, which then need not sync the same records."""
+        seconds = self.context.sync_after()
+        return seconds - min(seconds / 5, 3)
+
     async def open(self) -> None:
+        self._gathered: list[bytes] = []
         self._path = Path(self.endpoint.path)
         self._worker = Worker("file")
         await self._worker.run(self._open)
@@ -92,7 +104,7 @@ class FileTransport(Transport):
                 self._rotate()
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
-        self._size = os.fstat(self._descriptor).st_size
+        self._size = self._length = os.fstat(self._descriptor).st_size
         folder = os.open(path.parent, os.O_RDONLY)
         with contextlib.suppress(OSError):
             os.fsync(folder)
@@ -135,10 +147,11 @@ class FileTransport(Transport):
             raise self.ended
 
     async def send(self, parcel: Parcel) -> None:
-        assert self._worker
         count = self._fitting(parcel)
-        await self._worker.run(self._write, b"".join(parcel.packets[:count]))
-        self.sent += count
+        self._gathered.append(octets := b"".join(parcel.packets[:count]))
+        self.sent, self._size = self.sent + count, self._size + len(octets)
+        if self._size - self._length > _GATHERED_AT_MOST:
+            await self._flush(sync=False)
         self._schedule_rotation()
         if self._syncing is None or self._syncing.done():
             self._syncing = asyncio.create_task(self._sync_soon())
@@ -149,6 +162,8 @@ class FileTransport(Transport):
     def _fitting(self, parcel: Parcel) -> int:
         """How many packets the file has room for. An empty file takes one Data Set whatever its size."""
         room, start = self.keys.rotate_size - self._size, 0
+        if sum(map(len, parcel.packets)) <= room:
+            return len(parcel.packets)
         for index, packet in enumerate(parcel.packets):
             if parcel.data_sets[index] is not parcel.data_sets[start]:
                 start = index
@@ -156,50 +171,60 @@ class FileTransport(Transport):
                 return start
         return len(parcel.packets)
 
-    def _write(self, octets: bytes) -> None:
+    async def _flush(self, *, sync: bool) -> None:
+        assert self._worker
+        octets, self._gathered = b"".join(self._gathered), []
+        if self._synced < self.sent:
+            await self._worker.run(self._write, octets, self.sent, sync)
+
+    def _write(self, octets: bytes, sent: int, sync: bool) -> None:
+        """After a failure nothing more is written, or the file would have a hole."""
         assert self._descriptor is not None
-        if not self._is_in_place():
-            raise RenewalError("the file was moved or cut short by another program")
         try:
-            write_all(self._descriptor, octets)
-        except OSError:
-            os.ftruncate(self._descriptor, self._size)
-            with contextlib.suppress(OSError):
-                os.fdatasync(self._descriptor)
-                self._synced = self.sent
-            raise
-        self._size += len(octets)
+            if octets and not self._failure:
+                if not self._is_in_place():
+                    raise RenewalError("the file was moved or cut short by another program")
+                try:
+                    write_all(self._descriptor, octets)
+                except OSError:
+                    os.ftruncate(self._descriptor, self._length)
+                    raise
+                self._length += len(octets)
+            self._written = self._written if self._failure else sent
+        except (OSError, RenewalError) as error:
+            self._failure = error
+        if sync or self._failure:
+            os.fdatasync(self._descriptor)
+            self._synced = self._written
+        if self._failure:
+            raise self._failure
 
     def _is_in_place(self) -> bool:
         assert self._descriptor is not None
         with contextlib.suppress(FileNotFoundError):
             found = self._path.stat()
-            return (
-                os.path.samestat(found, os.fstat(self._descriptor)) and found.st_size >= self._size
-            )
+            is_same = os.path.samestat(found, os.fstat(self._descriptor))
+            return is_same and found.st_size >= self._length
         return False
 
     async def _sync_soon(self) -> None:
         try:
             while self._synced < self.sent:
-                await asyncio.sleep(_SYNC_AFTER)
-                await self._sync()
-        except OSError as error:
-            self.end(BrokenError.of(error))
+                await asyncio.sleep(self.holds_for)
+                await self._flush(sync=True)
+                self._wake()
+        except (OSError, RenewalError) as error:
+            self.end(error if isinstance(error, RenewalError) else BrokenError.of(error))
 
-    async def _sync(self) -> None:
-        assert self._worker and self._descriptor is not None
-        sent = self.sent
-        if self._synced < sent:
-            await self._worker.run(os.fdatasync, self._descriptor)
-            self._synced = max(self._synced, sent)
+    async def settle(self) -> None:
+        await self._flush(sync=True)
 
     def acknowledged(self) -> int:
         return self._synced
 
     async def finish(self) -> None:
         assert self._worker
-        await self._sync()
+        await self.settle()
         if self._is_due and await self._worker.run(self._is_in_place):
             await self._worker.run(self._rotate)
 

@@ -1,0 +1,89 @@
+"""Syncing the disk in time, but only for what a power cut could lose."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections import deque
+from itertools import islice
+
+import structlog
+
+from mediator.store.disk import Disk
+from mediator.store.journal import Journal
+
+_RETRY_AFTER = 0.5
+
+log = structlog.get_logger()
+
+
+class Syncer:
+    def __init__(self, disk: Disk, journal: Journal) -> None:
+        self.trouble: str | None = None
+        self.head = journal.head
+        """Records before it were synced for their own sake, so a cursor that passes them must be."""
+        self.generation = 0
+        """The last that has been. See `spool`."""
+        self._disk, self._journal = disk, journal
+        self._writes: deque[tuple[float, float]] = deque()
+        """When each was made, and the position that every output must pass for it not to matter."""
+        self._written_head, self._written_generation = journal.head, 0
+        self._wake = asyncio.Event()
+
+    def note_records(self, head: int) -> None:
+        self._written_head = head
+        self._note(head)
+
+    def note_commit(self, generation: int, *, at_once: bool) -> None:
+        self._written_generation = generation
+        self.note_change()
+        if at_once:
+            self._writes.appendleft((-math.inf, math.inf))
+            self.reconsider()
+
+    def note_change(self) -> None:
+        self._note(math.inf)
+
+    def _note(self, position: float) -> None:
+        if not self._writes:
+            self.reconsider()
+        if not self._writes or self._writes[-1][1] < position:
+            self._writes.append((time.monotonic(), position))
+
+    def reconsider(self) -> None:
+        self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            self._wake.clear()
+            needed = self._journal.needed
+            while self._writes and self._writes[0][1] <= needed:
+                self._writes.popleft()
+            left = (
+                self._writes[0][0] + self._journal.sync_after - time.monotonic()
+                if self._writes
+                else None
+            )
+            if left is not None and left <= 0:
+                await self.sync()
+                continue
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(left):
+                    await self._wake.wait()
+
+    async def sync(self) -> None:
+        generation = self._written_generation
+        if generation != self.generation or any(at < math.inf for _, at in islice(self._writes, 1)):
+            self.head = self._written_head
+        self._writes.clear()
+        try:
+            await self._disk.sync(spool_only=generation == self.generation)
+        except OSError as error:
+            if not self.trouble:
+                event = "the disk fails to sync, so a power cut may lose records"
+                log.error(event, cause=str(error))
+            self.trouble = f"syncing failed: {error}"
+            again = time.monotonic() + _RETRY_AFTER - self._journal.sync_after
+            self._writes.appendleft((again, math.inf))
+        else:
+            self.trouble, self.generation = None, generation

@@ -1,0 +1,65 @@
+"""What the store is asked to write, and what came of it."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from mediator.model.state import Entry, HeldMessage, MeterState
+from mediator.store.cursor import CursorRow
+from mediator.store.rows import Row
+from mediator.system.clock import Boot
+
+CHANGE_SIZE = 100
+"""About what a meter or a held message takes."""
+
+
+@dataclass
+class Work:
+    """One transaction."""
+
+    floor: int = 0
+    """Every output is past this position."""
+    max_size: int = 2**62
+    rows: list[Row] = field(default_factory=list)
+    meters: dict[str, MeterState | None] = field(default_factory=dict)
+    held: dict[int, HeldMessage | None] = field(default_factory=dict)
+    cursors: dict[str, CursorRow | None] = field(default_factory=dict)
+    gaps: dict[str, str | None] = field(default_factory=dict)
+    boots: dict[int, Boot | None] = field(default_factory=dict)
+    is_running: bool | None = None
+    head: int = 0
+    """Of a journal that is being saved from a damaged store."""
+
+    def __bool__(self) -> bool:
+        changes = self.rows, self.meters, self.held, self.cursors, self.gaps, self.boots
+        return any(changes) or self.is_running is not None
+
+    def absorb(self, later: "Work") -> None:
+        """Take over the changes that the spool can hold."""
+        self.rows += later.rows
+        self.meters |= later.meters
+        self.held |= later.held
+        self.cursors |= later.cursors
+        self.gaps |= later.gaps
+
+    def after(self, earlier: "Work") -> "Work":
+        """Both as one. They may have rows in common."""
+        both = replace(self, rows=[], meters={}, held={}, cursors={}, gaps={})
+        both.absorb(earlier)
+        both.absorb(self)
+        both.rows = sorted({row.until: row for row in both.rows if row.until > self.floor}.values())
+        return both
+
+
+class Outcome(NamedTuple):
+    evicted: list[Entry]
+    size: int
+    wrote: bool
+    unfinished: bool
+    """There is more to delete or to give back."""
+    had_room: bool
+    """If not, the rows and held messages that were not in the spool have been left out."""
+    head: int
+    """Where the rows end that this commit has put into SQLite."""
+    generation: int
+    wants_sync: bool
+    """The spool is full, and can be used again once this commit is synced."""
