@@ -17,6 +17,7 @@ from mediator.status.silence import NOTHING_YET
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.work import Work
+from mediator.system import clock
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
 _NAMED = 5
@@ -87,6 +88,7 @@ def _cells(row: dict[str, Any]) -> list[object]:
 
 def _stored_fleet(folder: Path, config: Config | None) -> Fleet:
     contents = read_contents(folder / FILE_NAME)
+    clock.resume(contents.boots, contents.latest)
     fleet = Fleet(contents.meters, contents.held)
     if config:
         config.configure_fleet(fleet)

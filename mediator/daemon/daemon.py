@@ -17,6 +17,7 @@ from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
 from mediator.daemon import bugs, control, logs, systemd
+from mediator.daemon.dating import Dating
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
 from mediator.notation.endpoint import Endpoint
@@ -38,12 +39,15 @@ class Daemon:
         self,
         config: Config,
         pipeline: Pipeline,
+        dating: Dating,
         inherited: list[socket.socket],
         log_overrides: tuple[str | None, str | None],
     ) -> None:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, inherited)
         self._deliveries = Deliveries(pipeline.store)
+        self._dating = dating
+        dating.on_step = self._deliveries.hurry  # a certificate may have become valid
         meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
         self._status = Status(
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
@@ -56,6 +60,7 @@ class Daemon:
             store.write_forever,
             store.sync_forever,
             self._pipeline.save_counts_forever,
+            self._dating.watch,
             systemd.feed_watchdog,
         )
         tasks: list[asyncio.Future[None]] = [bugs.watch()]
@@ -177,14 +182,14 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
     inherited = systemd.inherited_sockets()
-    pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
+    pipeline, dating = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
     # and with many meters a full collection stops reception for too long.
     gc.freeze()
     gc.set_threshold(50_000, 10, 100)
     gc.enable()
     try:
-        await Daemon(config, pipeline, inherited, (level, style)).run(signals)
+        await Daemon(config, pipeline, dating, inherited, (level, style)).run(signals)
     finally:
         try:
             async with asyncio.timeout(_STORE_CLOSES_WITHIN):

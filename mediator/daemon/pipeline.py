@@ -9,11 +9,12 @@ import structlog
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
+from mediator.daemon.dating import Dating
 from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Store
-from mediator.system import incidents
+from mediator.system import clock, incidents
 from mediator.system.clock import now
 
 _SAVE_COUNTS_AFTER = 60
@@ -36,8 +37,9 @@ class Pipeline:
         store.resave = self._everything
 
     @staticmethod
-    async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
+    async def open(folder: Path, first: Callable[[], None]) -> tuple["Pipeline", Dating]:
         store, contents = await Store.open(folder, first)
+        dating = Dating(store, contents)  # before anything asks for the time
         pipeline = Pipeline(Fleet(contents.meters, contents.held), store)
         if contents.is_running:
             event = "the last run did not end in order, or the store is from a backup"
@@ -48,7 +50,7 @@ class Pipeline:
                 meter.counter.doubt()
         if not (contents.meters or contents.held):
             asyncio.get_running_loop().call_later(_PATIENCE, pipeline._report_silence)
-        return pipeline
+        return pipeline, dating
 
     def _report_silence(self) -> None:
         if not (self.fleet.meters or self.fleet.held):
@@ -112,10 +114,11 @@ class Pipeline:
 
     async def save_counts(self, pause: float = 0) -> None:
         started, meters = now(), list(self.fleet.meters.values())
-        since = self._saved_until if self._saved_until <= started else 0  # the clock was set back
         for at in range(0, len(meters), _SLICE):
             current = (m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.key) is m)
-            self.store.save_statistics(m.state for m in current if m.last_heard >= since)
+            self.store.save_statistics(
+                m.state for m in current if m.last_heard >= self._saved_until
+            )
             await asyncio.sleep(pause)
         self._saved_until = started
 
@@ -128,5 +131,6 @@ class Pipeline:
     async def close(self) -> None:
         if self._expiry:
             self._expiry.cancel()
+        clock.look()
         await self.save_counts()
         await self.store.close()

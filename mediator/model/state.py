@@ -1,4 +1,8 @@
-"""What passes from the core to the store and on to the outputs. Times are Unix milliseconds."""
+"""What passes from the core to the store and on to the outputs.
+
+Times are milliseconds of the gateway's own time (`system.clock`). In the entries that outputs get,
+and in captures, they are dates: Unix milliseconds.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace

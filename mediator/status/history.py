@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from mediator.model.elements import Profile
 from mediator.model.state import Batch
 from mediator.model.template import Layout
+from mediator.system import clock
+from mediator.wire.dtpdia.records import redated
 from mediator.wire.ipfix.records import reader_for
 
 POINTS = 24
@@ -48,8 +50,9 @@ class History:
             is_calibrated = any(column.is_reading for column in reader.columns)
             known = set(series)
             for start in range(0, len(points), step):
-                time = int.from_bytes(points[start : start + _TIME])
+                time = clock.date(int.from_bytes(points[start : start + _TIME]))
                 record = bytes(points[start + _TIME : start + step])
+                *_, record = redated((meter, 0, 0, layout, 0, record), time)
                 decoded = reader.values(record)
                 times = reader.times.of_fields(reader.times.of_groups(record, time), time)
                 for at, column in enumerate(reader.columns[:32]):

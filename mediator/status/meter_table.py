@@ -12,7 +12,7 @@ from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
 from mediator.model.identity import Identity, Prefix, normal_address
 from mediator.status.history import History
-from mediator.system.clock import now
+from mediator.system import clock
 from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "ok")
@@ -76,7 +76,7 @@ class MeterTable:
             await asyncio.sleep(0)
 
     async def counts(self) -> dict[str, int]:
-        at, counts = now(), Counter(dict.fromkeys(STATES, 0))
+        at, counts = clock.now(), Counter(dict.fromkeys(STATES, 0))
         async for some in self._slices():
             counts.update(self._state(meter, at) for meter in some)
         return dict(counts)
@@ -87,7 +87,8 @@ class MeterTable:
         """Raises ValueError for an unknown sort key."""
         if sort not in self._sort_keys:
             raise ValueError(f"sort must be one of {', '.join(self._sort_keys)}")
-        at, key, search = now(), self._sort_keys[sort], search.casefold()
+        clock.look()
+        at, key, search = clock.now(), self._sort_keys[sort], search.casefold()
         runs: list[list[tuple[Any, str, Meter]]] = []
         async for some in self._slices():
             found = [m for m in some if not search or search in self._text(m, at)]
@@ -114,7 +115,8 @@ class MeterTable:
         return "\n".join(str(word) for word in words if word).casefold()
 
     async def rows(self) -> AsyncIterator[dict[str, Any]]:
-        at = now()
+        clock.look()
+        at = clock.now()
         async for some in self._slices():
             for index, meter in enumerate(some):
                 yield self.row(meter, at)
@@ -142,8 +144,8 @@ class MeterTable:
             "hints": list(map(str, hints_for(self._fleet, meter))),
             "info": meter.info,
             "deviceState": meter.device_state,
-            "lastHeard": arrival_time(meter.last_heard),
-            "silentSeconds": max(0, at - meter.last_heard) / 1000,
+            "lastHeard": arrival_time(clock.date(meter.last_heard)),
+            "silentSeconds": clock.since(meter.last_heard) / 1000,
             "messages": meter.messages,
             "held": self._fleet.held.count(meter.key),
             "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
@@ -171,7 +173,7 @@ class MeterTable:
 
     async def kept_waiting(self) -> list[str]:
         """The names of the meters whose data waits for a template, leaving out strangers."""
-        fleet, at, names = self._fleet, now(), []
+        fleet, at, names = self._fleet, clock.now(), []
         for index, key in enumerate(fleet.held.meters(), 1):
             meter = fleet.meters.get(key) or fleet.waiting.get(key)
             if meter and fleet.is_known(key) and self._state(meter, at) == "waiting":

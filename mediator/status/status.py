@@ -10,8 +10,7 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
 from mediator.store.store import Store
-from mediator.system import incidents
-from mediator.system.clock import now
+from mediator.system import clock, incidents
 from mediator.wire.ipfix.values import arrival_time
 
 
@@ -44,7 +43,7 @@ class Status:
         self.reloads = 0
         self.reload_error: str | None = None
         self._fleet, self._store, self._inputs, self._deliveries = fleet, store, inputs, deliveries
-        self._started = now()
+        self._started = clock.now()
 
     async def health(self) -> dict[str, Any]:
         """`failing` if records cannot be taken in and kept; `ok` only if they get through."""
@@ -66,6 +65,11 @@ class Status:
             more = f" and {len(waiting) - 1} more meters" if len(waiting) > 1 else ""
             remedy = "reboot the meter, pre-share its template, or forget it"
             problems.append(f"data from {waiting[0]}{more} waits for a template: {remedy}")
+        if not clock.is_set():
+            remedy = "set it, as with NTP; records that have not left by then are dated anew"
+            problems.append(
+                f"the clock is not set, and reads {arrival_time(clock.wall())}: {remedy}"
+            )
         problems += incidents.recent()
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
@@ -76,13 +80,14 @@ class Status:
         }
 
     async def snapshot(self) -> dict[str, Any]:
+        clock.look()
         meters = await self.meters.counts()
         outputs = [await self._output(output) for output in self._deliveries.all]
         fleet, store = self._fleet, self._store
         ledger = fleet.ledger
         return {
             "version": __version__,
-            "started": arrival_time(self._started),
+            "started": arrival_time(clock.date(self._started)),
             **await self.health(),
             "reloads": self.reloads,
             "reloadRefused": self.reload_error is not None,
@@ -125,7 +130,7 @@ class Status:
             "state": state,
             "cause": None if state == "connected" else output.last_error,
             "backlogRecords": output.cursor.backlog(journal.head),
-            "backlogSeconds": max(0, now() - oldest) / 1000 if oldest else 0,
+            "backlogSeconds": clock.since(oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
             "skippedRecords": output.skipped,
             "sessions": output.sessions,

@@ -87,6 +87,10 @@ def look() -> None:
         on_step(step)
 
 
+def correction() -> int:
+    return boots[-1].correction
+
+
 def is_set() -> bool:
     return wall() >= EARLIEST
 

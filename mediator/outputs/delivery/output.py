@@ -98,6 +98,7 @@ class Output:
         for each in self.destinations:
             each.hurry()
         self._hurried.set()
+        self._wake.set()
 
     async def stop(self, within: float, *, flush: bool = True) -> None:
         """Send the backlog for part of the time if asked to; the rest is for acknowledgements."""

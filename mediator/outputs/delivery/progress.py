@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from mediator.model.state import Entry
-from mediator.system import incidents
+from mediator.system import clock, incidents
 
 _AT_LEAST = 3
 """Seconds."""
@@ -27,7 +27,7 @@ class Progress:
         """What is sent again starts the wait too, for new records queue behind it."""
         if self._waiting_since is None:
             new = next((entry for entry in entries if entry.end > self._furthest), None)
-            age = max(0, time.time() - new.time / 1000) if new else 0  # it may be from an outage
+            age = max(0, clock.today() - new.time / 1000) if new else 0  # it may be from an outage
             self._waiting_since = max(self._moved_at, time.monotonic() - age)
 
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:

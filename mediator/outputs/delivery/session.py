@@ -10,9 +10,11 @@ from mediator.outputs.errors import BrokenError, RefusalError, RenewalError, Ses
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
+from mediator.system import clock
 
 _SLICE = 48 * 1024
 _GREETING_POLL = 0.05
+_SET_BACK = 60
 
 
 class Session(ABC):
@@ -63,6 +65,7 @@ class SingleSession(Session):
         self._transport = transport
         self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
         self._packets = 0
+        self._latest = 0.0
         self._final: int | None = None
 
     async def open(self) -> None:
@@ -91,7 +94,7 @@ class SingleSession(Session):
 
     async def send(self, entries: list[Entry]) -> None:
         parcel = Parcel(entries)
-        wall, now = time.time(), time.monotonic()
+        wall, now = self._today(), time.monotonic()
         try:
             for entry in entries:
                 self._encoder.encode(entry, parcel, wall, now)
@@ -116,11 +119,18 @@ class SingleSession(Session):
                 raise RenewalError("the output is stopping")
             await self._transport.send(part)
 
+    def _today(self) -> float:
+        self._latest = max(self._latest, today := clock.today())
+        return today
+
     async def tend(self) -> float | None:
         self._transport.check()
+        # Export Time must not go back within a session, and would stand still until it is reached.
+        if self._latest > clock.date(clock.now()) / 1000 + _SET_BACK:
+            raise RenewalError("the clock was set back")
         encoder = self._encoder
         if encoder.refresh_at is not None and (now := time.monotonic()) >= encoder.refresh_at:
-            encoder.refresh(parcel := Parcel([]), time.time(), now)
+            encoder.refresh(parcel := Parcel([]), self._today(), now)
             await self._dispatch(parcel)
         return min(filter(None, (encoder.refresh_at, self._transport.check_at)), default=None)
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import fcntl
 import os
-import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,12 +17,16 @@ from mediator.notation.keys import Remark
 from mediator.notation.settings import Count, Interval, Size
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports import archive
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
-from mediator.system import incidents
+from mediator.system import clock, incidents
 from mediator.system.worker import Worker
 
 _GATHERED_AT_MOST = 64 * 1024
+_STEPPED = "the clock has stepped, so the date of a file does not tell its age"
+_PAST_THE_TURN = 0.03
+"""Seconds, so that a file's name is surely of the new period."""
 
 log = structlog.get_logger()
 
@@ -38,7 +41,7 @@ class FileTransport(Transport):
         rotate_size: Annotated[Size, Field(ge=1)] = 100 * 2**20
         rotate_interval: Interval | None = None
         rotate_keep: Count | None = None
-        """How many rotated files to keep. Default: all."""
+        """How many rotated files to keep; with rotate_interval, how many periods. Default: all."""
 
     keys: Keys
     is_exclusive = True
@@ -49,6 +52,8 @@ class FileTransport(Transport):
     _synced = _written = _size = _length = 0
     """Packets, packets, and octets with and without those that have gathered."""
     _is_due = False
+    _found_from = 0.0
+    """The date of the file that was there at the start."""
     _failure: OSError | RenewalError | None = None
 
     @classmethod
@@ -78,10 +83,13 @@ class FileTransport(Transport):
         self._gathered: list[bytes] = []
         self._path = Path(self.endpoint.path)
         self._worker = Worker("file")
-        await self._worker.run(self._open)
+        today, self._correction = clock.today(), clock.correction()
+        await self._worker.run(self._open, today)
+        if self._size:
+            self._schedule_rotation()
 
-    def _open(self) -> None:
-        path, interval = self._path, self.keys.rotate_interval
+    def _open(self, today: float) -> None:
+        path = self._path
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.exists() and not path.is_file():
             raise OSError(f"{path} is not a regular file")
@@ -93,15 +101,17 @@ class FileTransport(Transport):
                     file.truncate(whole)
                     event = "the unfinished end of a file was cut off; it is written again"
                     log.warning(event, file=str(path), octets=found.st_size - whole)
-            is_old = interval and found.st_mtime // interval != time.time() // interval
+            self._found_from = 0 if _STEPPED in self.context.quirks else found.st_mtime
+            is_old = self._has_period_passed(today)
             if whole is None:
-                event, aside = "a file is damaged or in another format", self._rotate()
+                event = "a file is damaged or in another format"
+                aside = self._rotate(today, is_due=False)
                 log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
                 incidents.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
             elif whole and (
                 is_old or whole >= self.keys.rotate_size or not self.context.appendable
             ):
-                self._rotate()
+                self._rotate(today, is_due=is_old)
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
         self._size = self._length = os.fstat(self._descriptor).st_size
@@ -109,8 +119,14 @@ class FileTransport(Transport):
         with contextlib.suppress(OSError):
             os.fsync(folder)
         os.close(folder)
-        if self._size:
-            self._schedule_rotation()
+
+    def _has_period_passed(self, today: float) -> bool:
+        """Since the file that was found was last written. Without two dates nobody can say."""
+        interval, found = self.keys.rotate_interval, self._found_from
+        if not (interval and archive.is_date(found) and found // interval < today // interval):
+            return False
+        self._found_from = 0
+        return True
 
     def _lock(self, descriptor: int) -> None:
         try:
@@ -118,29 +134,30 @@ class FileTransport(Transport):
         except BlockingIOError:
             raise OSError(f"another mediator is writing to {self._path}") from None
 
-    def _rotate(self) -> Path:
-        """Names sort in the order of writing, even after the clock has been set back."""
-        path = self._path
-        pattern = re.compile(
-            rf"{re.escape(path.stem)}-(\d{{6,}})-\d{{8}}T\d{{6}}Z{re.escape(path.suffix)}"
-        )
-        older = sorted(
-            (int(m[1]), p) for p in path.parent.iterdir() if (m := pattern.fullmatch(p.name))
-        )
-        number = older[-1][0] + 1 if older else 1
-        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        rotated = path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
-        if keep := self.keys.rotate_keep:
-            for _, each in older[: max(0, len(older) + 1 - keep)]:
-                each.unlink(missing_ok=True)
+    def _rotate(self, today: float, *, is_due: bool) -> Path:
+        keys, path = self.keys, self._path
+        rotated = archive.rotate(path, today) if path.stat().st_size else path
+        if keep := keys.rotate_keep:
+            archive.prune(
+                path, keep, keys.rotate_size, keys.rotate_interval, today if is_due else None
+            )
         return rotated
 
     def _schedule_rotation(self) -> None:
         if (interval := self.keys.rotate_interval) and self.check_at is None:
-            self.check_at = time.monotonic() + interval - time.time() % interval
+            self.check_at = time.monotonic() + interval - clock.today() % interval + _PAST_THE_TURN
 
     def check(self) -> None:
-        if self.check_at is not None and time.monotonic() >= self.check_at:
+        """A step of the clock moves the end of the period. It ends only a file from an earlier run."""
+        is_due = self.check_at is not None and time.monotonic() >= self.check_at
+        if self._correction != clock.correction():
+            self._correction, self.check_at = clock.correction(), None
+            is_due |= self._has_period_passed(clock.today())
+            self._found_from = 0
+            self.context.quirks.add(_STEPPED)
+            if self._size:
+                self._schedule_rotation()
+        if is_due:
             self._is_due = True
             self.end(RenewalError("the file is due for rotation"))
         if self.ended:
@@ -226,7 +243,7 @@ class FileTransport(Transport):
         assert self._worker
         await self.settle()
         if self._is_due and await self._worker.run(self._is_in_place):
-            await self._worker.run(self._rotate)
+            await self._worker.run(self._rotate, clock.today(), is_due=True)
 
     async def release(self) -> None:
         if self._syncing:

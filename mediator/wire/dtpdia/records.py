@@ -4,8 +4,10 @@ import struct
 from functools import lru_cache
 
 from mediator.model import instrument
+from mediator.model.identity import Identity
+from mediator.model.state import DataSet
 from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
-from mediator.wire.dtpdia.packets import FLOAT, Packet
+from mediator.wire.dtpdia.packets import FLOAT, Packet, nearest_time
 from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
 
 
@@ -75,3 +77,16 @@ def to_packet(layout: Layout, record: bytes) -> Packet:
         parts.get(instrument.UNIT, b"").decode().replace("\N{REPLACEMENT CHARACTER}", "?"),
         accuracy,
     )
+
+
+def redated(data_set: DataSet, arrival: int) -> DataSet:
+    """An instrument sends 24 bits of its time. The rest is taken anew from the date of arrival."""
+    meter, domain, template_id, layout, counter, records = data_set
+    if OBSERVATION_TIME_SECONDS not in layout.fields or not Identity.parse(meter).is_instrument:
+        return data_set
+    before = layout.fields[: layout.fields.index(OBSERVATION_TIME_SECONDS)]
+    octets = bytearray(records)
+    for at in range(sum(field.length for field in before), len(octets), layout.record_length):
+        time = nearest_time(int.from_bytes(octets[at + 1 : at + 4]), arrival // 1000)
+        octets[at : at + 4] = time.to_bytes(4)
+    return meter, domain, template_id, layout, counter, bytes(octets)
