@@ -55,7 +55,7 @@ class UdpListener(NetworkListener):
     socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
     _timer: asyncio.TimerHandle | None = None
     _drops = _logged_drops = 0
-    _log_drops_at = 0.0
+    _log_drops_at = _read_at = 0.0
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -112,25 +112,34 @@ class UdpListener(NetworkListener):
                 log.error("cannot join a group; will keep trying", group=group, cause=cause)
 
     def _on_readable(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._socket.fileno())
-        self._poll()
+        """After a silence, what comes is read at once. While more comes, a timer reads."""
+        if time.monotonic() > self._read_at + self._gather:
+            self._read()
+            self._read_at = time.monotonic()
+        else:
+            asyncio.get_running_loop().remove_reader(self._socket.fileno())
+            self._poll()
 
     def _poll(self) -> None:
-        """The first datagram after a silence is read at once; while more come, a timer reads."""
         loop = asyncio.get_running_loop()
+        match self._read():
+            case (0, _):
+                loop.add_reader(self._socket.fileno(), self._on_readable)
+            case (_, has_more):
+                self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
+
+    def _read(self) -> tuple[int, bool] | None:
+        """None if the socket has failed."""
         try:
             count, has_more = self._drain()
             # Outputs can catch up from the journal, but a full socket loses datagrams.
-            deadline = time.monotonic() + _OWN_TURN
+            deadline = time.monotonic() + _OWN_TURN if has_more else 0
             while has_more and time.monotonic() < deadline:
                 _, has_more = self._drain()
         except OSError as error:
             self.sink.broken(in_words(error))
-            return
-        if count:
-            self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
-        else:
-            loop.add_reader(self._socket.fileno(), self._on_readable)
+            return None
+        return count, has_more
 
     def _drain(self) -> tuple[int, bool]:
         senders: list[bytes] = []

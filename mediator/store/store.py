@@ -73,7 +73,7 @@ class Store:
         self._boots = list(contents.boots)
         self._saved_boots = set(contents.boots)
         self._wake = asyncio.Event()
-        self._grace: asyncio.TimerHandle | None = None
+        self._grace: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._committing = asyncio.Lock()
 
@@ -135,7 +135,11 @@ class Store:
         if journal.needed < self._safe or self._is_crowded():
             self._wake.set()
         elif self._grace is None:  # the outputs keep up, so these may be spared
-            self._grace = asyncio.get_running_loop().call_later(COMMIT_EVERY, self._wake.set)
+            self._grace = asyncio.get_running_loop().call_soon(self._wait_for_outputs)
+
+    def _wait_for_outputs(self) -> None:
+        """They have had their turn, in which a near collector answers. A timer costs more."""
+        self._grace = asyncio.get_running_loop().call_later(COMMIT_EVERY, self._wake.set)
 
     def save_statistics(self, meters: Iterable[MeterState]) -> None:
         """They are not worth a sync."""
