@@ -45,7 +45,6 @@ class Dating:
 
 
 def _dated(entry: Entry) -> Entry:
-    clock.look()
     if (date := clock.date(entry.time)) == entry.time:
         return entry
     data_sets = [redated(each, date) if "#" in each[0] else each for each in entry.data_sets]

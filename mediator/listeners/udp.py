@@ -27,6 +27,7 @@ _GATHER = 0.01
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
 """Octets of socket buffer a second at the highest rate that is planned for."""
+_FILLS_NO_BUFFER = 1024
 _SO_RCVBUFFORCE = 33
 
 log = structlog.get_logger()
@@ -150,6 +151,7 @@ class UdpListener(NetworkListener):
             octets += size
         if datagrams:
             self.sink.receive(senders, datagrams)
+        if len(datagrams) > 1 or octets > _FILLS_NO_BUFFER:
             self._report_drops()
         return len(datagrams), count == SLOTS
 

@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     data_sets: list[DataSet]
 
 
-@dataclass(slots=True, frozen=True)
+@dataclass(slots=True)
 class Entry:
     """A batch in the journal. Records are numbered through the journal; a number is a position."""
 

@@ -9,7 +9,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
-from typing import NamedTuple
+from operator import attrgetter
 
 import structlog
 
@@ -27,13 +27,9 @@ _RECENT_SIZE = 2**20
 _SETS_PER_ENTRY = 1024
 _REPORT_EVERY = 60
 _AGE_EVERY = 3600
+_keep, _needed = attrgetter("keep"), attrgetter("needed")
 
 log = structlog.get_logger()
-
-
-class _Recent(NamedTuple):
-    entry: Entry
-    size: int
 
 
 class Journal:
@@ -60,7 +56,8 @@ class Journal:
         """Outputs get an entry with a date in place of its time."""
         self._disk = disk
         self._run = secrets.randbits(48)
-        self._recent: deque[_Recent] = deque()
+        self._recent: deque[tuple[Entry, int]] = deque()
+        """Each with its size."""
         self._recent_size = 0
         self._unreported: Counter[tuple[str, str]] = Counter()
         self._aged_at = time.monotonic()
@@ -70,11 +67,11 @@ class Journal:
 
     @property
     def floor(self) -> int:
-        return min((cursor.keep for cursor in self.cursors.values()), default=0)
+        return min(map(_keep, self.cursors.values())) if self.cursors else 0
 
     @property
     def needed(self) -> int:
-        return min([cursor.needed for cursor in self.cursors.values()], default=0)
+        return min(map(_needed, self.cursors.values())) if self.cursors else 0
 
     def unwritten_since(self, position: int) -> list[Row]:
         return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
@@ -123,25 +120,30 @@ class Journal:
         self.cursor_moved()
 
     def append(self, batch: Batch) -> None:
+        sent = self.head
+        for cursor in self.cursors.values():
+            sent = min(sent, cursor.sent)
         for at in range(0, len(batch.data_sets), _SETS_PER_ENTRY):
             data_sets = batch.data_sets[at : at + _SETS_PER_ENTRY]
             row = rows.pack_entry(self.head, batch.time, self._run, data_sets)
+            size, end = row.size, row.until
             self.unwritten.append(row)
-            self.unwritten_size += row.size
-            self._recent.append(
-                _Recent(Entry(row.first, row.until, row.time, row.run, data_sets), row.size)
-            )
-            self._recent_size += row.size
-            self.appended += row.until - row.first
-            self.head = row.until
-        self._forget_recent(min((c.sent for c in self.cursors.values()), default=self.head))
+            self.unwritten_size += size
+            self._recent.append((Entry(self.head, end, batch.time, self._run, data_sets), size))
+            self._recent_size += size
+            self.appended += end - self.head
+            self.head = end
+        self._forget_recent(sent)
         for reader in self.readers:
             reader.set()
 
     def _forget_recent(self, position: int) -> None:
-        recent = self._recent
-        while recent and (recent[0].entry.end <= position or self._recent_size > _RECENT_SIZE):
-            self._recent_size -= recent.popleft().size
+        while self._recent:
+            entry, size = self._recent[0]
+            if entry.end > position and self._recent_size <= _RECENT_SIZE:
+                return
+            self._recent.popleft()
+            self._recent_size -= size
 
     def mark_written(self, position: int) -> None:
         """Rows up to here need not be kept in memory any longer."""
@@ -192,8 +194,12 @@ class Journal:
     def _from_memory(self, position: int) -> list[Entry]:
         entries: list[Entry] = []
         size = 0
-        if self._recent and self._recent[0].entry.first <= position:
-            ahead = list(takewhile(lambda each: each.entry.end > position, reversed(self._recent)))
+        if self._recent and self._recent[0][0].first <= position:
+            ahead = []
+            for entry, its_size in reversed(self._recent):
+                if entry.end <= position:
+                    break
+                ahead.append((entry, its_size))
             while ahead and size < READ_SIZE:
                 entry, its_size = ahead.pop()
                 entries.append(entry)

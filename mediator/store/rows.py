@@ -19,6 +19,8 @@ from mediator.store.errors import DamageError
 ROW_OVERHEAD = 40
 
 _COUNTS = struct.Struct("<III")  # Data Sets, layouts, octets of meter keys
+_SINGLE = struct.Struct("<IIIIIHHI")
+_COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
 _record_length = attrgetter("record_length")
@@ -44,6 +46,18 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
     layout's length (32); the layouts; the keys, a line each; the records; and a CRC-32 that
     covers the row's other columns too.
     """
+    if len(data_sets) == 1:  # the same octets for less work, as a radio's records come singly
+        ((key, domain, template_id, layout, counter, octets),) = data_sets
+        name, packed = key.encode(), layout.packed
+        numbers = domain, counter & 0xFFFFFFFF, template_id, len(octets), len(packed)
+        body = _SINGLE.pack(1, 1, len(name), *numbers) + packed + name + octets
+        until = first + len(octets) // layout.record_length
+    else:
+        body, until = _pack_columns(first, data_sets)
+    return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
+
+
+def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]:
     keys, domains, template_ids, layouts, counters, records = zip(*data_sets, strict=True)
     index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
     lengths = list(map(len, records))
@@ -66,14 +80,12 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
         )
     )
     if len(index) == 1:
-        until = first + sum(lengths) // layouts[0].record_length
-    else:
-        until = first + sum(map(floordiv, lengths, map(_record_length, layouts)))
-    return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
+        return body, first + sum(lengths) // layouts[0].record_length
+    return body, first + sum(map(floordiv, lengths, map(_record_length, layouts)))
 
 
 def _checksum(until: int, first: int, time: int, run: int, body: bytes | memoryview) -> bytes:
-    columns = zlib.crc32(struct.pack("<qqqq", until, first, time, run))
+    columns = zlib.crc32(_COLUMNS.pack(until, first, time, run))
     return zlib.crc32(body, columns).to_bytes(4, "little")
 
 

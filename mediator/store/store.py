@@ -68,11 +68,12 @@ class Store:
         self._spared = 0
         self._highest_held = max((held.number for held in contents.held), default=0)
         self._saved = {cursor.name: cursor.row() for cursor in contents.cursors}
+        self._saved_floor = self.journal.floor
         self._saved_gaps = {c.name: (len(c.gaps), c.missed) for c in contents.cursors}
         self._gaps_saved_at = -float("inf")
         self._boots = list(contents.boots)
         self._saved_boots = set(contents.boots)
-        self._wake = asyncio.Event()
+        self._loop, self._wake = asyncio.get_running_loop(), asyncio.Event()
         self._grace: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._committing = asyncio.Lock()
@@ -135,11 +136,11 @@ class Store:
         if journal.needed < self._safe or self._is_crowded():
             self._wake.set()
         elif self._grace is None:  # the outputs keep up, so these may be spared
-            self._grace = asyncio.get_running_loop().call_soon(self._wait_for_outputs)
+            self._grace = self._loop.call_soon(self._wait_for_outputs)
 
     def _wait_for_outputs(self) -> None:
         """They have had their turn, in which a near collector answers. A timer costs more."""
-        self._grace = asyncio.get_running_loop().call_later(COMMIT_EVERY, self._wake.set)
+        self._grace = self._loop.call_later(COMMIT_EVERY, self._wake.set)
 
     def save_statistics(self, meters: Iterable[MeterState]) -> None:
         """They are not worth a sync."""
@@ -155,8 +156,8 @@ class Store:
         return self.journal.unwritten_size > room
 
     def _is_untidy(self) -> bool:
-        enough = min(self._tidied + _TIDY_EVERY, self._committed)
-        return self._tidied < self._committed and self.journal.floor >= enough
+        first, end = self._tidied, self._committed
+        return first < end and self.journal.floor >= min(first + _TIDY_EVERY, end)
 
     def _follow_outputs(self) -> None:
         journal = self.journal
@@ -164,14 +165,14 @@ class Store:
             self._grace.cancel()
             self._grace, self._safe, self._spared = None, journal.head, journal.head
         # A stored position need not follow records that are not stored themselves.
-        if any(row.position < self._stored for row in self._saved.values()) or self._is_untidy():
+        if self._saved_floor < self._stored or self._is_untidy():
             self._save_soon()
 
     def _save_soon(self) -> None:
         if self._exposed_from() < self._safe:
             self._wake.set()
         if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(CURSORS_AFTER, self._save_now)
+            self._timer = self._loop.call_later(CURSORS_AFTER, self._save_now)
 
     def _save_now(self) -> None:
         self._timer = None
@@ -253,7 +254,7 @@ class Store:
         journal = self.journal
         for name in self._saved.keys() - journal.cursors.keys():
             work.cursors[name] = work.gaps[name] = None
-        now = asyncio.get_running_loop().time()
+        now = self._loop.time()
         may_save_many = final or now > self._gaps_saved_at + _MANY_GAPS_EVERY
         for name, cursor in journal.cursors.items():
             if (row := cursor.row(self._spared)) != self._saved.get(name):
@@ -283,6 +284,7 @@ class Store:
                 self._saved.pop(name, None)
             else:
                 self._saved[name] = row
+        self._saved_floor = min((row.position for row in self._saved.values()), default=head)
         self._highest_held = max([self._highest_held, *work.held])
         if head > self._stored:
             self._stored, self._safe = head, max(self._safe, head)

@@ -80,8 +80,10 @@ def now() -> int:
 
 def look() -> None:
     """Follow the wall clock, unless it has gone from a date to none."""
-    boot, offset = boots[-1], _wall_less_uptime()
-    step = offset - boot.base - boot.correction
+    boot = boots[-1]
+    if -_JITTER <= wall() - now() - boot.correction <= _JITTER:
+        return
+    step = _wall_less_uptime() - boot.base - boot.correction
     if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):
         boots[-1] = boot._replace(correction=boot.correction + step)
         on_step(step)
@@ -104,8 +106,7 @@ def date(time: int) -> int:
 
 def today() -> float:
     """The date and time of day, in Unix seconds."""
-    look()
-    return date(now()) / 1000
+    return (now() + boots[-1].correction) / 1000
 
 
 def since(time: int) -> int:

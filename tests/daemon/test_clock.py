@@ -178,7 +178,6 @@ def test_export_time_follows_a_clock_that_is_set_back_in_a_new_session(boot, clo
     daemon.send(template(), data(1))
     collector.wait(1)
     clock.set(0)
-    daemon.status()
     daemon.send(data(2))
     assert [record.number for record in collector.wait(2)] == [1, 2]
     assert all(clock.is_now(int.from_bytes(m[4:8])) for m in collector.sessions[1].messages)

@@ -26,7 +26,7 @@ from mediator.outputs.errors import (
 )
 from mediator.outputs.formats import FORMATS
 from mediator.store.journal import Journal
-from mediator.system import incidents
+from mediator.system import clock, incidents
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
@@ -65,6 +65,8 @@ class Output:
             lambda: journal.sync_after,
         )
         self._wake = asyncio.Event()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
         self._hurried = asyncio.Event()
         self.destinations = [
             Destination(route, each, self.context, self._wake.set) for each in route.endpoints
@@ -226,13 +228,14 @@ class Output:
     async def _pump(
         self, destination: Destination, session: Session, windows: list[Window]
     ) -> None:
-        cursor, loop = self.cursor, asyncio.get_running_loop()
+        cursor = self.cursor
         poll = _FIRST_POLL
         while not self.context.must_stop():
             self._wake.clear()
+            clock.look()
             if self._preferred and self._preferred.done():
                 raise RenewalError("a preferred collector is back")
-            due = await session.tend()
+            await session.tend()
             if entries := await self._read():
                 for each in windows:
                     each.sending(entries[0].first)
@@ -244,21 +247,32 @@ class Output:
                 if cursor.sent < self._journal.head:
                     await asyncio.sleep(0)  # the listeners come first
                     continue
-                due = await session.tend()
             else:
                 self._advance(session, windows)
             if self.context.stop_at is not None:
                 return
-            now = time.monotonic()
+            due = session.due
             # The kernel does not announce acknowledgements. A file does, when it has synced.
             if cursor.acknowledged < cursor.sent and not session.holds_for:
-                due, poll = min(due or math.inf, now + poll), min(2 * poll, _LAST_POLL)
-            elif ages_at := min(filter(None, (each.ages_at for each in windows)), default=None):
-                due = min(due or math.inf, ages_at + 1)
-            timer = loop.call_later(max(due - now, 0.001), self._wake.set) if due else None
+                due, poll = min(due, time.monotonic() + poll), min(2 * poll, _LAST_POLL)
+            else:
+                # While records flow, each ages the windows as it passes.
+                ages_at = min(windows[0].ages_at, windows[1].ages_at) + 1
+                due = min(due, max(ages_at, self._progress.moved_at + _RESUME_EVERY))
+            self._wake_by(due)
             await self._wake.wait()
-            if timer:
-                timer.cancel()
+
+    def _wake_by(self, due: float) -> None:
+        """A timer that is set for sooner stays, for a needless wake costs less than one a record."""
+        if due < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            delay, self._alarm_at = max(due - time.monotonic(), 0.001), due
+            self._alarm = asyncio.get_running_loop().call_later(delay, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm_at = math.inf
+        self._wake.set()
 
     async def _read(self) -> list[Entry]:
         try:
@@ -268,8 +282,10 @@ class Output:
 
     def _advance(self, session: Session, windows: list[Window], *, is_last: bool = False) -> None:
         cursor, now = self.cursor, time.monotonic()
-        marks = session.unacknowledged(), self._refusals.unsent, cursor.sent
-        position = max(cursor.acknowledged, min(mark for mark in marks if mark is not None))
+        position = cursor.sent
+        for mark in (session.unacknowledged(), self._refusals.unsent):
+            if mark is not None and mark < position:
+                position = max(mark, cursor.acknowledged)
         is_waiting = position < cursor.sent
         if has_moved := position > cursor.acknowledged:
             for each in windows:
@@ -279,8 +295,8 @@ class Output:
             if position == self._journal.head:
                 self._left_as_slow = 0
             self._progress.acknowledged(position, is_waiting=is_waiting)
-        starts = (each.start(position, now, is_waiting=is_waiting) for each in windows)
-        keep, resume = (position if start is None else start for start in starts)
+        keep = windows[0].start(position, now, is_waiting=is_waiting)
+        resume = windows[1].start(position, now, is_waiting=is_waiting)
         if (
             keep <= cursor.resume < resume < position
             and now < self._resume_moved_at + _RESUME_EVERY

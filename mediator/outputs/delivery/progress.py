@@ -15,20 +15,23 @@ class Progress:
 
     def __init__(self, name: str, patience: Callable[[], float], position: int) -> None:
         self._name, self._patience, self._furthest = name, patience, position
-        self._moved_at = time.monotonic()
+        self.moved_at = time.monotonic()
         self._waiting_since: float | None = None
 
     @property
     def stalled_for(self) -> float | None:
         waited = time.monotonic() - self._waiting_since if self._waiting_since else 0
-        return waited if waited > max(self._patience(), _AT_LEAST) else None
+        return waited if waited > _AT_LEAST and waited > self._patience() else None
 
     def sending(self, entries: list[Entry]) -> None:
         """What is sent again starts the wait too, for new records queue behind it."""
         if self._waiting_since is None:
-            new = next((entry for entry in entries if entry.end > self._furthest), None)
-            age = max(0, clock.today() - new.time / 1000) if new else 0  # it may be from an outage
-            self._waiting_since = max(self._moved_at, time.monotonic() - age)
+            age = 0.0
+            for entry in entries:
+                if entry.end > self._furthest:  # it may be from an outage
+                    age = max(0, clock.today() - entry.time / 1000)
+                    break
+            self._waiting_since = max(self.moved_at, time.monotonic() - age)
 
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:
         if position > self._furthest or (position == self._furthest and not is_waiting):
@@ -36,5 +39,5 @@ class Progress:
                 incidents.note(
                     f"output {self._name} was stalled", f"records waited for {waited:.0f} s"
                 )
-            self._furthest, self._moved_at = position, time.monotonic()
-            self._waiting_since = self._moved_at if is_waiting else None
+            self._furthest, self.moved_at = position, time.monotonic()
+            self._waiting_since = self.moved_at if is_waiting else None

@@ -73,7 +73,7 @@ class MeterSessions(Session):
             await session.send(own)
         self._unsent = None
 
-    async def tend(self) -> float | None:
+    async def tend(self) -> None:
         stirred, self._stirred = self._stirred, False
         for meter, session in list(self._sessions.items()) if stirred or self._busy else ():
             try:
@@ -81,7 +81,6 @@ class MeterSessions(Session):
                     await session.tend()
             except (ClosedError, RenewalError):
                 await self._retire(meter)  # it is opened again when its meter next sends
-        return None
 
     def unacknowledged(self) -> int | None:
         positions = [] if self._unsent is None else [self._unsent]

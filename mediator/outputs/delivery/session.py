@@ -1,6 +1,7 @@
 """A Transport Session (RFC 7011): an encoder joined to a transport, and what has got across."""
 
 import asyncio
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -14,7 +15,7 @@ from mediator.system import clock
 
 _SLICE = 48 * 1024
 _GREETING_POLL = 0.05
-_SET_BACK = 60
+_SET_BACK = 60_000
 
 
 class Session(ABC):
@@ -41,8 +42,13 @@ class Session(ABC):
     async def send(self, entries: list[Entry]) -> None: ...
 
     @abstractmethod
-    async def tend(self) -> float | None:
-        """Notice an ended session and do what is due. Returns when to call again, if ever."""
+    async def tend(self) -> None:
+        """Notice an ended session and do what is due."""
+
+    @property
+    def due(self) -> float:
+        """When to call `tend` again, if ever."""
+        return math.inf
 
     @abstractmethod
     def unacknowledged(self) -> int | None:
@@ -65,7 +71,7 @@ class SingleSession(Session):
         self._transport = transport
         self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
         self._packets = 0
-        self._latest = 0.0
+        self._correction = clock.correction()
         self._final: int | None = None
 
     async def open(self) -> None:
@@ -94,7 +100,7 @@ class SingleSession(Session):
 
     async def send(self, entries: list[Entry]) -> None:
         parcel = Parcel(entries)
-        wall, now = self._today(), time.monotonic()
+        wall, now = clock.today(), time.monotonic()
         try:
             for entry in entries:
                 self._encoder.encode(entry, parcel, wall, now)
@@ -119,20 +125,20 @@ class SingleSession(Session):
                 raise RenewalError("the output is stopping")
             await self._transport.send(part)
 
-    def _today(self) -> float:
-        self._latest = max(self._latest, today := clock.today())
-        return today
-
-    async def tend(self) -> float | None:
+    async def tend(self) -> None:
         self._transport.check()
         # Export Time must not go back within a session, and would stand still until it is reached.
-        if self._latest > clock.date(clock.now()) / 1000 + _SET_BACK:
+        if clock.correction() < self._correction - _SET_BACK:
             raise RenewalError("the clock was set back")
+        self._correction = max(self._correction, clock.correction())
         encoder = self._encoder
         if encoder.refresh_at is not None and (now := time.monotonic()) >= encoder.refresh_at:
-            encoder.refresh(parcel := Parcel([]), self._today(), now)
+            encoder.refresh(parcel := Parcel([]), clock.today(), now)
             await self._dispatch(parcel)
-        return min(filter(None, (encoder.refresh_at, self._transport.check_at)), default=None)
+
+    @property
+    def due(self) -> float:
+        return min(self._encoder.refresh_at or math.inf, self._transport.check_at or math.inf)
 
     def unacknowledged(self) -> int | None:
         if not self._outstanding:

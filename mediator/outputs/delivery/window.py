@@ -1,8 +1,7 @@
 """The resend window: acknowledged data that may still lie unread in the peer's socket."""
 
+import math
 from collections import deque
-from itertools import pairwise
-from typing import NamedTuple
 
 MOST = 32 * 2**20
 """A duration reaches back no further, for Linux gives a socket no larger buffer by itself."""
@@ -10,17 +9,12 @@ MOST_RECORDS = 1_000_000
 """A size reaches back no further, or a quiet member of a balance would pin the whole journal."""
 
 
-class _Mark(NamedTuple):
-    position: int
-    octets: int
-    acknowledged_at: float
-
-
 class Window:
     def __init__(self, seconds: float, octets: int) -> None:
         """It reaches back by a duration or by a size, whichever is further."""
         self._seconds, self._size = seconds, octets
-        self._marks: deque[_Mark] = deque()
+        self._marks: deque[tuple[int, int, float]] = deque()
+        """Each is a position, the octets from there to the next, and when they were acknowledged."""
         self._parcels: deque[int] = deque()
         self._octets = self._total = 0
 
@@ -31,20 +25,21 @@ class Window:
     def add(self, position: int, end: int, total: int, now: float) -> None:
         """All up to `end` is acknowledged now, which makes `total` octets in this session."""
         octets, self._total = total - self._total, total
-        cuts = [position]
-        while self._parcels and self._parcels[0] < end:
-            if (cut := self._parcels.popleft()) > position:
-                cuts.append(cut)
+        first = position
         # One acknowledgement can cover megabytes, and the window should not be as coarse.
-        for first, until in pairwise([*cuts, end]) if octets else ():
-            share = max(1, octets * (until - first) // (end - position))
-            self._marks.append(_Mark(first, share, now))
-            self._octets += share
+        while first < end:
+            until = self._parcels.popleft() if self._parcels and self._parcels[0] < end else end
+            if until > first:
+                if octets:
+                    share = octets * (until - first) // (end - position) or 1
+                    self._marks.append((first, share, now))
+                    self._octets += share
+                first = until
 
-    def start(self, end: int, now: float, *, is_waiting: bool) -> int | None:
-        """The first position in the window. It does not age while the peer keeps us waiting."""
+    def start(self, end: int, now: float, *, is_waiting: bool) -> int:
+        """The first position in the window, or `end`. It does not age while the peer keeps us waiting."""
         if is_waiting and self._marks:
-            now = self._marks[-1].acknowledged_at
+            _, _, now = self._marks[-1]
         while self._marks:
             position, octets, time = self._marks[0]
             later = self._octets - octets
@@ -53,11 +48,12 @@ class Window:
                 return position
             self._octets = later
             self._marks.popleft()
-        return None
+        return end
 
     @property
-    def ages_at(self) -> float | None:
-        """When time alone will move the start."""
-        if self._marks and self._octets - self._marks[0].octets >= self._size:
-            return self._marks[0].acknowledged_at + self._seconds
-        return None
+    def ages_at(self) -> float:
+        """When time alone will move the start, if ever."""
+        if not self._marks:
+            return math.inf
+        _, octets, time = self._marks[0]
+        return time + self._seconds if self._octets - octets >= self._size else math.inf

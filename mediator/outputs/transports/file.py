@@ -83,6 +83,7 @@ class FileTransport(Transport):
         self._gathered: list[bytes] = []
         self._path = Path(self.endpoint.path)
         self._worker = Worker("file")
+        clock.look()
         today, self._correction = clock.today(), clock.correction()
         await self._worker.run(self._open, today)
         if self._size:
