@@ -61,6 +61,7 @@ profiles:
 
 journal:
   max_size: 1GiB                # past this, the oldest readings go
+  sync_interval: 60s            # spares an SD card; a power cut may cost this much. Default: 1s
 
 admin:
   url: http://127.0.0.1:9739    # the status page and /metrics; there is no login
