@@ -1,64 +1,120 @@
-"""Run the benchmark: python -m bench [SCENARIO ...]"""
+"""Run the benchmark: python -m bench [--short] [--checkout FOLDER] [GROUP ...]"""
 
 import argparse
 import json
 import os
-import shutil
+import platform
+import re
+import signal
 import subprocess
+import sys
+import time
+import traceback
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bench import plot, scenarios
+from bench import cpu, drain, memory, plot, scale, wear
+from bench.namespaces import isolate
+from bench.processes import LeftOutError
+from bench.receivers import RECEIVERS
+from bench.rig import ROOT, Setup
+from bench.table import Table
 
-SCENARIOS: dict[str, Callable[[Path], scenarios.Figures]] = {
-    **{
-        name: partial(scenarios.compare, program=name)
-        for name in ("baseline", "pmacct", "mediator", "json")
-    },
-    **{f"scale-{n}": partial(scenarios.scale, meters=n) for n in (1000, 100_000, 1_000_000)},
-    "slow": scenarios.slow,
-    "backlog": partial(scenarios.backlog, records=10_000_000),
-    "admin": partial(scenarios.admin, meters=100_000),
+GROUPS: dict[str, Callable[[Setup], Table]] = {
+    "cpu": cpu.busy,
+    "radio": cpu.radio,
+    "memory": memory.minimal,
+    "wear": wear.wear,
+    "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),
+    "scale": partial(scale.fleets, sizes=(1000, 100_000)),
+    "backlog": scale.backlog,
+    "admin": scale.admin,
+    "sctp": partial(drain.drain, schemes=["sctp"]),  # apart, for it may need a slow guest
 }
-RATIOS = (
-    ("mediator", "pmacct"),
-    ("mediator", "baseline"),
-    ("json", "mediator"),
-    ("scale-100000", "scale-1000"),
-)
+ON_REQUEST = {"million": partial(scale.fleets, sizes=(1_000_000,))}
 
 
-def main() -> None:
+def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench")
-    parser.add_argument("names", nargs="*", metavar="SCENARIO", help=", ".join(SCENARIOS))
-    names = parser.parse_args().names or list(SCENARIOS)
-    if unknown := set(names) - set(SCENARIOS):
+    groups = f"{', '.join(GROUPS)}; and only if named, {', '.join(ON_REQUEST)}"
+    parser.add_argument("names", nargs="*", metavar="GROUP", help=groups)
+    parser.add_argument(
+        "--short", action="store_true", help="a fifth of the length, for a first look"
+    )
+    parser.add_argument(
+        "--checkout",
+        type=Path,
+        default=ROOT,
+        metavar="FOLDER",
+        help="measure the mediator in there",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=ROOT / "build" / "bench",
+        metavar="FOLDER",
+        help="for the results and the stores; it should be on a disk",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {*GROUPS, *ON_REQUEST}:
         parser.error(f"unknown: {', '.join(unknown)}")
-    os.environ["PATH"] += ":/usr/sbin"
-    if "pmacct" in names and not shutil.which("nfacctd"):
-        print("pmacct: left out, for nfacctd is not installed (Debian: pmacct)")
-        names.remove("pmacct")
-    source = Path(__file__).parent
-    (tools := source.parent / "build" / "bench").mkdir(parents=True, exist_ok=True)
-    for name in ("meter-load", "sink"):
-        subprocess.run(["cc", "-O2", "-o", tools / name, source / f"{name}.c"], check=True)
-    results = {}
-    for name in names:
-        results[name] = figures = SCENARIOS[name](tools)
-        shown = (
-            f"{key}={value:,.{0 if value >= 100 or value == int(value) else 2}f}"
-            for key, value in figures.items()
+    if not (arguments.checkout / "mediator" / "__main__.py").exists():
+        parser.error(f"{arguments.checkout} is not a checkout of the mediator")
+    return arguments
+
+
+def _machine() -> str:
+    model = re.search(
+        r"(?im)^(?:model name|model\t+: (?=\D))\W*(.+)", Path("/proc/cpuinfo").read_text()
+    )
+    processor = model[1] if model else platform.machine()
+    versions = f"Linux {platform.release()}, Python {platform.python_version()}"
+    return f"{os.cpu_count()} cores of {processor}, {versions}."
+
+
+def main() -> int:
+    arguments = _arguments()
+    setup = Setup(
+        arguments.output.resolve(), arguments.checkout.resolve(), 0.2 if arguments.short else 1
+    )
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    setup.compile()
+    # As an install does. Compiling at the start would count as memory.
+    subprocess.run(
+        [sys.executable, "-m", "compileall", "-q", setup.checkout / "mediator"], check=True
+    )
+    isolate()
+    print(_machine(), end="\n\n")
+    tables, status = {}, 0
+    for name in arguments.names or GROUPS:
+        started = time.monotonic()
+        try:
+            tables[name] = (GROUPS | ON_REQUEST)[name](setup)
+        except LeftOutError as error:
+            tables[name] = Table(name, [], [f"Left out: {error}"])
+        except Exception as error:  # the other groups are still worth having
+            traceback.print_exc()
+            tables[name], status = Table(name, [], [f"Failed: {error!r}"]), 1
+        print(tables[name], end="\n\n", flush=True)
+        print(f"({name} took {time.monotonic() - started:.0f} s)\n", file=sys.stderr)
+        (setup.tools / "results.md").write_text(
+            "\n\n".join([_machine(), *map(str, tables.values())]) + "\n"
         )
-        print(f"{name:14}", *shown, flush=True)
-    for first, second in RATIOS:
-        if first in results and second in results:
-            ratio = results[first]["cpu_us"] / results[second]["cpu_us"]
-            print(f"CPU per message, {first} / {second}: {ratio:.2f}")
-    (tools / "results.json").write_text(json.dumps(results, indent=1))
-    plot.draw(results, tools / "performance.png")
-    print(f"Figures and plot: {tools}")
+        (setup.tools / "results.json").write_text(
+            json.dumps({k: t.rows for k, t in tables.items()}, indent=1)
+        )
+    if ratios := [row for table in tables.values() for row in table.rows if "Ratio" in row]:
+        plot.draw(ratios, setup.tools / "performance.png")
+    print(f"The results are in {setup.tools}", file=sys.stderr)
+    return status
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        sys.exit(main())
+    except LeftOutError as error:
+        sys.exit(f"The benchmark needs namespaces of its own: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,34 +1,36 @@
 """The figure in docs/performance.md."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 
-_OURS, _OTHERS = "#2563c9", "#9aa3b0"
+from bench.table import Row
+
+_COLOURS = {"IPv4": "#8fb0e8", "IPv6": "#2563c9"}
 
 
-def draw(results: Mapping[str, Mapping[str, float]], path: Path) -> None:
+def draw(rows: Sequence[Row], path: Path) -> None:
+    """From the rows that have a ratio to pmacct."""
     from matplotlib.figure import Figure  # noqa: PLC0415
 
-    panels = {
-        "1,000 meters, 50,000 messages/s": {
-            "baseline": ("C loop, receive only", _OTHERS),
-            "pmacct": ("pmacct tee, UDP to UDP", _OTHERS),
-            "mediator": ("mediator, journal on", _OURS),
-        },
-        "The mediator at 100,000 messages/s": {
-            f"scale-{meters}": (f"{meters:,} meters", _OURS)
-            for meters in (1000, 100_000, 1_000_000)
-        },
-    }
-    figure = Figure(figsize=(10, 2.3), layout="constrained")
-    for axes, (title, bars) in zip(figure.subplots(1, 2, sharex=True), panels.items(), strict=True):
-        for name in (name for name in bars if name in results):
-            label, colour = bars[name]
-            axes.bar_label(
-                axes.barh(label, results[name]["cpu_us"], 0.6, color=colour), fmt="%.2f", padding=3
-            )
-        axes.set(title=title, xlabel="CPU per message, µs")
-        axes.invert_yaxis()
-        axes.margins(x=0.15)
-        axes.spines[["top", "right"]].set_visible(False)
+    def label(row: Row) -> str:
+        return textwrap.fill(f"{row['Work']}, {row['Messages a second']:,}/s", 34)
+
+    labels = list(dict.fromkeys(map(label, rows)))
+    figure = Figure(figsize=(9, 1 + 0.6 * len(labels)), layout="constrained")
+    axes = figure.subplots()
+    for shift, (over, colour) in zip((-0.2, 0.2), _COLOURS.items(), strict=True):
+        own = [row for row in rows if row["Over"] == over]
+        places = [labels.index(label(row)) + shift for row in own]
+        bars = axes.barh(
+            places, [float(row["Ratio"]) for row in own], 0.38, color=colour, label=over
+        )
+        axes.bar_label(bars, fmt="%.2f", padding=3, backgroundcolor="white", zorder=0.5)
+    axes.axvline(1, color="#9aa3b0", linestyle="--", label="pmacct tee", zorder=0)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(xlabel="CPU per message, as a ratio to pmacct's tee under the same load")
+    axes.invert_yaxis()
+    axes.margins(x=0.15)
+    axes.legend(frameon=False, loc="upper right")
+    axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110, metadata={"Software": None})

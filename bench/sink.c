@@ -1,9 +1,9 @@
 /* A collector on loopback that only counts, so that it takes little from what is measured.
  *
- *   sink tcp|udp|lines|datagrams PORT COUNT_FILE
+ *   sink tcp|sctp|udp|stdin ipfix|lines|datagrams 4|6 PORT COUNT_FILE
  *
- * tcp and udp count the distinct records of meter-load in IPFIX; lines counts JSON lines over
- * TCP; datagrams only receives, which is the baseline. The count is the file's first 8 octets.
+ * In IPFIX it counts distinct records, told apart by their first enterprise field of four octets.
+ * Counting datagrams is only receiving, which is the baseline. The count is the file's first 8 octets.
  */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -15,19 +15,36 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { BATCH = 256, RECORD = 12, MOST_RECORDS = 1 << 30 };
+enum { BATCH = 256, TEMPLATE_SET = 2, MOST_RECORDS = 1 << 30 };
 
 static volatile uint64_t *count;
 static unsigned char seen[MOST_RECORDS / 8];
+static struct layout { unsigned length, number_at; } layouts[1 << 16];
 
 static unsigned get16(const unsigned char *at) { return at[0] << 8 | at[1]; }
+
+/* Only fields of fixed length. All meters are alike, so domains need not be told apart. */
+static void read_templates(const unsigned char *at, const unsigned char *end) {
+    while (at + 4 <= end) {
+        unsigned id = get16(at), fields = get16(at + 2), length = 0;
+        int number_at = -1;
+        for (at += 4; fields-- && at + 4 <= end; at += at[0] & 0x80 ? 8 : 4) {
+            if (number_at < 0 && at[0] & 0x80 && get16(at + 2) == 4) number_at = length;
+            length += get16(at + 2);
+        }
+        if (number_at >= 0) layouts[id] = (struct layout){length, number_at};
+    }
+}
 
 static void read_message(const unsigned char *message) {
     const unsigned char *set = message + 16, *end = message + get16(message + 2);
     for (; set + 4 <= end && get16(set + 2) >= 4; set += get16(set + 2)) {
-        if (get16(set) != 256) continue;
-        for (const unsigned char *at = set + 4; at + RECORD <= set + get16(set + 2); at += RECORD) {
-            uint32_t number = (get16(at) << 16 | get16(at + 2)) % MOST_RECORDS;
+        const unsigned char *at = set + 4, *set_end = set + get16(set + 2);
+        struct layout layout = layouts[get16(set)];
+        if (get16(set) == TEMPLATE_SET) read_templates(at, set_end);
+        for (; layout.length && at + layout.length <= set_end; at += layout.length) {
+            const unsigned char *field = at + layout.number_at;
+            uint32_t number = (get16(field) << 16 | get16(field + 2)) % MOST_RECORDS;
             *count += !(seen[number / 8] >> number % 8 & 1);
             seen[number / 8] |= 1 << number % 8;
         }
@@ -66,15 +83,23 @@ static void serve_stream(int peer, int lines) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 4) return fputs("usage: sink tcp|udp|lines|datagrams PORT COUNT_FILE\n", stderr), 2;
-    int lines = !strcmp(argv[1], "lines"), stream = lines || !strcmp(argv[1], "tcp"), on = 1;
-    int sock = socket(AF_INET, stream ? SOCK_STREAM : SOCK_DGRAM, 0);
-    struct sockaddr_in own = {AF_INET, htons(atoi(argv[2])), {htonl(INADDR_LOOPBACK)}};
-    count = mmap(NULL, 8, PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[3], O_RDWR), 0);
+    if (argc != 6) {
+        fputs("usage: sink tcp|sctp|udp|stdin ipfix|lines|datagrams 4|6 PORT COUNT_FILE\n", stderr);
+        return 2;
+    }
+    int lines = !strcmp(argv[2], "lines"), stream = strcmp(argv[1], "udp"), port = htons(atoi(argv[4])), on = 1;
+    count = mmap(NULL, 8, PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[5], O_RDWR), 0);
+    if (count == MAP_FAILED) return perror(argv[5]), 1;
+    if (!strcmp(argv[1], "stdin")) return puts("ready"), fflush(stdout), serve_stream(0, lines), 0;
+    union { struct sockaddr any; struct sockaddr_in four; struct sockaddr_in6 six; } own;
+    if (!strcmp(argv[3], "6")) own.six = (struct sockaddr_in6){AF_INET6, port, 0, IN6ADDR_LOOPBACK_INIT};
+    else own.four = (struct sockaddr_in){AF_INET, port, {htonl(INADDR_LOOPBACK)}};
+    int protocol = strcmp(argv[1], "sctp") ? 0 : IPPROTO_SCTP;
+    int sock = socket(own.any.sa_family, stream ? SOCK_STREAM : SOCK_DGRAM, protocol);
     setsockopt(sock, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-    if (count == MAP_FAILED || bind(sock, (struct sockaddr *)&own, sizeof own)) return perror("sink"), 1;
+    if (bind(sock, &own.any, sizeof own)) return perror("sink"), 1;
     if (stream) listen(sock, 8);
     puts("ready"), fflush(stdout);
-    if (!stream) serve_datagrams(sock, !strcmp(argv[1], "udp"));
+    if (!stream) serve_datagrams(sock, strcmp(argv[2], "datagrams"));
     while (stream) serve_stream(accept(sock, NULL, NULL), lines);
 }
