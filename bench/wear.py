@@ -134,11 +134,14 @@ def _measure(setup: Setup, case: Case, stopping: threading.Event) -> Row:
         for _ in range(case.meters):  # a gateway knows its meters
             _send_reading(bench, sock, case.meters)
         marks, readings = [], setup.count(_READINGS)
+        is_lazy = _write_back_after() > _USUAL_WRITE_BACK
         for count in (setup.count(_WARM_UP), readings):
             for _ in range(count):
                 _send_reading(bench, sock, case.meters)
                 if stopping.wait(_INTERVAL):
                     return {}
+                if is_lazy and bench.sent % (_USUAL_WRITE_BACK // _INTERVAL) == 0:
+                    call("sync", "--file-system", card)
             marks.append(_written(card))
         sink = sink or _count_afterwards(bench, case, process, archive)
         sink.wait(bench.sent, 10)
@@ -150,16 +153,15 @@ def _measure(setup: Setup, case: Case, stopping: threading.Event) -> Row:
         }
 
 
+def _write_back_after() -> float:
+    return int(Path("/proc/sys/vm/dirty_expire_centisecs").read_text()) / 100
+
+
 def _write_back_note() -> str:
-    seconds = int(Path("/proc/sys/vm/dirty_expire_centisecs").read_text()) / 100
-    note = (
-        f"This kernel writes a changed page back after {seconds:g} s (vm.dirty_expire_centisecs)."
-    )
+    seconds = _write_back_after()
+    note = f"This kernel writes a changed page back after {seconds:g} s."
     if seconds > _USUAL_WRITE_BACK:
-        note += (
-            f" Linux's default is {_USUAL_WRITE_BACK} s, so these figures are too low"
-            " for whatever the mediator does not sync itself."
-        )
+        note += f" Linux's default is {_USUAL_WRITE_BACK} s, so the card was synced that often."
     return note
 
 
