@@ -1,6 +1,7 @@
 """`decode`: tell a file's kind by its content, and print its records."""
 
 import argparse
+import json
 from collections.abc import Iterable, Iterator
 from hashlib import blake2s
 from itertools import groupby
@@ -25,7 +26,9 @@ from mediator.model.elements import Profile
 from mediator.model.state import DataSet, Entry, record_count
 from mediator.notation.iespec import parse_element
 from mediator.notation.settings import suggestion
-from mediator.outputs.formats.jsonlines import json_lines, to_json
+from mediator.outputs.context import Context
+from mediator.outputs.formats.jsonlines import JsonEncoder, to_json
+from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
 from mediator.wire.ipfix.values import arrival_time
 
@@ -88,6 +91,7 @@ def _meter_traffic(
 ) -> Iterator[Line | Problem]:
     fleet, position, run = offline.fleet, 0, 0
     plain = CapturedIpfix(fleet.directory)
+    encoder = JsonEncoder(JsonEncoder.Keys(), Context(fleet.directory))
     for each in items:
         if isinstance(each, Problem):
             yield each
@@ -109,7 +113,8 @@ def _meter_traffic(
                 run,
                 data_sets,
             )
-            yield from (line for line, _ in json_lines(entry, fleet.directory))
+            encoder.encode(entry, parcel := Parcel([entry]), 0, 0)
+            yield from map(json.loads, parcel.packets)
         for notice in told:
             if isinstance(notice, Problem):
                 yield notice

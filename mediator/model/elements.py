@@ -87,7 +87,7 @@ class Element:
 
     @property
     def is_calibrated(self) -> bool:
-        return self.formula is not None or (self.scale, self.offset) != (1, 0)
+        return self.formula is not None or self.scale != 1 or self.offset != 0
 
     def calibrate(self, raw: float) -> float | None:
         """The physical value, or None where there is none."""

@@ -57,6 +57,8 @@ class Layout:
 
     def split(self, records: bytes) -> list[bytes]:
         step = self.record_length
+        if len(records) == step:
+            return [records]
         return [records[start : start + step] for start in range(0, len(records), step)]
 
     def __str__(self) -> str:

@@ -56,9 +56,7 @@ class History:
                 decoded = reader.values(record)
                 times = reader.times.of_fields(reader.times.of_groups(record, time), time)
                 for at, column in enumerate(reader.columns[:32]):
-                    name = (
-                        f"{column.name}.{column.occurrence}" if column.occurrence else column.name
-                    )
+                    name = column.label
                     if name in known or (is_calibrated and not column.is_reading):
                         continue
                     reading = reader.reading(at, decoded) if is_calibrated else (decoded[at], None)

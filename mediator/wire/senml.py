@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 import cbor2
@@ -22,6 +23,7 @@ CBOR_PACK = re.compile(rb"(?:[\x81-\x97]|\x98.|\x99..)[\xa1-\xb7]\x21[\x60-\x79]
 _FEATURES = ("Reserved0", "Reserved1", "Reserved2", "Reserved3", "Secondary Units")
 _NUMBER = (int, float, Decimal)
 _TOO_LARGE = 1e308
+_CBOR_MAP = 0xA0
 # Each label with its number in CBOR and its type.
 _LABELS: dict[str, tuple[int | str, type | tuple[type, ...]]] = {
     "bver": (-1, int),
@@ -54,15 +56,57 @@ def _base64(octets: bytes) -> str:
     return base64.urlsafe_b64encode(octets).rstrip(b"=").decode()
 
 
-_ENCODER = json.JSONEncoder(separators=(",", ":"), default=_base64, allow_nan=False)
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 
 
-def write_json(pack: list[Record]) -> bytes:
-    return _ENCODER.encode(pack).encode()
+class JsonWriter:
+    """Writes a pack in pieces, so that what does not change is written once.
+
+    A record is an `opening` and a `closing`.
+    """
+
+    @staticmethod
+    def opening(fields: Record, label: str) -> bytes:
+        """A record with these fields and one more, up to that one's value."""
+        return _ENCODER.encode({**fields, label: 0}).encode()[:-2]
+
+    @staticmethod
+    def closing(value: object) -> bytes:
+        if type(value) in (int, float):
+            return b"%r}" % value
+        return (_ENCODER.encode(_base64(value) if type(value) is bytes else value) + "}").encode()
+
+    @staticmethod
+    def merged(first: bytes, second: bytes) -> bytes:
+        """One record with the fields of two."""
+        return b"%b,%b" % (first[:-1], second[1:])
+
+    @staticmethod
+    def pack(records: list[bytes]) -> bytes:
+        return b"[%b]" % b",".join(records)
 
 
-def write_cbor(pack: list[Record]) -> bytes:
-    return cbor2.dumps([{_LABELS[label][0]: v for label, v in record.items()} for record in pack])
+class CborWriter:
+    """As `JsonWriter`. A record has fewer than 24 fields, so its first octet counts them."""
+
+    @staticmethod
+    def opening(fields: Record, label: str) -> bytes:
+        return cbor2.dumps({_LABELS[k][0]: v for k, v in {**fields, label: 0}.items()})[:-1]
+
+    closing = staticmethod(cbor2.dumps)
+
+    @staticmethod
+    def merged(first: bytes, second: bytes) -> bytes:
+        return b"%c%b%b" % (first[0] + second[0] - _CBOR_MAP, first[1:], second[1:])
+
+    @staticmethod
+    def pack(records: list[bytes]) -> bytes:
+        return _cbor_array(len(records)) + b"".join(records)
+
+
+@cache
+def _cbor_array(length: int) -> bytes:
+    return cbor2.dumps([0] * length)[:-length]
 
 
 def from_cbor(record: dict[object, object]) -> Record:

@@ -1,13 +1,19 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, BinaryIO, ClassVar
+from functools import partial
+from typing import Any, BinaryIO, ClassVar, Generic, TypeVar
 
+from mediator.model.directory import Directory
+from mediator.model.memo import Memory
 from mediator.model.state import Entry
 from mediator.notation.keys import OwnKeys
 from mediator.outputs.context import Context
 from mediator.outputs.parcel import Parcel
 
+T = TypeVar("T")
+
+_METERS = 2**17
 _BLOCK = 4096
 _NOT_ZERO, _LINE_END = re.compile(rb"[^\0]"), re.compile(rb"\n")
 
@@ -68,6 +74,20 @@ class Encoder(ABC):
         if not file.read(64).startswith(cls.file_starts):
             return None if _last(file, _NOT_ZERO) else 0
         return _last(file, _LINE_END)
+
+
+class PerMeter(Generic[T]):
+    """What a format makes of each meter's name and profile, kept until the next reload."""
+
+    def __init__(self, make: Callable[[Directory, str], T]) -> None:
+        self._make = make
+        self._directory: Directory | None = None
+
+    def under(self, directory: Directory) -> Callable[[str], T]:
+        if directory is not self._directory:
+            self._directory = directory
+            self._find = Memory(_METERS).remember(partial(self._make, directory))
+        return self._find
 
 
 def whole_messages(file: BinaryIO, end_of: Callable[[int], int]) -> int | None:

@@ -1,16 +1,21 @@
 """One JSON object a record, with values as RFC 7373 writes them."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import chain, islice
+from json.encoder import encode_basestring_ascii
 from typing import Any
 
 from mediator.model.directory import Directory
+from mediator.model.elements import Profile
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet, Entry
-from mediator.outputs.formats.base import Encoder
+from mediator.model.state import Entry
+from mediator.model.template import Layout
+from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.parcel import Parcel
-from mediator.wire.ipfix.records import reader_for
-from mediator.wire.ipfix.values import arrival_time
+from mediator.wire.ipfix.records import Column, picker, reader_for
+from mediator.wire.ipfix.values import Value, arrival_time, observed_time
 
 # ASCII only: then no text from a meter can end a line or steer a terminal.
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
@@ -19,35 +24,101 @@ to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circula
 JSON_STARTS = b'{"', b"[{"
 
 
-def json_lines(entry: Entry, directory: Directory) -> Iterator[tuple[dict[str, Any], DataSet]]:
-    time = arrival_time(entry.time)
-    for first, data_set in entry.numbered():
-        meter, domain, template_id, layout, _, records = data_set
-        name, profile = directory.describe(meter)
-        address = Identity.parse(meter).address
-        reader = reader_for(layout, profile)
-        for position, record in enumerate(layout.split(records), first):
-            fields, readings = reader.read(record)
-            line = {
-                "id": f"{entry.run:012x}-{position}",
-                "time": time,
-                "meter": name,
-                "address": address,
-                "observationDomainId": domain,
-                "templateId": template_id,
-                "fields": fields,
-                "readings": readings,
-            }
-            if reader.times:
-                line |= reader.observed(record, entry.time)
-            yield line, data_set
-
-
 class JsonEncoder(Encoder):
     suffixes = ("json", "jsonl", "ndjson")
     file_starts = JSON_STARTS
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._meters = PerMeter(_introduction)
+
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        end = "" if self.standalone else "\n"
-        for line, data_set in json_lines(entry, self.context.directory):
-            parcel.add((to_json(line) + end).encode(), data_set)
+        introduce, packets, data_sets = (
+            self._meters.under(self.context.directory),
+            parcel.packets,
+            parcel.data_sets,
+        )
+        start, end = f'{{"id":"{entry.run:012x}-', "}" if self.standalone else "}\n"
+        arrival, time = entry.time, f'","time":"{arrival_time(entry.time)}",'
+        for position, data_set in entry.numbered():
+            meter, domain, template_id, layout, _, records = data_set
+            who, profile = introduce(meter)
+            write = _writer(layout, profile)
+            for record in layout.split(records):
+                line = (
+                    f'{start}{position}{time}{who}{domain},"templateId":{template_id},'
+                    f"{write(record, arrival)}{end}"
+                )
+                packets.append(line.encode())
+                data_sets.append(data_set)
+                position += 1  # noqa: PLW2901
+
+
+def _introduction(directory: Directory, meter: str) -> tuple[str, Profile]:
+    name, profile = directory.describe(meter)
+    address = to_json(Identity.parse(meter).address)
+    return f'"meter":{to_json(name)},"address":{address},"observationDomainId":', profile
+
+
+@lru_cache(maxsize=256)
+def _writer(layout: Layout, profile: Profile) -> Callable[[bytes, int], str]:
+    """From a record and its arrival time to the members that `RecordReader.read` and `observed`
+    give, without a dict."""
+    reader = reader_for(layout, profile)
+    by_name: dict[str, list[Column]] = {}
+    for column in reader.columns:
+        by_name.setdefault(column.name, []).append(column)
+    members = (
+        _member(name.replace("%", "%%"), ["%s"] * len(columns)) for name, columns in by_name.items()
+    )
+    form = f'"fields":{{{",".join(members)}}},"readings":{{%s}}'
+    in_order = picker([column.at for column in chain(*by_name.values())])
+    measured = {name: each for name, each in by_name.items() if any(c.is_reading for c in each)}
+    write_readings = reader.writer([*chain(*measured.values())], _prepare_reading)
+    has_lists = any(len(columns) > 1 for columns in measured.values())
+    has_times = bool(reader.times)
+
+    def with_lists(readings: Iterable[str]) -> Iterable[str]:
+        rest = iter(readings)
+        for name, columns in measured.items():
+            if len(columns) == 1:
+                yield next(rest)
+            elif any(own := [*islice(rest, len(columns))]):
+                yield _member(name, [each or "null" for each in own])
+
+    def write(record: bytes, arrival: int) -> str:
+        values = reader.values(record)
+        readings = write_readings(values)
+        joined = ",".join(filter(None, with_lists(readings) if has_lists else readings))
+        for at in reader.non_integers:
+            values[at] = _text(values[at])
+        text = form % (*in_order(values), joined)
+        if not (has_times and any(times := reader.times.of_groups(record, arrival))):
+            return text
+        if len(times) == 1 and (time := times[0]):
+            return f'{text},"observed":"{observed_time(time)}"'
+        texts = [f'"{observed_time(each)}"' if each else "null" for each in times]
+        return f"{text},{_member('observed', texts)}"
+
+    return write
+
+
+def _member(name: str, values: list[str]) -> str:
+    return f"{to_json(name)}:{values[0] if len(values) == 1 else '[' + ','.join(values) + ']'}"
+
+
+def _text(value: Value) -> str:
+    if isinstance(value, str):
+        return encode_basestring_ascii(value)
+    return repr(value).lower()  # for True and False
+
+
+def _prepare_reading(column: Column, unit: str | None) -> Callable[[Value], str]:
+    start = ("" if column.occurrence else f"{to_json(column.name)}:") + '{"value":'
+    end = f',"unit":{to_json(unit)}}}' if unit else "}"
+
+    def write(value: Value) -> str:
+        number = column.calibrate(value) if column.is_reading else None
+        return "" if number is None else f"{start}{number!r}{end}"
+
+    return write

@@ -1,18 +1,27 @@
 """One SenML pack (RFC 8428) a record."""
 
-from typing import Annotated, BinaryIO, Literal
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Annotated, Any, BinaryIO, ClassVar, Literal
 
 import cbor2
 from pydantic import StringConstraints
 
 from mediator.model import units
+from mediator.model.directory import Directory
+from mediator.model.elements import Profile
 from mediator.model.state import Entry
-from mediator.outputs.formats.base import Encoder, whole_messages
+from mediator.model.template import Layout
+from mediator.outputs.formats.base import Encoder, PerMeter, whole_messages
 from mediator.outputs.formats.jsonlines import JSON_STARTS
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
-from mediator.wire.ipfix.records import RecordReader, reader_for
+from mediator.wire.ipfix.records import Column, reader_for
 from mediator.wire.ipfix.times import SECOND
+from mediator.wire.ipfix.values import Value
+
+_Writer = senml.JsonWriter | senml.CborWriter
+_VALUE_LABELS = {int: "v", float: "v", bool: "vb", str: "vs"}
 
 
 class SenmlEncoder(Encoder):
@@ -25,58 +34,102 @@ class SenmlEncoder(Encoder):
     keys: Keys
     suffixes = ("senml",)
     file_starts = JSON_STARTS
+    writer: ClassVar[_Writer] = senml.JsonWriter()
+    line_end = b"\n"
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._meters = PerMeter(partial(_base, self.writer, self.keys.base_name))
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        base_of, writer = self._meters.under(self.context.directory), self.writer
+        converts, arrival = self.keys.secondary_units == "convert", entry.time
+        time, end = writer.closing(arrival / 1000), b"" if self.standalone else self.line_end
         for data_set in entry.data_sets:
             meter, _, _, layout, _, records = data_set
-            name, profile = self.context.directory.describe(meter)
-            base_name = self.keys.base_name + senml.escape_name(name) + ":"
-            if not base_name[0].isalnum():
-                base_name = "meter:" + base_name
-            reader = reader_for(layout, profile)
+            base, profile = base_of(meter)
+            write = _pack_writer(layout, profile, writer, converts)
             for record in layout.split(records):
-                parcel.add(self._write(self._pack(reader, record, base_name, entry.time)), data_set)
+                parcel.packets.append(write(record, base, arrival, time) + end)
+                parcel.data_sets.append(data_set)
 
-    def _write(self, pack: list[senml.Record]) -> bytes:
-        return senml.write_json(pack) + (b"" if self.standalone else b"\n")
 
-    def _pack(
-        self, reader: RecordReader, record: bytes, name: str, time: int
-    ) -> list[senml.Record]:
-        base: senml.Record = {"bn": name, "bt": time / 1000}
-        pack = []
-        decoded = reader.values(record)
-        for at, (column, value) in enumerate(zip(reader.columns, decoded, strict=True)):
-            label = senml.escape_name(column.name) + f".{column.occurrence}" * bool(
-                column.occurrence
-            )
-            if column.is_reading:
-                if reading := reader.reading(at, decoded):
-                    pack.append({"n": label, **self._quantity(*reading)})
-                    continue
-                label += ".raw"
-            if column.is_opaque:
-                pack.append({"n": label, "vd": record[column.start : column.end]})
-                continue
-            kind = "vb" if isinstance(value, bool) else "vs" if isinstance(value, str) else "v"
-            pack.append({"n": label, kind: value})
-        if reader.times and any(of_groups := reader.times.of_groups(record, time)):
-            times = reader.times.of_fields(of_groups, time)
-            base["bt"] = _seconds(times[0])
-            for each, own in zip(pack, times, strict=True):
+def _base(writer: _Writer, prefix: str, directory: Directory, meter: str) -> tuple[bytes, Profile]:
+    name, profile = directory.describe(meter)
+    name = prefix + senml.escape_name(name) + ":"
+    return writer.opening({"bn": name if name[0].isalnum() else "meter:" + name}, "bt"), profile
+
+
+class _Secondary(bytes):
+    """A SenML record with a secondary unit, which its pack's version must allow."""
+
+
+@lru_cache(maxsize=256)
+def _pack_writer(
+    layout: Layout, profile: Profile, writer: _Writer, converts: bool
+) -> Callable[[bytes, bytes, int, bytes], bytes]:
+    """From a record, the opening of its base fields, and its arrival time as number and closing."""
+    reader = reader_for(layout, profile)
+    write_records = reader.writer(reader.columns, partial(_prepare, writer, converts))
+    closing, merged, pack, has_times = (
+        writer.closing,
+        writer.merged,
+        writer.pack,
+        bool(reader.times),
+    )
+    version = writer.opening({}, "bver") + closing(senml.SECONDARY_UNITS_VERSION)
+    own_time = writer.opening({}, "t")
+
+    def write(record: bytes, base: bytes, arrival: int, time: bytes) -> bytes:
+        records = [*write_records(reader.values(record))]
+        has_secondary = _Secondary in map(type, records)
+        if has_times and any(of_groups := reader.times.of_groups(record, arrival)):
+            times = reader.times.of_fields(of_groups, arrival)
+            time = closing(_seconds(times[0]))
+            for at, own in enumerate(times):
                 if own != times[0]:
-                    each["t"] = _seconds(own - times[0])
-        if any(each.get("u") in units.SECONDARY for each in pack):
-            base["bver"] = senml.SECONDARY_UNITS_VERSION
-        return [base | pack[0], *pack[1:]]
+                    records[at] = merged(records[at], own_time + closing(_seconds(own - times[0])))
+        base += time
+        records[0] = merged(merged(base, version) if has_secondary else base, records[0])
+        return pack(records)
 
-    def _quantity(self, value: float, unit: str | None) -> senml.Record:
-        if unit in units.SECONDARY and self.keys.secondary_units == "convert":
-            converted, primary = units.in_primary(value, unit)
+    return write
+
+
+def _prepare(
+    writer: _Writer, converts: bool, column: Column, unit: str | None
+) -> Callable[[Value], bytes]:
+    label, closing = senml.escape_name(column.label), writer.closing
+    if column.is_opaque:
+        opaque = _opening(writer, label, None, "vd")
+        return lambda value: opaque + closing(bytes.fromhex(str(value)))
+    name = label + ".raw" * column.is_reading
+
+    def as_sent(value: Value) -> bytes:
+        return _opening(writer, name, None, _VALUE_LABELS[type(value)]) + closing(value)
+
+    if not column.is_reading:
+        return as_sent
+    is_secondary = unit in units.SECONDARY
+    opening = _opening(writer, label, unit if is_secondary or unit in units.PRIMARY else None, "v")
+
+    def as_reading(value: Value) -> bytes:
+        if (number := column.calibrate(value)) is None:
+            return as_sent(value)
+        if not (unit and is_secondary):
+            return opening + closing(number)
+        if converts:
+            converted, primary = units.in_primary(number, unit)
             if abs(converted) != float("inf"):
-                value, unit = converted, primary
-        is_registered = unit in units.PRIMARY or unit in units.SECONDARY
-        return {"u": unit, "v": value} if is_registered else {"v": value}
+                return _opening(writer, label, primary, "v") + closing(converted)
+        return _Secondary(opening + closing(number))
+
+    return as_reading
+
+
+@lru_cache(maxsize=1024)
+def _opening(writer: _Writer, name: str, unit: str | None, label: str) -> bytes:
+    return writer.opening({"n": name, "u": unit} if unit else {"n": name}, label)
 
 
 def _seconds(nanoseconds: int) -> float:
@@ -87,9 +140,8 @@ class SenmlCborEncoder(SenmlEncoder):
     """Packs follow one another with nothing between: a CBOR sequence."""
 
     suffixes = ("senmlc",)
-
-    def _write(self, pack: list[senml.Record]) -> bytes:
-        return senml.write_cbor(pack)
+    writer = senml.CborWriter()
+    line_end = b""
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:

@@ -1,16 +1,24 @@
 """A Data Record as named values and calibrated readings."""
 
+import struct
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from operator import call, itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 from mediator.model import units
 from mediator.model.elements import Element, Profile
+from mediator.model.memo import Memory
 from mediator.model.template import Field, Layout
 from mediator.wire.ipfix import values
 from mediator.wire.ipfix.times import Times
 from mediator.wire.ipfix.values import Decoder, Value
+
+T = TypeVar("T")
+
+_WRITTEN = Memory(2**14)
+"""A sensor's converter gives few values, and calibrating one costs twenty times a look-up."""
 
 
 class Reading(NamedTuple):
@@ -21,6 +29,8 @@ class Reading(NamedTuple):
 
 
 class Column(NamedTuple):
+    at: int
+    """Its place among the record's values."""
     name: str
     element: Element | None
     start: int
@@ -31,6 +41,16 @@ class Column(NamedTuple):
     occurrence: int
     """Counted from 1 if the name occurs several times, else 0."""
     is_reading: bool
+
+    @property
+    def label(self) -> str:
+        """Unlike the name, it tells repeated fields apart."""
+        return f"{self.name}.{self.occurrence}" if self.occurrence else self.name
+
+    def calibrate(self, value: Value) -> float | None:
+        """The number of its reading, if this value gives one."""
+        element = self.element
+        return None if element is None or isinstance(value, str) else element.calibrate(value)
 
 
 class RecordReader:
@@ -47,6 +67,7 @@ class RecordReader:
             seen[name] += 1
             self.columns.append(
                 Column(
+                    len(self.columns),
                     name,
                     element,
                     at,
@@ -60,20 +81,62 @@ class RecordReader:
             at += field.length
         self.times = Times([field for field, _ in described])
         self._repeated = {each.name for each in self.columns if each.occurrence and each.is_reading}
-        self._index = {column.name: at for at, column in enumerate(self.columns)}
+        self._index = {column.name: column.at for column in self.columns}
+        codes = [values.integer_code(each.decode, each.end - each.start) for each in self.columns]
+        coded = list(zip(self.columns, codes, strict=True))
+        self._unpack = struct.Struct(
+            "!" + "".join(code or f"{each.end - each.start}s" for each, code in coded)
+        ).unpack_from
+        self._decoders = [(each.at, each.decode) for each, code in coded if not code]
+        self.non_integers = [at for at, _ in self._decoders]
+        """The places of the values that may be something else."""
 
     def values(self, record: bytes) -> list[Value]:
-        return [column.decode(record[column.start : column.end]) for column in self.columns]
+        decoded = [*self._unpack(record)]
+        for at, decode in self._decoders:
+            decoded[at] = decode(decoded[at])
+        return decoded
 
-    def reading(self, at: int, decoded: list[Value]) -> Reading | None:
+    def reading(self, at: int, decoded: Sequence[Value]) -> Reading | None:
         """A column's calibrated value and unit, if it has one."""
-        element, raw = self.columns[at].element, decoded[at]
-        if element is None or isinstance(raw, str) or (value := element.calibrate(raw)) is None:
-            return None
-        if element.unit_element in self._index:
-            mark = str(decoded[self._index[element.unit_element]])
-            return Reading(value, units.registered(mark) or mark)
-        return Reading(value, element.unit)
+        column = self.columns[at]
+        value = column.calibrate(decoded[at])
+        return None if value is None else Reading(value, self._unit(column, decoded))
+
+    def _unit(self, column: Column, decoded: Sequence[Value]) -> str | None:
+        if (at := self._unit_at(column)) is None:
+            return column.element.unit if column.element else None
+        mark = str(decoded[at])
+        return units.registered(mark) or mark
+
+    def _unit_at(self, column: Column) -> int | None:
+        name = column.element and column.element.unit_element
+        return self._index.get(name) if name else None
+
+    def writer(
+        self,
+        columns: Sequence[Column],
+        prepare: Callable[[Column, str | None], Callable[[Value], T]],
+    ) -> Callable[[Sequence[Value]], Iterable[T]]:
+        """From a record's values to what a format writes for each of these columns.
+
+        `prepare` does all that a column and its unit decide, and returns what does the rest for a
+        value. That must depend on nothing else, as its results are remembered.
+        """
+        if any(self._unit_at(column) is not None for column in columns):
+            prepared = lru_cache(maxsize=4 * len(columns))(
+                lambda at, unit: prepare(self.columns[at], unit)
+            )
+            return lambda decoded: [
+                prepared(each.at, self._unit(each, decoded))(decoded[each.at]) for each in columns
+            ]
+        writes = []
+        for column in columns:
+            write = prepare(column, self._unit(column, ()))
+            has_few_values = column.is_reading and column.end - column.start <= 2
+            writes.append(_WRITTEN.remember(write) if has_few_values else write)
+        pick = picker([column.at for column in columns])
+        return lambda decoded: map(call, writes, pick(decoded))
 
     def read(self, record: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
         """The `fields` and `readings` of a JSON line."""
@@ -99,6 +162,13 @@ class RecordReader:
             return {}
         texts = [values.observed_time(each) if each else None for each in times]
         return {"observed": texts if len(texts) > 1 else texts[0]}
+
+
+def picker(places: Sequence[int]) -> Callable[[Sequence[Value]], Sequence[Value]]:
+    """Like `itemgetter`, but also for one place or none."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 def _put(target: dict[str, Any], column: Column, value: object) -> None:

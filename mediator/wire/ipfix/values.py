@@ -68,7 +68,8 @@ def _milliseconds(octets: bytes) -> Value:
 def observed_time(nanoseconds: int) -> str:
     """As `arrival_time`, with more digits if the time has them."""
     seconds, fraction = divmod(nanoseconds, 10**9)
-    return f"{_date(seconds)}.{f'{fraction:09}'.removesuffix('000').removesuffix('000')}Z"
+    digits = f"{fraction:09}".removesuffix("000").removesuffix("000") if fraction else "000"
+    return f"{_date(seconds)}.{digits}Z"
 
 
 def ntp_time(octets: bytes, digits: int) -> int:
@@ -118,6 +119,14 @@ _DECODERS: dict[str, Decoder] = {
     "ipv4Address": socket.inet_ntoa,
     "ipv6Address": _ipv6,
 }
+
+
+def integer_code(decode: Decoder, length: int) -> str | None:
+    """The `struct` code that does a decoder's work, if there is one."""
+    code = {1: "b", 2: "h", 4: "i", 8: "q"}.get(length)
+    if decode is _signed:
+        return code
+    return code.upper() if code and decode == int.from_bytes else None
 
 
 def decoder(element: Element | None, length: int) -> Decoder | None:

@@ -1,0 +1,111 @@
+"""The formats prepare their text once for a layout and a profile. That must change nothing."""
+
+import base64
+import json
+import math
+import struct
+
+import cbor2
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mediator.model import units
+from mediator.model.directory import Directory, Rule
+from mediator.model.elements import TYPE_LENGTHS, Element, Profile
+from mediator.model.formula import Formula
+from mediator.model.identity import Prefix
+from mediator.model.state import Entry
+from mediator.model.template import Field, Layout
+from mediator.outputs.formats.jsonlines import to_json
+from mediator.wire import senml
+from mediator.wire.ipfix.records import RecordReader
+from tests.support.core import START, Core
+from tests.support.messages import data, template
+
+ODD = '%s"é\n{0}'
+ELEMENTS = (
+    Element(9, 1, "heat", "signed16", unit="Cel", scale=0.01, failure=frozenset([-1])),
+    Element(9, 2, "air", "unsigned16", unit="hPa", formula=Formula.parse("1 / x"), decimals=4),
+    Element(9, 3, ODD, "unsigned32", unit=ODD, range=(1, 2**31)),
+    Element(9, 4, "level", "float32"),
+    Element(9, 5, "value", "float64", unit_element="mark"),
+    Element(9, 6, "mark", "string"),
+    Element(9, 7, "open", "boolean"),
+    Element(9, 8, "node", "unsigned16", "identifier"),
+)
+PROFILE = Profile("own", {(9, each.number): each for each in ELEMENTS})
+FIELDS = (
+    *(Field(9, each.number, TYPE_LENGTHS[each.type] or 4) for each in ELEMENTS),
+    *(Field(9, 1, 3), Field(9, 3, 3), Field(77, 1, 2), Field(0, 322, 4), Field(0, 323, 8)),
+)
+NOTABLE = (
+    *(bytes(8), b"\xff" * 8, b"\1", b"mbar", b"Cel\0", ODD.encode()),
+    *(struct.pack(form, each) for form in ("!f", "!d") for each in (math.nan, -math.inf, 23.1)),
+    *((START // 1000 - 5).to_bytes(4), (START - 1500).to_bytes(8)),
+)
+
+
+@st.composite
+def layouts_with_records(draw):
+    fields = draw(st.lists(st.sampled_from(FIELDS), min_size=1, max_size=7))
+    fields *= draw(st.sampled_from([1, 1, 2, 4]))
+    octets = st.sampled_from(NOTABLE) | st.binary(max_size=8)
+    return Layout.of(fields), b"".join(draw(octets).ljust(8, b"\0")[: f.length] for f in fields)
+
+
+def written(name, layout, record):
+    core = Core([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
+    core.entries = [Entry(5, 7, START, 7, [("10.0.0.1", 17, 256, layout, 0, 2 * record)])]
+    return core.encode(name, standalone=True)
+
+
+@given(layouts_with_records())
+def test_a_json_line_is_what_the_json_module_makes_of_the_record(example):
+    layout, record = example
+    reader = RecordReader(layout.fields, PROFILE.find)
+    fields, readings = reader.read(record)
+    line = {
+        "time": "2027-01-15T08:00:00.000Z",
+        "meter": ODD,
+        "address": "10.0.0.1",
+        "observationDomainId": 17,
+        "templateId": 256,
+        "fields": fields,
+        "readings": readings,
+        **reader.observed(record, START),
+    }
+    assert written("json", layout, record) == [
+        to_json({"id": f"000000000007-{position}", **line}).encode() for position in (5, 6)
+    ]
+
+
+@given(layouts_with_records())
+def test_a_pack_is_well_formed_and_has_each_reading_with_its_unit_and_time(example):
+    layout, record = example
+    text, binary = (written(name, layout, record)[1] for name in ("senml+json", "senml+cbor"))
+    pack = json.loads(text)
+    assert (to_json(pack).encode(), cbor2.dumps(cbor2.loads(binary))) == (text, binary)
+    assert list(map(senml.from_cbor, cbor2.loads(binary))) == pack
+    assert ("bver" in pack[0]) == any(each.get("u") in units.SECONDARY for each in pack)
+    reader = RecordReader(layout.fields, PROFILE.find)
+    values = reader.values(record)
+    times = reader.times.of_fields(reader.times.of_groups(record, START), START)
+    for column, value, time, each in zip(reader.columns, values, times, pack, strict=True):
+        assert abs(pack[0]["bt"] + each.get("t", 0) - time / 1e9) < 1e-5
+        if column.is_reading and (reading := reader.reading(column.at, values)):
+            unit = reading.unit if reading.unit in {*units.PRIMARY, *units.SECONDARY} else None
+            assert (each["v"], each.get("u")) == (reading.value, unit)
+        elif column.is_opaque:
+            assert base64.urlsafe_b64decode(each["vd"] + "==").hex() == value
+        else:
+            assert [each[label] for label in senml.VALUES if label in each] == [value]
+            assert each["n"].endswith(".raw") == column.is_reading
+
+
+def test_a_reload_renames_a_meter_within_a_session():
+    core = Core().send(template(), data(1))
+    for name in ("json", "senml+json", "senml+cbor"):
+        session = core.session(name)
+        assert b"cellar" not in core.encode(session=session)[0]
+        session.context.directory = Directory([Rule(Prefix.parse("10.0.0.1"), name="cellar")])
+        assert b"cellar" in core.encode(session=session)[0]
