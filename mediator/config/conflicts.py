@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from mediator.config.document import Document
-from mediator.config.schema import ListenerSettings, parse_match
+from mediator.config.schema import ListenerSettings, parse_match, parse_source
 from mediator.listeners import dials
 from mediator.listeners.network import ip_literal
 from mediator.notation.amounts import parse_integer
@@ -44,12 +44,13 @@ def check_duplicates(document: Document) -> None:
         lambda item: parse_integer(item["observation_domain"]),
     )
     unique("meters", "name", "the name", lambda item: item["name"])
-    unique(
-        "meters",
-        "match",
-        "the match",
-        lambda m: (parse_match(m["match"]), m.get("port"), m.get("source")),
-    )
+    unique("meters", "match", "the match", _whom)
+
+
+def _whom(item: dict[str, Any]) -> Hashable:
+    """The meters that an item is for, however that is spelt."""
+    port, source = item.get("port"), item.get("source")
+    return parse_match(item["match"]), port and float(port), source and parse_source(str(source))
 
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:
