@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,8 @@ def run(options: argparse.Namespace) -> int:
     except NotRunningError:
         rows = asyncio.run(_rows(_stored_fleet(folder, config)))
     if not rows:
-        complain(f"no meter is stored in {folder}; {NOTHING_YET}")
+        advice = f"; {NOTHING_YET}" if _is_for_motes(folder, config) else ""
+        complain(f"no meter is stored in {folder}{advice}")
     elif options.json:
         print("\n".join(map(json.dumps, rows)))
     else:
@@ -58,6 +60,14 @@ def run(options: argparse.Namespace) -> int:
         print_table([each.upper() for each in headings], map(_cells, rows))
         _print_remarks(rows)
     return 0
+
+
+def _is_for_motes(folder: Path, config: Config | None) -> bool:
+    """Whether a listener speaks TinyIPFIX, or may."""
+    with contextlib.suppress(NotRunningError, StopIteration):
+        listeners = next(ask(folder, command="status"))["listeners"]
+        return any(each["protocol"] == "tinyipfix" for each in listeners)
+    return not config or any(each.protocol == "tinyipfix" for each in config.settings.listeners)
 
 
 def _print_remarks(rows: list[dict[str, Any]]) -> None:

@@ -2,7 +2,10 @@ import os
 import re
 import subprocess
 
+import pytest
+
 from mediator import __version__
+from mediator.cli import main
 from tests.support.tools import COMMAND, cli, free_port, is_listening, output_of, running
 
 
@@ -48,3 +51,14 @@ def test_a_name_that_the_locale_cannot_show_is_escaped(tmp_path):
         "check", "--config", tmp_path / "c.yaml", env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert (result.returncode, "K\\xfcche" in result.stdout) == (0, True)
+
+
+@pytest.mark.parametrize("protocol", ["tinyipfix", "dtpdia"])
+def test_advice_on_motes_is_only_for_a_gateway_that_listens_for_them(protocol, tmp_path, capsys):
+    (path := tmp_path / "c.yaml").write_text(
+        f"state_dir: .\nlisteners: [{{url: 'udp://127.0.0.1', protocol: {protocol}}}]\n"
+        "outputs: [{name: a, url: 'tcp://127.0.0.1'}]\n"
+    )
+    assert main(["meters", "--config", str(path)]) == 0
+    said = capsys.readouterr().err
+    assert "no meter is stored" in said and ("Contiki" in said) == (protocol == "tinyipfix")
