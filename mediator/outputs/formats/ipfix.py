@@ -35,6 +35,7 @@ _Sets = list[tuple[bytes, int]]
 
 class _Domain:
     __slots__ = (
+        "added",
         "address",
         "earlier",
         "idle",
@@ -52,6 +53,8 @@ class _Domain:
         self.until_refresh = 0.0
         self.meter = ""
         self.address = b""
+        self.added: tuple[bytes, ...] = ()
+        """What `add_fields` appends, cut where the time goes."""
         self.profile: Profile | None = None
         self.layout: Layout | None = None
         """With `template_id`, the template that was used last."""
@@ -89,9 +92,8 @@ class IpfixEncoder(Encoder):
         self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(keys.add_fields))
         self._expands = keys.sequence == "expand"
         self._limit = self.max_packet or ipfix.MAX_MESSAGE
-        self._refresh_after, self._refresh_every = keys.refresh(self.lossy)
-        counts = self._refresh_every < math.inf
-        self._is_plain = not (self._added or self._expands or counts or self.standalone)
+        self._refresh_after, self._refresh_every = map(float, keys.refresh(self.lossy))
+        self._is_plain = not self._added and self._refresh_every == math.inf
         self._refreshes = self._refresh_after < math.inf and not self.standalone
         self._types = DescribedTypes(self.lossy, self.standalone)
         self._export_time = 0
@@ -106,34 +108,47 @@ class IpfixEncoder(Encoder):
                 each.meter = ""  # look it up again
         if self._refreshes and self.refresh_at is None:
             self.refresh_at = now + self._refresh_after
-        gaps = self.context.gaps
-        if not self._is_plain or (
-            gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets)
+        gaps, time = self.context.gaps, entry.time.to_bytes(8)
+        if (
+            self._expands
+            or self.standalone
+            or (gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets))
         ):
             for data_set in entry.data_sets:
-                self._encode_set(data_set, entry.time, parcel)
+                self._encode_set(data_set, time, parcel)
             return
-        find, pack = self._domains.get, ipfix.DATA_HEADER.pack
-        add_packet, add_set = parcel.packets.append, parcel.data_sets.append
+        domains, packets, data_sets = self._domains, parcel.packets, parcel.data_sets
+        pack, is_plain, room = ipfix.DATA_HEADER.pack, self._is_plain, self._limit - _HEADERS
         for data_set in entry.data_sets:  # the hot loop: `_encode_set` for the usual case
             meter, number, template_id, layout, _, records = data_set
-            domain = find(number)
+            domain = domains.get(number)
             if (
                 domain is None
                 or domain.layout is not layout
                 or domain.template_id != template_id
                 or domain.meter != meter
             ):
-                self._encode_set(data_set, entry.time, parcel)
+                self._encode_set(data_set, time, parcel)
                 continue
             size, sequence = len(records), domain.sequence
-            add_packet(
+            count = 1 if size == layout.record_length else size // layout.record_length
+            if not is_plain:
+                suffix = time.join(domain.added)
+                records = (records if count == 1 else suffix.join(layout.split(records))) + suffix
+                size = len(records)
+                if size > room or domain.until_refresh <= 0.0:
+                    self._encode_set(data_set, time, parcel)
+                    continue
+                domain.until_refresh -= 1.0
+                domain.idle = 0
+            packets.append(
                 pack(10, size + 20, export_time, sequence, number, template_id, size + 4) + records
             )
-            add_set(data_set)
-            domain.sequence = (sequence + size // layout.record_length) & 0xFFFFFFFF
+            data_sets.append(data_set)
+            sequence += count
+            domain.sequence = sequence if sequence < 10**9 else sequence & 0xFFFFFFFF
 
-    def _encode_set(self, data_set: DataSet, time: int, parcel: Parcel) -> None:
+    def _encode_set(self, data_set: DataSet, time: bytes, parcel: Parcel) -> None:
         meter, number, template_id, layout, _, records = data_set
         domain = self._domains.get(number) or self._domains.setdefault(number, _Domain())
         sets: _Sets = []
@@ -162,7 +177,7 @@ class IpfixEncoder(Encoder):
             domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
         length = layout.record_length
         if self._added:
-            suffix = self._suffix(domain.address, time)
+            suffix = time.join(domain.added)
             records = suffix.join(layout.split(records)) + suffix
             length += len(suffix)
         step = max(1, (self._limit - _HEADERS) // length) * length
@@ -187,6 +202,8 @@ class IpfixEncoder(Encoder):
         address = packed_address(Identity.parse(meter).address)
         has_moved = address != domain.address
         domain.meter, domain.address, domain.profile = meter, address, profile
+        if self._added:
+            domain.added = self._added_for(address)
         if has_moved:
             self._locate(domain, number, sets)
 
@@ -212,15 +229,16 @@ class IpfixEncoder(Encoder):
             news, domain.told = _news(domain.told, wanted)
             sets += news
 
-    def _suffix(self, address: bytes, time: int) -> bytes:
-        parts = {
-            ipfix.COLLECTION_TIME_MILLISECONDS: time.to_bytes(8),
-            ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS: address if len(address) == 4 else bytes(4),
-            ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS: (
-                b"\xff\xff" + address if len(address) == 4 else address
-            ).rjust(16, b"\0"),
-        }
-        return b"".join([parts[field] for field in self._added])
+    def _added_for(self, address: bytes) -> tuple[bytes, ...]:
+        parts, is_ipv4 = [b""], len(address) == 4
+        for field in self._added:
+            if field == ipfix.COLLECTION_TIME_MILLISECONDS:
+                parts.append(b"")
+            elif field == ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS:
+                parts[-1] += address if is_ipv4 else bytes(4)
+            else:
+                parts[-1] += (b"\xff\xff" + address if is_ipv4 else address).rjust(16, b"\0")
+        return tuple(parts)
 
     def _send(
         self,
@@ -233,9 +251,9 @@ class IpfixEncoder(Encoder):
     ) -> None:
         """Put Sets into as few messages as the size limit allows."""
         _, number, _, _, counter, _ = data_set
-        body, count = b"", 0
-        for octets, records in [*sets, (b"", 0)]:
-            if body and (not octets or ipfix.HEADER.size + len(body) + len(octets) > self._limit):
+        body, count, room = b"", 0, self._limit - ipfix.HEADER.size
+        for octets, records in (*sets, (b"", 0)):
+            if body and (not octets or len(body) + len(octets) > room):
                 sequence = counter if self._expands else domain.sequence
                 message = ipfix.write_message(self._export_time, sequence, number, body)
                 parcel.add(message, data_set, essential=essential)
