@@ -1,7 +1,7 @@
 """Each meter's latest records, kept as raw octets for the status page to plot."""
 
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 from mediator.model.elements import Profile
 from mediator.model.state import Batch
@@ -14,30 +14,49 @@ POINTS = 24
 _OCTETS = 1024
 _LAYOUTS = 4
 _TIME = 6
+_SLACK = 128
 
 
-class _Track(NamedTuple):
-    layout: Layout
-    points: bytearray
-    """Each is 6 octets of time, then a record."""
+class _Track:
+    __slots__ = ("earlier", "layout", "points", "size")
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.points = bytearray()
+        """Each is 6 octets of time, then a record."""
+        step = _TIME + layout.record_length
+        self.size = step * min(POINTS, _OCTETS // step + 1)
+        """Of the points that count. Older ones are cut off only from time to time."""
+        self.earlier: tuple[_Track, ...] = ()
+        """In a meter's latest track: those of its other layouts, the latest first."""
 
 
 class History:
     def __init__(self) -> None:
-        self._tracks: dict[str, tuple[_Track, ...]] = {}  # by meter, the latest first
+        self._tracks: dict[str, _Track] = {}
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
         for meter, _, _, layout, _, records in batch.data_sets:
-            own = tracks.get(meter, ())
-            if not own or own[0].layout is not layout:
-                points = next((p for known, p in own if known is layout), bytearray())
-                others = [track for track in own if track.layout is not layout]
-                own = tracks[meter] = (_Track(layout, points), *others[: _LAYOUTS - 1])
-            points, step = own[0].points, _TIME + layout.record_length
-            points += time + records[-layout.record_length :]
-            if len(points) > step * POINTS or len(points) > _OCTETS + step:
-                del points[:step]
+            track = tracks.get(meter)
+            if track is None or track.layout is not layout:
+                track = self._bring_forward(meter, layout)
+            points, length = track.points, layout.record_length
+            points += time + (records if len(records) == length else records[-length:])
+            if len(points) > track.size + _SLACK:
+                del points[: -track.size]
+
+    def _bring_forward(self, meter: str, layout: Layout) -> _Track:
+        tracks = {each.layout: each for each in self._of(meter)}
+        track = self._tracks[meter] = tracks.pop(layout) if layout in tracks else _Track(layout)
+        for each in tracks.values():
+            each.earlier = ()
+        track.earlier = (*tracks.values(),)[: _LAYOUTS - 1]
+        return track
+
+    def _of(self, meter: str) -> tuple[_Track, ...]:
+        latest = self._tracks.get(meter)
+        return (latest, *latest.earlier) if latest else ()
 
     def forget(self, meter: str) -> None:
         self._tracks.pop(meter, None)
@@ -45,7 +64,8 @@ class History:
     def readings(self, meter: str, profile: Profile) -> list[dict[str, Any]]:
         """A meter without calibrated readings shows its fields as they are."""
         series: dict[str, list[tuple[int, Any, str | None]]] = {}
-        for layout, points in self._tracks.get(meter, ()):
+        for track in self._of(meter):
+            layout, points = track.layout, track.points[-track.size :]
             reader, step = reader_for(layout, profile), _TIME + layout.record_length
             is_calibrated = any(column.is_reading for column in reader.columns)
             known = set(series)
