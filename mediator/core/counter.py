@@ -119,12 +119,13 @@ class MessageCounter:
         if self.steady and records == before and (self.value + 1) % modulus == sequence:
             self.value += 1
             return self.value
-        # A counter of records may stand before its message's records or after them.
-        ahead, steps = (sequence - self.value) % modulus, (before or records, records)
-        if self._flags & _STARTED and max(steps) > 1 and not self._flags & _COUNTS_MESSAGES:
-            self._learn_unit(ahead, steps, modulus)
-        if self.counts_records and ahead:
-            return self._count_records(sequence, modulus, steps, silence)
+        if before > 1 or records > 1 or self._flags & _COUNTS_RECORDS:
+            # A counter of records may stand before its message's records or after them.
+            ahead, steps = (sequence - self.value) % modulus, (before or records, records)
+            if self._flags & _STARTED and max(steps) > 1 and not self._flags & _COUNTS_MESSAGES:
+                self._learn_unit(ahead, steps, modulus)
+            if self.counts_records and ahead:
+                return self._count_records(sequence, modulus, steps, silence)
         number = self._count_message(sequence, modulus, silence, is_copy)
         self.steady &= records <= 1 or bool(self._flags & _COUNTS_MESSAGES)
         return number

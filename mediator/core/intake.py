@@ -21,7 +21,10 @@ class Policy:
     corrections: bool = False
 
     def allows(self, address: str) -> bool:
-        return self.allow is None or any(prefix.covers(address) for prefix in self.allow)
+        for prefix in self.allow or ():
+            if prefix.covers(address):
+                return True
+        return self.allow is None
 
 
 class Intake(ABC):

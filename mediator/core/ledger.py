@@ -33,8 +33,9 @@ class _Muter:
         self.muted = 0
 
     def allows(self, meter: str, now: int) -> bool:
-        self._allowance = min(_BURST, self._allowance + abs(now - self._refilled) / _REFILL_EVERY)
-        self._refilled = now
+        if elapsed := abs(now - self._refilled):
+            self._allowance = min(_BURST, self._allowance + elapsed / _REFILL_EVERY)
+            self._refilled = now
         if self._allowance < 1 or abs(now - self._last.get(meter, -_REPEAT_AFTER)) < _REPEAT_AFTER:
             self.muted += 1
             return False

@@ -33,6 +33,8 @@ class Rule:
 
 
 NO_RULE = Rule()
+_ByDetail = dict[tuple[int | None, str | None], Rule]
+"""By port and source."""
 
 
 class Description(NamedTuple):
@@ -54,7 +56,7 @@ class Directory:
         self.default_split_by: str | None = None
         self._count = len(rules)
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
-        self._rules: dict[Prefix | str, dict[tuple[int | None, str | None], Rule]] = {}
+        self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
         self._lengths: dict[int, list[int]] = {}
         for rule in inherit(rules):
             self._rules.setdefault(rule.match, {})[rule.port, rule.source] = rule
@@ -109,14 +111,17 @@ class Directory:
         own = (rule for rule in covering if port is None or rule.port in (None, port))
         return list(dict.fromkeys(r.source for r in own if r.source and not r.is_for_mote))
 
-    def _covering(self, address: str) -> Iterator[dict[tuple[int | None, str | None], Rule]]:
-        if address in self._rules:
-            yield self._rules[address]
+    def _covering(self, address: str) -> list[_ByDetail]:
+        """The most specific first."""
+        found = [self._rules[address]] if address in self._rules else []
         packed, interface = packed_address(address), address.partition("%")[2]
-        for bits in self._lengths.get(len(packed), ()):
+        octets, number = len(packed), int.from_bytes(packed)
+        for bits in self._lengths.get(octets, ()):
             for scope in (interface, "") if interface else ("",):
-                if rules := self._rules.get(Prefix.around(packed, bits, scope)):
-                    yield rules
+                # A plain tuple finds the `Prefix`, and is made in a tenth of the time.
+                if rules := self._rules.get((octets, bits, number >> (8 * octets - bits), scope)):
+                    found.append(rules)
+        return found
 
 
 def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:

@@ -40,7 +40,7 @@ class Identity(NamedTuple):
         source = None
         if "#" in key and (match := _WITH_SOURCE.fullmatch(key)):
             key, source = match.groups()
-        if ":" in key and (match := _WITH_PORT.fullmatch(key)):
+        if ("]:" in key or ("." in key and ":" in key)) and (match := _WITH_PORT.fullmatch(key)):
             return Identity(match[1] or match[3], int(match[2] or match[4]), source)
         return Identity(key, None, source)
 
@@ -57,7 +57,7 @@ def mote_id(value: str | bytes) -> str:
 
 def packed_address(address: str) -> bytes:
     """4 or 16 octets, or none for a serial device."""
-    if address.startswith("/"):
+    if address[:1] == "/":
         return b""
     if ":" in address:
         return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])
@@ -110,6 +110,10 @@ class Prefix(NamedTuple):
         return self.bits == 8 * self.octets
 
     def covers(self, address: str) -> bool:
+        octets, bits, leading, interface = self
         packed = packed_address(address)
-        interface = address.partition("%")[2] if self.interface else ""
-        return len(packed) == self.octets and Prefix.around(packed, self.bits, interface) == self
+        return (
+            len(packed) == octets
+            and int.from_bytes(packed) >> (8 * octets - bits) == leading
+            and (not interface or interface == address.partition("%")[2])
+        )

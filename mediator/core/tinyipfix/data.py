@@ -115,7 +115,8 @@ def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival, now
 
 def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) -> None:
     """Forward what the meter's templates can now read, each message with its own arrival time."""
-    waiting = fleet.held.of(meter.key)
+    if not (waiting := fleet.held.of(meter.key)):
+        return
     _recount(meter, waiting, of_listener)
     before = b""
     for held in waiting:

@@ -37,7 +37,8 @@ def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> lis
     rule, directory = fleet.rule_of(meter), fleet.directory
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
     is_tinyos = meter.templates.dialect == TINYOS.name
-    profile, found = directory.profile_of(rule), dict[str, Hint]()
+    profile = directory.profile_of(rule)
+    found: dict[str, Hint] = {}
     for layout in layouts or fleet.layouts_of(meter).values():
         for hint in _hints(layout, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos):
             found.setdefault(hint.event, hint)

@@ -44,12 +44,13 @@ class TinyIpfixIntake(Intake):
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         """The hot loop: `_take` for the usual case."""
-        lookup, append, ledger = self._by_sender.get, self.fleet.data_sets.append, self.fleet.ledger
-        usual = len(datagrams)
+        meters, data_sets, ledger = self._by_sender, self.fleet.data_sets, self.fleet.ledger
+        usual, unpacked = len(datagrams), None
         for sender, datagram in zip(senders, datagrams, strict=True):
-            meter = lookup(sender)
+            meter = meters.get(sender)
             if meter is not None and (shortcut := meter.shortcut) is not None:
-                unpack, lead, framing, mask, template_id, layout, watch = shortcut
+                if shortcut is not unpacked:  # like meters share one
+                    unpack, lead, framing, mask, template_id, layout, watch = unpacked = shortcut
                 try:
                     its_lead, sequence, its_framing, records = unpack(datagram)
                 except struct.error:
@@ -66,7 +67,9 @@ class TinyIpfixIntake(Intake):
                         meter.messages += 1
                         meter.last_data = datagram
                         meter.last_heard = meter.last_data_time = now
-                        append((meter.key, meter.domain, template_id, layout, number, records))
+                        data_sets.append(
+                            (meter.key, meter.domain, template_id, layout, number, records)
+                        )
                     else:
                         usual -= 1
                         self._take(shortcut, meter, meter.last_port, datagram, now)
@@ -132,7 +135,10 @@ class TinyIpfixIntake(Intake):
             fleet.ledger.duplicate += 1
         else:
             if watch and (ids := watch(records)) != meter.ids:
-                notice_motes(fleet, meter, ids, Arrival(datagram, before, port, now, number), now)
+                if meter.ids or len(ids) > 1:
+                    arrival = Arrival(datagram, before, port, now, number)
+                    notice_motes(fleet, meter, ids, arrival, now)
+                meter.ids = ids
             fleet.ledger.forwarded += 1
             fleet.data_sets.append((meter.key, meter.domain, template_id, layout, number, records))
         return True
