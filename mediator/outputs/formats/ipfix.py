@@ -48,9 +48,9 @@ class _Domain:
         "until_refresh",
     )
 
-    def __init__(self) -> None:
+    def __init__(self, until_refresh: float) -> None:
         self.sequence = self.idle = self.template_id = 0
-        self.until_refresh = 0.0
+        self.until_refresh = until_refresh
         self.meter = ""
         self.address = b""
         self.added: tuple[bytes, ...] = ()
@@ -101,7 +101,7 @@ class IpfixEncoder(Encoder):
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         # Export Time orders template actions (section 8.2), so it never goes back with the clock.
-        self._export_time = export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
+        self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
         if self._directory is not self.context.directory:
             self._directory = self.context.directory
             for each in self._domains.values():
@@ -109,17 +109,25 @@ class IpfixEncoder(Encoder):
         if self._refreshes and self.refresh_at is None:
             self.refresh_at = now + self._refresh_after
         gaps, time = self.context.gaps, entry.time.to_bytes(8)
-        if (
+        if not (
             self._expands
             or self.standalone
             or (gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets))
         ):
-            for data_set in entry.data_sets:
-                self._encode_set(data_set, time, parcel)
+            self._encode_usual(entry.data_sets, time, parcel)
             return
-        domains, packets, data_sets = self._domains, parcel.packets, parcel.data_sets
-        pack, is_plain, room = ipfix.DATA_HEADER.pack, self._is_plain, self._limit - _HEADERS
-        for data_set in entry.data_sets:  # the hot loop: `_encode_set` for the usual case
+        for data_set in entry.data_sets:
+            domain, sets = self._announce(data_set, parcel)
+            if gaps:
+                domain.sequence = (domain.sequence + gaps.pop(domain_of(data_set), 0)) & 0xFFFFFFFF
+            self._send_records(sets, domain, data_set, time, parcel)
+
+    def _encode_usual(self, data_sets: list[DataSet], time: bytes, parcel: Parcel) -> None:
+        """The hot loop: `_announce` only if it has work, and `_send_records` for one message."""
+        domains, packets, served = self._domains, parcel.packets, parcel.data_sets
+        export_time, is_plain, room = self._export_time, self._is_plain, self._limit - _HEADERS
+        size = set_id = 0
+        for data_set in data_sets:
             meter, number, template_id, layout, _, records = data_set
             domain = domains.get(number)
             if (
@@ -127,35 +135,36 @@ class IpfixEncoder(Encoder):
                 or domain.layout is not layout
                 or domain.template_id != template_id
                 or domain.meter != meter
+                or domain.until_refresh <= 0.0
             ):
-                self._encode_set(data_set, time, parcel)
-                continue
-            size, sequence = len(records), domain.sequence
-            count = 1 if size == layout.record_length else size // layout.record_length
+                domain, _ = self._announce(data_set, parcel)
+            count = len(records) // layout.record_length
             if not is_plain:
                 suffix = time.join(domain.added)
                 records = (records if count == 1 else suffix.join(layout.split(records))) + suffix
-                size = len(records)
-                if size > room or domain.until_refresh <= 0.0:
-                    self._encode_set(data_set, time, parcel)
+                if len(records) > room:
+                    self._send_records([], domain, data_set, time, parcel)
                     continue
                 domain.until_refresh -= 1.0
                 domain.idle = 0
-            packets.append(
-                pack(10, size + 20, export_time, sequence, number, template_id, size + 4) + records
-            )
-            data_sets.append(data_set)
-            sequence += count
-            domain.sequence = sequence if sequence < 10**9 else sequence & 0xFFFFFFFF
+            if len(records) != size or template_id != set_id:
+                size, set_id = len(records), template_id
+                pack, start, set_header = ipfix.data_message(export_time, set_id, size)
+            sequence = domain.sequence
+            packets.append(pack(start, sequence, number, set_header, records))
+            served.append(data_set)
+            domain.sequence = (sequence + count) & 0xFFFFFFFF
 
-    def _encode_set(self, data_set: DataSet, time: bytes, parcel: Parcel) -> None:
-        meter, number, template_id, layout, _, records = data_set
-        domain = self._domains.get(number) or self._domains.setdefault(number, _Domain())
-        sets: _Sets = []
-        if self.standalone or (self.lossy and domain.until_refresh <= 0):
+    def _announce(self, data_set: DataSet, parcel: Parcel) -> tuple[_Domain, _Sets]:
+        """Send what the collector must know first. For a standalone message it is returned."""
+        meter, number, template_id, layout, _, _ = data_set
+        if (domain := self._domains.get(number)) is None:
+            domain = self._domains[number] = _Domain(self._refresh_every)
+        elif self.standalone or (self.lossy and domain.until_refresh <= 0):
             self._start_over(domain)
         elif domain.until_refresh <= 0:
             self._repeat(domain, number, data_set, parcel)
+        sets: _Sets = []
         if domain.meter != meter:
             try:
                 self._introduce(domain, number, meter, sets)
@@ -163,7 +172,7 @@ class IpfixEncoder(Encoder):
                 parcel.data_sets.append(data_set)
                 raise
         if domain.layout is not layout or domain.template_id != template_id:
-            known = domain.templates()
+            known = domain.templates() if domain.layout else {}
             before = known.pop(template_id, None)
             if before is not layout:
                 if before and not self.lossy:
@@ -173,8 +182,12 @@ class IpfixEncoder(Encoder):
         if sets and not self.standalone:
             self._send(sets, domain, data_set, parcel)
             sets = []
-        if self.context.gaps:
-            domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
+        return domain, sets
+
+    def _send_records(
+        self, sets: _Sets, domain: _Domain, data_set: DataSet, time: bytes, parcel: Parcel
+    ) -> None:
+        _, _, template_id, layout, _, records = data_set
         length = layout.record_length
         if self._added:
             suffix = time.join(domain.added)

@@ -1,7 +1,7 @@
 """Writing IPFIX (RFC 7011 section 3), with the options records of RFC 5610 and RFC 7119."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -46,6 +46,18 @@ def write_set(set_id: int, content: bytes) -> bytes:
 def write_message(export_time: int, sequence: int, domain: int, sets: bytes) -> bytes:
     length = HEADER.size + len(sets)
     return HEADER.pack(VERSION, length, export_time, sequence & 0xFFFFFFFF, domain) + sets
+
+
+@lru_cache(maxsize=256)
+def data_message(
+    export_time: int, template_id: int, size: int
+) -> tuple[Callable[[bytes, int, int, bytes, bytes], bytes], bytes, bytes]:
+    """For messages of one Data Set with so many octets of records: a function, a start and a Set
+    Header. The function takes the start, Sequence Number, domain, Set Header and records."""
+    header = DATA_HEADER.pack(
+        VERSION, DATA_HEADER.size + size, export_time, 0, 0, template_id, SET_HEADER.size + size
+    )
+    return struct.Struct(f"!8sII4s{size}s").pack, header[:8], header[HEADER.size :]
 
 
 def _specifiers(fields: Iterable[Field]) -> bytes:
