@@ -24,6 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command == "run" and arguments is None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is there to reload
         gc.disable()  # starting makes no garbage; the daemon turns this on again
+    if arguments is None:
+        from mediator.cli.lean import leave_out_extras  # noqa: PLC0415
+
+        leave_out_extras(options.command)
 
     from mediator.cli.common import CommandError, complain  # noqa: PLC0415
     from mediator.config.mistakes import ConfigError  # noqa: PLC0415

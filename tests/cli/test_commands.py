@@ -1,6 +1,8 @@
+import json
 import os
 import re
 import subprocess
+import sys
 
 import pytest
 
@@ -62,3 +64,11 @@ def test_advice_on_motes_is_only_for_a_gateway_that_listens_for_them(protocol, t
     assert main(["meters", "--config", str(path)]) == 0
     said = capsys.readouterr().err
     assert "no meter is stored" in said and ("Contiki" in said) == (protocol == "tinyipfix")
+
+
+def test_the_lean_process_leaves_out_rich_but_not_the_schemas_descriptions():
+    code = (
+        "import sys; from mediator.cli import main; main(); sys.exit('rich.console' in sys.modules)"
+    )
+    schema = json.loads(output_of(sys.executable, "-c", code, "schema"))
+    assert "XDG state folder" in schema["properties"]["state_dir"]["description"]
