@@ -14,13 +14,16 @@ from mediator.model.directory import Directory, Rule
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
 from mediator.model.identity import Prefix
-from mediator.model.state import Entry
+from mediator.model.state import Entry, domain_of
 from mediator.model.template import Field, Layout
+from mediator.outputs.formats.ipfix import ADDED_FIELDS
 from mediator.outputs.formats.jsonlines import to_json
+from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
 from mediator.wire.ipfix.records import RecordReader
 from tests.support.core import START, Core
 from tests.support.messages import data, template
+from tests.support.strategies import traffic
 
 ODD = '%s"é\n{0}'
 ELEMENTS = (
@@ -109,3 +112,25 @@ def test_a_reload_renames_a_meter_within_a_session():
         assert b"cellar" not in core.encode(session=session)[0]
         session.context.directory = Directory([Rule(Prefix.parse("10.0.0.1"), name="cellar")])
         assert b"cellar" in core.encode(session=session)[0]
+
+
+@given(
+    traffic,
+    st.lists(st.sampled_from(list(ADDED_FIELDS)), unique=True),
+    st.booleans(),
+    st.sampled_from([None, 1, 3]),
+)
+def test_the_ipfix_hot_loop_writes_what_the_general_way_does(events, added, udp, refresh):
+    core = Core()
+    for datagram, address, port, after in events:
+        core.send(datagram, address=address, port=port, after=after)
+    hot, general = (
+        core.session(lossy=udp, add_fields=added, template_refresh_messages=refresh)
+        for _ in range(2)
+    )
+    for entry in core.entries:
+        general.context.gaps.update({domain_of(each): 0 for each in entry.data_sets})
+        one, other = Parcel([entry]), Parcel([entry])
+        hot.encode(entry, one, START / 1000, 0)
+        general.encode(entry, other, START / 1000, 0)  # for a gap, even of none, is no usual case
+        assert one == other and not general.context.gaps
