@@ -25,8 +25,9 @@ class TemplateBudget:
 
     def add(self, meter: Meter) -> None:
         for each in meter.all_templates():
-            self.size += 0 if each in self._users else each.size
-            self._users[each] += 1
+            users = self._users.get(each, 0)
+            self.size += 0 if users else each.size
+            self._users[each] = users + 1
 
     def remove(self, meter: Meter) -> None:
         for each in meter.all_templates():

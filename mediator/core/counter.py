@@ -195,6 +195,11 @@ class MessageCounter:
                 self._flags &= ~_ADVANCING
                 self.steady = False
             return self.value
+        if ahead == 1 and not excused:  # as a whole fleet's messages are after a start
+            self._flags |= _MOVED | _ADVANCING
+            self.value += 1
+            self.steady = True
+            return self.value
         may_be_late = behind <= _WINDOW and silence <= _LATE_WITHIN and not booted
         if may_be_late and self._is_straggler(sequence, behind):
             self._excused = excused

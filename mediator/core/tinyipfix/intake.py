@@ -171,12 +171,13 @@ class TinyIpfixIntake(Intake):
             return self._shortcut_after(meter, message, header, data)
         if learn_templates(fleet, meter, port, header, found, now):
             release_held(fleet, meter, dialect, now)
-        data = match_sets(meter, port, message, header, found.dialect, found.sets)
-        if data.fitting or data.rest:
-            self._pass_on(meter, port, message, header, data, now)
-            return None
-        for error in data.skipped:
-            fleet.ledger.skip(meter.key, error.reason, error, now)
+        if len(found.sets) > 1:  # then some may be data
+            data = match_sets(meter, port, message, header, found.dialect, found.sets)
+            if data.fitting or data.rest:
+                self._pass_on(meter, port, message, header, data, now)
+                return None
+            for error in data.skipped:
+                fleet.ledger.skip(meter.key, error.reason, error, now)
         fleet.ledger.template += 1
         return None
 

@@ -9,7 +9,7 @@ from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import give_hints
 from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
-from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
+from mediator.model.template import FIRST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
 from mediator.wire.tinyipfix.detection import Knowledge
 from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import Header
@@ -38,6 +38,8 @@ def merged(
 ) -> Templates | None:
     """The meter's templates after a port has announced these. None if they are no news."""
     current = meter.templates
+    if current is NO_TEMPLATES:
+        return _first(dialect.name, *layouts.items())
     has_restarted = (port, dialect.name) != (meter.port, current.dialect)
     if not has_restarted and layouts.items() <= current.layouts.items():
         return None
@@ -47,6 +49,12 @@ def merged(
     if layouts and has_restarted and is_new and not dialect.data_set_header:
         result.pop(FIRST_TEMPLATE_ID, None)
     return Templates.of(dialect.name, result)
+
+
+@lru_cache(maxsize=16)
+def _first(dialect: str, *layouts: tuple[int, Layout]) -> Templates:
+    """A fleet that starts announces the same few, all at once."""
+    return Templates.of(dialect, dict(layouts))
 
 
 def remember(meter: Meter, port: int, new: Templates, ports: int) -> None:
