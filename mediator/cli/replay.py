@@ -9,7 +9,6 @@ from itertools import islice
 from pathlib import Path
 
 import structlog
-import uvloop
 from tqdm import tqdm
 
 from mediator.captures.files import Problem, open_source
@@ -28,6 +27,7 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store
+from mediator.system.loop import run_loop
 from mediator.system.worker import Worker
 
 _FLUSH_EVERY = 500
@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> int:
                 bar.update(source.progress - bar.n)
 
             arguments = config, offline, reading, datagrams, Path(folder), options.timeout, show
-            delivered = uvloop.run(_replay(*arguments))
+            delivered = run_loop(_replay(*arguments))
     for remark in offline.remarks():
         reading.tell(remark)
     ledger = offline.fleet.ledger

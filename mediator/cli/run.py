@@ -1,12 +1,11 @@
 import argparse
 
-import uvloop
-
 from mediator.cli.common import CommandError
 from mediator.config.load import load
 from mediator.daemon import daemon
 from mediator.daemon.bugs import BugError
 from mediator.daemon.inputs import ListenError
+from mediator.system.loop import run_loop
 
 
 def run(options: argparse.Namespace) -> int:
@@ -14,7 +13,7 @@ def run(options: argparse.Namespace) -> int:
     if config.unset_variable:
         raise CommandError(f"state_dir uses {config.unset_variable}, which is not set", 2)
     try:
-        uvloop.run(daemon.run(config, options.log_level, options.log_format))
+        run_loop(daemon.run(config, options.log_level, options.log_format))
     except (ListenError, BugError) as error:
         raise CommandError(str(error)) from None
     return 0

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.ipfix import Session
 from tests.support.messages import COUNT, DIALECTS, PAIR, data, in_dialect, template
-from tests.support.tools import SHARED, cli, free_port, shell, wait_for
+from tests.support.tools import SHARED, cli, free_port, shell, wait_for, without
 
 
 def own_cases():
@@ -117,13 +117,14 @@ def test_a_port_in_use_ends_the_start_with_the_cause(start, collector):
 
 
 def test_without_sctp_the_log_names_cause_and_remedy_and_all_else_works(start, collector, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['sctp'] = None")
-    daemon = start(
-        f"sctp://127.0.0.1:{free_port()}", collector, environment={"PYTHONPATH": str(tmp_path)}
-    )
+    """On asyncio's own loop. No kernel has the protocol 200."""
+    environment = without(tmp_path, "sctp", "uvloop")
+    with open(tmp_path / "sitecustomize.py", "a") as file:
+        file.write("; import socket; socket.IPPROTO_SCTP = 200")
+    daemon = start(f"sctp://127.0.0.1:{free_port()}", collector, environment=environment)
     daemon.send(template(), data(1))
     collector.wait(1)
-    assert "pysctp is not installed. Install" in daemon.log("cannot connect")[0]["cause"]
+    assert "no SCTP. Load it with `modprobe sctp`" in daemon.log("cannot connect")[0]["cause"]
     assert daemon.output()["backlogRecords"] == 1
 
 

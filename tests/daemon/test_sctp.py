@@ -7,19 +7,20 @@ import struct
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from tests.support.collectors import Collector
 from tests.support.messages import IRIS, PAIR, data, template
-from tests.support.tools import ROOT, dropping, free_port, output_of, wait_for
+from tests.support.tools import ROOT, dropping, free_port, output_of, wait_for, without
 
 SCTP_RECVRCVINFO = 32
 
 
-def sctp_socket():
-    return socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
+def sctp_socket(family=socket.AF_INET):
+    return socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
 
 
 def has_sctp():
@@ -41,6 +42,14 @@ in_guest = pytest.mark.skipif(
 )
 
 
+@pytest.fixture(params=["installed", "stdlib"])
+def start(request, start, tmp_path):
+    """Each test runs with what is installed, and again with what 32-bit ARM has."""
+    if request.param == "installed":
+        return start
+    return partial(start, environment=without(tmp_path, "sctp", "uvloop"))
+
+
 class SctpCollector(Collector):
     """On the kernel's socket alone, without pysctp."""
 
@@ -48,7 +57,7 @@ class SctpCollector(Collector):
         super().__init__(**options)
         self.port, self.reads, self.stalled = free_port(), [], False
         self.url = f"sctp://127.0.0.1:{self.port}"
-        self.server = sctp_socket()
+        self.server = sctp_socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
         self.server.setsockopt(
             socket.IPPROTO_SCTP, 2, struct.pack("4H", 1, streams, 0, 0)
         )  # SCTP_INITMSG
@@ -165,6 +174,13 @@ def test_multi_homing_connects_through_the_second_address_when_the_first_is_dead
         assert collector.wait(1)[0].number == 1
 
 
+def test_multi_homing_takes_addresses_of_both_families(start):
+    collector = SctpCollector(host="::1")
+    output = {"url": f"sctp://[::1]:{collector.port}", "remote_addresses": ["127.0.0.2"]}
+    start(output | {"local_addresses": ["127.0.0.4", "::1"]}).send(template(), data(1))
+    assert collector.wait(1)[0].number == 1
+
+
 def test_the_sctp_listener_reads_messages_however_they_are_bundled(start, collector):
     port = free_port()
     daemon = start(collector, listeners=[{"url": f"sctp://[::]:{port}", "keepalive": "7s"}])
@@ -193,9 +209,13 @@ def test_two_mediators_chained_over_sctp_give_the_records_of_one(start, collecto
     assert records[0].domain != records[1].domain
 
 
+@pytest.fixture(scope="module")
+def border():
+    return output_of(ROOT / "tools/lowpan-link").strip()
+
+
 @in_guest
-def test_a_motes_bytes_cross_6lowpan_and_leave_as_ipfix_over_sctp(start):
-    border = output_of(ROOT / "tools/lowpan-link").strip()
+def test_a_motes_bytes_cross_6lowpan_and_leave_as_ipfix_over_sctp(start, border):
     collector = SctpCollector()
     daemon = start(collector, listener={"url": f"udp://[{border}%lowpan0]:4739"})
     # 40 records do not fit one 127-octet radio frame, so 6LoWPAN must fragment them.

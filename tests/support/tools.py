@@ -62,6 +62,13 @@ def output_of(*command, **options):
     return result.stdout
 
 
+def without(folder, *modules):
+    """The environment for a Python in which these modules cannot be imported."""
+    hide = f"import sys; sys.modules.update(dict.fromkeys({modules!r}))"
+    (folder / "sitecustomize.py").write_text(hide)
+    return {"PYTHONPATH": f"{folder}:{ROOT}"}
+
+
 def shell(script):
     return output_of("sh", "-ec", script)
 

@@ -6,6 +6,8 @@ import importlib.util
 import socket
 import struct
 import time
+from collections.abc import Iterable
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field, IPvAnyAddress
@@ -17,21 +19,53 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import BufferedTransport
 from mediator.system.sockets import queued_and_dropped, sctp_missing
 
-_NO_PYSCTP = (
-    "pysctp is not installed. Install libsctp-dev and a C compiler, then this package's sctp "
-    "extra; or use tcp://"
-)
-
-# From linux/sctp.h.
+# From linux/sctp.h. The layouts are the same on x86-64 and on 32-bit and 64-bit ARM.
 _SACK_IMMEDIATELY, _PR_SCTP_TTL = 0x08, 0x10
 _SCTP_STATUS, _ESTABLISHED = 14, 4
 _STATUS = struct.Struct("4xi10xH")  # of sctp_status: the state, and the outbound streams
-_SCTP_RTOINFO, _SCTP_GET_ASSOC_STATS = 0, 112
+_SCTP_RTOINFO, _SCTP_INITMSG, _SCTP_NODELAY = 0, 2, 3
+_SCTP_BINDX_ADD, _SCTP_CONNECTX, _SCTP_GET_ASSOC_STATS = 100, 110, 112
+_SCTP_SNDRCV = 1
+_SEND_INFO = struct.Struct("H2xH2xI4xI12x")  # of sctp_sndrcvinfo: stream, flags, PPID, time to live
 _SACKS = struct.Struct("=144xQ")  # of sctp_assoc_stats
 
 _SETTLE_EVERY = 0.5
 
 Addresses = Annotated[list[IPvAnyAddress], ONE_OR_MORE]
+
+
+class _PlainSender:
+    """The one method that we use of pysctp's socket, for machines that have no pysctp."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._sock = sock
+
+    def sctp_send(
+        self, packet: bytes, *, ppid: int, flags: int, stream: int, timetolive: int
+    ) -> None:
+        info = _SEND_INFO.pack(stream, flags, socket.htonl(ppid), timetolive)
+        self._sock.sendmsg([packet], [(socket.IPPROTO_SCTP, _SCTP_SNDRCV, info)])
+
+
+def _sender(sock: socket.socket) -> Any:
+    if importlib.util.find_spec("sctp") is None:
+        return _PlainSender(sock)
+    import sctp  # noqa: PLC0415
+
+    sender = sctp.sctpsocket_tcp(sock.family, sock)
+    sender.events.clear()
+    return sender
+
+
+def _packed(hosts: Iterable[str], port: int) -> bytes:
+    """A sockaddr_in or sockaddr_in6 for each, as RFC 6458 section 9.1 has them."""
+    octets = b""
+    for host in hosts:
+        family, *_, (bare, _, *more) = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        address = socket.inet_pton(family, str(bare))
+        octets += struct.pack("H2s", family, port.to_bytes(2))
+        octets += struct.pack("4x16sI", address, more[1]) if more else address + bytes(8)
+    return octets
 
 
 class SctpTransport(BufferedTransport):
@@ -49,10 +83,7 @@ class SctpTransport(BufferedTransport):
     _sacks = 0
     _settled_at = 0.0
 
-    @classmethod
-    def unavailable(cls) -> str | None:
-        causes = sctp_missing(), None if importlib.util.find_spec("sctp") else _NO_PYSCTP
-        return "; and ".join(filter(None, causes)) or None
+    unavailable = staticmethod(sctp_missing)
 
     async def open(self) -> None:
         await self.connect()
@@ -61,27 +92,25 @@ class SctpTransport(BufferedTransport):
         self.watch()
 
     def start_connecting(self, family: int, address: Any) -> None:
-        import sctp  # noqa: PLC0415
-
         remote = [str(each) for each in self.keys.remote_addresses]
         local = [str(each) for each in self.keys.local_addresses]
         if any(":" in each for each in (*remote, *local)):
             family = socket.AF_INET6  # which takes IPv4 addresses too
         self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
         self.sock.setblocking(False)
-        self._sctp = sctp.sctpsocket_tcp(family, self.sock)
-        self._sctp.initparams.num_ostreams = self.keys.streams
-        self._sctp.events.clear()
-        self._sctp.set_nodelay(True)
+        self._sender = _sender(self.sock)
+        set_option = partial(self.sock.setsockopt, socket.IPPROTO_SCTP)
+        set_option(_SCTP_INITMSG, struct.pack("H6x", self.keys.streams))
+        set_option(_SCTP_NODELAY, 1)
         # A shut window is probed at the retransmission timeout, which must fit into ours.
         most = min(60_000, max(100, int(250 * self.keys.timeout)))
-        limits = struct.pack("4I", 0, min(3000, most), most, min(1000, most))
-        self.sock.setsockopt(socket.IPPROTO_SCTP, _SCTP_RTOINFO, limits)
+        set_option(_SCTP_RTOINFO, struct.pack("4I", 0, min(3000, most), most, min(1000, most)))
         if local:
-            self._sctp.bindx([(each, 0) for each in local])
+            set_option(_SCTP_BINDX_ADD, _packed(local, 0))
         if remote:
-            host, port, *_ = address
-            self._sctp.connectx([(each, port) for each in (host, *remote)])
+            host, port, *more = address
+            first = f"{host}%{more[1]}" if any(more) else host
+            set_option(_SCTP_CONNECTX, _packed([first, *remote], port))
         else:
             self.sock.connect(address)
 
@@ -101,7 +130,7 @@ class SctpTransport(BufferedTransport):
 
     def _try_send(self, packet: bytes, flags: int, stream: int, lifetime: int) -> bool:
         try:
-            self._sctp.sctp_send(packet, ppid=0, flags=flags, stream=stream, timetolive=lifetime)
+            self._sender.sctp_send(packet, ppid=0, flags=flags, stream=stream, timetolive=lifetime)
         except BlockingIOError:
             return False
         except OSError as error:
