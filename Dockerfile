@@ -1,18 +1,19 @@
+# This exists for amd64, arm64 and arm/v7.
 ARG BASE=debian:bookworm-slim
 
 FROM ${BASE} AS python
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends ca-certificates libsctp1 python3 \
+    && apt-get install -y --no-install-recommends ca-certificates python3 \
     && rm -rf /var/lib/apt/lists/*
 
 FROM python AS build
-# The compiler is for pysctp, which comes as a wheel only for x86-64.
-RUN apt-get update \
-    && apt-get install -y --no-install-recommends gcc libc6-dev libsctp-dev python3-dev python3-venv
-COPY pyproject.toml README.md /source/
+RUN apt-get update && apt-get install -y --no-install-recommends python3-venv
+COPY pyproject.toml hatch_build.py README.md /source/
 COPY mediator /source/mediator
-RUN python3 -m venv /opt/tinyipfix-mediator \
-    && /opt/tinyipfix-mediator/bin/pip install --no-cache-dir '/source[sctp,kafka]'
+# aiokafka has no wheel for 32-bit ARM.
+RUN case "$(dpkg --print-architecture)" in amd64 | arm64) extras='[kafka]' ;; esac \
+    && python3 -m venv /opt/tinyipfix-mediator \
+    && /opt/tinyipfix-mediator/bin/pip install --no-cache-dir --prefer-binary "/source$extras"
 
 FROM python
 RUN useradd --system --uid 4739 --no-create-home mediator \

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-serve test test-slow lint bench fuzz clean
+.PHONY: demo demo-serve test test-slow test-lowest lint bench fuzz clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/tinyipfix-mediator demo
@@ -17,6 +17,12 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses 3 -m slow $(ARGS)
+
+# `make test`, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)/.has-test
+	@mkdir -p build
+	$(BIN)/python tools/requirements.py kafka >build/lowest.txt
+	$(MAKE) test VENV=build/lowest PINS='--constraint build/lowest.txt'
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -40,9 +46,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-run: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --prefer-binary --editable .
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --prefer-binary $(PINS) --editable '.[$*]'
 	@touch $@
