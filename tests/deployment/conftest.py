@@ -1,5 +1,6 @@
 """A Debian root with nothing of the project in it, from the mirror that apt already uses."""
 
+import fcntl
 import os
 import shutil
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.debian import RELEASE, mirror
 from tests.support.tools import ROOT, output_of
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "tinyipfix-debian-root"
@@ -15,23 +17,16 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "tinyip
 
 @pytest.fixture(scope="session")
 def debian():
-    if not CACHE.exists():
-        targets = output_of(
-            "apt-get",
-            "indextargets",
-            "--format",
-            "$(REPO_URI) $(RELEASE)",
-            "Label: Debian",
-            "Component: main",
-        )
-        mirror, release = targets.split()[:2]
-        CACHE.parent.mkdir(exist_ok=True)
-        building = tempfile.mkdtemp(dir=CACHE.parent)
-        output_of("debootstrap", "--variant=minbase", release, building, mirror)
-        os.chmod(building, 0o755)
-        for path in Path(building, "var/cache/apt/archives").glob("*.deb"):
-            path.unlink()
-        os.rename(building, CACHE)
+    CACHE.parent.mkdir(exist_ok=True)
+    with open(f"{CACHE}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run side by side
+        if not CACHE.exists():
+            building = tempfile.mkdtemp(dir=CACHE.parent)
+            output_of("debootstrap", "--variant=minbase", RELEASE, building, mirror())
+            os.chmod(building, 0o755)
+            for path in Path(building, "var/cache/apt/archives").glob("*.deb"):
+                path.unlink()
+            os.rename(building, CACHE)
     return CACHE
 
 
@@ -46,8 +41,9 @@ def wheels(tmp_path_factory):
         "download",
         "--dest",
         folder,
-        f"{ROOT}[sctp,kafka]",
+        f"{ROOT}[kafka]",
         "hatchling",
+        "editables",
     )
     return folder
 

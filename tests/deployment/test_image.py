@@ -13,6 +13,8 @@ from tests.support.tools import ROOT, cli, output_of, running, wait_for
 
 pytestmark = [pytest.mark.deployment, pytest.mark.timeout(1800)]
 
+SCENARIOS = ROOT / "tests/deployment/scenarios"
+
 
 def test_the_image_passes_a_reading_as_it_is_and_keeps_its_state(debian, wheels, scratch):
     buildah = ["env", "BUILDAH_ISOLATION=chroot", "buildah", "--storage-driver", "vfs"]
@@ -74,3 +76,25 @@ def test_the_image_passes_a_reading_as_it_is_and_keeps_its_state(debian, wheels,
             os.kill(pid, signal.SIGTERM)
         assert process.wait(60) == 0
     assert "127.1.0.1" in cli("meters", "--state-dir", state).stdout
+
+    # The container's files and user, on a kernel that has SCTP.
+    root = output_of(*buildah, "mount", container).strip()
+    output_of("cp", SCENARIOS / "sctp.yaml", f"{root}{image['Cmd'][-1]}")
+    daemon = [
+        "env",
+        "-i",
+        *image["Env"],
+        "chroot",
+        f"--userspec={image['User']}:{image['User']}",
+        root,
+    ]
+    daemon += [*image["Entrypoint"], *image["Cmd"]]
+    guest = [
+        ROOT / "tools/guest-kernel",
+        "sh",
+        "-ec",
+        f'mount -t proc proc {root}/proc; exec "$@"',
+        "-",
+    ]
+    log = output_of(*guest, sys.executable, SCENARIOS / "sctp_readings.py", *daemon)
+    assert "the SCTP collector has both readings" in log

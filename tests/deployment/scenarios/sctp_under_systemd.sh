@@ -1,24 +1,23 @@
 #!/bin/bash
-# Runs after under_systemd.sh has installed the service, on a kernel that has SCTP.
+# On a kernel that has SCTP, once systemd/install has run.
 set -eux
 unit=tinyipfix-mediator
 trap 'journalctl --no-pager -n 40 -u $unit' ERR
-rm -r /etc/systemd/system/$unit.service.d
-cat >/etc/tinyipfix-mediator/config.yaml <<'YAML'
-listeners: [{url: "sctp://127.0.0.1:4739"}]
-outputs: [{name: sctp, url: "sctp://127.0.0.1:4740", reconnect: 1s}]
-YAML
+cp /scenarios/sctp.yaml /etc/tinyipfix-mediator/config.yaml
+rm -rf /etc/systemd/system/$unit.service.d
+mkdir /etc/systemd/system/$unit.service.d
+printf '[Service]\nExecStartPre=/usr/bin/python3 /scenarios/sandbox.py\n' >/etc/systemd/system/$unit.service.d/test.conf
+
+# The uplink never comes, and the clock is never set.
+targets="network-online.target time-set.target time-sync.target"
+printf '[Unit]\nWants=%s\nBefore=%s\n[Service]\nType=oneshot\nExecStart=sleep infinity\n' \
+  "$targets" "$targets" >/etc/systemd/system/never.service
 systemctl daemon-reload
-systemctl start $unit
-timeout 200 python3 - <<'PYTHON'
-import socket
-collector, meter = (socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP) for _ in "12")
-collector.bind(("127.0.0.1", 4740))
-collector.listen()
-meter.connect(("127.0.0.1", 4739))
-meter.send(bytes.fromhex("040f00 020c 8001 8001000400007ed9" "080901 8006") + b"SCTP")
-connection = collector.accept()[0]
-while not (message := connection.recv(65536)).endswith(b"SCTP"):
-    assert message
-PYTHON
+systemctl start --no-block never.service
+
+timeout 300 systemctl start $unit.socket $unit.service
+python3 /scenarios/sctp_readings.py
+systemctl list-jobs | grep -c 'target *start *waiting' | grep -x 3
+systemctl stop $unit.socket $unit.service
+[ "$(systemctl show --value -p Result $unit)" = success ]
 echo "scenario complete"

@@ -8,7 +8,7 @@ lines() { eventually "[ \$(sort -u $state/r.jsonl | wc -l) = $1 ]"; }
 reading() { $unit simulate --meters 1 --duration 1ms; }
 show() { systemctl show --value -p "$1" $unit; }
 
-PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels /source/systemd/install
+/source/systemd/install
 systemctl enable --now $unit.socket $unit.service
 $unit status
 
