@@ -177,8 +177,9 @@ def test_multi_homing_connects_through_the_second_address_when_the_first_is_dead
 def test_multi_homing_takes_addresses_of_both_families(start):
     collector = SctpCollector(host="::1")
     output = {"url": f"sctp://[::1]:{collector.port}", "remote_addresses": ["127.0.0.2"]}
-    start(output | {"local_addresses": ["127.0.0.4", "::1"]}).send(template(), data(1))
-    assert collector.wait(1)[0].number == 1
+    plain, local = SctpCollector(), {"local_addresses": ["127.0.0.4", "::1"]}
+    start(output | local, {"url": plain} | local).send(template(), data(1))
+    assert collector.wait(1)[0].number == plain.wait(1)[0].number == 1
 
 
 def test_the_sctp_listener_reads_messages_however_they_are_bundled(start, collector):

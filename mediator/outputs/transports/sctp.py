@@ -107,12 +107,9 @@ class SctpTransport(BufferedTransport):
         set_option(_SCTP_RTOINFO, struct.pack("4I", 0, min(3000, most), most, min(1000, most)))
         if local:
             set_option(_SCTP_BINDX_ADD, _packed(local, 0))
-        if remote:
-            host, port, *more = address
-            first = f"{host}%{more[1]}" if any(more) else host
-            set_option(_SCTP_CONNECTX, _packed([first, *remote], port))
-        else:
-            self.sock.connect(address)
+        host, port, *more = address
+        first = f"{host}%{more[1]}" if any(more) else host
+        set_option(_SCTP_CONNECTX, _packed([first, *remote], port))
 
     async def send(self, parcel: Parcel) -> None:
         # Linux tells only whether all is acknowledged, so under load let the queue run dry at times.
