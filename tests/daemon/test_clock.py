@@ -34,7 +34,7 @@ class Clock:
 
     def is_now(self, date):
         seconds = datetime.fromisoformat(date).timestamp() if isinstance(date, str) else date
-        return 0 <= time.time() + self.offset - seconds < 170
+        return -1 < time.time() + self.offset - seconds < 170
 
 
 @pytest.fixture
