@@ -68,6 +68,7 @@ class Pipeline:
 
     def flush(self) -> None:
         """Pass on all that the core has done."""
+        clock.look()
         changes = self.fleet.take_changes()
         self.store.apply(changes)
         if self.history:

@@ -10,6 +10,7 @@ from datetime import datetime
 
 import pytest
 
+from mediator.store.contents import read_contents
 from tests.support.messages import data, dtpdia, template
 from tests.support.tools import ROOT, cli, shell, wait_for
 
@@ -215,3 +216,15 @@ def test_boots_and_steps_delete_no_archive_but_a_new_day_does(boot, clock, tmp_p
     clock.set(noon + DAY)
     wait_for(lambda: not days[0].exists())
     assert days[2].exists()
+
+
+def test_a_step_is_stored_with_the_next_record_though_nothing_asks_for_a_date(boot, clock, tcp):
+    collector = tcp(listening=False)
+    daemon = boot(-YEAR, {"url": collector, "format": "json"})
+    clock.set(0)
+    daemon.send(template(), data(1))
+    wait_for(lambda: read_contents(daemon.state_dir / "store.sqlite3").meters)
+    reboot(daemon, clock, -YEAR, "kill")
+    collector.start()
+    clock.offset = 0
+    assert clock.is_now(lines(collector, 1)[0]["time"])
