@@ -45,17 +45,28 @@ def rotate(path: Path, today: float) -> Path:
     return path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
 
 
+def _believable(files: list[_Rotated], today: float) -> set[int]:
+    """The numbers of those whose date is neither still to come nor before an older file's."""
+    numbers, latest = set(), 0
+    for number, date, _ in files:
+        if latest <= date <= today and is_date(date) == is_date(today):
+            numbers.add(number)
+            latest = date
+    return numbers
+
+
 def prune(path: Path, keep: int, size: int, interval: float | None, today: float | None) -> None:
     """Keep so many files. With an interval, those of one period count as one, so that the pieces
     which restarts leave push out no whole period; together they still get `keep` times `size`.
     Periods are counted only if `today` is given, which says that one has really passed."""
-    total, periods = 0, set[float]()
-    for count, (_, date, each) in enumerate(reversed(_rotated(path)), 1):
+    files, total, periods = _rotated(path), 0, set[float]()
+    dated = _believable(files, today) if today is not None else set()
+    for count, (number, date, each) in enumerate(reversed(files), 1):
         with contextlib.suppress(FileNotFoundError):
             total += each.stat().st_size
             if interval is None or interval < 1:  # a name tells only the second
                 periods.add(count)
-            elif today is not None and is_date(date) == is_date(today):
+            elif number in dated:
                 periods.add(date // interval)
             if count > keep and (len(periods) > keep or total > keep * size):
                 each.unlink()
