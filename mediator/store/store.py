@@ -30,6 +30,7 @@ from mediator.system.clock import Boot
 COMMIT_EVERY = 0.04
 CURSORS_AFTER = 0.25
 RETRY_EVERY = 1.0
+_SYNC_NEWS_AFTER = 0.5
 _FULL = "the disk is full"
 _MANY_GAPS, _MANY_GAPS_EVERY = 1000, 60
 _GATHERED_AT_MOST = 512 * 1024
@@ -58,6 +59,8 @@ class Store:
         self._changes_at_work = 0
         self._must_last = False
         """Some of what is pending is more than statistics."""
+        self._has_news = False
+        """Some is about a meter. Its template may never come again, so that is synced soon."""
         self._must_commit = True
         """The spool will not do for the next write."""
         self._size = 0
@@ -129,6 +132,7 @@ class Store:
             self._pending.meters.update(changes.meters)
             self._pending.held.update(changes.held)
             self._must_last = True
+            self._has_news |= bool(changes.meters)
             self._wake.set()
         if not changes.batches:
             return
@@ -208,18 +212,22 @@ class Store:
             if urgent is not None and not urgent:
                 return
             must_last, self._must_last, self._must_commit = self._must_last, False, False
+            has_news, self._has_news = self._has_news or bool(work.boots), False
             self.journal.being_written, synced = len(work.rows), self._syncer.generation
             self._changes_at_work = len(work.meters) + len(work.held)
             try:
                 outcome = await self._disk.run(lambda database: database.save(work, urgent, synced))
             except FAULTS as error:
                 self._put_back(work)
+                self._has_news |= has_news
                 self._set_trouble(str(error))
             else:
                 if outcome:
                     self._settle(work, outcome)
                 elif urgent:
                     self._settle_spooled(urgent, must_last)
+                if has_news:
+                    self._syncer.sync_within(_SYNC_NEWS_AFTER)
             self.journal.being_written = self._changes_at_work = 0
             if self._replacements != self._disk.replacements:
                 self._replacements = self._disk.replacements
@@ -304,7 +312,9 @@ class Store:
         self._committed = max(self._committed, outcome.head)
         self._tidied = max(self._tidied, work.floor)
         if outcome.wrote:
-            self._syncer.note_commit(outcome.generation, at_once=outcome.wants_sync)
+            self._syncer.note_commit(outcome.generation)
+        if outcome.wrote and outcome.wants_sync:
+            self._syncer.sync_within(0)
         if outcome.unfinished:
             self._must_commit = True
             self._wake.set()

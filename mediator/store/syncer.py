@@ -34,12 +34,17 @@ class Syncer:
         self._written_head = head
         self._note(head)
 
-    def note_commit(self, generation: int, *, at_once: bool) -> None:
+    def note_commit(self, generation: int) -> None:
         self._written_generation = generation
         self.note_change()
-        if at_once:
-            self._writes.appendleft((-math.inf, math.inf))
-            self.reconsider()
+
+    def sync_within(self, seconds: float) -> None:
+        """Sooner than the interval would have it."""
+        as_if = time.monotonic() + min(0, seconds - self._journal.sync_after)
+        self._writes.appendleft(
+            (min(as_if, self._writes[0][0]) if self._writes else as_if, math.inf)
+        )
+        self.reconsider()
 
     def note_change(self) -> None:
         self._note(math.inf)
@@ -83,7 +88,6 @@ class Syncer:
                 event = "the disk fails to sync, so a power cut may lose records"
                 log.error(event, cause=str(error))
             self.trouble = f"syncing failed: {error}"
-            again = time.monotonic() + _RETRY_AFTER - self._journal.sync_after
-            self._writes.appendleft((again, math.inf))
+            self.sync_within(_RETRY_AFTER)
         else:
             self.trouble, self.generation = None, generation

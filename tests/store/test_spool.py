@@ -146,6 +146,21 @@ async def test_only_what_an_output_still_needs_is_synced(tmp_path, monkeypatch):
     await store.close()
 
 
+async def test_a_meters_template_is_synced_whatever_the_interval(tmp_path, monkeypatch):
+    store, syncs = await started(tmp_path), []
+    await store._syncer.sync()
+    monkeypatch.setattr(disk, "sync", lambda path, spool_only: syncs.append(spool_only))
+    store.set_sync_interval(86400)
+    syncing = asyncio.create_task(store.sync_forever())
+    store.apply(Changes(meters={"x": meter("x", 1)}))
+    await store.commit()
+    while not syncs:
+        await asyncio.sleep(0.01)
+    assert syncs == [True]
+    syncing.cancel()
+    await store.close()
+
+
 async def test_a_full_spool_is_not_written_over_before_its_commit_is_synced(tmp_path):
     store = await started(tmp_path)
 
