@@ -213,6 +213,12 @@ class MeterSettings(Settings):
         return self
 
 
+def _sync_interval(seconds: float) -> float:
+    if not 0.1 <= seconds <= 86400:
+        raise ValueError("this must be from 100ms to 1d")
+    return seconds
+
+
 class JournalSettings(Settings):
     max_size: Annotated[Size, Field(ge=1024, le=2**60)] = 2**30
     """Past this, the oldest records go."""
@@ -220,7 +226,7 @@ class JournalSettings(Settings):
     """How long the backlog of an output that is left out of this file is kept, in running time."""
     memory: Annotated[Size, Field(ge=1024)] = 32 * 2**20
     """For records that the disk does not take."""
-    sync_interval: Annotated[Interval, Field(ge=0.1, le=86400)] = 1
+    sync_interval: Annotated[Duration, AfterValidator(_sync_interval)] = 1
     """The most that a power cut may cost. A longer one spares an SD card."""
 
 

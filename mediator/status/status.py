@@ -66,7 +66,7 @@ class Status:
             remedy = "reboot the meter, pre-share its template, or forget it"
             problems.append(f"data from {waiting[0]}{more} waits for a template: {remedy}")
         if not clock.is_set():
-            remedy = "set it, as with NTP; records that have not left by then are dated anew"
+            remedy = "set it, as with NTP, or records may leave with a wrong date"
             problems.append(
                 f"the clock is not set, and reads {arrival_time(clock.wall())}: {remedy}"
             )
