@@ -3,11 +3,10 @@
 import base64
 import json
 import re
+from collections.abc import Callable
 from decimal import Decimal
-from functools import cache
+from functools import cached_property
 from typing import Any
-
-import cbor2
 
 from mediator.wire.errors import MalformedError
 
@@ -23,7 +22,7 @@ CBOR_PACK = re.compile(rb"(?:[\x81-\x97]|\x98.|\x99..)[\xa1-\xb7]\x21[\x60-\x79]
 _FEATURES = ("Reserved0", "Reserved1", "Reserved2", "Reserved3", "Secondary Units")
 _NUMBER = (int, float, Decimal)
 _TOO_LARGE = 1e308
-_CBOR_MAP = 0xA0
+_CBOR_ARRAY, _CBOR_MAP = 0x80, 0xA0
 # Each label with its number in CBOR and its type.
 _LABELS: dict[str, tuple[int | str, type | tuple[type, ...]]] = {
     "bver": (-1, int),
@@ -89,24 +88,22 @@ class JsonWriter:
 class CborWriter:
     """As `JsonWriter`. A record has fewer than 24 fields, so its first octet counts them."""
 
-    @staticmethod
-    def opening(fields: Record, label: str) -> bytes:
-        return cbor2.dumps({_LABELS[k][0]: v for k, v in {**fields, label: 0}.items()})[:-1]
+    def opening(self, fields: Record, label: str) -> bytes:
+        return self.closing({_LABELS[k][0]: v for k, v in {**fields, label: 0}.items()})[:-1]
 
-    closing = staticmethod(cbor2.dumps)
+    @cached_property
+    def closing(self) -> Callable[[object], bytes]:
+        import cbor2  # noqa: PLC0415  # a megabyte that most gateways never use
+
+        return cbor2.dumps
 
     @staticmethod
     def merged(first: bytes, second: bytes) -> bytes:
         return b"%c%b%b" % (first[0] + second[0] - _CBOR_MAP, first[1:], second[1:])
 
-    @staticmethod
-    def pack(records: list[bytes]) -> bytes:
-        return _cbor_array(len(records)) + b"".join(records)
-
-
-@cache
-def _cbor_array(length: int) -> bytes:
-    return cbor2.dumps([0] * length)[:-length]
+    def pack(self, records: list[bytes]) -> bytes:
+        length = self.closing(len(records))  # an array's head is that, with another major type
+        return b"%c%b%b" % (length[0] | _CBOR_ARRAY, length[1:], b"".join(records))
 
 
 def from_cbor(record: dict[object, object]) -> Record:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Annotated, Any, BinaryIO, ClassVar, Literal
 
-import cbor2
 from pydantic import StringConstraints
 
 from mediator.model import units
@@ -145,6 +144,8 @@ class SenmlCborEncoder(SenmlEncoder):
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:
+        import cbor2  # noqa: PLC0415
+
         size = file.seek(0, 2)
 
         def end_of(at: int) -> int:
