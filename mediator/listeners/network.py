@@ -48,7 +48,9 @@ def ip_literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | Non
 
 class NetworkListener(Listener):
     class Keys(Listener.Keys):
-        interface: Annotated[str, StringConstraints(pattern=r"^[\w.@-]{1,15}$")] | None = None
+        interface: (
+            Annotated[str, StringConstraints(pattern=r"^[\w.@-]+$", max_length=15)] | None
+        ) = None
         """Listen only on this network interface."""
 
     keys: Keys

@@ -8,7 +8,7 @@ import socket
 import struct
 import sys
 
-SLOTS = 256
+SLOTS = 64
 _NAME = 28  # struct sockaddr_in6
 _IPV4 = socket.AF_INET.to_bytes(2, sys.byteorder)
 _MAPPED = bytes(10) + b"\xff\xff"

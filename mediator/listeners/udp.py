@@ -21,7 +21,7 @@ from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
 
-_BATCH_DATAGRAMS, _BATCH_OCTETS = 1024, 2**18
+_BATCH_DATAGRAMS, _BATCH_OCTETS = 512, 2**18
 _GATHER = 0.01
 """After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
 _OWN_TURN = 0.03

@@ -40,7 +40,7 @@ Url = Annotated[Endpoint, from_text(_parse_url)]
 
 
 class _Common(Settings):
-    name: Annotated[str, StringConstraints(pattern=r"^\w[\w .-]{0,63}$")]
+    name: Annotated[str, StringConstraints(pattern=r"^\w[\w .-]*$", max_length=64)]
     """Names the output's cursor in the store."""
     url: Url
     format: Annotated[str, one_of(FORMATS), choices_schema(FORMATS)] | None = None

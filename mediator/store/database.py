@@ -60,7 +60,7 @@ class Database:
             connection.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF;"
                 f"PRAGMA journal_size_limit = {_LOG_SIZE}; PRAGMA wal_autocheckpoint = 0;"
-                "PRAGMA temp_store = MEMORY;"
+                "PRAGMA temp_store = MEMORY; PRAGMA cache_size = -512;"
             )
             schema.migrate(connection)
         except BaseException:

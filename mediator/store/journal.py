@@ -23,7 +23,7 @@ from mediator.store.rows import Row
 from mediator.system import incidents
 
 READ_SIZE = 32 * 1024
-_RECENT_SIZE = 2**20
+_RECENT_SIZE = 2**17
 _SETS_PER_ENTRY = 1024
 _REPORT_EVERY = 60
 _AGE_EVERY = 3600
