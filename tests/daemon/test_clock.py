@@ -18,7 +18,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.needs("cc")]
 
 DAY = 86400
 YEAR = 365 * DAY
-UNSET = 100 - int(time.time())
+UNSET = -55 * YEAR
+"""Long before any date that passes for set. Test names hold it, so it must not vary."""
 
 
 class Clock:
