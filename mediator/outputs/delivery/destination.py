@@ -87,10 +87,9 @@ class Destination:
         settings, parcel = self._route.settings, Parcel([])
         encoder = FORMATS[settings.format_name]
         aside = replace(self._context, gaps=Counter(), skip=lambda *_: None)
+        alone = encoder(encoder.Keys.among(settings), aside, None, True)
         with contextlib.suppress(Exception):
-            encoder(encoder.Keys.among(settings), aside, standalone=True).encode(
-                entry, parcel, 0, 0
-            )
+            alone.encode(entry, parcel, 0, 0)
         return sum(map(len, parcel.packets)) or math.inf
 
     def ended(self, cause: Exception) -> None:
