@@ -35,8 +35,8 @@ def counter(kind, number):
 
 
 def words(octets):
-    """Whole records, with these octets at their end."""
-    return octets[-48:].rjust(max(4, -(-len(octets[-48:]) // 4) * 4), b"\1")
+    """Whole records, with these octets at their end. The filling is no message's next number."""
+    return octets[-48:].rjust(max(4, -(-len(octets[-48:]) // 4) * 4), b"\x11")
 
 
 def disguises(kind):
