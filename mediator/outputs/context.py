@@ -5,11 +5,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import BinaryIO
 
 from mediator.model.directory import Directory
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
+from mediator.outputs.document import Document
 
 
 @dataclass
@@ -22,10 +22,7 @@ class Context:
     """Accounts for records that cannot be delivered."""
     stalled: Callable[[float], None] = lambda seconds: None
     """The peer answers but takes nothing. Raises BrokenError if another would."""
-    whole_length: Callable[[BinaryIO], int | None] = lambda file: file.seek(0, 2)
-    """See `Encoder.whole_length`."""
-    appendable: bool = True
-    """Whether a new session may go on in an old file."""
+    document: type[Document] = Document
     identity: str = ""
     """Of this output on this gateway, and the same at each start."""
     leave_out: Callable[[str, int, str], None] = lambda meter, records, cause: None

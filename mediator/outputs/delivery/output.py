@@ -50,14 +50,12 @@ class Output:
         """Where it is connected."""
         self._session: Session | None = None
         self.sessions = self.skipped = 0
-        encoder = FORMATS[route.settings.format_name]
         self.context = Context(
             directory,
             self.cursor.gaps,
             self._skip,
             self._stalled,
-            encoder.whole_length,
-            encoder.appendable,
+            FORMATS[route.settings.format_name],
             f"{gateway} {route.name}",
             self._leave_out,
             self._tell,

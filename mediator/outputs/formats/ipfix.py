@@ -10,8 +10,9 @@ from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Field, Layout
 from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
 from mediator.outputs.context import RefreshKeys
+from mediator.outputs.document import whole_messages
 from mediator.outputs.errors import RenewalError
-from mediator.outputs.formats.base import Encoder, whole_messages
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.described import Described, DescribedTypes

@@ -11,7 +11,8 @@ from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.state import Entry
 from mediator.model.template import Layout
-from mediator.outputs.formats.base import Encoder, PerMeter, whole_messages
+from mediator.outputs.document import whole_messages
+from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.formats.jsonlines import JSON_STARTS
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml

@@ -97,7 +97,7 @@ class FileTransport(Transport):
         if path.exists() and (found := path.stat()).st_size:
             with path.open("r+b") as file:
                 self._lock(file.fileno())
-                whole = self.context.whole_length(file)
+                whole = self.context.document.whole_length(file)
                 if whole is not None and whole < found.st_size:
                     file.truncate(whole)
                     event = "the unfinished end of a file was cut off; it is written again"
@@ -110,7 +110,7 @@ class FileTransport(Transport):
                 log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
                 incidents.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
             elif whole and (
-                is_old or whole >= self.keys.rotate_size or not self.context.appendable
+                is_old or whole >= self.keys.rotate_size or not self.context.document.appendable
             ):
                 self._rotate(today, is_due=is_old)
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
