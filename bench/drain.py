@@ -43,7 +43,7 @@ def _sctp_in_guest(setup: Setup, backlog: Path, records: int) -> Row:
     """An emulated processor's speed means nothing, so only the ratio is given."""
     home = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
     cache = Path(os.environ.get("GUEST_KERNEL_CACHE", home / "tinyipfix-guest-kernel"))
-    if not ((cache / "initramfs").exists() and shutil.which("qemu-system-x86_64")):
+    if not ((cache / "amd64" / "initramfs").exists() and shutil.which("qemu-system-x86_64")):
         raise LeftOutError(
             "this kernel has no SCTP; `tools/guest-kernel true` prepares one that has"
         )
