@@ -14,7 +14,7 @@ from mediator.wire.tinyipfix import DIALECT_NAMES
 
 def run(options: argparse.Namespace) -> int:
     try:
-        target = Endpoint.parse(options.to or "udp://127.0.0.1")
+        target = Endpoint.parse(options.to or "udp://127.0.0.1", "udp://127.0.0.1:4739")
         if target.scheme not in ("udp", "tcp") or not target.host:
             raise ValueError("this must be udp://host:port or tcp://host:port")
     except ValueError as error:
@@ -42,6 +42,11 @@ def run(options: argparse.Namespace) -> int:
         ) from None
     print(
         f"{len(meters)} meters sent {radio.messages} messages: {radio.lost} lost, {radio.reordered} "
-        f"reordered, {radio.duplicated} duplicated. {radio.records} readings got through."
+        f"reordered, {radio.duplicated} duplicated. {radio.records} records were put on the network."
     )
+    if network.refused:
+        raise CommandError(
+            f"{network.refused} datagrams were refused: nothing listened on {target.host} port {port}. "
+            "Start the daemon first, or check --to"
+        )
     return 0

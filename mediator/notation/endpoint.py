@@ -8,6 +8,8 @@ from urllib.parse import parse_qsl, unquote
 
 _URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
+_PARAMETER = re.compile(r"[^&]+")
+_HARMLESS = ("db", "rp", "org", "orgID", "bucket", "precision", "consistency", "extra_label")
 _NO_LOGIN = "a URL may not hold a user or password; use username and password_file"
 
 
@@ -19,16 +21,24 @@ class Endpoint:
     port: int | None = None
     path: str = ""
     query: tuple[tuple[str, str], ...] = ()
+    target: str = ""
+    """For HTTP: the path and the query as they were written, for they are the server's to read."""
 
     @property
     def may_hold_login(self) -> bool:
         """`user:1234/5678@host` is a valid URL, whose host is `user`."""
-        return bool(self.host) and "@" in f"{self.path}{self.query}"
+        return bool(self.host) and "@" in (self.path if self.target else f"{self.path}{self.query}")
 
     def __str__(self) -> str:
         if self.may_hold_login:
             return f"{self.scheme}://***@{self.in_full.rpartition('@')[2].partition('?')[0]}"
-        return self.in_full
+        start, mark, query = self.in_full.partition("?")
+        return start + mark + (_PARAMETER.sub(_hidden, query) if self.target else query)
+
+    @property
+    def secrets(self) -> list[str]:
+        """The values in an HTTP query that may be secret."""
+        return [value for key, value in self.query if self.target and key not in _HARMLESS]
 
     @property
     def in_full(self) -> str:
@@ -37,28 +47,29 @@ class Endpoint:
         host = f"[{self.host}]" if ":" in self.host else self.host
         port = "" if self.port is None else f":{self.port}"
         query = "&".join(f"{key}={value}" for key, value in self.query)
-        return f"{self.scheme}://{host}{port}{self.path}{'?' * bool(query)}{query}"
+        rest = self.target or f"{self.path}{'?' * bool(query)}{query}"
+        return f"{self.scheme}://{host}{port}{rest}"
 
     @property
     def options(self) -> Mapping[str, str]:
         return dict(self.query)
 
     @staticmethod
-    def parse(text: str) -> "Endpoint":
+    def parse(text: str, example: str = "udp://[::]:4739") -> "Endpoint":
         """No message repeats a part that may be a secret."""
         try:
             if not re.match(r"\s*\w+://[^/]*@", text):
-                return Endpoint._parse(text)
+                return Endpoint._parse(text, example)
         except ValueError:
             if "@" not in text:
                 raise
         raise ValueError(_NO_LOGIN)
 
     @staticmethod
-    def _parse(text: str) -> "Endpoint":
+    def _parse(text: str, example: str) -> "Endpoint":
         url = _URL.fullmatch(text.strip())
         if not url or not text.strip().isprintable():
-            raise ValueError("this is not a URL, such as udp://[::]:4739")
+            raise ValueError(f"this is not a URL, such as {example}")
         authority = url["host"] or ""
         path, _, query = (url["rest"] or "").partition("?")
         host = _HOST.fullmatch(authority)
@@ -73,7 +84,14 @@ class Endpoint:
         if "@" in text and url["host"] is None and not path.startswith("/"):
             raise ValueError(_NO_LOGIN)
         name = _literal(host["literal"]) if host["literal"] else _name(host["name"])
-        return Endpoint(url["scheme"].lower(), name, port, unquote(path), tuple(parse_qsl(query)))
+        scheme = url["scheme"].lower()
+        target = url["rest"] or "" if scheme in ("http", "https") else ""
+        return Endpoint(scheme, name, port, unquote(path), tuple(parse_qsl(query)), target)
+
+
+def _hidden(parameter: re.Match[str]) -> str:
+    key, equals, _ = parameter[0].partition("=")
+    return parameter[0] if key in _HARMLESS else f"{key}=***" if equals else "***"
 
 
 def _literal(text: str) -> str:

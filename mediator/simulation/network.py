@@ -13,6 +13,11 @@ from dataclasses import dataclass, field
 from mediator.simulation.meters import Message, SimulatedMeter
 
 _IP_PKTINFO = 8
+_RECEIVE_ERRORS = {
+    socket.AF_INET: (socket.IPPROTO_IP, 11),
+    socket.AF_INET6: (socket.IPPROTO_IPV6, 25),
+}
+_TRIES = 100
 
 
 def meter_address(number: int) -> str:
@@ -68,15 +73,28 @@ class Network:
         self._family = min(by_family)  # IPv4, if the name has it
         self._target = by_family[self._family]
         self.has_addresses = str(self._target[0]).startswith("127.")
+        self.refused = 0
+        """Datagrams that the host has said nobody took."""
         self._sockets: dict[int, socket.socket] = {}
 
     def send(self, meter: int, octets: bytes) -> None:
         if self._kind == socket.SOCK_STREAM:
             self._socket(meter).sendall(octets)
-        elif self.has_addresses:
-            self._socket(0).sendmsg([octets], from_meter(meter), 0, self._target)
-        else:
-            self._socket(meter).sendto(octets, self._target)
+            return
+        sock = self._socket(0 if self.has_addresses else meter)
+        source = from_meter(meter) if self.has_addresses else []
+        for _ in range(_TRIES):
+            try:
+                sock.sendmsg([octets], source, 0, self._target)
+                return
+            except ConnectionRefusedError:  # it is about an earlier datagram
+                self._count_refusals(sock)
+
+    def _count_refusals(self, sock: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                sock.recvmsg(1, 256, socket.MSG_ERRQUEUE | socket.MSG_DONTWAIT)
+                self.refused += 1
 
     def _socket(self, meter: int) -> socket.socket:
         if meter not in self._sockets:
@@ -86,10 +104,14 @@ class Network:
                 if self.has_addresses:
                     sock.bind((meter_address(meter), 0))
                 sock.connect(self._target)
+            else:
+                sock.setsockopt(*_RECEIVE_ERRORS[self._family], 1)
         return self._sockets[meter]
 
     def close(self) -> None:
         for sock in self._sockets.values():
+            if self._kind == socket.SOCK_DGRAM:
+                self._count_refusals(sock)
             sock.close()
 
 

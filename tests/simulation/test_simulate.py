@@ -74,3 +74,10 @@ def test_simulate_speaks_dtpdia(start, collector, scheme):
     )
     assert len({record.domain for record in collector.wait(12)}) == 4
     assert {meter["info"] for meter in daemon.ask("meters")} == {"simulated thermometer"}
+
+
+@pytest.mark.parametrize("duration", ["10ms", "100ms"])
+def test_simulate_says_so_when_nothing_listens(duration):
+    flags = "--meters", 1, "--interval", "10ms", "--duration", duration
+    result = cli("simulate", "--to", f"udp://127.0.0.1:{free_port()}", *flags)
+    assert result.returncode == 1 and "datagrams were refused: nothing listened" in result.stderr
