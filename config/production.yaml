@@ -23,6 +23,10 @@ outputs:
     rotate_interval: 1d
     rotate_keep: 90
 
+  # - name: graphs              # see docs/graphs.md
+  #   url: http://127.0.0.1:8086/write?db=meters
+  #   format: influx
+
   # - name: dashboard
   #   url: mqtts://broker.example
   #   format: senml+json

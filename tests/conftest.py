@@ -38,7 +38,7 @@ def pytest_runtest_setup(item):
 
 def pytest_configure(config):
     # Debian keeps these from an ordinary user's PATH, though anyone may run them.
-    os.environ["PATH"] += ":/usr/sbin:/sbin"
+    os.environ["PATH"] += f":/usr/sbin:/sbin:{config.rootpath}/build/bin"
 
 
 @pytest.hookimpl(tryfirst=True)

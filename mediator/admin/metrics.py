@@ -97,9 +97,12 @@ def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:
 def _meters(meters: Sequence[Data]) -> Iterator[Metric]:
     labels = ["meter", "key"]
     each = [([row["meter"], row["key"]], row) for row in meters]
-    heard = ((own, datetime.fromisoformat(row["lastHeard"]).timestamp()) for own, row in each)
+    heard = (
+        (own, datetime.fromisoformat(row["lastHeard"]).timestamp() if row["lastHeard"] else 0)
+        for own, row in each
+    )
     yield _family(
-        "meter_last_heard_timestamp_seconds", "When the meter was last heard.", labels, heard
+        "meter_last_heard_timestamp_seconds", "When the meter was last heard, or 0.", labels, heard
     )
     yield _family(
         "meter_messages_total",
@@ -126,9 +129,19 @@ class _Fixed(Collector):
         return self._metrics
 
 
-def render(status: Data, meters: Sequence[Data] | None) -> bytes:
+def render(
+    status: Data,
+    meters: Sequence[Data] | None,
+    readings: Sequence[tuple[str, str, str, float]] | None,
+) -> bytes:
     metrics = [*_daemon(status), *_listeners(status["listeners"]), *_outputs(status["outputs"])]
+    if meters is not None:
+        metrics += _meters(meters)
+    if readings is not None:
+        samples = ((each[:3], each[3]) for each in readings)
+        text = "The latest calibrated value, until its meter is quiet."
+        metrics.append(_family("reading", text, ["meter", "reading", "unit"], samples))
     registry = CollectorRegistry()
-    registry.register(_Fixed([*metrics, *(() if meters is None else _meters(meters))]))
+    registry.register(_Fixed(metrics))
     ProcessCollector(namespace="tinyipfix", registry=registry)
     return generate_latest(registry)

@@ -14,7 +14,7 @@ from mediator.admin import metrics
 _PAGE = Path(__file__).with_name("page")
 _FILES = {
     "/": ("index.html", "text/html"),
-    "/status.js": ("status.js", "text/javascript"),
+    **{f"/{path.name}": (path.name, "text/javascript") for path in _PAGE.glob("*.js")},
     "/status.css": ("status.css", "text/css"),
 }
 _HEADERS = {
@@ -32,6 +32,10 @@ class Meters(Protocol):
 
     def rows(self) -> AsyncIterator[dict[str, Any]]: ...
 
+    async def details(self, key: str) -> dict[str, Any] | None: ...
+
+    async def current_readings(self) -> list[tuple[str, str, str, float]]: ...
+
 
 class Source(Protocol):
     @property
@@ -45,7 +49,7 @@ class Source(Protocol):
 class AdminServer:
     def __init__(self, source: Source, host: str, port: int) -> None:
         self.port = port
-        self.per_meter_metrics = False
+        self.per_meter_metrics = self.reading_metrics = False
         self._source, self._host = source, host
         self._runner: web.AppRunner | None = None
         self._one_at_a_time = asyncio.Lock()  # each of these walks through every meter
@@ -59,6 +63,7 @@ class AdminServer:
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/api/status", self._status)
         app.router.add_get("/api/meters", self._meters)
+        app.router.add_get("/api/meter", self._meter)
         logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
         await self._runner.setup()
@@ -85,9 +90,20 @@ class AdminServer:
                 if self.per_meter_metrics
                 else None
             )
-            body = await asyncio.to_thread(metrics.render, await self._source.snapshot(), meters)
+            readings = (
+                await self._source.meters.current_readings() if self.reading_metrics else None
+            )
+            status = await self._source.snapshot()
+            body = await asyncio.to_thread(metrics.render, status, meters, readings)
         return web.Response(
             body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        )
+
+    async def _meter(self, request: web.Request) -> web.Response:
+        async with self._one_at_a_time:
+            meter = await self._source.meters.details(request.query.get("key", ""))
+        return web.json_response(
+            meter or {"error": "no meter has this key"}, status=200 if meter else 404
         )
 
     async def _meters(self, request: web.Request) -> web.Response:

@@ -127,7 +127,8 @@ def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Prof
         for index, column in enumerate(reader.columns):
             text = f"record {number}: {column.name} = {decoded[index]}"
             if column.is_reading and (reading := reader.reading(index, decoded)):
-                text += f" ({reading.value} {reading.unit})" if reading.unit else ""
+                value, unit = reading
+                text += f" ({value} {unit})" if unit else ""
             at = page.row(at, column.end - column.start, text)
     return at
 

@@ -21,6 +21,7 @@ from mediator.store.work import Work
 from mediator.system import clock
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
+_STATES = {"waiting": "waiting for template", "never_heard": "never heard"}
 _NAMED = 5
 
 
@@ -40,12 +41,12 @@ def run(options: argparse.Namespace) -> int:
         rows = list(ask(folder, command="meters"))
     except NotRunningError:
         rows = asyncio.run(_rows(_stored_fleet(folder, config)))
-    if not rows:
+    if not any(row["lastHeard"] for row in rows):
         advice = f"; {NOTHING_YET}" if _is_for_motes(folder, config) else ""
         complain(f"no meter is stored in {folder}{advice}")
-    elif options.json:
+    if rows and options.json:
         print("\n".join(map(json.dumps, rows)))
-    else:
+    elif rows:
         headings = (
             "meter",
             "address",
@@ -88,10 +89,10 @@ def _cells(row: dict[str, Any]) -> list[object]:
         row["address"],
         row["observationDomainId"] or "-",
         row["dialect"] or "-",
-        "waiting for template" if row["state"] == "waiting" else row["state"],
+        _STATES.get(row["state"], row["state"]),
         ",".join(row["templates"]) or "-",
         row["held"],
-        row["lastHeard"][:19] + "Z",
+        row["lastHeard"][:19] + "Z" if row["lastHeard"] else "-",
         *(row["radio"][key] if row["radio"] else "unknown" for key in _RADIO),
     ]
 

@@ -170,6 +170,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--duration", type=_duration, help="default: 4s, or 24h with --serve")
 
+    elements = command("elements", "print the definitions of elements that a collector needs")
+    _config(elements, required=True)
+    elements.add_argument(
+        "--for", dest="reader", required=True, choices=("ipfixcol2", "pmacct", "iespec", "telegraf")
+    )
+    elements.add_argument("--output", metavar="NAME", help="only what this output sends")
+    elements.add_argument(
+        "--enterprise", type=_between(1, 2**32 - 1), metavar="NUMBER", help="only its elements"
+    )
+
     command("schema", "print the configuration's JSON Schema")
     command("completion", "print a shell's completion script").add_argument(
         "shell", choices=("bash", "zsh", "tcsh", "fish")

@@ -22,10 +22,12 @@ def run(options: argparse.Namespace) -> int:
         print(f"{status['status']}, since {status['started']}")
         for problem in status["problems"]:
             print(f"  {printable(problem)}")
-        for title, numbers in (("meters", status["meters"]), ("messages", counts)):
+        meters = {state.replace("_", " "): n for state, n in status["meters"].items()}
+        for title, numbers in (("meters", meters), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
         is_for_motes = any(each["protocol"] == "tinyipfix" for each in status["listeners"])
-        if is_for_motes and not (messages["received"] or any(status["meters"].values())):
+        heard = (n for state, n in status["meters"].items() if state != "never_heard")
+        if is_for_motes and not (messages["received"] or any(heard)):
             print(f"no meter has been heard yet; {NOTHING_YET}")
         print()
         keys = "name", "url", "state", "backlogRecords", "missedRecords", "skippedRecords"

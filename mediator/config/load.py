@@ -1,6 +1,7 @@
 """From a file to a checked configuration."""
 
 import contextlib
+import difflib
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -22,11 +23,13 @@ from mediator.core.limits import Limits
 from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.identity import names_instrument
+from mediator.model.selection import Selection
 from mediator.model.template import Layout
 from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
 from mediator.notation.settings import suggestion
 from mediator.outputs.delivery.deliveries import Deliveries
+from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.tinyipfix.sets import layout_fault
 
@@ -90,7 +93,9 @@ def _load(path: Path) -> Config:
         document.add(location, text)
     for name, profile in settings.profiles.items():
         profile.warn(document, ("profiles", name))
-    directory = Directory(rules, settings.dtpdia.enterprise, built_in_profiles().values())
+    directory = Directory(
+        rules, settings.dtpdia.enterprise, built_in_profiles().values(), settings.enterprise
+    )
     return Config(path, settings, directory, document.mistakes + of_files, unset)
 
 
@@ -224,6 +229,25 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
             if twin != output.name:
                 text = f"output {twin} has this ID too, so the broker will drop each for the other"
                 yield ("outputs", at, "client_id"), text
+    announcers: dict[tuple[str, int | None, str], str] = {}
+    for at, output in enumerate(settings.outputs):
+        place = output.url.host, output.with_port(output.url).port, output.discovery_prefix
+        if (
+            output.home_assistant
+            and (twin := announcers.setdefault(place, output.name)) != output.name
+        ):
+            text = f"output {twin} announces there too, and each would remove the other's sensors"
+            yield ("outputs", at, "home_assistant"), text
+    names = [meter.name for meter in settings.meters if meter.name]
+    for at, output in enumerate(settings.outputs):
+        for name in sorted(Selection(output.only or ()).names):
+            if name not in names and name.rpartition("#")[0] not in names:
+                text = f"{name!r} is no address or prefix, and no item of meters has this name"
+                close = difflib.get_close_matches(name, names, 1)
+                yield (
+                    ("outputs", at, "only"),
+                    text + (f"; did you mean {close[0]}?" if close else ""),
+                )
     by_port = any(each.policy.by_port for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
     for at, meter in enumerate(settings.meters):
@@ -235,7 +259,7 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
 
 def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:
     """Type records are scoped to a domain, but libfixbuf for one keeps a single table."""
-    if not any(each.format_name == "ipfix" and each.type_records for each in settings.outputs):
+    if not any(each.encoder is IpfixEncoder and each.type_records for each in settings.outputs):
         return
     first: dict[tuple[int, int], Element] = {}
     for profile, at in {rule.profile: at for at, rule in enumerate(rules)}.items():

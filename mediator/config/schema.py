@@ -66,9 +66,10 @@ def _listener_url(text: str) -> Endpoint:
 
 
 def _admin_url(text: str) -> Endpoint:
-    endpoint = Endpoint.parse(text)
+    example = f"http://127.0.0.1:{ADMIN_PORT}"
+    endpoint = Endpoint.parse(text, example)
     if endpoint.scheme != "http" or not endpoint.host or endpoint.path.strip("/") or endpoint.query:
-        raise ValueError(f"this must be http://address:port, such as http://127.0.0.1:{ADMIN_PORT}")
+        raise ValueError(f"this must be http://address:port, such as {example}")
     return Endpoint("http", endpoint.host, ADMIN_PORT if endpoint.port is None else endpoint.port)
 
 
@@ -244,6 +245,8 @@ class DomainRange(Settings):
 class AdminSettings(Settings):
     url: Annotated[Endpoint, from_text(_admin_url)]
     per_meter_metrics: bool = False
+    reading_metrics: bool = False
+    """Each meter's latest readings, as tinyipfix_reading."""
 
 
 class LogSettings(Settings):
@@ -252,8 +255,8 @@ class LogSettings(Settings):
 
 
 class DtpDiaSettings(Settings):
-    enterprise: Enterprise = DEFAULT_ENTERPRISE
-    """The Private Enterprise Number under which DTP/DIA records leave as IPFIX."""
+    enterprise: Enterprise | None = None
+    """Under which DTP/DIA records leave as IPFIX. Default: the top-level `enterprise`."""
 
 
 class FileSettings(Settings):
@@ -267,6 +270,8 @@ class FileSettings(Settings):
     profiles: dict[str, ProfileSettings] = {}
     profile_files: Annotated[list[FilePath], ONE_OR_MORE] = []
     """Each holds one profile, which is called as the file is, less its suffix."""
+    enterprise: Enterprise = DEFAULT_ENTERPRISE
+    """The Private Enterprise Number of the mediator's own elements."""
     observation_domains: DomainRange = DomainRange()
     """The range that generated domains come from."""
     journal: JournalSettings = JournalSettings()
@@ -279,3 +284,8 @@ class FileSettings(Settings):
     """How long health stays degraded after records were lost, refused or stalled."""
     shutdown_timeout: Interval = 5
     """How long a stop may spend on delivering."""
+
+    @property
+    def shows_latest(self) -> bool:
+        """Whether anything asks for the meters' latest readings."""
+        return bool(self.admin) or any(each.home_assistant for each in self.outputs)

@@ -32,6 +32,7 @@ class Meter:
         "last_data_time",
         "last_heard",
         "last_port",
+        "latest",
         "messages",
         "other_ports",
         "port",
@@ -55,6 +56,7 @@ class Meter:
             self.messages,
             counter,
             self.device_state,
+            self.latest,
         ) = state
         self.counter = MessageCounter(counter)
         self.rule: Rule | None = None
@@ -94,6 +96,7 @@ class Meter:
             self.messages,
             self.counter.state,
             self.device_state,
+            self.latest,
         )
 
     @property

@@ -45,10 +45,10 @@ class Daemon:
     ) -> None:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, inherited)
-        self._deliveries = Deliveries(pipeline.store)
+        meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
+        self._deliveries = Deliveries(pipeline.store, meters)
         self._dating = dating
         dating.on_step = self._deliveries.hurry  # a certificate may have become valid
-        meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
         self._status = Status(
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
         )
@@ -148,6 +148,7 @@ class Daemon:
         self._admin = new
         if new and settings.admin:
             new.per_meter_metrics = settings.admin.per_meter_metrics
+            new.reading_metrics = settings.admin.reading_metrics
 
 
 def _admin_error(url: Endpoint, error: OSError) -> ListenError:

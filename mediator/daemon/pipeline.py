@@ -62,9 +62,17 @@ class Pipeline:
         self.store.memory = config.settings.journal.memory
         self.store.set_sync_interval(config.settings.journal.sync_interval)
         incidents.remembered_for = config.settings.degraded_for
-        self.history = (self.history or History()) if config.settings.admin else None
+        self._keep_history(config.settings.shows_latest)
         release_pre_shared(self.fleet, now())
         self._expire()
+
+    def _keep_history(self, is_wanted: bool) -> None:
+        if is_wanted and not self.history:
+            self.history = History()
+            for meter in self.fleet.meters.values():
+                self.history.restore(meter.key, meter.latest or "")
+        elif not is_wanted:
+            self.history = None
 
     def flush(self) -> None:
         """Pass on all that the core has done."""
@@ -82,6 +90,9 @@ class Pipeline:
             incidents.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
         for level, event, details in self.fleet.ledger.take_notices():
             getattr(log, level)(event, **details)
+            if level != "info":
+                cause = details.get("cause") or details.get("hint") or details.get("fields", "")
+                incidents.note_of_meter(str(details["meter"]), event, cause)
         if self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
         if self.fleet.held and self._expiry is None and self.expires:
@@ -117,9 +128,10 @@ class Pipeline:
         started, meters = now(), list(self.fleet.meters.values())
         for at in range(0, len(meters), _SLICE):
             current = (m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.key) is m)
-            self.store.save_statistics(
-                m.state for m in current if m.last_heard >= self._saved_until
-            )
+            heard = [m for m in current if m.last_heard >= self._saved_until]
+            for meter in heard:
+                meter.latest = self.history.packed(meter.key) if self.history else None
+            self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started
 

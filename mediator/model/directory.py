@@ -46,15 +46,26 @@ class Directory:
     def __init__(
         self,
         rules: Sequence[Rule] = (),
-        instrument_enterprise: int = DEFAULT_ENTERPRISE,
+        instrument_enterprise: int | None = None,
         built_in: Iterable[Profile] = (),
+        enterprise: int = DEFAULT_ENTERPRISE,
     ) -> None:
         self.built_in = tuple(built_in)
         """To suggest for a meter that has no profile."""
-        self.instrument_enterprise = instrument_enterprise
+        self.enterprise = enterprise
+        """Of the mediator's own elements."""
+        self.instrument_enterprise = instrument_enterprise or enterprise
+        self.profiles = list(dict.fromkeys(r.profile for r in rules if r.profile is not NO_PROFILE))
+        self.pre_shared = {layout for rule in rules for layout in rule.templates.values()}
         self.default_profile = NO_PROFILE
         self.default_split_by: str | None = None
         self._count = len(rules)
+        self.expected = [
+            Identity(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
+            for r in rules
+            if r.match and (isinstance(r.match, str) or r.match.is_address)
+        ]
+        """The meters that have an item of their own."""
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
         self._lengths: dict[int, list[int]] = {}

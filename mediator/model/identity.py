@@ -64,6 +64,11 @@ def packed_address(address: str) -> bytes:
     return socket.inet_pton(socket.AF_INET, address)
 
 
+def as_ipv6(packed: bytes) -> bytes:
+    """IPv4-mapped for an IPv4 address, and all zeros for none."""
+    return (b"\xff\xff" + packed if len(packed) == 4 else packed).rjust(16, b"\0")
+
+
 def normal_address(text: str) -> str:
     """The one spelling of an address. Raises ValueError if it is none."""
     if text.startswith("/"):
@@ -108,6 +113,12 @@ class Prefix(NamedTuple):
     @property
     def is_address(self) -> bool:
         return self.bits == 8 * self.octets
+
+    @property
+    def address(self) -> str:
+        """If it is one."""
+        text = str(ipaddress.ip_address(self.leading.to_bytes(self.octets)))
+        return f"{text}%{self.interface}" if self.interface else text
 
     def covers(self, address: str) -> bool:
         octets, bits, leading, interface = self

@@ -67,8 +67,8 @@ class Entry:
         data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
         return Entry(self.first, self.end, self.time, self.run, data_sets, positions)
 
-    def of_domains(self, wanted: Callable[[int], bool]) -> "Entry":
-        return self.only([(at, each) for at, each in self.numbered() if wanted(domain_of(each))])
+    def filtered(self, wanted: Callable[[DataSet], bool]) -> "Entry":
+        return self.only([(at, each) for at, each in self.numbered() if wanted(each)])
 
     def since(self, position: int) -> "Entry":
         return self if position <= self.first else self.between(position, self.end)
@@ -109,6 +109,8 @@ class MeterState(NamedTuple):
     """The value, flags, and lost, reordered, duplicated and rebooted counts."""
     device_state: str | None = None
     """What a DTP/DIA source last said of itself in a SPEC packet, in hex."""
+    latest: str | None = None
+    """Its last records, as `status.history` packs them."""
 
 
 @dataclass(slots=True)

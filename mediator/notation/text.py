@@ -49,3 +49,13 @@ def printable(text: str) -> str:
         if text.isprintable()
         else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
     )
+
+
+def percent_encoded(text: str, special: str) -> str:
+    """For these characters, and for those that cannot be printed."""
+    return "".join(
+        "".join(f"%{octet:02X}" for octet in c.encode(errors="replace"))
+        if c in special or not c.isprintable()
+        else c
+        for c in text
+    )

@@ -3,13 +3,34 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from mediator.model.directory import Directory
+from mediator.model.reading import Reading
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
 from mediator.outputs.document import Document
+
+
+class Present(Protocol):
+    """The meters as they are now, whatever an output has yet to send of their past."""
+
+    def known(self) -> Collection[str]:
+        """Their keys."""
+
+    def is_quiet(self, key: str) -> bool: ...
+
+    def latest(self, key: str) -> list[Reading]: ...
+
+
+class Gateway(NamedTuple):
+    store: str = ""
+    """The store's ID."""
+    machine: str = ""
+    present: Present | None = None
+    """None in a replay."""
 
 
 @dataclass
@@ -33,6 +54,11 @@ class Context:
     """Records leave, but the peer will misread them. This degrades health."""
     sync_after: Callable[[], float] = lambda: 0
     """Seconds. What is acknowledged sooner need not be synced in the journal as well."""
+    gateway: Gateway = field(default_factory=Gateway)
+    includes: Callable[[str], bool] = lambda meter: True
+    """Whether `only` lets a meter through."""
+    passed_over: int = 0
+    """The position up to which records without readings have been counted."""
     quirks: set[str] = field(default_factory=set)
     """What a transport has learnt of its peer for later sessions."""
     stop_at: float | None = None

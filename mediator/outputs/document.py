@@ -1,7 +1,7 @@
-"""How a format's packets make up a whole, such as a file."""
+"""How a format's packets make up a whole, such as a file or a request's body."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import BinaryIO, ClassVar
 
 _BLOCK = 4096
@@ -15,6 +15,14 @@ class Document:
     """Whether a new session may go on in an old file."""
     file_starts: ClassVar[tuple[bytes, ...]] = (b"",)
     """How a file of its lines may start, so that one in another format is told."""
+    header: ClassVar[bytes] = b""
+    """Starts each file, stream or body."""
+    media_type: ClassVar[str | None] = None
+    """If it can be the body of a request."""
+
+    @classmethod
+    def body(cls, packets: Sequence[bytes]) -> bytes:
+        return cls.header + b"".join(packets)
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:

@@ -38,3 +38,15 @@ class SilenceError(BrokenError):
 
 class RefusalError(BrokenError):
     """It ended over something that was being sent, so one record may be to blame."""
+
+
+class VerdictError(RefusalError):
+    """The peer has said that it is the content that it will not take."""
+
+
+class BusyError(BrokenError):
+    """The peer cannot take anything now, and may have said for how many seconds."""
+
+    def __init__(self, cause: str, seconds: float) -> None:
+        super().__init__(cause)
+        self.seconds = seconds

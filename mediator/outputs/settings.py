@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Self
 
-from pydantic import StringConstraints, model_validator
+from pydantic import Field, StringConstraints, model_validator
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
@@ -19,16 +19,19 @@ from mediator.notation.settings import (
     suggestion,
 )
 from mediator.outputs.formats import FORMATS
+from mediator.outputs.formats.base import Encoder
+from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.transports import TRANSPORTS
 
+_EXAMPLE = "tcp://collector.example:4739"
 _PARTS = [(name, each.Keys) for table in (TRANSPORTS, FORMATS) for name, each in table.items()]
 _BY_SUFFIX = {suffix: name for name, each in FORMATS.items() for suffix in each.suffixes}
 
 
 def _parse_url(text: str) -> Endpoint:
-    endpoint = Endpoint.parse(text)
+    endpoint = Endpoint.parse(text, _EXAMPLE)
     if endpoint.scheme not in TRANSPORTS and ":" not in text:  # it may be a piece of a password
-        raise ValueError("this is not a URL, such as tcp://collector.example:4739")
+        raise ValueError(f"this is not a URL, such as {_EXAMPLE}")
     if endpoint.scheme not in TRANSPORTS:
         raise ValueError(
             f"an output's URL cannot start with {endpoint.scheme}:; {suggestion(endpoint.scheme, TRANSPORTS)}"
@@ -44,20 +47,41 @@ class _Common(Settings):
     """Names the output's cursor in the store."""
     url: Url
     format: Annotated[str, one_of(FORMATS), choices_schema(FORMATS)] | None = None
-    """Default: json for stdout, MQTT and files named *.json or *.jsonl; else ipfix."""
+    """Default: json for stdout, MQTT and HTTP; for a file, what its name says; else ipfix."""
     failover: Annotated[list[Url], ONE_OR_MORE] = []
     """Used in turn while `url` is down."""
     balance: Annotated[list[Url], ONE_OR_MORE] = []
     """Further collectors, which share the meters with `url`."""
+    only: (
+        Annotated[list[Annotated[str, from_text(str.strip)]], ONE_OR_MORE, Field(min_length=1)]
+        | None
+    ) = None
+    """The prefixes, identities or names of the meters that it gets. Default: all."""
     reconnect: Interval | None = None
-    """Between attempts. Default: 60s, or 5s for udp, file and stdout."""
+    """Between attempts. Default: 60s, or 5s for udp, file, stdout and http."""
 
 
 class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]
     @property
     def format_name(self) -> str:
-        suffix = self.url.path.rpartition(".")[2].lower() if self.url.scheme == "file" else ""
-        return self.format or _BY_SUFFIX.get(suffix) or TRANSPORTS[self.url.scheme].format
+        if self.format or self._is_ipfix_named_csv:
+            return self.format or "ipfix"
+        return _BY_SUFFIX.get(self._suffix) or TRANSPORTS[self.url.scheme].format
+
+    @property
+    def encoder(self) -> type[Encoder]:
+        is_readings = self.format_name == "ipfix" and self.records == "readings"
+        return ReadingsEncoder if is_readings else FORMATS[self.format_name]
+
+    @property
+    def _suffix(self) -> str:
+        return self.url.path.rpartition(".")[2].lower() if self.url.scheme == "file" else ""
+
+    @property
+    def _is_ipfix_named_csv(self) -> bool:
+        """Release 1.0 and 1.1 wrote IPFIX to such a file, and their configurations must still load."""
+        given = self.model_fields_set & FORMATS["ipfix"].Keys.model_fields.keys()
+        return self._suffix == "csv" and not self.format and bool(given - {"records"})
 
     @property
     def urls(self) -> list[Endpoint]:
@@ -89,20 +113,28 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
                     key,
                     "what follows the first / is a path; for a login, use username and password_file",
                 )
+            if url.path.endswith("/write") and transport.takes_bodies and not self.format:
+                yield key, "this gets JSON; for InfluxDB or VictoriaMetrics, add format: influx"
         for keys in self._parts():
             yield from keys.warnings()
+        if self._is_ipfix_named_csv:
+            yield "url", "this file gets IPFIX, since keys for IPFIX are given; drop them for CSV"
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        schemes, parts = FORMATS[self.format_name].schemes, self._parts()
+        encoder, parts = self.encoder, self._parts()
         mistakes = []
         for key, url in self._keyed_urls():
             transport = TRANSPORTS[url.scheme]
             found = transport.mistakes(url, transport.Keys.among(self))
             mistakes += [(key if at == "url" else at, text) for at, text in found]
-            if schemes and url.scheme not in schemes:
-                listed = ", ".join(sorted(schemes))
+            if encoder.schemes and url.scheme not in encoder.schemes:
+                listed = ", ".join(sorted(encoder.schemes))
                 mistakes.append((key, f"format {self.format_name} goes only over {listed}"))
+            elif transport.takes_bodies and not encoder.media_type:
+                listed = ", ".join(name for name, each in FORMATS.items() if each.media_type)
+                mistakes.append((key, f"{url.scheme} takes only the formats {listed}"))
+            mistakes += [(key, text) for text in encoder.url_mistakes(url)]
         for keys in parts:
             mistakes += keys.mistakes({url.scheme for url in self.urls})
         mistakes += misplaced(self, _PARTS, parts, "outputs")

@@ -1,24 +1,29 @@
 """The meters as operators see them: searched, sorted and paged without stalling reception."""
 
 import asyncio
-import contextlib
 import heapq
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from itertools import product
 from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
-from mediator.model.identity import Identity, Prefix, normal_address
+from mediator.model.elements import Profile
+from mediator.model.identity import Identity
+from mediator.model.reading import Reading
+from mediator.model.selection import Selection
+from mediator.model.template import Field
 from mediator.status.history import History
-from mediator.system import clock
+from mediator.system import clock, incidents
 from mediator.wire.ipfix.values import arrival_time
 
-STATES = ("waiting", "quiet", "ok")
+STATES = ("waiting", "quiet", "never_heard", "ok")
 """Trouble first."""
 
 _SLICE = 2000
+_NEVER = -1
 _QUIET_AT_LEAST, _QUIET_IF_UNKNOWN = 60_000, 3_600_000
 
 
@@ -50,6 +55,8 @@ class MeterTable:
         return self._sender(meter).templates.dialect
 
     def _state(self, meter: Meter, at: int) -> str:
+        if meter.last_heard == _NEVER:
+            return "never_heard"
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
         if (held := self._fleet.held.newest(meter.key)) and (
             not meter.domain or held.time >= meter.last_data_time
@@ -69,10 +76,21 @@ class MeterTable:
         )
         return silence > usual
 
-    async def _slices(self) -> AsyncIterator[list[Meter]]:
-        meters = [*self._fleet.waiting.values(), *self._fleet.meters.values()]
+    async def _slices(self, *, expected: bool = True) -> AsyncIterator[list[Meter]]:
+        """At the end come stand-ins for the meters that are `expected` and have never sent."""
+        fleet = self._fleet
+        meters = [*fleet.waiting.values(), *fleet.meters.values()]
+        missing = {
+            each for each in fleet.directory.expected if expected and str(each) not in fleet.meters
+        }
         for at in range(0, len(meters), _SLICE):
-            yield meters[at : at + _SLICE]
+            yield (some := meters[at : at + _SLICE])
+            if missing:
+                missing.difference_update(*(_aliases(meter.key) for meter in some))
+            await asyncio.sleep(0)
+        keys = sorted(map(str, missing))
+        for at in range(0, len(keys), _SLICE):
+            yield [Meter.new(key, _NEVER) for key in keys[at : at + _SLICE]]
             await asyncio.sleep(0)
 
     async def counts(self) -> dict[str, int]:
@@ -126,6 +144,7 @@ class MeterTable:
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
         name, profile = self._fleet.directory.describe(meter.key, meter.rule)
         counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
+        is_heard = meter.last_heard != _NEVER
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,
@@ -144,8 +163,8 @@ class MeterTable:
             "hints": list(map(str, hints_for(self._fleet, meter))),
             "info": meter.info,
             "deviceState": meter.device_state,
-            "lastHeard": arrival_time(clock.date(meter.last_heard)),
-            "silentSeconds": clock.since(meter.last_heard) / 1000,
+            "lastHeard": arrival_time(clock.date(meter.last_heard)) if is_heard else None,
+            "silentSeconds": clock.since(meter.last_heard) / 1000 if is_heard else None,
             "messages": meter.messages,
             "held": self._fleet.held.count(meter.key),
             "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
@@ -155,21 +174,65 @@ class MeterTable:
             row["readings"] = history.readings(meter.key, profile)
         return row
 
+    async def details(self, key: str) -> dict[str, Any] | None:
+        """A meter's row, with its templates in words and its recent problems."""
+        clock.look()
+        meter = self._fleet.meters.get(key)
+        if meter is None:
+            found = [m async for some in self._slices() for m in some if m.key == key]
+            if not (meter := next(iter(found), None)):
+                return None
+        profile = self._fleet.directory.describe(key, meter.rule).profile
+        layouts = self._fleet.layouts_of(self._sender(meter))
+        return self.row(meter, clock.now(), readings=True) | {
+            "fields": {
+                str(n): [_field(f, profile) for f in each.fields] for n, each in layouts.items()
+            },
+            "problems": [
+                {"event": event, "cause": cause, "ageSeconds": round(age)}
+                for event, cause, age in incidents.of_meter(key)
+            ],
+        }
+
+    def known(self) -> Collection[str]:
+        return self._fleet.meters
+
+    def is_quiet(self, key: str) -> bool:
+        meter = self._fleet.meters.get(key)
+        return meter is None or self._is_quiet(meter, clock.now())
+
+    def latest(self, key: str) -> list[Reading]:
+        history = self._history()
+        return history.latest(key, self._fleet.directory.describe(key).profile) if history else []
+
+    async def current_readings(self) -> list[tuple[str, str, str, float]]:
+        """Meter, reading, unit and value, of the meters that are not quiet. Those that share a name
+        go by their keys."""
+        found: dict[str, tuple[str, list[Reading]]] = {}
+        for index, meter in enumerate(list(self._fleet.meters.values()), 1):
+            found[meter.key] = (
+                self._name(meter),
+                [] if self.is_quiet(meter.key) else self.latest(meter.key),
+            )
+            if index % 20 == 0:
+                await asyncio.sleep(0)
+        uses = Counter(name for name, _ in found.values())
+        return [
+            (name if uses[name] == 1 else key, each.name, each.unit or "", each.value)
+            for key, (name, readings) in found.items()
+            for each in readings
+            if each.value is not None
+        ]
+
     async def find(self, text: str) -> list[str]:
         """The keys of the meters that a key, an address, a prefix or a name stands for."""
-        prefix = None
-        with contextlib.suppress(ValueError):
-            address, port, source = Identity.parse(text.removeprefix("serial://"))
-            text = str(Identity(normal_address(address.strip("[]")), port, source))
-        with contextlib.suppress(ValueError):
-            prefix = Prefix.parse(text) if "/" in text and "#" not in text else None
-
-        def is_meant(meter: Meter) -> bool:
-            address = Identity.parse(meter.key).address
-            is_covered = prefix is not None and prefix.covers(address)
-            return is_covered or text in (meter.key, address, self._name(meter))
-
-        return [meter.key async for some in self._slices() for meter in some if is_meant(meter)]
+        covers = Selection([text]).covers
+        return [
+            m.key
+            async for some in self._slices(expected=False)
+            for m in some
+            if covers(m.key, self._name(m))
+        ]
 
     async def kept_waiting(self) -> list[str]:
         """The names of the meters whose data waits for a template, leaving out strangers."""
@@ -189,3 +252,22 @@ class MeterTable:
 def _loss(meter: Meter) -> float:
     heard = meter.messages - meter.counter.duplicated
     return meter.counter.lost / max(1, heard + meter.counter.lost)
+
+
+def _aliases(key: str) -> Iterable[Identity]:
+    """All that an item of `meters` may say to mean this meter."""
+    address, port, source = Identity.parse(key)
+    return map(
+        Identity._make, product({address, address.partition("%")[0]}, {port, None}, {source, None})
+    )
+
+
+def _field(field: Field, profile: Profile) -> dict[str, Any]:
+    element = profile.find(field.enterprise, field.number)
+    return {
+        "element": f"{field.enterprise}/{field.number}",
+        "length": field.length,
+        "name": element and element.name,
+        "type": element and element.type,
+        "unit": element and element.unit,
+    }

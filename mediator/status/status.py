@@ -1,6 +1,7 @@
 """The daemon's state as plain data, for `status`, the admin server and the metrics."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 from mediator import __version__
@@ -144,9 +145,11 @@ def _state(output: Output) -> str:
 
 
 def _listener(each: Input) -> dict[str, Any]:
-    listener = each.listener
+    listener, endpoint = each.listener, each.site.endpoint
     return {
-        "url": str(each.site.endpoint),
+        "url": str(
+            replace(endpoint, port=listener.port) if listener and endpoint.port == 0 else endpoint
+        ),
         "protocol": each.protocol,
         "state": "listening" if listener and not each.trouble else "down",
         "cause": each.trouble,

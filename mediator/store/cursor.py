@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mediator.model.state import Entry, domain_of, record_count
+from mediator.model.state import DataSet, Entry, domain_of, record_count
 from mediator.store.errors import DamageError
 
 
@@ -35,8 +35,8 @@ class Cursor:
     """Stands for where the records go, so that a renamed output is recognised."""
     removed_for: float | None = None
     """Seconds of running time since its output was left out of the configuration."""
-    takes: Callable[[int], bool] | None = None
-    """Which domains are this cursor's, if not all."""
+    takes: Callable[[DataSet], bool] | None = None
+    """Which Data Sets are this cursor's, if not all."""
     resume: int = 0
     """Where to start again after a timeout, or after our own crash as far as the disk has it."""
     acknowledged: int = 0
@@ -67,7 +67,7 @@ class Cursor:
         if not self._note(entry.first, entry.end):
             return 0
         count = 0
-        for data_set in (entry.of_domains(self.takes) if self.takes else entry).data_sets:
+        for data_set in (entry.filtered(self.takes) if self.takes else entry).data_sets:
             self.gaps[domain_of(data_set)] += record_count(data_set)
             count += record_count(data_set)
         self.missed += count

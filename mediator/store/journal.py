@@ -185,7 +185,7 @@ class Journal:
                     )
                 if entry.end > cursor.sent:
                     rest = self.dated(entry.since(cursor.sent))
-                    result.append(rest.of_domains(cursor.takes) if cursor.takes else rest)
+                    result.append(rest.filtered(cursor.takes) if cursor.takes else rest)
                     cursor.sent = entry.end
             if result:
                 return result

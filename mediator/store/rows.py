@@ -128,14 +128,14 @@ def _plain_checksum(row: Sequence[Any]) -> int:
 
 def _meter_checksum(row: Sequence[Any]) -> int:
     """There may be a million, and `ascii` would double the time to start."""
-    key, domain, is_configured, port, templates, others, info, *counts, state = row
+    key, domain, is_configured, port, templates, others, info, *counts, state, latest = row
     numbers = _METER_NUMBERS.pack(domain, is_configured, port, *counts)
-    state = "" if state is None else f"\n{state}"
+    state = ("" if state is None else f"\n{state}") + ("" if latest is None else f"\n{latest}")
     return zlib.crc32(f"{key}\n{templates}\n{others}\n{info}{state}".encode() + numbers)
 
 
 CHECKSUMS = {
-    "meters": (16, 1, _meter_checksum),
+    "meters": (16, 2, _meter_checksum),
     "held": (6, 0, _plain_checksum),
     "cursors": (6, 0, _plain_checksum),
     "boots": (4, 0, _plain_checksum),
@@ -181,7 +181,7 @@ def meter_row(state: MeterState) -> tuple[object, ...]:
     who = state.key, state.domain, int(state.domain_is_configured), state.port
     heard = state.first_heard, state.last_heard, state.messages
     known = _templates_text(state.templates), others, state.info
-    return (*who, *known, *heard, *state.counter, state.device_state or "")
+    return (*who, *known, *heard, *state.counter, state.device_state or "", state.latest)
 
 
 def _other_ports_text(ports: Mapping[int, Templates]) -> str:
@@ -204,7 +204,7 @@ def meter_state(row: tuple[Any, ...]) -> MeterState:
             # Before version 3 a DTP/DIA source's counter stayed unstarted, even after a reading.
             counter = (counter[0], counter[1] | _COUNTER_STARTED, *counter[2:])
         own = key, domain, bool(is_configured), port, _templates(templates), others, info
-        return MeterState._make((*own, *heard, counter, state or None))
+        return MeterState._make((*own, *heard, counter, state or None, row[17]))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 

@@ -56,6 +56,8 @@ MIGRATIONS = [
         correction INTEGER NOT NULL, checksum INTEGER
     );
     INSERT INTO boots VALUES (0, '', 0, 0, NULL);
+    -- A meter's last records, so that its latest readings can be shown after a restart.
+    ALTER TABLE meters ADD latest TEXT;
     """,
 ]
 

@@ -4,6 +4,8 @@ Health is made from these. Like the log they belong to the process, so any stage
 """
 
 import time
+from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 remembered_for = 300.0
@@ -16,7 +18,16 @@ class _Incident(NamedTuple):
     at: float
 
 
+class _Problem(NamedTuple):
+    meter: str
+    event: str
+    cause: str
+    at: float
+
+
+_SHOWN = 10
 _incidents: dict[str, _Incident] = {}
+_of_meters: deque[_Problem] = deque(maxlen=1000)
 
 
 def note(subject: str, cause: object, count: int = 0) -> bool:
@@ -35,3 +46,15 @@ def recent() -> list[str]:
         for subject, (total, cause, at) in list(_incidents.items())
         if now < at + remembered_for
     ]
+
+
+def note_of_meter(meter: str, event: str, cause: object) -> None:
+    """For the meter's own page. Health is not made from these."""
+    _of_meters.append(_Problem(meter, event, str(cause), time.monotonic()))
+
+
+def of_meter(meter: str) -> list[tuple[str, str, float]]:
+    """Each with its cause and its age in seconds, the latest first."""
+    now = time.monotonic()
+    own = (each for each in reversed(_of_meters) if each.meter == meter)
+    return [(event, cause, now - at) for _, event, cause, at in islice(own, _SHOWN)]

@@ -33,3 +33,11 @@ def test_a_meter_keeps_the_plots_of_its_four_latest_layouts():
     for number in (1, 2, 3, 10, 1, 14):
         note(history, Layout.of([Field(0, number, 4)]), number)
     assert list(plotted(history).values()) == [[14], [1, 1], [10], [3]]
+
+
+def test_the_last_record_of_each_layout_can_be_stored():
+    history, restored = History(), History()
+    for number, layout in enumerate([OCTETS, PACKETS] * 2, 1):
+        note(history, layout, number)
+    restored.restore("10.0.0.1", history.packed("10.0.0.1"))
+    assert list(plotted(restored).items()) == [("packetDeltaCount", [4]), ("octetDeltaCount", [3])]

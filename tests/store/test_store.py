@@ -10,6 +10,7 @@ from structlog.testing import capture_logs
 from mediator.model.directory import Directory
 from mediator.model.state import Batch, Changes
 from mediator.model.template import Field, Layout
+from mediator.outputs.context import Gateway
 from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.settings import OutputSettings
@@ -41,7 +42,7 @@ async def test_a_stop_that_runs_out_while_releasing_leaves_the_backlog_to_send(s
     monkeypatch.setattr(StdoutTransport, "release", lambda self: asyncio.sleep(60))
     store.apply(READING)
     settings = OutputSettings(name="a", url="stdout:")
-    await Output(Route(settings, settings.url), store.journal, Directory()).stop(0.1)
+    await Output(Route(settings, settings.url), store.journal, Directory(), Gateway()).stop(0.1)
     cursor = store.journal.cursors["a"]
     assert (cursor.sent, cursor.backlog(store.journal.head)) == (0, 3)
 

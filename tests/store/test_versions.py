@@ -65,7 +65,8 @@ def test_a_rebuild_saves_the_rows_of_every_version(tmp_path, version, is_migrate
 
 
 @pytest.mark.parametrize(
-    "change", ["device_state = '00000003'", "device_state = NULL", "domain = domain + 1"]
+    "change",
+    ["device_state = '00000003'", "device_state = NULL", "latest = '00:00'", "domain = domain + 1"],
 )
 @pytest.mark.parametrize("state", [None, "00000001"])
 def test_the_checksum_covers_the_device_state(tmp_path, state, change):

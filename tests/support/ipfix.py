@@ -73,7 +73,8 @@ class Session:
                 pen = struct.unpack_from("!I", content, at + 4)[0] if number >> 15 else 0
                 fields.append((pen, number & 0x7FFF, length))
                 at += 8 if number >> 15 else 4
-                assert length and (is_options or length != 65535)
+                is_text = (pen, number) == (0, 300) or number & 0x7FFF in (8272, 8274, 8275, 8276)
+                assert length and (is_options or is_text or length != 65535)
             before = self.templates.get((domain, template))
             is_repeat = self.refreshes and before == (is_options, tuple(fields))
             assert self.udp or before is None or is_repeat, "a template sent twice"

@@ -85,3 +85,14 @@ LARGE = template([(32473, 2, 200)], 129)
 def large(sequence):
     """A record of 200 octets, which is over 400 as JSON."""
     return data(sequence, b"L" * 200, 129)
+
+
+# A TelosB under Contiki: temperature, humidity and node ID.
+TELOSB = template([(0xF0AA00AA, 0xA0, 2), (0xF0AA00AA, 0xA1, 2), (0xF0AA00AA, 0xA6, 2)])
+CELLAR = {"match": "127.0.1.1", "name": "cellar", "profile": "contiki-telosb"}
+
+
+def telosb(sequence, *temperatures):
+    """A record for each, with 33.06 %RH. None is a sensor that has failed."""
+    raw = (65535 if each is None else round(100 * each + 3970) for each in temperatures)
+    return data(sequence, b"".join(struct.pack("!3H", each, 1000, 17) for each in raw))

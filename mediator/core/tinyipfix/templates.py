@@ -127,7 +127,7 @@ def learn_templates(
             "info", event, meter.key, now, id=template_id, dialect=found.dialect.name, fields=layout
         )
         if misused := _misused(layout):
-            event = "fields do not fit their IANA types, and leave as 32473/(16384 + ID)"
+            event = "fields do not fit their IANA types, and leave as our own, at 16384 + ID"
             fleet.ledger.tell("warning", event, meter.key, now, fields=misused)
         is_second = template_id != FIRST_TEMPLATE_ID and FIRST_TEMPLATE_ID in known
         if (

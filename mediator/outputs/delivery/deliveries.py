@@ -8,6 +8,7 @@ from pathlib import Path
 import structlog
 
 from mediator.model.directory import Directory
+from mediator.outputs.context import Gateway, Present
 from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import routes
 from mediator.outputs.settings import OutputSettings
@@ -17,11 +18,12 @@ log = structlog.get_logger()
 
 
 class Deliveries:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, present: Present | None = None) -> None:
         self.all: list[Output] = []
-        self.journal, self._gateway = store.journal, store.id
+        machine = ""
         with contextlib.suppress(OSError):  # for a store that was copied to another machine
-            self._gateway += Path("/etc/machine-id").read_bytes().hex()
+            machine = Path("/etc/machine-id").read_bytes().hex()
+        self.journal, self._gateway = store.journal, Gateway(store.id, machine, present)
 
     async def configure(
         self, outputs: Sequence[OutputSettings], directory: Directory, within: float

@@ -16,8 +16,7 @@ from mediator.outputs.context import Context
 from mediator.outputs.delivery.relay import MeterSessions
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session, SingleSession
-from mediator.outputs.errors import BrokenError, SessionEndedError
-from mediator.outputs.formats import FORMATS
+from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError, VerdictError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
 
@@ -68,7 +67,7 @@ class Destination:
 
     def _new_session(self) -> Session:
         settings = self._route.settings
-        encoder, kind = FORMATS[settings.format_name], TRANSPORTS[self.endpoint.scheme]
+        encoder, kind = settings.encoder, TRANSPORTS[self.endpoint.scheme]
         format_keys, transport_keys = encoder.Keys.among(settings), kind.Keys.among(settings)
 
         def make(wake: Callable[[], None]) -> Session:
@@ -83,10 +82,12 @@ class Destination:
         return make(self._wake)
 
     def size_of(self, entry: Entry) -> float:
-        """In octets, as if it were sent alone. Infinite if the format fails on it."""
+        """In octets, as if it were sent alone. Infinite if the format fails on it, or writes nothing."""
         settings, parcel = self._route.settings, Parcel([])
-        encoder = FORMATS[settings.format_name]
-        aside = replace(self._context, gaps=Counter(), skip=lambda *_: None)
+        encoder = settings.encoder
+        aside = replace(
+            self._context, gaps=Counter(), skip=lambda *_: None, leave_out=lambda *_: None
+        )
         alone = encoder(encoder.Keys.among(settings), aside, None, True)
         with contextlib.suppress(Exception):
             alone.encode(entry, parcel, 0, 0)
@@ -99,6 +100,8 @@ class Destination:
             was_brief = now - self._opened_at < 3 * settings.timeout
             self._patience = min(2 * self._patience, _MOST_PATIENCE) if was_brief else 0.5
             self.not_before = now + self._interval * max(1, self._patience)
+        if isinstance(cause, BusyError):
+            self.not_before = max(self.not_before, time.monotonic() + cause.seconds)
         self.is_muted = not self._report("connection ended", cause)
 
     def _report(self, event: str, error: Exception) -> bool:
@@ -108,9 +111,11 @@ class Destination:
         self.failures += 1
         now = self.failed_at = time.monotonic()
         self._logged = {text: at for text, at in self._logged.items() if now < at + _REPEAT_AFTER}
-        if cause in self._logged:
+        # What a server says after the status may differ for each record or request.
+        kind = cause.partition(":")[0] if isinstance(error, VerdictError | BusyError) else cause
+        if kind in self._logged:
             return False
-        self._logged[cause] = now
+        self._logged[kind] = now
         log.warning(
             event,
             output=self._route.name,

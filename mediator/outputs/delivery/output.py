@@ -9,8 +9,9 @@ from functools import partial
 import structlog
 
 from mediator.model.directory import Directory
+from mediator.model.selection import Selection
 from mediator.model.state import Entry
-from mediator.outputs.context import Context
+from mediator.outputs.context import Context, Gateway
 from mediator.outputs.delivery.destination import Destination, dial, find
 from mediator.outputs.delivery.progress import Progress
 from mediator.outputs.delivery.refusals import Refusals
@@ -24,7 +25,7 @@ from mediator.outputs.errors import (
     RenewalError,
     SilenceError,
 )
-from mediator.outputs.formats import FORMATS
+from mediator.outputs.formats.base import PerMeter
 from mediator.store.journal import Journal
 from mediator.system import clock, incidents
 
@@ -40,11 +41,10 @@ log = structlog.get_logger()
 
 class Output:
     def __init__(
-        self, route: Route, journal: Journal, directory: Directory, gateway: str = ""
+        self, route: Route, journal: Journal, directory: Directory, gateway: Gateway
     ) -> None:
         self.route = route
         self.cursor = journal.cursors[route.name]
-        self.cursor.takes = route.takes
         self._rewound_to, self._rewinds = self.cursor.keep, 0
         self.destination: Destination | None = None
         """Where it is connected."""
@@ -55,13 +55,18 @@ class Output:
             self.cursor.gaps,
             self._skip,
             self._stalled,
-            FORMATS[route.settings.format_name],
-            f"{gateway} {route.name}",
+            route.settings.encoder,
+            f"{gateway.store}{gateway.machine} {route.name}",
             self._leave_out,
             self._tell,
             self._warn,
             lambda: journal.sync_after,
+            gateway,
         )
+        if route.settings.only:
+            self._selected = PerMeter(Selection(route.settings.only).includes)
+            self.context.includes = self._includes
+        self.cursor.takes = route.takes(self.context.includes)
         self._wake = asyncio.Event()
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
@@ -89,6 +94,9 @@ class Output:
         if not (self.destination and (seconds := self._progress.stalled_for)):
             return None
         return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
+
+    def _includes(self, meter: str) -> bool:
+        return self._selected.under(self.context.directory)(meter)
 
     def _patience(self) -> float:
         timeout: float = self.route.settings.timeout
@@ -328,6 +336,7 @@ class Output:
         logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
         if meter not in logged and len(logged) < _SKIPS_LOGGED:
             self._skips_logged = logged | {meter: now}
+            incidents.note_of_meter(meter, f"records skipped by output {self.route.name}", cause)
             log.warning(
                 "records skipped",
                 output=self.route.name,

@@ -7,6 +7,7 @@ rate, makes us skip nothing.
 """
 
 import asyncio
+import math
 import random
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,14 +17,14 @@ from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
 from mediator.outputs.delivery.session import Session
-from mediator.outputs.errors import RefusalError, RenewalError
+from mediator.outputs.errors import RefusalError, RenewalError, VerdictError
 from mediator.store.cursor import Cursor
 from mediator.store.journal import Journal
 
 _SINGLY = 128
 """More records than are in flight to an MQTT broker."""
 _ROUNDS, _ROUNDS_IF_ALIKE = 3, 6
-"""If the witness is much smaller, and if nothing explains why it should fare better."""
+"""If the witness is telling, and if nothing explains why it should fare better."""
 _CALM = 0.1
 """Seconds before each further try, doubling, in which a session that would end anyway does so."""
 _READS_AHEAD, _NEWEST = 8, 1000
@@ -38,7 +39,8 @@ def _kind(record: Entry) -> _Kind:
 
 class _Witness(NamedTuple):
     record: Entry
-    is_smaller: bool
+    is_telling: bool
+    """It is much smaller, or the peer has said that the content is at fault."""
     failures: int
     """The destination's, when it was chosen. After another it would prove nothing."""
 
@@ -64,7 +66,7 @@ class Refusals:
         self._suspect: _Suspect | None = None
         self._on_trial: Entry | None = None
         self._convicted: set[_Kind] = set()
-        """For another record of such a kind, one round against a much smaller witness is enough."""
+        """For another record of such a kind, one round against a telling witness is enough."""
         self._sent: list[Entry] = []
         self._taken: Entry | None = None
         """The latest record that got through. It is the witness where no later one will do."""
@@ -89,6 +91,7 @@ class Refusals:
                 end = at + 1 if is_single else min([entry.end, *(p for p in self._done if p > at)])
                 part = entry.between(at, end)
                 if not is_single:
+                    self.unsent = end
                     await session.send([part])
                 elif part.data_sets and at not in self._done:
                     advance()
@@ -112,7 +115,7 @@ class Refusals:
             suspect.rounds += 1
             enough = (
                 (1 if kind in self._convicted else _ROUNDS)
-                if witness.is_smaller
+                if witness.is_telling
                 else _ROUNDS_IF_ALIKE
             )
             if suspect.rounds >= enough:
@@ -155,21 +158,27 @@ class Refusals:
         suspect.refusals, suspect.cause = suspect.refusals + 1, str(cause)
         if suspect.refusals == 1 and _kind(record) not in self._convicted:
             return True  # a witness may come out of order, so not for a single failure
-        suspect.witness = await self._find_witness(suspect)
+        suspect.witness = await self._find_witness(suspect, isinstance(cause, VerdictError))
         return suspect.witness is not None
 
-    async def _find_witness(self, suspect: _Suspect) -> _Witness | None:
-        """The smallest of the records that follow; failing that, of the newest or of any."""
+    async def _find_witness(self, suspect: _Suspect, is_verdict: bool) -> _Witness | None:
+        """The smallest of the records that follow; failing that, of the newest or of any. After a
+        verdict the newest comes first, for a database may refuse all that is too old."""
         first, head, size_of = suspect.record.end, self._journal.head, suspect.destination.size_of
-        small = min(0.75 * size_of(suspect.record), 2**31)
+        small = math.inf if is_verdict else min(0.75 * size_of(suspect.record), 2**31)
+        starts = (
+            (max(first, head - 1), first) if is_verdict else (first, max(first, head - _NEWEST))
+        )
         records = [self._taken] if self._taken else []
 
         def risk(record: Entry) -> tuple[bool, bool, bool, float]:
-            size = size_of(record)
+            size = random.random() if is_verdict else size_of(record)
             return _kind(record) in suspect.failed, size > small, record is self._taken, size
 
-        for start in (first, max(first, head - _NEWEST), random.randint(first, head)):
-            if records := [*records, *await self._first_of_each_kind(start)]:
+        for start in (*starts, random.randint(first, head)):
+            records += await self._first_of_each_kind(start)
+            # A record of which the format sends nothing would prove nothing.
+            if records := [each for each in records if size_of(each) < math.inf]:
                 records = [min(records, key=risk)]
                 has_failed, is_large, _, _ = risk(records[0])
                 if not (has_failed or is_large):

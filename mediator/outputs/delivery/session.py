@@ -80,6 +80,7 @@ class SingleSession(Session):
         self._transport.on_heard = lambda octets: self._encoder.heard(octets, time.monotonic())
         await self._transport.open()
         self.resend_windows = self._transport.resend_windows
+        self._header = self._encoder.header if self._transport.wants_header else b""
         await self._greet()
 
     @property
@@ -119,6 +120,8 @@ class SingleSession(Session):
     async def _dispatch(self, parcel: Parcel) -> None:
         if parcel.data_sets and parcel.entries:
             self._outstanding.append((self._packets, parcel))
+        if self._header and parcel.packets:
+            parcel.packets[0], self._header = self._header + parcel.packets[0], b""
         self._packets += len(parcel.packets)
         for number, part in enumerate(parcel.slices(_SLICE)):
             if number and self._encoder.context.must_stop():

@@ -1,11 +1,12 @@
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 from mediator.model.directory import Directory
 from mediator.model.memo import Memory
 from mediator.model.state import Entry
+from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys
 from mediator.outputs.context import Context
 from mediator.outputs.document import Document
@@ -39,6 +40,11 @@ class Encoder(Document, ABC):
         """When `refresh` has something to send, on the monotonic clock."""
         self.ready_at = 0.0
         """Until then the session waits for the peer to answer the greeting. `heard` may move it."""
+
+    @classmethod
+    def url_mistakes(cls, url: Endpoint) -> Iterator[str]:
+        """What is wrong with a URL for this format, if its scheme is right."""
+        yield from ()
 
     @staticmethod
     def meter_sessions(keys: Any) -> int:

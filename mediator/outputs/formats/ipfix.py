@@ -1,13 +1,15 @@
 """IPFIX (RFC 7011): what one transport session has been told of each Observation Domain."""
 
 import math
+from collections.abc import Collection, Iterator
 from functools import lru_cache
 from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
-from mediator.model.identity import Identity, packed_address
+from mediator.model.identity import Identity, as_ipv6, packed_address
 from mediator.model.state import DataSet, Entry, domain_of
 from mediator.model.template import Field, Layout
+from mediator.notation.keys import Remark
 from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
 from mediator.outputs.context import RefreshKeys
 from mediator.outputs.document import whole_messages
@@ -23,6 +25,7 @@ ADDED_FIELDS = {
     "originalExporterIPv6Address": ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS,
     "originalExporterIPv4Address": ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS,
 }
+_RECORDS = ("raw", "readings")
 _SEQUENCES = ("generate", "expand")
 _HEADERS = ipfix.DATA_HEADER.size
 _REFRESH_STEP = 200
@@ -70,6 +73,8 @@ class _Domain:
 
 class IpfixEncoder(Encoder):
     class Keys(RefreshKeys, Encoder.Keys):
+        records: Annotated[str, one_of(_RECORDS), choices_schema(_RECORDS)] = "raw"
+        """`readings` sends a record for each calibrated value, with the meter's name."""
         sequence: Annotated[str, one_of(_SEQUENCES), choices_schema(_SEQUENCES)] = "generate"
         add_fields: Annotated[
             list[Annotated[str, one_of(ADDED_FIELDS), choices_schema(ADDED_FIELDS)]], ONE_OR_MORE
@@ -81,6 +86,11 @@ class IpfixEncoder(Encoder):
         """`known` leaves the range out of a type record if there is none that it can hold."""
         address_records: bool = True
         """Tell the collector each domain's meter address (RFC 7119)."""
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if self.records == "readings" and self.sequence == "expand":
+                yield "sequence", "a meter's counter cannot number readings, so leave this out"
 
     keys: Keys
     appendable = False
@@ -101,14 +111,7 @@ class IpfixEncoder(Encoder):
         self._to_refresh: list[int] = []
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        # Export Time orders template actions (section 8.2), so it never goes back with the clock.
-        self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
-        if self._directory is not self.context.directory:
-            self._directory = self.context.directory
-            for each in self._domains.values():
-                each.meter = ""  # look it up again
-        if self._refreshes and self.refresh_at is None:
-            self.refresh_at = now + self._refresh_after
+        self._begin(wall, now)
         gaps, time = self.context.gaps, entry.time.to_bytes(8)
         if not (
             self._expands
@@ -122,6 +125,16 @@ class IpfixEncoder(Encoder):
             if gaps:
                 domain.sequence = (domain.sequence + gaps.pop(domain_of(data_set), 0)) & 0xFFFFFFFF
             self._send_records(sets, domain, data_set, time, parcel)
+
+    def _begin(self, wall: float, now: float) -> None:
+        # Export Time orders template actions (section 8.2), so it never goes back with the clock.
+        self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
+        if self._directory is not self.context.directory:
+            self._directory = self.context.directory
+            for each in self._domains.values():
+                each.meter = ""  # look it up again
+        if self._refreshes and self.refresh_at is None:
+            self.refresh_at = now + self._refresh_after
 
     def _encode_usual(self, data_sets: list[DataSet], time: bytes, parcel: Parcel) -> None:
         """The hot loop: `_announce` only if it has work, and `_send_records` for one message."""
@@ -158,7 +171,8 @@ class IpfixEncoder(Encoder):
 
     def _announce(self, data_set: DataSet, parcel: Parcel) -> tuple[_Domain, _Sets]:
         """Send what the collector must know first. For a standalone message it is returned."""
-        meter, number, template_id, layout, _, _ = data_set
+        meter, number, _, _, _, _ = data_set
+        template_id, layout = self._template_for(data_set)
         if (domain := self._domains.get(number)) is None:
             domain = self._domains[number] = _Domain(self._refresh_every)
         elif self.standalone or (self.lossy and domain.until_refresh <= 0):
@@ -185,6 +199,14 @@ class IpfixEncoder(Encoder):
             sets = []
         return domain, sets
 
+    def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
+        _, _, template_id, layout, _, _ = data_set
+        return template_id, layout
+
+    def _profile_for(self, meter: str) -> Profile:
+        """The elements that the collector gets."""
+        return self._directory.describe(meter).profile
+
     def _send_records(
         self, sets: _Sets, domain: _Domain, data_set: DataSet, time: bytes, parcel: Parcel
     ) -> None:
@@ -208,7 +230,7 @@ class IpfixEncoder(Encoder):
         domain.until_refresh = self._refresh_every
 
     def _introduce(self, domain: _Domain, number: int, meter: str, sets: _Sets) -> None:
-        _, profile = self._directory.describe(meter)
+        profile = self._profile_for(meter)
         changed = domain.profile and profile.elements != domain.profile.elements
         if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
@@ -235,7 +257,8 @@ class IpfixEncoder(Encoder):
             described, misfits = self._types.for_template(number, layout, domain.profile)
             always_range = self.keys.type_ranges == "always"
             self._tell(domain, _type_sets(described, self._limit, always_range), sets)
-        sets.append((ipfix.template_set(template_id, layout, self._added, misfits), 0))
+        ours = self._directory.enterprise
+        sets.append((ipfix.template_set(template_id, layout, self._added, misfits, ours), 0))
 
     @staticmethod
     def _tell(domain: _Domain, wanted: tuple[tuple[bytes, int], ...], sets: _Sets) -> None:
@@ -251,7 +274,7 @@ class IpfixEncoder(Encoder):
             elif field == ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS:
                 parts[-1] += address if is_ipv4 else bytes(4)
             else:
-                parts[-1] += (b"\xff\xff" + address if is_ipv4 else address).rjust(16, b"\0")
+                parts[-1] += as_ipv6(address)
         return tuple(parts)
 
     def _send(

@@ -27,6 +27,7 @@ JSON_STARTS = b'{"', b"[{"
 class JsonEncoder(Encoder):
     suffixes = ("json", "jsonl", "ndjson")
     file_starts = JSON_STARTS
+    media_type = "application/x-ndjson"
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -1,6 +1,7 @@
 """One SenML pack (RFC 8428) a record."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Annotated, Any, BinaryIO, ClassVar, Literal
 
@@ -13,7 +14,7 @@ from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.document import whole_messages
 from mediator.outputs.formats.base import Encoder, PerMeter
-from mediator.outputs.formats.jsonlines import JSON_STARTS
+from mediator.outputs.formats.jsonlines import JSON_STARTS, to_json
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
 from mediator.wire.ipfix.records import Column, reader_for
@@ -21,6 +22,7 @@ from mediator.wire.ipfix.times import SECOND
 from mediator.wire.ipfix.values import Value
 
 _Writer = senml.JsonWriter | senml.CborWriter
+_CBOR_VERSION = -1
 _VALUE_LABELS = {int: "v", float: "v", bool: "vb", str: "vs"}
 
 
@@ -34,6 +36,7 @@ class SenmlEncoder(Encoder):
     keys: Keys
     suffixes = ("senml",)
     file_starts = JSON_STARTS
+    media_type = "application/senml+json"
     writer: ClassVar[_Writer] = senml.JsonWriter()
     line_end = b"\n"
 
@@ -52,6 +55,17 @@ class SenmlEncoder(Encoder):
             for record in layout.split(records):
                 parcel.packets.append(write(record, base, arrival, time) + end)
                 parcel.data_sets.append(data_set)
+
+    @classmethod
+    def body(cls, packets: Sequence[bytes]) -> bytes:
+        return to_json(_one_pack(json.loads(b"[" + b",".join(packets) + b"]"))).encode()
+
+
+def _one_pack(packs: list[list[dict[Any, Any]]], version: str | int = "bver") -> list[Any]:
+    """Each starts with its own base name and time, but all must have one version (section 4.4)."""
+    if versions := [pack[0].pop(version) for pack in packs if version in pack[0]]:
+        packs[0][0][version] = versions[0]
+    return [record for pack in packs for record in pack]
 
 
 def _base(writer: _Writer, prefix: str, directory: Directory, meter: str) -> tuple[bytes, Profile]:
@@ -141,7 +155,14 @@ class SenmlCborEncoder(SenmlEncoder):
 
     suffixes = ("senmlc",)
     writer = senml.CborWriter()
+    media_type = "application/senml+cbor"
     line_end = b""
+
+    @classmethod
+    def body(cls, packets: Sequence[bytes]) -> bytes:
+        import cbor2  # noqa: PLC0415
+
+        return cbor2.dumps(_one_pack([cbor2.loads(each) for each in packets], _CBOR_VERSION))
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:

@@ -2,6 +2,7 @@
 
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.file import FileTransport
+from mediator.outputs.transports.http import HttpsTransport, HttpTransport
 from mediator.outputs.transports.kafka import KafkaTransport
 from mediator.outputs.transports.mqtt import MqttsTransport, MqttTransport
 from mediator.outputs.transports.sctp import SctpTransport
@@ -17,6 +18,8 @@ TRANSPORTS: dict[str, type[Transport]] = {
     "udp": UdpTransport,
     "file": FileTransport,
     "stdout": StdoutTransport,
+    "http": HttpTransport,
+    "https": HttpsTransport,
     "mqtt": MqttTransport,
     "mqtts": MqttsTransport,
     "kafka": KafkaTransport,

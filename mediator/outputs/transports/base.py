@@ -25,6 +25,8 @@ class Transport(ABC):
     reconnect: ClassVar[float] = 60  # RFC 7011 section 10.4.4
     standalone: ClassVar[bool] = False
     """A consumer may see any packet without the others."""
+    takes_bodies: ClassVar[bool] = False
+    """It carries only the formats that have a media type."""
     is_exclusive: ClassVar[bool] = False
     """Two outputs cannot have the same URL."""
 
@@ -81,6 +83,11 @@ class Transport(ABC):
         """The seconds and octets of acknowledged data that may still be lost in the peer's socket:
         after a reset, and after a timeout or our own crash."""
         return (0, 0), (0, 0)
+
+    @property
+    def wants_header(self) -> bool:
+        """Once it is open: whether its first packet starts a file or a stream."""
+        return True
 
     @property
     def holds_for(self) -> float:

@@ -1,54 +1,22 @@
 """What MQTT and Kafka have in common: a topic, a login, and an acknowledgement for each packet."""
 
 import asyncio
-import os
 from collections import deque
-from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import FilePath
+from mediator.notation.keys import Remark
 from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.transports.base import Transport
+from mediator.outputs.transports.login import LoginKeys
 
 
 class BrokerTransport(Transport):
-    class Keys(Transport.Keys):
+    class Keys(LoginKeys):
         topic: str | None = None
         client_id: str | None = None
-        username: str | None = None
-        password_file: FilePath | None = None
-        password_env: str | None = None
-        """The name of an environment variable."""
-
-        def password(self) -> str | None:
-            """Read for each attempt, and never kept where a log could show it. Raises OSError."""
-            if self.password_file:
-                try:
-                    return self.password_file.read_text("utf-8-sig").rstrip("\r\n")
-                except (OSError, UnicodeDecodeError) as error:
-                    # The file's name may be the password itself.
-                    cause = getattr(error, "strerror", "it is not UTF-8")
-                    raise OSError(f"the file that password_file names: {cause}") from None
-            if self.password_env and self.password_env not in os.environ:
-                raise OSError("the environment variable that password_env names is not set")
-            return os.environ[self.password_env] if self.password_env else None
-
-        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
-            yield from super().mistakes(schemes)
-            if self.password_file and self.password_env:
-                yield "password_env", "give password_file or password_env, not both"
-            if (self.password_file or self.password_env) and not self.username:
-                yield "username", "a password needs a username"
-
-        def warnings(self) -> Iterator[Remark]:
-            yield from super().warnings()
-            yield from unreadable(
-                "password_file" if self.password_file else "password_env", self.password
-            )
 
     keys: Keys
     standalone = True

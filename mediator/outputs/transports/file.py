@@ -24,6 +24,8 @@ from mediator.system import clock, incidents
 from mediator.system.worker import Worker
 
 _GATHERED_AT_MOST = 64 * 1024
+_UNSYNCED_AT_MOST = 512 * 1024
+"""Octets. Until they are synced, their records stay in memory at ten times that size."""
 _STEPPED = "the clock has stepped, so the date of a file does not tell its age"
 _PAST_THE_TURN = 0.03
 """Seconds, so that a file's name is surely of the new period."""
@@ -51,6 +53,7 @@ class FileTransport(Transport):
     _syncing: asyncio.Task[None] | None = None
     _synced = _written = _size = _length = 0
     """Packets, packets, and octets with and without those that have gathered."""
+    _unsynced = 0
     _is_due = False
     _found_from = 0.0
     """The date of the file that was there at the start."""
@@ -78,6 +81,10 @@ class FileTransport(Transport):
         """A little less than the journal waits, which then need not sync the same records."""
         seconds = self.context.sync_after()
         return seconds - min(seconds / 5, 3)
+
+    @property
+    def wants_header(self) -> bool:
+        return not self._size
 
     async def open(self) -> None:
         self._gathered: list[bytes] = []
@@ -168,7 +175,10 @@ class FileTransport(Transport):
         count = self._fitting(parcel)
         self._gathered.append(octets := b"".join(parcel.packets[:count]))
         self.sent, self._size = self.sent + count, self._size + len(octets)
-        if self._size - self._length > _GATHERED_AT_MOST:
+        self._unsynced += len(octets)
+        if self._unsynced > _UNSYNCED_AT_MOST:
+            await self._flush(sync=True)
+        elif self._size - self._length > _GATHERED_AT_MOST:
             await self._flush(sync=False)
         self._schedule_rotation()
         if self._syncing is None or self._syncing.done():
@@ -192,6 +202,7 @@ class FileTransport(Transport):
     async def _flush(self, *, sync: bool) -> None:
         assert self._worker
         octets, self._gathered = b"".join(self._gathered), []
+        self._unsynced = 0 if sync else self._unsynced
         if self._synced < self.sent:
             await self._worker.run(self._write, octets, self.sent, sync)
 

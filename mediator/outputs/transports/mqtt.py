@@ -7,14 +7,17 @@ import re
 import socket
 import time
 import traceback
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet
+from mediator.model.state import DataSet, meter_of
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
+from mediator.notation.text import percent_encoded
 from mediator.outputs.errors import BrokenError, RefusalError
+from mediator.outputs.home_assistant.announcer import Announcer
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
 from mediator.outputs.transports.tls import Tls, TlsKeys
@@ -38,17 +41,21 @@ _PLACEHOLDER = re.compile(r"\{(meter|address|domain|template)\}")
 
 def topic_level(text: str) -> str:
     """Percent-encoded where it could add a level, act as a wildcard or enter `$SYS`."""
-    return "".join(
-        "".join(f"%{octet:02X}" for octet in c.encode())
-        if c in "/+#$%" or not c.isprintable()
-        else c
-        for c in text
-    )
+    return percent_encoded(text, "/+#$%")
 
 
 class MqttTransport(BrokerTransport):
     class Keys(BrokerTransport.Keys):
         retain: bool = False
+        home_assistant: bool = False
+        """Also make each meter a device in Home Assistant."""
+        discovery_prefix: str = "homeassistant"
+        """As Home Assistant's MQTT integration has it."""
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if not re.fullmatch(r"[\w.-]{1,100}(/[\w.-]{1,100}){0,5}", self.discovery_prefix):
+                yield "discovery_prefix", "this must be the start of a topic, such as homeassistant"
 
     keys: Keys
     port = 1883
@@ -57,6 +64,8 @@ class MqttTransport(BrokerTransport):
     _client: "Client | None" = None
     _worker: Worker | None = None
     _descriptor: int | None = None
+    _announcer: Announcer | None = None
+    _announcing: asyncio.Task[None] | None = None
 
     @classmethod
     def topic_mistake(cls, topic: str) -> str | None:
@@ -94,6 +103,9 @@ class MqttTransport(BrokerTransport):
             client.username_pw_set(keys.username, keys.password())
         if isinstance(keys, TlsKeys):
             client.tls_set_context((keys.tls or Tls()).context())
+        if keys.home_assistant and (present := self.context.gateway.present):
+            self._announcer = Announcer(keys.discovery_prefix, self.context, present, self._retain)
+            client.will_set(*self._announcer.will, 1, True)
         self._keepalive = min(60, max(5, math.ceil(2 * keys.timeout)))
         self._by_id: dict[int, asyncio.Future[None]] = {}
         self._worker, self._is_accepted = Worker("mqtt"), False
@@ -109,6 +121,32 @@ class MqttTransport(BrokerTransport):
             speech = "MQTT over TLS" if isinstance(keys, TlsKeys) else "MQTT"
             cause = f"no answer within {keys.timeout:g} s; is the broker up, and does it speak {speech}?"
             raise BrokenError(cause) from None
+        if self._announcer:
+            self._announce(client, self._announcer)
+
+    def _announce(self, client: "Client", announcer: Announcer) -> None:
+        def ended(task: asyncio.Task[None]) -> None:
+            if not task.cancelled():
+                self.end(
+                    BrokenError(f"announcing met a bug; please report it: {task.exception()!r}")
+                )
+
+        client.on_message = lambda _, __, m: announcer.heard(m.topic, bytes(m.payload), m.retain)
+        client.subscribe([(topic, 0) for topic in announcer.subscriptions])
+        self._retained: deque[asyncio.Future[None]] = deque()
+        self._announcing = asyncio.create_task(announcer.run())
+        self._announcing.add_done_callback(ended)
+
+    async def _retain(self, topic: str, payload: str) -> None:
+        """It is no packet: the next session makes up for one that is lost."""
+        self._retained.append(self._publish(topic, payload.encode(), True))
+        if len(self._retained) > _IN_FLIGHT // 2:
+            await self._retained.popleft()
+
+    def _publish(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[None]:
+        assert self._client
+        message = self._client.publish(topic, payload, 1, retain)
+        return self._by_id.setdefault(message.mid, self._loop.create_future())
 
     def _connect(self, client: "Client") -> None:
         try:
@@ -177,12 +215,12 @@ class MqttTransport(BrokerTransport):
         super().check()
 
     async def send(self, parcel: Parcel) -> None:
-        assert self._client
+        if self._announcer:
+            self._announcer.note(map(meter_of, parcel.data_sets))
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(_IN_FLIGHT)
             self.check()
-            message = self._client.publish(self._topic(data_set), packet, 1, self.keys.retain)
-            self.expect(self._by_id.setdefault(message.mid, self._loop.create_future()))
+            self.expect(self._publish(self._topic(data_set), packet, self.keys.retain))
 
     def _topic(self, data_set: DataSet) -> str:
         meter, domain, template_id, *_ = data_set
@@ -197,8 +235,11 @@ class MqttTransport(BrokerTransport):
 
     async def release(self) -> None:
         client, self._client = self._client, None
+        if self._announcing:
+            self._announcing.cancel()
         if client and self._descriptor is not None:
-            client.disconnect()
+            if not self._announcer:  # without this goodbye, the broker publishes the last will
+                client.disconnect()
             client.loop_write()
             self._unwatch()
         if client and self._worker:  # which may still be connecting

@@ -52,8 +52,8 @@ class TlsKeys(Transport.Keys):
         yield from super().mistakes(schemes)
         if self.tls and self.tls.key and not self.tls.cert:
             yield "tls", "key needs cert too"
-        if self.tls and self.tls.server_name and "tls" not in schemes:
-            yield "tls", "server_name applies only to tls outputs"
+        if self.tls and self.tls.server_name and {"tls", "https"}.isdisjoint(schemes):
+            yield "tls", "server_name applies only to tls and https outputs"
 
     def warnings(self) -> Iterator[Remark]:
         yield from super().warnings()

@@ -71,7 +71,11 @@ def _specifiers(fields: Iterable[Field]) -> bytes:
 
 @lru_cache(maxsize=1024)
 def template_set(
-    template_id: int, layout: Layout, added: tuple[Field, ...] = (), misfits: tuple[Field, ...] = ()
+    template_id: int,
+    layout: Layout,
+    added: tuple[Field, ...] = (),
+    misfits: tuple[Field, ...] = (),
+    enterprise: int = DEFAULT_ENTERPRISE,
 ) -> bytes:
     """A misused IANA element would be invalid, and crashes libfixbuf. So do `misfits`, which
     contradict a type record. Each leaves as an element of ours, so that its octets and the rest of
@@ -79,9 +83,7 @@ def template_set(
 
     def harmless(field: Field) -> Field:
         first = _MISUSED if is_misused(field) else _MISFIT if field in misfits else 0
-        return (
-            Field(DEFAULT_ENTERPRISE, first + field.number % 8192, field.length) if first else field
-        )
+        return Field(enterprise, first + field.number % 8192, field.length) if first else field
 
     fields = tuple(map(harmless, layout.fields + added))
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
@@ -146,14 +148,12 @@ def type_set(element: Element, room: int, always_range: bool = True) -> bytes:
         SEMANTICS.index(element.semantics),
         0 if element.is_calibrated else _IPFIX_UNITS.get(element.unit or "", 0),
     )
-    record += _range(element, always_range) + _variable_length(element.name.encode())
+    record += _range(element, always_range) + variable_length(element.name.encode())
     left = max(0, room - SET_HEADER.size - len(record) - 3)
     description = element.description.encode()[:left].decode(errors="ignore").encode()
-    return write_set(
-        type_template(element, always_range).id, record + _variable_length(description)
-    )
+    return write_set(type_template(element, always_range).id, record + variable_length(description))
 
 
-def _variable_length(value: bytes) -> bytes:
+def variable_length(value: bytes) -> bytes:
     """RFC 7011 section 7."""
     return (bytes([len(value)]) if len(value) < 255 else b"\xff" + len(value).to_bytes(2)) + value

@@ -21,13 +21,6 @@ _WRITTEN = Memory(2**14)
 """A sensor's converter gives few values, and calibrating one costs twenty times a look-up."""
 
 
-class Reading(NamedTuple):
-    """A calibrated value."""
-
-    value: float
-    unit: str | None
-
-
 class Column(NamedTuple):
     at: int
     """Its place among the record's values."""
@@ -97,11 +90,11 @@ class RecordReader:
             decoded[at] = decode(decoded[at])
         return decoded
 
-    def reading(self, at: int, decoded: Sequence[Value]) -> Reading | None:
+    def reading(self, at: int, decoded: Sequence[Value]) -> tuple[float, str | None] | None:
         """A column's calibrated value and unit, if it has one."""
         column = self.columns[at]
         value = column.calibrate(decoded[at])
-        return None if value is None else Reading(value, self._unit(column, decoded))
+        return None if value is None else (value, self._unit(column, decoded))
 
     def _unit(self, column: Column, decoded: Sequence[Value]) -> str | None:
         if (at := self._unit_at(column)) is None:
@@ -164,7 +157,7 @@ class RecordReader:
         return {"observed": texts if len(texts) > 1 else texts[0]}
 
 
-def picker(places: Sequence[int]) -> Callable[[Sequence[Value]], Sequence[Value]]:
+def picker(places: Sequence[int]) -> Callable[[Sequence[T]], Sequence[T]]:
     """Like `itemgetter`, but also for one place or none."""
     if len(places) > 1:
         return itemgetter(*places)

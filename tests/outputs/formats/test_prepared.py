@@ -96,8 +96,9 @@ def test_a_pack_is_well_formed_and_has_each_reading_with_its_unit_and_time(examp
     for column, value, time, each in zip(reader.columns, values, times, pack, strict=True):
         assert abs(pack[0]["bt"] + each.get("t", 0) - time / 1e9) < 1e-5
         if column.is_reading and (reading := reader.reading(column.at, values)):
-            unit = reading.unit if reading.unit in {*units.PRIMARY, *units.SECONDARY} else None
-            assert (each["v"], each.get("u")) == (reading.value, unit)
+            number, mark = reading
+            unit = mark if mark in {*units.PRIMARY, *units.SECONDARY} else None
+            assert (each["v"], each.get("u")) == (number, unit)
         elif column.is_opaque:
             assert base64.urlsafe_b64decode(each["vd"] + "==").hex() == value
         else:

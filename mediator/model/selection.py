@@ -1,0 +1,38 @@
+"""The meters that an operator means by identities, addresses, prefixes and names."""
+
+import contextlib
+from collections.abc import Iterable
+
+from mediator.model.directory import Directory
+from mediator.model.identity import Identity, Prefix, normal_address
+
+
+class Selection:
+    """An address stands for all the meters there, on any port or interface and behind it."""
+
+    def __init__(self, texts: Iterable[str]) -> None:
+        self.names: set[str] = set()
+        """The texts that can be nothing else."""
+        self._texts: set[str] = set()
+        self._prefixes: list[Prefix] = []
+        for text in texts:
+            self._texts.add(text)
+            try:
+                address, port, source = Identity.parse(text.removeprefix("serial://"))
+                self._texts.add(str(Identity(normal_address(address.strip("[]")), port, source)))
+            except ValueError:
+                self.names.add(text)
+            with contextlib.suppress(ValueError):
+                if "#" not in text:
+                    self._prefixes.append(Prefix.parse(text))
+                    self.names.discard(text)
+
+    def covers(self, key: str, name: str) -> bool:
+        address = Identity.parse(key).address
+        is_listed = not self._texts.isdisjoint((key, address, name))
+        return is_listed or any(prefix.covers(address) for prefix in self._prefixes)
+
+    def includes(self, directory: Directory, key: str) -> bool:
+        """Also a mote whose sender is covered."""
+        keys = filter(None, (key, Identity.parse(key).sender))
+        return any(self.covers(each, directory.describe(each).name) for each in keys)

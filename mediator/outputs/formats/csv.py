@@ -1,0 +1,72 @@
+"""One line of comma-separated values (RFC 4180) a reading."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from mediator.model.directory import Directory
+from mediator.model.elements import Profile
+from mediator.model.identity import Identity
+from mediator.model.state import Entry
+from mediator.notation.text import printable
+from mediator.outputs.formats.base import Encoder, PerMeter
+from mediator.outputs.formats.rows import pass_over, rows_in
+from mediator.outputs.parcel import Parcel
+from mediator.wire.ipfix.records import Column
+from mediator.wire.ipfix.values import observed_time
+
+# Spreadsheets take the full-width signs for the plain ones.
+_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]")
+# In much of Europe they split at semicolons, so a formula can start after one too.
+_LATER_FORMULA = re.compile(rf";(?=[\s\"]*{_FORMULA.pattern})")
+
+
+def cell(text: str) -> str:
+    """On one line, and nothing that a spreadsheet would compute."""
+    text = _LATER_FORMULA.sub(";'", printable(text))
+    text = f"'{text}" if _FORMULA.match(text) else text
+    return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
+
+
+def _cells(column: Column, unit: str | None) -> Callable[[float], str]:
+    name, mark = cell(column.label), cell(unit or "")
+    return lambda number: f"{name},{number!r},{mark}"
+
+
+_rows = rows_in(_cells)
+
+
+def _introduction(directory: Directory, meter: str) -> tuple[str, Profile]:
+    name, profile = directory.describe(meter)
+    return f"{cell(name)},{cell(Identity.parse(meter).address)}", profile
+
+
+class CsvEncoder(Encoder):
+    schemes = frozenset(("file", "stdout", "http", "https", "tcp", "tls"))
+    suffixes = ("csv",)
+    media_type = "text/csv; charset=utf-8; header=present"
+    header = b"time,meter,address,reading,value,unit,id\n"
+    file_starts = (header,)
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._meters = PerMeter(_introduction)
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        introduce, run = self._meters.under(self.context.directory), f"{entry.run:012x}"
+        dated, date = None, ""
+        for first, data_set in entry.numbered():
+            meter, _, _, layout, _, records = data_set
+            who, profile = introduce(meter)
+            if (rows := _rows(layout, profile)) is None:
+                pass_over(first, data_set, profile, self.context)
+                continue
+            for position, record in enumerate(layout.split(records), first):
+                lines = ""
+                for time, cells in rows(record, entry.time):
+                    if time != dated:
+                        dated, date = time, observed_time(time)
+                    if cells:
+                        lines += f"{date},{who},{cells},{run}-{position}\n"
+                if lines:
+                    parcel.add(lines.encode(), data_set)

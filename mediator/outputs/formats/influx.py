@@ -1,0 +1,74 @@
+"""InfluxDB's line protocol: one point a record, or one for each of its times."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mediator.model.directory import Directory
+from mediator.model.elements import Profile
+from mediator.model.identity import Identity
+from mediator.model.state import Entry
+from mediator.notation.endpoint import Endpoint
+from mediator.notation.text import percent_encoded
+from mediator.outputs.formats.base import Encoder, PerMeter
+from mediator.outputs.formats.rows import pass_over, rows_in
+from mediator.outputs.parcel import Parcel
+from mediator.wire.ipfix.records import Column
+
+_MILLISECOND = 10**6
+_ESCAPES = str.maketrans({each: "\\" + each for each in " ,="})
+
+
+def _escaped(text: str) -> str:
+    """A line's end has no escape, and the databases disagree on that of a backslash."""
+    return percent_encoded(text, "\\").translate(_ESCAPES)
+
+
+def _field(column: Column, unit: str | None) -> Callable[[float], str]:
+    key = "time_" if column.label == "time" else _escaped(column.label)  # InfluxDB's own
+    return lambda number: f"{key}={float(number)!r}"
+
+
+_rows = rows_in(_field)
+
+
+def _series(directory: Directory, meter: str) -> tuple[str, Profile]:
+    name, profile = directory.describe(meter)
+    address = Identity.parse(meter).address
+    return f"readings,address={_escaped(address)},meter={_escaped(name)}", profile
+
+
+class InfluxEncoder(Encoder):
+    """A point replaces another of the same series and time. So below the millisecond a time holds
+    the record's position, which is the same when it is sent again and differs for its neighbours."""
+
+    media_type = "text/plain; charset=utf-8"
+    file_starts = (b"readings,",)
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._meters = PerMeter(_series)
+
+    @classmethod
+    def url_mistakes(cls, url: Endpoint) -> Iterator[str]:
+        if url.options.get("precision", "ns") not in ("n", "ns"):
+            yield "times are in nanoseconds, so leave precision out"
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        series_of = self._meters.under(self.context.directory)
+        for first, data_set in entry.numbered():
+            meter, _, _, layout, _, records = data_set
+            series, profile = series_of(meter)
+            if (rows := _rows(layout, profile)) is None:
+                pass_over(first, data_set, profile, self.context)
+                continue
+            for position, record in enumerate(layout.split(records), first):
+                points: dict[int, list[str]] = {}
+                for time, field in rows(record, entry.time):
+                    if field:
+                        points.setdefault(time // _MILLISECOND, []).append(field)
+                lines = ""
+                for time, fields in points.items():
+                    stamp = time * _MILLISECOND + position % _MILLISECOND
+                    lines += f"{series} {','.join(fields)} {stamp}\n"
+                if lines:
+                    parcel.add((lines[:-1] if self.standalone else lines).encode(), data_set)

@@ -1,0 +1,84 @@
+"""IPFIX with `records: readings`: a Data Record for each reading, in one template for all meters."""
+
+import struct
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mediator.model.directory import Directory
+from mediator.model.elements import Profile
+from mediator.model.identity import Identity, as_ipv6, packed_address
+from mediator.model.reading import IANA_FIELDS, reading_layout, reading_profile
+from mediator.model.state import DataSet, Entry
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout
+from mediator.outputs.formats.base import PerMeter
+from mediator.outputs.formats.ipfix import IpfixEncoder
+from mediator.outputs.formats.rows import pass_over, rows_in
+from mediator.outputs.parcel import Parcel
+from mediator.wire.ipfix import messages as ipfix
+from mediator.wire.ipfix.records import Column
+
+_FLOAT64 = struct.Struct("!d")
+
+
+def _string(text: str) -> bytes:
+    return ipfix.variable_length(text.encode())
+
+
+def _own_fields(column: Column, unit: str | None) -> Callable[[float], bytes]:
+    name, mark = _string(column.label), _string(unit or "")
+    return lambda number: name + _FLOAT64.pack(number) + mark + _string(repr(number))
+
+
+_rows = rows_in(_own_fields)
+
+
+def _introduction(directory: Directory, meter: str) -> tuple[bytes, bytes, Profile]:
+    name, profile = directory.describe(meter)
+    return as_ipv6(packed_address(Identity.parse(meter).address)), _string(name), profile
+
+
+class ReadingsEncoder(IpfixEncoder):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._added = tuple(field for field in self._added if field not in IANA_FIELDS)
+        self._meters = PerMeter(_introduction)
+
+    def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
+        return FIRST_TEMPLATE_ID, reading_layout(self._directory.enterprise)
+
+    def _profile_for(self, meter: str) -> Profile:
+        return reading_profile(self._directory.enterprise)
+
+    def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
+        self._begin(wall, now)
+        introduce, arrival = self._meters.under(self._directory), entry.time
+        for first, data_set in entry.numbered():
+            meter, number, _, layout, _, records = data_set
+            address, name, profile = introduce(meter)
+            if (rows := _rows(layout, profile)) is None:
+                pass_over(first, data_set, profile, self.context)
+                continue
+            readings = [
+                (time // 10**6).to_bytes(8) + address + name + fields + name
+                for record in layout.split(records)
+                for time, fields in rows(record, arrival)
+                if fields
+            ]
+            if not readings:
+                continue
+            domain, sets = self._announce(data_set, parcel)
+            # How many readings the missed records held is unknown, so this is the least.
+            domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
+            sets += self._data_sets(readings, arrival.to_bytes(8).join(domain.added))
+            self._send(sets, domain, data_set, parcel, essential=False)
+            domain.until_refresh -= 1
+            domain.idle = 0
+
+    def _data_sets(self, readings: list[bytes], suffix: bytes) -> Iterator[tuple[bytes, int]]:
+        room, content, count = self._limit - ipfix.DATA_HEADER.size, b"", 0
+        for reading in readings:
+            if count and len(content) + len(reading) + len(suffix) > room:
+                yield ipfix.write_set(FIRST_TEMPLATE_ID, content), count
+                content, count = b"", 0
+            content, count = content + reading + suffix, count + 1
+        yield ipfix.write_set(FIRST_TEMPLATE_ID, content), count

@@ -1,0 +1,36 @@
+"""What the formats share that write readings and not records."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
+
+from mediator.model.elements import Profile
+from mediator.model.state import DataSet, record_count
+from mediator.model.template import Layout
+from mediator.outputs.context import Context
+from mediator.wire.ipfix.readings import Prepare, Rows, reading_rows
+from mediator.wire.ipfix.records import reader_for
+
+T = TypeVar("T")
+
+
+def rows_in(form: Prepare[T]) -> Callable[[Layout, Profile], Rows[T | None] | None]:
+    """The form of a failed sensor's reading is None."""
+    return lru_cache(maxsize=256)(
+        lambda layout, profile: reading_rows(reader_for(layout, profile), form, lambda *_: None)
+    )
+
+
+def pass_over(position: int, data_set: DataSet, profile: Profile, context: Context) -> None:
+    """Account for records without readings, once however often their batch is tried. They are a loss
+    if a profile might have found some."""
+    meter, _, _, layout, _, _ = data_set
+    end, cause = position + record_count(data_set), "this output takes only readings, and"
+    if end <= context.passed_over:
+        return
+    count, context.passed_over = end - max(position, context.passed_over), end
+    if all(each.element and not each.is_opaque for each in reader_for(layout, profile).columns):
+        context.leave_out(meter, count, f"{cause} these records hold none")
+    else:
+        remedy = "give the meter a profile that fits, or leave it out with `only`"
+        context.skip(meter, count, f"{cause} no profile describes these records; {remedy}")

@@ -1,0 +1,1 @@
+"""MQTT discovery for Home Assistant: a device for each meter, and a sensor for each reading."""

@@ -1,0 +1,287 @@
+"""HTTP POSTs, one at a time. A packet counts as delivered at a 2xx answer."""
+
+import asyncio
+import base64
+import contextlib
+import ipaddress
+import ssl
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from urllib.parse import quote
+
+from pydantic import StringConstraints
+
+from mediator import __version__
+from mediator.notation.endpoint import Endpoint
+from mediator.notation.keys import Remark, unreadable
+from mediator.notation.settings import FilePath
+from mediator.notation.text import printable
+from mediator.outputs.errors import BrokenError, BusyError, RenewalError, VerdictError
+from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports.base import Transport
+from mediator.outputs.transports.login import LoginKeys, read_secret
+from mediator.outputs.transports.tls import Tls, TlsKeys
+from mediator.system.causes import in_words
+
+if TYPE_CHECKING:
+    from aiohttp import ClientSession
+
+_BAD_CONTENT, _TOO_LARGE = (400, 422), 413
+"""InfluxDB 2 answers 422 for a point that is too old for its bucket."""
+_SLOW, _ROOM_IF_SLOW = "has timed out", 4096
+"""On a slow uplink, a large body may never arrive in time."""
+_LONGEST_WAIT = 3600
+_READ, _SHOWN = 4096, 200
+_REMEDIES = {
+    401: "check the token or the login",
+    403: "check what the token or the user may do",
+    404: "check the URL's path, and that the database exists",
+    405: "check the URL's path",
+    415: "check format",
+}
+
+
+class _Answer(NamedTuple):
+    status: int
+    text: str
+    """For the operator."""
+    retry_after: float
+
+
+class HttpTransport(Transport):
+    class Keys(LoginKeys):
+        token_file: FilePath | None = None
+        token_env: str | None = None
+        """The name of an environment variable."""
+        token_scheme: (
+            Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9-]*$")] | None
+        ) = None
+        """The word before the token. Default: Token for InfluxDB's /api/v2/write, else Bearer."""
+
+        @property
+        def has_token(self) -> bool:
+            return bool(self.token_file or self.token_env)
+
+        def token(self) -> str | None:
+            if (token := read_secret("token", self.token_file, self.token_env)) is None:
+                return None
+            if not (token.strip() and token.isascii() and token.isprintable()):
+                raise OSError("the token must be one line of ASCII")
+            return token.strip()
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if self.token_file and self.token_env:
+                yield "token_env", "give token_file or token_env, not both"
+            if self.has_token and self.username:
+                yield "username", "give a token or a username, not both"
+            if self.token_scheme and not self.has_token:
+                yield "token_scheme", "this needs token_file or token_env"
+
+        def warnings(self) -> Iterator[Remark]:
+            yield from super().warnings()
+            yield from unreadable("token_file" if self.token_file else "token_env", self.token)
+
+    keys: Keys
+    port = 80
+    format = "json"
+    reconnect = 5
+    takes_bodies = True
+    _client: "ClientSession | None" = None
+    _room = 2**20
+    """Octets of packets in one body. It halves while the server finds that too much."""
+
+    @classmethod
+    def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
+        if not endpoint.host or endpoint.port == 0:
+            return [("url", f"this must be like {endpoint.scheme}://host:port/path")]
+        return []
+
+    @classmethod
+    def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
+        is_open = endpoint.scheme == "http" and not _is_loopback(endpoint.host)
+        if is_open and (keys.has_token or keys.username):
+            yield "url", "anyone on the path can read the token or password; use https://"
+
+    @property
+    def wants_header(self) -> bool:
+        return False  # each body has its own
+
+    async def open(self) -> None:
+        """Only a POST can show more than that the server is there, and there may be none to make."""
+        import aiohttp  # noqa: PLC0415
+
+        headers = self._headers()
+        if _SLOW in self.context.quirks:
+            self._room = _ROOM_IF_SLOW
+        settings = (self.keys.tls or Tls()) if isinstance(self.keys, TlsKeys) else None
+        tls = await asyncio.to_thread(settings.context) if settings else None
+        self._server_name = settings.server_name if settings else None
+        await self._reach(tls)
+        self._client = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=tls or True, use_dns_cache=False),
+            headers=headers,
+            cookie_jar=aiohttp.DummyCookieJar(),
+            timeout=aiohttp.ClientTimeout(total=None),
+            auto_decompress=False,
+        )
+
+    def _headers(self) -> dict[str, str]:
+        keys, endpoint = self.keys, self.endpoint
+        headers = {
+            "Content-Type": self.context.document.media_type or "",
+            "User-Agent": f"tinyipfix-mediator/{__version__}",
+            "Accept-Encoding": "identity",
+        }
+        token, password = keys.token(), keys.password()
+        scheme = keys.token_scheme or (
+            "Token" if endpoint.path.endswith("/api/v2/write") else "Bearer"
+        )
+        if keys.username:
+            login = f"{keys.username}:{password or ''}".encode(errors="surrogateescape")
+            scheme, token = "Basic", base64.b64encode(login).decode()
+        secrets = filter(None, (token, password, *endpoint.secrets))
+        self._secrets = [endpoint.target] * bool(endpoint.secrets) + sorted(secrets, key=len)[::-1]
+        return headers | {"Authorization": f"{scheme} {token}"} if token else headers
+
+    async def _reach(self, tls: ssl.SSLContext | None) -> None:
+        try:
+            async with asyncio.timeout(self.keys.timeout):
+                connection, _ = await asyncio.get_running_loop().create_connection(
+                    asyncio.Protocol,
+                    self.endpoint.host,
+                    self.endpoint.port or self.port,
+                    ssl=tls,
+                    server_hostname=self._server_name,
+                )
+        except TimeoutError:
+            raise BrokenError(f"no connection within {self.keys.timeout:g} s") from None
+        connection.close()
+
+    async def send(self, parcel: Parcel) -> None:
+        """After a 400 the batch is halved, until it is the one Data Set that is to blame."""
+        packets, start, most = parcel.packets, 0, len(parcel.packets)
+        while start < len(packets):
+            end = self._end(parcel, start, most)
+            answer = await self._post(packets[start:end])
+            if 200 <= answer.status < 300:
+                self.context.quirks.discard(_SLOW)
+                self.sent, start = self.sent + end - start, end
+            elif answer.status == _TOO_LARGE and end > start + 1:
+                self._room = sum(map(len, packets[start:end])) // 2
+            elif (
+                answer.status in _BAD_CONTENT
+                and parcel.data_sets[start] is not parcel.data_sets[end - 1]
+            ):
+                most = (end - start) // 2
+            else:
+                raise _error(answer)
+            if start < len(packets) and self.context.must_stop():
+                raise RenewalError("the output is stopping")
+
+    def _end(self, parcel: Parcel, start: int, most: int) -> int:
+        """Of the next batch. That is a Data Set's end if it can be, for only there can a cursor rest."""
+        size, best, count = 0, start, len(parcel.packets)
+        for at in range(start, count):
+            size += len(parcel.packets[at])
+            if at > start and (size > self._room or (best > start and at >= start + most)):
+                return best if best > start else at
+            if at + 1 == count or parcel.data_sets[at + 1] is not parcel.data_sets[at]:
+                best = at + 1
+        return count
+
+    async def _post(self, packets: list[bytes]) -> _Answer:
+        import aiohttp  # noqa: PLC0415
+
+        body, timeout = self.context.document.body(packets), self.keys.timeout
+        try:
+            async with asyncio.timeout(timeout):
+                if self.sent:  # the server may have closed the idle connection just now
+                    with contextlib.suppress(
+                        aiohttp.ServerDisconnectedError, aiohttp.ClientOSError
+                    ):
+                        return await self._request(body)
+                return await self._request(body)
+        except TimeoutError:
+            self.context.quirks.add(_SLOW)
+            raise BrokenError(f"no answer within {timeout:g} s") from None
+        except aiohttp.ClientConnectorError as error:
+            raise BrokenError(in_words(error.os_error)) from None
+        except (aiohttp.ServerDisconnectedError, aiohttp.ClientResponseError):
+            cause = "the server gave no HTTP answer; check the port, http or https, and tls.cert"
+            raise BrokenError(cause) from None
+        except aiohttp.ClientError as error:
+            raise BrokenError(self._shown(in_words(error))) from None
+
+    async def _request(self, body: bytes) -> _Answer:
+        from yarl import URL  # noqa: PLC0415
+
+        assert self._client
+        target = quote(self.endpoint.target, safe="%/?&=:@!$'()*+,;[]")
+        url = URL(replace(self.endpoint, target=target).in_full, encoded=True)
+        async with self._client.post(
+            url, data=body, allow_redirects=False, server_hostname=self._server_name
+        ) as response:
+            status, headers = response.status, response.headers
+            said = (await response.content.read(_READ)).decode(errors="replace")
+        if 300 <= status < 400:  # another host must not get the token, nor the readings
+            place = headers.get("Location", "").partition("?")[0]
+            said = (
+                f"it redirects to {place}, which is not followed; if that is right, put it into url"
+            )
+        text = self._shown(
+            f"HTTP {status} {response.reason or ''}".strip() + f": {said}" * bool(said)
+        )
+        return _Answer(
+            status, text, _seconds(headers.get("Retry-After", ""), headers.get("Date", ""))
+        )
+
+    def _shown(self, text: str) -> str:
+        """A server may repeat what it was sent."""
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return printable(" ".join(text.split())[:_SHOWN])
+
+    async def release(self) -> None:
+        if self._client:
+            await self._client.close()
+
+    def acknowledged(self) -> int:
+        return self.sent
+
+
+def _error(answer: _Answer) -> BrokenError:
+    status, text, retry_after = answer
+    if status in _BAD_CONTENT or status == _TOO_LARGE:
+        return VerdictError(text)
+    if status in (408, 429) or status >= 500:
+        return BusyError(text, retry_after)
+    return BrokenError(f"{text}; {_REMEDIES[status]}" if status in _REMEDIES else text)
+
+
+def _seconds(retry_after: str, today: str) -> float:
+    """A date is compared with the server's own, for our clock may not be set."""
+    from email.utils import parsedate_to_datetime  # noqa: PLC0415
+
+    try:
+        if retry_after.isdecimal() or not retry_after:
+            return min(int(retry_after or 0), _LONGEST_WAIT)
+        now = parsedate_to_datetime(today) if today else datetime.now(UTC)
+        return min((parsedate_to_datetime(retry_after) - now).total_seconds(), _LONGEST_WAIT)
+    except (ValueError, TypeError, OverflowError):
+        return 0
+
+
+def _is_loopback(host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+class HttpsTransport(HttpTransport):
+    class Keys(TlsKeys, HttpTransport.Keys):
+        pass
+
+    port = 443

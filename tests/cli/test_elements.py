@@ -1,0 +1,81 @@
+from xml.etree import ElementTree
+
+import pytest
+import yaml
+
+from mediator.cli import main
+from mediator.model.elements import NO_PROFILE
+from mediator.notation import iespec
+
+OWN = {
+    "enterprise": 99,
+    "elements": [
+        {"id": 1, "name": "temperature", "type": "signed32"},
+        {"id": 2, "name": "volume", "type": "unsigned64"},
+    ],
+}
+METERS = [
+    {"match": "fd00::1", "profile": "contiki-telosb"},
+    {"match": "fd00::2", "profile": "own", "templates": {256: ["temperature", "volume[4]"]}},
+]
+
+
+@pytest.fixture
+def elements(tmp_path, capsys):
+    def run(reader, *flags, records="raw", **more):
+        config = {
+            "state_dir": "state",
+            "listeners": [{"url": "udp://127.0.0.1"}],
+            "outputs": [{"name": "a", "url": "tcp://127.0.0.1", "records": records}],
+            "meters": METERS,
+            "profiles": {"own": OWN},
+        }
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump(config | more))
+        status = main(
+            ["elements", "--config", str(tmp_path / "config.yaml"), "--for", reader, *flags]
+        )
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_readings_need_the_same_definitions_whatever_the_profiles(elements):
+    assert elements("telegraf", records="readings", enterprise=77) == (
+        0,
+        "77.8272,readingName,string\n77.8273,readingValue,float64\n"
+        "77.8274,readingUnit,string\n77.8275,readingText,string\n77.8276,readingMeter,string\n",
+        "",
+    )
+
+
+def test_pmacct_gets_the_lengths_in_use_and_names_that_differ(elements):
+    lines = elements("pmacct")[1].splitlines()
+    assert (
+        lines[0]
+        == "name=temperature_4037673130_160 field_type=4037673130:160 len=2 semantics=u_int"
+    )
+    assert lines[-2:] == [
+        "name=temperature_99_1 field_type=99:1 len=4 semantics=raw",
+        "name=volume field_type=99:2 len=4 semantics=u_int",
+    ]
+
+
+def test_iespecs_can_be_read_back(elements):
+    lines = elements("iespec", "--enterprise", "99")[1].splitlines()
+    assert lines == ["temperature_99_1(99/1)<signed32>[4]", "volume(99/2)<unsigned64>[4]"]
+    assert [iespec.parse(line, NO_PROFILE)[0] for line in lines] == [(99, 1, 4), (99, 2, 4)]
+
+
+def test_ipfixcol2_gets_one_enterprise_a_file(elements):
+    status, _, said = elements("ipfixcol2")
+    assert status == 2 and "--enterprise 4037673130 and --enterprise 99" in said
+    root = ElementTree.fromstring(elements("ipfixcol2", "--enterprise", "99")[1])
+    assert (root.findtext("scope/pen"), root.find("scope/biflow").get("mode")) == ("99", "none")
+    assert [each.text for each in root.findall("element")[1]] == ["2", "volume", "unsigned64"]
+
+
+def test_what_cannot_be_defined_is_named(elements):
+    rivals = [METERS[0], {"match": "fd00::3", "profile": "tinyos-iris"}]
+    assert "4037673130/161 is humidity" in elements("iespec", meters=rivals)[2]
+    assert "no meter has a profile" in elements("iespec", meters=[])[2]
+    assert "has no IPFIX output called b" in elements("iespec", "--output", "b")[2]
