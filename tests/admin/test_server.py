@@ -12,11 +12,11 @@ import yaml
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
+from tests.support.http import OPENER
 from tests.support.messages import IRIS_FIELDS, data, in_dialect, template
 from tests.support.tools import ROOT, free_port, is_listening, output_of, wait_for
 
 HOSTILE = '<img src=x onerror="document.title=1">'
-OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @pytest.fixture
@@ -204,3 +204,50 @@ def test_the_page_shows_trouble_first_and_keeps_text_as_text(site, browser):
     assert browser.get_log("browser") == []
     site.stop()
     wait_for(lambda: browser.find_element(By.ID, "health").text == "unreachable")
+
+
+@pytest.mark.slow
+@pytest.mark.needs("chromium", "chromedriver")
+@pytest.mark.parametrize("width", [390, 1280])
+def test_a_reading_shows_without_scrolling_and_each_meter_has_a_page(site, browser, width):
+    def text(selector):
+        return browser.execute_script(
+            f"return [...document.querySelectorAll('{selector}')].map(e => e.textContent)"
+        )
+
+    def fits():
+        return browser.execute_script("return document.documentElement.scrollWidth") <= width
+
+    size = {"width": width, "height": 844, "deviceScaleFactor": 1, "mobile": width < 500}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    site.config["meters"].append({"match": "fd00:6c6f::212:4b00:1234:5678", "name": "attic"})
+    site.reload()
+    site.send(b"\x08\xff\0\0")
+    browser.get(site.url)
+    wait_for(lambda: "never heard" in text("#meters .badge"))
+    assert fits()
+    browser.find_element(By.ID, "search").send_keys("cell")
+    wait_for(lambda: len(text("#meters tr")) == 1)
+    box = browser.execute_script(
+        "return document.querySelector('.reading').getBoundingClientRect()"
+    )
+    assert 0 < box["left"] < box["right"] <= width and box["bottom"] < 844
+    browser.execute_script("document.querySelector('#meters a').click()")
+    wait_for(lambda: text("#meter strong") == ["24.11 °C"] and text("#meter p small"))
+    values = list(map(float, text(".plot .value")))
+    assert values[0] < 23.5 < 24.11 <= values[-1] and re.fullmatch(
+        r"[\d:]{8}", text(".plot .time")[0]
+    )
+    (page,) = text("#meter")
+    for words in ("Lost1", "temperature4037673130/160unsigned162", "only 4 octets arrived"):
+        assert words in page
+    assert fits()
+    browser.execute_script("location.hash = '#meter=127.0.1.4'")
+    wait_for(lambda: text("#meter strong") == [HOSTILE])
+    assert browser.find_elements(By.TAG_NAME, "img") == [] and browser.get_log("browser") == []
+    assert get(site, "/api/meter?key=nobody")[0] == 404
+
+
+def test_a_listener_on_any_port_shows_the_one_that_it_got(start, collector):
+    (listener,) = start(collector, listener={"url": "udp://127.0.0.1:0"}).status()["listeners"]
+    assert listener["url"] == f"udp://127.0.0.1:{listener['port']}" and listener["port"]

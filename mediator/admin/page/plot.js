@@ -1,0 +1,69 @@
+// Points are [Unix milliseconds, value], the oldest first.
+
+const SVG = "http://www.w3.org/2000/svg";
+const WIDTH = 340, HEIGHT = 170, TOP = 8, RIGHT = 10, BOTTOM = 22, DIGIT = 7;
+const SECONDS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
+
+function shape(tag, attributes, ...children) {
+  const node = document.createElementNS(SVG, tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+const extent = (values) => [Math.min(...values), Math.max(...values)];
+const scale = ([low, high], from, to) => (value) => from + (high > low ? (value - low) / (high - low) : 0.5) * (to - from);
+const line = (points, x, y) => shape("polyline", { points: points.map(([t, v]) => `${x(t).toFixed(1)},${y(v).toFixed(1)}`).join(" ") });
+
+export function sparkline(points) {
+  if (points.length < 2) return null;
+  const x = scale(extent(points.map((point) => point[0])), 0, 56);
+  const y = scale(extent(points.map((point) => point[1])), 16, 0);
+  return shape("svg", { class: "spark", "aria-hidden": "true" }, line(points, x, y));
+}
+
+// Round numbers that enclose the values.
+function valueTicks([low, high]) {
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const rough = (high - low > size * 1e-9 ? high / 4 - low / 4 : size / 40) || 1;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = [1, 2, 5, 10].find((each) => each * power >= rough) * power;
+  const first = Math.floor(low / step), last = Math.ceil(high / step);
+  const steps = first === last ? [first - 1, first, first + 1] : Array.from({ length: last - first + 1 }, (_, i) => first + i);
+  return steps.map((each) => Number((each * step).toPrecision(12)));
+}
+
+// Round times between the ends, in the browser's time zone.
+function timeTicks([first, last]) {
+  const rough = (last - first) / 3500;
+  const step = 1000 * (SECONDS.find((each) => each >= rough) ?? Math.ceil(rough / 86400) * 86400);
+  const zone = new Date(last).getTimezoneOffset() * 60000;
+  const ticks = [];
+  for (let time = Math.ceil((first - zone) / step) * step + zone; time <= last; time += step) ticks.push(time);
+  const clock = { hour: "2-digit", minute: "2-digit", hourCycle: "h23", second: step < 60000 ? "2-digit" : undefined };
+  const style = step >= 86400000 ? { day: "numeric", month: "short" } : { ...clock, weekday: step >= 21600000 ? "short" : undefined };
+  return (ticks.length ? ticks : [last]).map((time) => [time, new Date(time).toLocaleString("en-GB", style)]);
+}
+
+export function plot(name, points) {
+  if (!points.length) return null;
+  const values = valueTicks(extent(points.map((point) => point[1])));
+  const times = extent(points.map((point) => point[0]));
+  const left = 10 + DIGIT * Math.max(...values.map((value) => String(value).length));
+  const x = scale(times, left + 6, WIDTH - RIGHT - 16), y = scale(extent(values), HEIGHT - BOTTOM, TOP);
+  return shape(
+    "svg", { class: "plot", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${name} over time` },
+    ...values.flatMap((value) => [
+      shape("line", { x1: left, x2: WIDTH - RIGHT, y1: y(value), y2: y(value) }),
+      shape("text", { class: "value", x: left - 6, y: y(value) + 4 }, String(value)),
+    ]),
+    ...timeTicks(times).flatMap(([time, text]) => [
+      shape("line", { x1: x(time), x2: x(time), y1: TOP, y2: HEIGHT - BOTTOM + 4 }),
+      shape("text", { class: "time", x: x(time), y: HEIGHT - 4 }, text),
+    ]),
+    line(points, x, y),
+    ...points.map(([time, value]) => shape(
+      "circle", { cx: x(time), cy: y(value), r: 2.2 }, shape("title", {}, `${value} at ${new Date(time).toLocaleString()}`),
+    )),
+  );
+}
