@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-serve test test-slow test-lowest lint bench fuzz clean
+.PHONY: demo demo-serve test test-slow test-lowest home-assistant lint bench fuzz clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/tinyipfix-mediator demo
@@ -23,6 +23,13 @@ test-lowest: $(VENV)/.has-test
 	@mkdir -p build
 	$(BIN)/python tools/requirements.py kafka >build/lowest.txt
 	$(MAKE) test VENV=build/lowest PINS='--constraint build/lowest.txt'
+
+# For its test. pip would take over ten minutes to find a set of versions.
+home-assistant: $(VENV)/.has-test
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/home-assistant
+	$(BIN)/uv pip install --quiet --python build/home-assistant -r tests/data/home-assistant.txt
+	mkdir -p build/bin && ln -sf ../home-assistant/bin/hass build/bin/hass
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

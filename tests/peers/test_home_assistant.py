@@ -1,0 +1,127 @@
+import subprocess
+
+import pytest
+
+from mediator.model import units
+from tests.support.home_assistant import HomeAssistant
+from tests.support.messages import CELLAR, TELOSB, data, telosb, template
+from tests.support.mosquitto import Broker
+from tests.support.tools import cli, output_of, wait_for
+
+pytestmark = [pytest.mark.slow, pytest.mark.needs("mosquitto", "mosquitto_sub")]
+UNITS = sorted({*units.PRIMARY, *units.SECONDARY})
+KINDS = "quantity", "totalCounter", "deltaCounter"
+
+
+def retained(broker, *flags):
+    """Each topic's payload, without the gateway's own part of the topic."""
+    command = (
+        "mosquitto_sub",
+        "-h",
+        "127.0.0.1",
+        "-p",
+        str(broker.port),
+        "-t",
+        "homeassistant/sensor/#",
+    )
+    flags = "--retained-only", "-W", "1", "-F", "%t %p", *flags
+    lines = subprocess.run([*command, *flags], capture_output=True, text=True, check=False).stdout
+    return dict(line.split("/", 3)[3].split(" ", 1) for line in lines.splitlines())
+
+
+def states(broker):
+    return sorted(text for topic, text in retained(broker).items() if topic.endswith("/state"))
+
+
+def every_unit(daemon):
+    """A meter for each semantics, with a reading in each of SenML's units."""
+    for meter, kind in enumerate(KINDS, 11):
+        elements = [
+            {"id": n, "name": f"r{n}", "type": "unsigned8", "semantics": kind, "unit": unit}
+            for n, unit in enumerate(UNITS)
+        ]
+        daemon.config.setdefault("profiles", {})[kind] = {"enterprise": 32473, "elements": elements}
+        item = {"match": f"127.0.1.{meter}", "name": kind, "profile": kind, "quiet_after": "1h"}
+        daemon.config["meters"].append(item)
+    daemon.reload()
+    for meter in range(11, 11 + len(KINDS)):
+        for number, first in enumerate(range(0, len(UNITS), 30), 128):
+            fields = [(32473, n, 1) for n in range(first, min(first + 30, len(UNITS)))]
+            daemon.send(
+                template(fields, number), data(number, b"\1" * len(fields), number), meter=meter
+            )
+
+
+@pytest.mark.needs("hass")
+@pytest.mark.namespace
+@pytest.mark.timeout(600)
+def test_a_meter_is_a_device_from_its_first_reading_until_it_is_forgotten(start, tmp_path):
+    broker, name = Broker(tmp_path), "cellar temperature"
+    hass = HomeAssistant(tmp_path, broker.port)
+    with broker.running(), hass.running():
+        daemon = start(
+            {"url": broker.url, "home_assistant": True}, meters=[CELLAR | {"quiet_after": "1h"}]
+        )
+        daemon.send(TELOSB, telosb(1, 23.5))
+        wait_for(lambda: (hass.state(name), hass.state("cellar humidity")) == ("23.5", "33.06"))
+        keys = "unit_of_measurement", "device_class", "state_class"
+        assert [[each[key] for key in keys] for _, each in sorted(hass.sensors().items())] == [
+            ["%", "humidity", "measurement"],
+            ["°C", "temperature", "measurement"],
+        ]
+        daemon.send(telosb(2, None))
+        wait_for(lambda: hass.state(name) == "unknown")
+        daemon.send(telosb(3, 24))
+        wait_for(lambda: hass.state(name) == "24.0")
+
+        for end in (daemon.stop, daemon.kill):
+            end()
+            wait_for(lambda: hass.state(name) == "unavailable")
+            daemon.start()
+            wait_for(lambda: hass.state(name) == "24.0")
+        daemon.config["meters"][0]["quiet_after"] = "1ms"
+        daemon.reload()
+        wait_for(lambda: hass.state(name) == "unavailable")
+
+        assert cli("meters", "forget", "cellar", "--config", daemon.path).returncode == 0
+        wait_for(lambda: not hass.sensors())
+        every_unit(daemon)
+        wait_for(
+            lambda: sum(each["state"] == "1" for each in hass.sensors().values()) == 3 * len(UNITS)
+        )
+        energy = hass.sensors()[f"totalCounter r{UNITS.index('kWh')}"]
+        assert [energy[key] for key in keys] == ["kWh", "energy", "total_increasing"]
+        assert hass.complaints() == []
+
+
+def test_all_is_sent_again_when_home_assistant_restarts(start, tmp_path):
+    broker = Broker(tmp_path)
+    with broker.running():
+        start({"url": broker.url, "home_assistant": True}, meters=[CELLAR]).send(
+            TELOSB, telosb(1, 23.5)
+        )
+        before = wait_for(lambda: len(found := retained(broker)) == 6 and found)
+        place = "-h", "127.0.0.1", "-p", broker.port
+        wait_for(lambda: not retained(broker, "--remove-retained"))
+        output_of("mosquitto_pub", *place, "-t", "homeassistant/status", "-m", "online")
+        wait_for(lambda: retained(broker) == before)
+
+
+def test_what_changed_while_the_daemon_or_the_broker_was_away_is_made_up_for(start, tmp_path):
+    broker = Broker(tmp_path)
+    meters = [{"match": "127.0.1.0/24", "profile": "contiki-telosb"}]
+    with broker.running():
+        output = {"url": broker.url, "home_assistant": True, "only": "127.0.1.0/30"}
+        daemon = start(output, meters=meters)
+        for meter in (1, 2, 4):
+            daemon.send(TELOSB, telosb(1, meter), meter=meter)
+        wait_for(lambda: states(broker) == ["1.0", "2.0", "33.06", "33.06"])
+        daemon.stop()
+        wait_for(lambda: retained(broker).get("availability") == "offline")
+    assert cli("meters", "forget", "127.0.1.1", "--config", daemon.path).returncode == 0
+    daemon.start().send(telosb(2, 5), telosb(3, 6), meter=2)
+    with broker.running():
+        wait_for(lambda: states(broker) == ["33.06", "6.0"] and len(retained(broker)) == 6)
+        daemon.config["meters"][0]["profile"] = "contiki-netflow"
+        daemon.reload()
+        wait_for(lambda: len(retained(broker)) == 2)  # the gateway's and the meter's availability
