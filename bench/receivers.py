@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import http.client
 import importlib.util
 import shutil
 import socket
@@ -83,6 +84,25 @@ def _stdout(bench: Rig, scheme: str) -> Receiver:
     return Receiver(output, lambda: sink.count, sink.process.popen.stdin)
 
 
+def _http(bench: Rig, scheme: str) -> Receiver:
+    """A server that only counts the lines in each body."""
+    server = bench.stack.enter_context(socket.create_server((bench.host, bench.sink_port)))
+    lines = 0
+
+    def serve() -> None:
+        nonlocal lines
+        with contextlib.suppress(OSError):
+            while True:
+                with server.accept()[0] as peer, peer.makefile("rb") as stream:
+                    while stream.readline():
+                        length = int(http.client.parse_headers(stream)["Content-Length"])
+                        lines += stream.read(length).count(b"\n")
+                        peer.sendall(b"HTTP/1.1 204 No Content\r\n\r\n")
+
+    threading.Thread(target=serve, daemon=True).start()
+    return Receiver({"url": f"{bench.url(scheme)}/write", "format": "influx"}, lambda: lines)
+
+
 def _mqtt(bench: Rig, scheme: str) -> Receiver:
     if not (shutil.which("mosquitto") and shutil.which("mosquitto_sub")):
         raise LeftOutError("Mosquitto is not installed (Debian: mosquitto, mosquitto-clients)")
@@ -131,6 +151,7 @@ RECEIVERS: dict[str, Callable[[Rig, str], Receiver]] = {
     "sctp": _direct,
     "file": _file,
     "stdout": _stdout,
+    "http": _http,
     "mqtt": _mqtt,
     "kafka": _kafka,
 }

@@ -36,11 +36,13 @@ class Case:
     is_down: bool = False
     meters: int = 1
     delay_ms: int = 0
+    has_page: bool = False
 
 
 CASES = (
     Case("A healthy TCP collector"),
     Case("The same, from 100 meters", meters=100),
+    Case("The same, from 100 meters, with the status page", meters=100, has_page=True),
     Case("The same, 300 ms away", delay_ms=300),
     Case("An outage", is_down=True),
     Case("An outage", is_down=True, sync_interval="60s"),
@@ -79,6 +81,8 @@ def _config(bench: Rig, case: Case, archive: Path) -> Config:
     for output, url in zip(config["outputs"], urls, strict=True):
         output["url"] = url
     config.setdefault("listeners", [{}])[0]["url"] = bench.url("udp", bench.port)
+    if case.has_page:
+        config["admin"] = {"url": "http://127.0.0.1:0"}
     if case.sync_interval:
         config.setdefault("journal", {})["sync_interval"] = case.sync_interval
     return config
