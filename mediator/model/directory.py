@@ -60,12 +60,13 @@ class Directory:
         self.default_profile = NO_PROFILE
         self.default_split_by: str | None = None
         self._count = len(rules)
-        self.expected = [
+        own = (
             Identity(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
             for r in rules
             if r.match and (isinstance(r.match, str) or r.match.is_address)
-        ]
-        """The meters that have an item of their own."""
+        )
+        self.expected = frozenset(map(str, own))
+        """The keys of the meters that have an item of their own."""
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
         self._lengths: dict[int, list[int]] = {}

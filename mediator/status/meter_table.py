@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import re
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from itertools import product
@@ -24,6 +25,8 @@ STATES = ("waiting", "quiet", "never_heard", "ok")
 
 _SLICE = 2000
 _NEVER = -1
+_DETAILED = re.compile(r"[#%\]]|\.\d+:")
+"""A key with a source, an interface or a port."""
 _QUIET_AT_LEAST, _QUIET_IF_UNKNOWN = 60_000, 3_600_000
 
 
@@ -80,15 +83,16 @@ class MeterTable:
         """At the end come stand-ins for the meters that are `expected` and have never sent."""
         fleet = self._fleet
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
-        missing = {
-            each for each in fleet.directory.expected if expected and str(each) not in fleet.meters
-        }
+        missing = set(fleet.directory.expected if expected else ())
+        missing = missing.difference(fleet.meters).difference(fleet.waiting)
         for at in range(0, len(meters), _SLICE):
             yield (some := meters[at : at + _SLICE])
             if missing:
-                missing.difference_update(*(_aliases(meter.key) for meter in some))
+                missing.difference_update(
+                    *(_aliases(m.key) for m in some if _DETAILED.search(m.key))
+                )
             await asyncio.sleep(0)
-        keys = sorted(map(str, missing))
+        keys = sorted(missing)
         for at in range(0, len(keys), _SLICE):
             yield [Meter.new(key, _NEVER) for key in keys[at : at + _SLICE]]
             await asyncio.sleep(0)
@@ -254,12 +258,11 @@ def _loss(meter: Meter) -> float:
     return meter.counter.lost / max(1, heard + meter.counter.lost)
 
 
-def _aliases(key: str) -> Iterable[Identity]:
+def _aliases(key: str) -> Iterable[str]:
     """All that an item of `meters` may say to mean this meter."""
     address, port, source = Identity.parse(key)
-    return map(
-        Identity._make, product({address, address.partition("%")[0]}, {port, None}, {source, None})
-    )
+    forms = product({address, address.partition("%")[0]}, {port, None}, {source, None})
+    return (str(Identity(*each)) for each in forms)
 
 
 def _field(field: Field, profile: Profile) -> dict[str, Any]:

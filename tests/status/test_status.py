@@ -53,4 +53,4 @@ def test_meters_lists_what_is_stored_and_forget_retires_one(start, collector, ru
     assert cli("meters", "--state-dir", daemon.state_dir, "forget", "127.0.1.1").returncode == 1
     daemon.kill()
     assert list(listing()) == ["127.0.1.2", "cellar"]  # which is still configured
-    assert listing()["cellar"]["state"] == "never_heard"
+    assert "never heard" in listing()["cellar"]

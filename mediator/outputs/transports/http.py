@@ -5,6 +5,7 @@ import base64
 import contextlib
 import ipaddress
 import ssl
+import time
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 _BAD_CONTENT, _TOO_LARGE = (400, 422), 413
 """InfluxDB 2 answers 422 for a point that is too old for its bucket."""
 _SLOW, _ROOM_IF_SLOW = "has timed out", 4096
-"""On a slow uplink, a large body may never arrive in time."""
+"""On a slow uplink, a large body may never arrive in time. So later sessions start small."""
 _LONGEST_WAIT = 3600
 _READ, _SHOWN = 4096, 200
 _REMEDIES = {
@@ -90,8 +91,8 @@ class HttpTransport(Transport):
     reconnect = 5
     takes_bodies = True
     _client: "ClientSession | None" = None
-    _room = 2**20
-    """Octets of packets in one body. It halves while the server finds that too much."""
+    _largest = _room = 2**20
+    """Octets of packets in one body: what the server takes, and what the uplink does too."""
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -165,12 +166,13 @@ class HttpTransport(Transport):
         packets, start, most = parcel.packets, 0, len(parcel.packets)
         while start < len(packets):
             end = self._end(parcel, start, most)
-            answer = await self._post(packets[start:end])
+            began, answer = time.monotonic(), await self._post(packets[start:end])
             if 200 <= answer.status < 300:
-                self.context.quirks.discard(_SLOW)
+                if end < len(packets) and time.monotonic() < began + self.keys.timeout / 4:
+                    self._room = min(2 * self._room, self._largest)
                 self.sent, start = self.sent + end - start, end
             elif answer.status == _TOO_LARGE and end > start + 1:
-                self._room = sum(map(len, packets[start:end])) // 2
+                self._largest = self._room = sum(map(len, packets[start:end])) // 2
             elif (
                 answer.status in _BAD_CONTENT
                 and parcel.data_sets[start] is not parcel.data_sets[end - 1]

@@ -194,3 +194,18 @@ def test_a_server_that_hangs_holds_up_neither_health_nor_a_stop(start, serve):
     released.set()
     daemon.start()
     wait_for(lambda: 1 in server.numbers)
+
+
+@slow
+def test_a_backlog_gets_through_an_uplink_that_is_too_slow_for_a_large_body(start, serve):
+    def answer(body):
+        return threading.Event().wait(2) or 503 if len(body) > 20_000 else 204
+
+    server = serve(lambda body: 503)
+    daemon = start({"url": server, "timeout": "1s"})
+    daemon.send(template())
+    daemon.wait_received(1)
+    daemon.send_numbers(0, 300)
+    server.answer = answer
+    daemon.wait_delivered()
+    assert set(server.numbers) == set(range(300))
