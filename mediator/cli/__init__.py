@@ -1,5 +1,6 @@
 """The command line. Each command is a module with a `run`, imported only when it is used."""
 
+import errno
 import gc
 import importlib
 import io
@@ -32,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from mediator.cli.common import CommandError, complain  # noqa: PLC0415
     from mediator.config.mistakes import ConfigError  # noqa: PLC0415
     from mediator.store.errors import StoreError  # noqa: PLC0415
+    from mediator.system.causes import in_words  # noqa: PLC0415
 
     try:
         status: int = importlib.import_module(f"mediator.cli.{options.command}").run(options)
@@ -46,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (StoreError, OSError) as error:
-        complain(error)
+        complain(in_words(error) if getattr(error, "errno", 0) == errno.EOVERFLOW else error)
         return 1
     except KeyboardInterrupt:
         return 1

@@ -13,7 +13,7 @@ from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
-from mediator.status.meter_table import MeterTable
+from mediator.status.meter_table import STATE_WORDS, MeterTable
 from mediator.status.silence import NOTHING_YET
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.disk import FAULTS, Disk
@@ -21,7 +21,6 @@ from mediator.store.work import Work
 from mediator.system import clock
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
-_STATES = {"waiting": "waiting for template", "never_heard": "never heard"}
 _NAMED = 5
 
 
@@ -89,7 +88,7 @@ def _cells(row: dict[str, Any]) -> list[object]:
         row["address"],
         row["observationDomainId"] or "-",
         row["dialect"] or "-",
-        _STATES.get(row["state"], row["state"]),
+        STATE_WORDS.get(row["state"], row["state"]),
         ",".join(row["templates"]) or "-",
         row["held"],
         row["lastHeard"][:19] + "Z" if row["lastHeard"] else "-",

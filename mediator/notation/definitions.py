@@ -1,5 +1,6 @@
 """Information Elements, in the forms in which collectors are told of them."""
 
+import re
 from collections.abc import Callable, Sequence
 from xml.sax.saxutils import escape
 
@@ -10,6 +11,11 @@ Definition = tuple[Element, int]
 """With the length of its fields. IANA's are for the collectors that lack them."""
 
 _PMACCT = {"string": "str", "ipv4Address": "ip", "ipv6Address": "ip", "macAddress": "mac"}
+_PMACCT_OWN = re.compile(
+    r"label|tag2?|class|vlan|cos|etype|proto|tos|tcpflags|flows|none|bytes|packets|med|local_pref|as_path"
+    r"|(in|out)_iface|(src|dst|sum|peer|post_nat|mpls|tunnel|timestamp|export_proto|sampling)_.*"
+)
+"""The names of its own primitives, which would win over ours."""
 _TELEGRAF = {
     "string": "string",
     "boolean": "bool",
@@ -52,8 +58,9 @@ def _pmacct(definitions: Sequence[Definition]) -> list[str]:
         number = f"{element.enterprise}:{element.number}" if element.enterprise else element.number
         is_unsigned = element.type.startswith(_UNSIGNED) and length in (1, 2, 4, 8)
         kind = "u_int" if is_unsigned else _PMACCT.get(element.type, "raw")
-        size = "vlen" if length == VARIABLE_LENGTH else length
-        return f"name={element.name} field_type={number} len={size} semantics={kind}"
+        size = "vlen" if length == VARIABLE_LENGTH or kind == "str" else length  # or it has no end
+        name = element.name + "_value" * bool(_PMACCT_OWN.fullmatch(element.name.lower()))
+        return f"name={name} field_type={number} len={size} semantics={kind}"
 
     return [line(each, n) for each, n in definitions if each.enterprise or n != VARIABLE_LENGTH]
 

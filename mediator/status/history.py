@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from functools import lru_cache
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
-from mediator.model.elements import Profile
+from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.reading import Reading
 from mediator.model.state import Batch
 from mediator.model.template import Layout
@@ -21,8 +21,13 @@ _TIME = 6
 _SLACK = 128
 _FIELDS = 32
 
-_Point = tuple[int, Any, str | None]
-"""Time, value and unit. The value is None if the sensor had failed."""
+
+class _Point(NamedTuple):
+    rank: tuple[int, int]
+    time: int
+    value: Any
+    """None if the sensor had failed."""
+    unit: str | None
 
 
 class _Track:
@@ -38,6 +43,26 @@ class _Track:
         self.earlier: tuple[_Track, ...] = ()
         """In a meter's latest track: those of its other layouts, the latest first."""
 
+    def split(self) -> list[bytes]:
+        points, step = bytes(self.points[-self.size :]), _TIME + self.layout.record_length
+        return [points[start : start + step] for start in range(0, len(points), step)]
+
+    def newest(self) -> bytes:
+        if not (times := reader_for(self.layout, NO_PROFILE).times):
+            return bytes(self.points[-_TIME - self.layout.record_length :])
+
+        def rank(point: bytes) -> tuple[int, int]:
+            arrival = clock.date(int.from_bytes(point[:_TIME]))
+            own = times.of_fields(times.of_groups(point[_TIME:], arrival), arrival)
+            return _rank(max(own) // 10**6, arrival)
+
+        return max(reversed(self.split()), key=rank)
+
+
+def _rank(time: int, arrival: int) -> tuple[int, int]:
+    """Which is newest. One record from a clock that was ahead must not hide those that follow."""
+    return min(time, arrival), time
+
 
 class History:
     def __init__(self) -> None:
@@ -50,7 +75,10 @@ class History:
             if track is None or track.layout is not layout:
                 track = self._bring_forward(meter, layout)
             points, length = track.points, layout.record_length
-            points += time + (records if len(records) == length else records[-length:])
+            if len(records) == length:
+                points += time + records
+            else:
+                points += time + time.join(layout.split(records[-POINTS * length :]))
             if len(points) > track.size + _SLACK:
                 del points[: -track.size]
 
@@ -70,12 +98,10 @@ class History:
         self._tracks.pop(meter, None)
 
     def packed(self, meter: str) -> str | None:
-        """The last record of each layout, with its time, for the store."""
-        last = (
-            (each.layout, each.points[-_TIME - each.layout.record_length :])
-            for each in self._of(meter)
+        """The newest record of each layout, with its arrival time, for the store."""
+        return (
+            " ".join(f"{t.layout.packed.hex()}:{t.newest().hex()}" for t in self._of(meter)) or None
         )
-        return " ".join(f"{layout.packed.hex()}:{point.hex()}" for layout, point in last) or None
 
     def restore(self, meter: str, packed: str) -> None:
         for each in reversed(packed.split()):
@@ -86,7 +112,7 @@ class History:
         """Each calibrated reading's value that was measured last."""
         return [
             Reading(time, column.label, column.element, value, unit)
-            for column, (*_, (time, value, unit)) in self._series(meter, profile)
+            for column, (*_, (_, time, value, unit)) in self._series(meter, profile)
             if column.is_reading and column.element
         ]
 
@@ -95,10 +121,14 @@ class History:
         return [
             {
                 "name": column.label,
-                "points": [[at, each] for at, each, _ in points if isinstance(each, int | float)],
-                "time": points[-1][0],
-                "value": points[-1][1],
-                "unit": points[-1][2],
+                "points": sorted(
+                    ([p.time, p.value] for p in points if isinstance(p.value, int | float)),
+                    key=itemgetter(0),
+                ),
+                "gaps": [p.time for p in points if p.value is None],
+                "time": points[-1].time,
+                "value": points[-1].value,
+                "unit": points[-1].unit,
             }
             for column, points in self._series(meter, profile)
         ]
@@ -107,15 +137,14 @@ class History:
         """If two layouts have a name in common, the later one has it."""
         series: dict[str, tuple[Column, list[_Point]]] = {}
         for track in self._of(meter):
-            layout, points = track.layout, track.points[-track.size :]
-            rows, step, known = _rows(layout, profile), _TIME + layout.record_length, set(series)
-            for start in range(0, len(points), step):
-                time = clock.date(int.from_bytes(points[start : start + _TIME]))
-                record = bytes(points[start + _TIME : start + step])
-                *_, record = redated((meter, 0, 0, layout, 0, record), time)
-                for own, (column, value, unit) in rows(record, time):
+            rows, known = _rows(track.layout, profile), set(series)
+            for point in track.split():
+                arrival = clock.date(int.from_bytes(point[:_TIME]))
+                *_, record = redated((meter, 0, 0, track.layout, 0, point[_TIME:]), arrival)
+                for own, (column, value, unit) in rows(record, arrival):
                     if (name := column.label) not in known:
-                        series.setdefault(name, (column, []))[1].append((own // 10**6, value, unit))
+                        time, (_, found) = own // 10**6, series.setdefault(name, (column, []))
+                        found.append(_Point(_rank(time, arrival), time, value, unit))
         for _, found in series.values():
             found.sort(key=itemgetter(0))
         return series.values()

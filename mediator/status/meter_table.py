@@ -22,6 +22,7 @@ from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "never_heard", "ok")
 """Trouble first."""
+STATE_WORDS = {"waiting": "waiting for template", "never_heard": "never heard"}
 
 _SLICE = 2000
 _NEVER = -1
@@ -131,7 +132,8 @@ class MeterTable:
             meter.key,
             meter.domain,
             self._dialect(meter),
-            self._state(meter, at),
+            state := self._state(meter, at),
+            STATE_WORDS.get(state),
             meter.info,
         )
         return "\n".join(str(word) for word in words if word).casefold()
@@ -192,6 +194,7 @@ class MeterTable:
             "fields": {
                 str(n): [_field(f, profile) for f in each.fields] for n, each in layouts.items()
             },
+            "isSplit": bool(self._fleet.rule_of(meter).split_by) and "#" not in key,
             "problems": [
                 {"event": event, "cause": cause, "ageSeconds": round(age)}
                 for event, cause, age in incidents.of_meter(key)

@@ -21,6 +21,10 @@ _REMEDIES = {
     errno.EMFILE: "raise the limit on open files, or lower limits.connections and max_sessions",
     errno.ENOSPC: "free some space on the disk",
     errno.EROFS: "under systemd, files belong in the state folder; else the disk may be failing",
+    errno.EOVERFLOW: (
+        "a 32-bit system knows no date after January 2038, so check the clock, "
+        "and `touch` a file that has such a date"
+    ),
     errno.EIO: "the disk or device is failing or has gone",
 }
 _TLS_REMEDIES = {

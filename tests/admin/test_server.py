@@ -70,6 +70,7 @@ def test_a_collector_outage_degrades_and_no_listener_fails(site):
 def test_meters_are_paged_searched_and_sorted_with_trouble_first(site):
     assert names(site, "limit=2") == ["127.0.1.3", "shed"]
     assert names(site, "sort=address&order=desc&offset=1&limit=2") == [HOSTILE, "127.0.1.3"]
+    assert names(site, "q=waiting+for+template") == ["127.0.1.3"]
     assert names(site, "q=TINYOS") == names(site, "sort=loss&order=desc&limit=1") == ["cellar"]
     (cellar,) = json.loads(get(site, "/api/meters?q=cellar")[1])["meters"]
     (reading,) = cellar["readings"]
@@ -239,7 +240,7 @@ def test_a_reading_shows_without_scrolling_and_each_meter_has_a_page(site, brows
         r"[\d:]{8}", text(".plot .time")[0]
     )
     (page,) = text("#meter")
-    for words in ("Lost1", "temperature4037673130/160unsigned162", "only 4 octets arrived"):
+    for words in ("Lost1", "temperature4037673130/160[2]unsigned16", "only 4 octets arrived"):
         assert words in page
     assert fits()
     browser.execute_script("location.hash = '#meter=127.0.1.4'")

@@ -79,3 +79,10 @@ def test_what_cannot_be_defined_is_named(elements):
     assert "4037673130/161 is humidity" in elements("iespec", meters=rivals)[2]
     assert "no meter has a profile" in elements("iespec", meters=[])[2]
     assert "has no IPFIX output called b" in elements("iespec", "--output", "b")[2]
+
+
+def test_pmacct_gets_no_name_of_its_own_and_no_string_without_an_end(elements):
+    own = {"enterprise": 99, "elements": [{"id": 1, "name": "Label", "type": "string"}]}
+    meters = [{"match": "fd00::2", "profile": "own", "templates": {256: ["Label[8]"]}}]
+    printed = elements("pmacct", meters=meters, profiles={"own": own})[1]
+    assert printed == "name=Label_value field_type=99:1 len=vlen semantics=str\n"

@@ -1,9 +1,12 @@
+import struct
+
 import pytest
 
-from mediator.model.elements import NO_PROFILE
+from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.state import Batch
 from mediator.model.template import Field, Layout
 from mediator.status.history import POINTS, History
+from mediator.system import clock
 
 OCTETS, PACKETS = (Layout.of([Field(0, number, 4)]) for number in (1, 2))
 
@@ -19,13 +22,43 @@ def plotted(history):
 
 
 @pytest.mark.parametrize("layouts", [[OCTETS], [OCTETS, PACKETS]])
-def test_a_plot_has_the_last_record_of_each_of_the_latest_messages(layouts):
+def test_a_plot_has_the_latest_records_however_many_a_message_holds(layouts):
     history = History()
-    for number in range(1, 100):
+    for number in range(2, 100, 2):
         for layout in layouts:
-            note(history, layout, 0, number)
+            note(history, layout, number - 1, number)
         latest = list(range(1, number + 1))[-POINTS:]
         assert list(plotted(history).values()) == [latest] * len(layouts)
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [
+        [[(0, 21), (-60, 20), (-120, 10)]],
+        [[(9, 21), (8, 20)]],
+        [[(-60, 20)], [(0, 21)], [(-7200, 5)], [(-3600, 6)]],
+        [[(7200, 99)], [(1, 20)], [(2, 21)]],
+    ],
+    ids=["newest first", "a clock that is fast", "a backfill", "one time far ahead"],
+)
+def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messages):
+    layout = Layout.of([Field(0, 322, 4), Field(32473, 1, 1)])
+    profile = Profile("own", {(32473, 1): Element(32473, 1, "level", "unsigned8")})
+    history, restored, now = History(), History(), clock.now()
+    for number, records in enumerate(messages):
+        octets = b"".join(struct.pack("!IB", clock.date(now) // 1000 + at, v) for at, v in records)
+        history.note(Batch(now + 1000 * number, [("a", 1, 256, layout, 0, octets)]))
+    restored.restore("a", history.packed("a"))
+    assert [each.latest("a", profile)[0].value for each in (history, restored)] == [21, 21]
+
+
+def test_a_failed_sensor_leaves_a_gap():
+    element = Element(32473, 1, "level", "unsigned32", range=(0, 9))
+    history, layout = History(), Layout.of([Field(32473, 1, 4)])
+    for number in (1, 99, 2):
+        note(history, layout, number)
+    (series,) = history.readings("10.0.0.1", Profile("own", {(32473, 1): element}))
+    assert ([value for _, value in series["points"]], series["gaps"]) == ([1, 2], [clock.date(99)])
 
 
 def test_a_meter_keeps_the_plots_of_its_four_latest_layouts():

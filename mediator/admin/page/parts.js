@@ -44,7 +44,7 @@ export function shownValue({ value, unit }) {
 export function remarks(meter) {
   return [
     note(meter.held ? `${count(meter.held)} held until a template comes` : ""),
-    note(meter.lastHeard ? "" : "Nothing has come from this address. Check it, and where the meter sends to."),
+    note(meter.lastHeard ? "" : `Check its ${meter.key.includes("#") ? "source and " : ""}address in the configuration, and where it sends to.`),
     ...meter.hints.map((hint) => element("small", "warn", hint)),
   ];
 }

@@ -13,19 +13,30 @@ function shape(tag, attributes, ...children) {
 
 const extent = (values) => [Math.min(...values), Math.max(...values)];
 const scale = ([low, high], from, to) => (value) => from + (high > low ? (value - low) / (high - low) : 0.5) * (to - from);
-const line = (points, x, y) => shape("polyline", { points: points.map(([t, v]) => `${x(t).toFixed(1)},${y(v).toFixed(1)}`).join(" ") });
 
-export function sparkline(points) {
-  if (points.length < 2) return null;
+// One for each stretch between the times at which the sensor had failed.
+function lines(points, gaps, x, y) {
+  const stretches = [[]];
+  points.forEach(([time, value], i) => {
+    if (i && gaps.some((gap) => points[i - 1][0] < gap && gap < time)) stretches.push([]);
+    stretches.at(-1).push(`${x(time).toFixed(1)},${y(value).toFixed(1)}`);
+  });
+  return stretches.map((each) => shape("polyline", { points: each.join(" ") }));
+}
+
+const canDraw = (points) => points.length && points.every(([, value]) => Math.abs(value) < 1e300);
+
+export function sparkline({ points, gaps }) {
+  if (points.length < 2 || !canDraw(points)) return null;
   const x = scale(extent(points.map((point) => point[0])), 0, 56);
   const y = scale(extent(points.map((point) => point[1])), 16, 0);
-  return shape("svg", { class: "spark", "aria-hidden": "true" }, line(points, x, y));
+  return shape("svg", { class: "spark", "aria-hidden": "true" }, ...lines(points, gaps, x, y));
 }
 
 // Round numbers that enclose the values.
 function valueTicks([low, high]) {
   const size = Math.max(Math.abs(low), Math.abs(high));
-  const rough = (high - low > size * 1e-9 ? high / 4 - low / 4 : size / 40) || 1;
+  const rough = size < 1e-300 ? 1 : high - low > size * 1e-9 ? (high - low) / 4 : size / 40;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = [1, 2, 5, 10].find((each) => each * power >= rough) * power;
   const first = Math.floor(low / step), last = Math.ceil(high / step);
@@ -41,12 +52,13 @@ function timeTicks([first, last]) {
   const ticks = [];
   for (let time = Math.ceil((first - zone) / step) * step + zone; time <= last; time += step) ticks.push(time);
   const clock = { hour: "2-digit", minute: "2-digit", hourCycle: "h23", second: step < 60000 ? "2-digit" : undefined };
-  const style = step >= 86400000 ? { day: "numeric", month: "short" } : { ...clock, weekday: step >= 21600000 ? "short" : undefined };
+  const date = step >= 60 * 86400000 ? { month: "short", year: "numeric" } : { day: "numeric", month: "short" };
+  const style = step >= 86400000 ? date : { ...clock, weekday: step >= 21600000 ? "short" : undefined };
   return (ticks.length ? ticks : [last]).map((time) => [time, new Date(time).toLocaleString("en-GB", style)]);
 }
 
-export function plot(name, points) {
-  if (!points.length) return null;
+export function plot({ name, points, gaps }) {
+  if (!canDraw(points)) return null;
   const values = valueTicks(extent(points.map((point) => point[1])));
   const times = extent(points.map((point) => point[0]));
   const left = 10 + DIGIT * Math.max(...values.map((value) => String(value).length));
@@ -61,7 +73,7 @@ export function plot(name, points) {
       shape("line", { x1: x(time), x2: x(time), y1: TOP, y2: HEIGHT - BOTTOM + 4 }),
       shape("text", { class: "time", x: x(time), y: HEIGHT - 4 }, text),
     ]),
-    line(points, x, y),
+    ...lines(points, gaps, x, y),
     ...points.map(([time, value]) => shape(
       "circle", { cx: x(time), cy: y(value), r: 2.2 }, shape("title", {}, `${value} at ${new Date(time).toLocaleString()}`),
     )),

@@ -9,7 +9,7 @@ const REFRESH_MS = 3000;
 const view = { q: "", sort: "state", order: "asc", offset: 0 };
 const chosenMeter = () => new URLSearchParams(location.hash.slice(1)).get("meter");
 
-const reading = (each) => element("div", "reading", note(each.name), shownValue(each), sparkline(each.points));
+const reading = (each) => element("div", "reading", note(each.name), shownValue(each), sparkline(each));
 
 function meterRow(meter) {
   const radio = meter.radio;
