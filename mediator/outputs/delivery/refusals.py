@@ -51,8 +51,6 @@ class _Suspect:
         self.refusals = self.rounds = 0
         self.cause = ""
         self.witness: _Witness | None = None
-        self.failed: set[_Kind] = set()
-        """The kinds whose witnesses were refused too."""
 
 
 class Refusals:
@@ -67,6 +65,8 @@ class Refusals:
         self._on_trial: Entry | None = None
         self._convicted: set[_Kind] = set()
         """For another record of such a kind, one round against a telling witness is enough."""
+        self._failed: set[_Kind] = set()
+        """The kinds whose latest witness was refused too. Each such witness costs a wait."""
         self._sent: list[Entry] = []
         self._taken: Entry | None = None
         """The latest record that got through. It is the witness where no later one will do."""
@@ -136,6 +136,7 @@ class Refusals:
         await session.send([record])
         await session.settle()
         self._on_trial, self._taken = None, record
+        self._failed.discard(_kind(record))
 
     async def ended(self, destination: Destination, cause: Exception) -> bool:
         """True if the next session has something to find out, and should follow at once."""
@@ -151,7 +152,7 @@ class Refusals:
                     self._taken = last
             return True
         if record.first != suspect.record.first:
-            suspect.failed.add(_kind(record))
+            self._failed.add(_kind(record))
             suspect.rounds = 0
             self._convicted.clear()
             return False
@@ -173,7 +174,7 @@ class Refusals:
 
         def risk(record: Entry) -> tuple[bool, bool, bool, float]:
             size = random.random() if is_verdict else size_of(record)
-            return _kind(record) in suspect.failed, size > small, record is self._taken, size
+            return _kind(record) in self._failed, size > small, record is self._taken, size
 
         for start in (*starts, random.randint(first, head)):
             records += await self._first_of_each_kind(start)

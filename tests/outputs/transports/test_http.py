@@ -2,6 +2,7 @@ import base64
 import json
 import ssl
 import threading
+from itertools import pairwise
 
 import pytest
 import trustme
@@ -119,6 +120,23 @@ def test_only_the_records_behind_a_400_are_skipped(start, serve, bad):
     (line,) = daemon.log("records skipped")
     assert f"HTTP 400 Bad Request: bad {min(bad)}" in line["cause"] and line["meter"] == "127.0.1.1"
     assert len(daemon.log()) < 30
+
+
+@slow
+def test_a_meter_whose_every_record_is_refused_does_not_hold_up_the_others(start, serve):
+    server = serve(lambda body: 503)
+    daemon = start({"url": server, "reconnect": "2s"})
+    daemon.send(template())
+    daemon.send(template(), meter=2)
+    for number in range(100):
+        daemon.send(data(number))
+        daemon.send(data(1000 + number), meter=2)
+    daemon.wait_received(202)
+    server.answer = lambda body: 400 if b"127.0.1.2" in body else 204
+    daemon.wait_delivered()
+    assert set(server.numbers) == set(range(100)) and daemon.output()["skippedRecords"] == 100
+    times = [each.time for each in server.requests if each.status != 503]
+    assert sum(later - earlier > 1.5 for earlier, later in pairwise(times)) < 10
 
 
 @slow
