@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl, unquote
 
 _URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
-_PARAMETER = re.compile(r"[^&]+")
+_PARAMETER = re.compile(r"[^&;]+")
 _HARMLESS = ("db", "rp", "org", "orgID", "bucket", "precision", "consistency", "extra_label")
 _NO_LOGIN = "a URL may not hold a user or password; use username and password_file"
 
@@ -37,8 +37,10 @@ class Endpoint:
 
     @property
     def secrets(self) -> list[str]:
-        """The values in an HTTP query that may be secret."""
-        return [value for key, value in self.query if self.target and key not in _HARMLESS]
+        """The values in an HTTP query that may be secret. Some servers split it at `;` too."""
+        query = self.target.partition("?")[2]
+        pairs = parse_qsl(query) + parse_qsl(query.replace(";", "&"))
+        return [value for key, value in pairs if key not in _HARMLESS]
 
     @property
     def in_full(self) -> str:

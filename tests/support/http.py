@@ -48,7 +48,8 @@ class WebServer:
                 owner.requests.append(Request(self.path, dict(self.headers), body, status, now))
                 self.send_response_only(status)
                 for name, value in ({"Content-Length": len(text)} | headers).items():
-                    self.send_header(name, value)
+                    if value is not None:
+                        self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(text)
 

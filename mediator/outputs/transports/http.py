@@ -4,6 +4,7 @@ import asyncio
 import base64
 import contextlib
 import ipaddress
+import re
 import ssl
 import time
 from collections.abc import Collection, Iterator
@@ -34,7 +35,9 @@ _BAD_CONTENT, _TOO_LARGE = (400, 422), 413
 _SLOW, _ROOM_IF_SLOW = "has timed out", 4096
 """On a slow uplink, a large body may never arrive in time. So later sessions start small."""
 _LONGEST_WAIT = 3600
-_READ, _SHOWN = 4096, 200
+_READ, _SHOWN, _LONGEST_HEADER = 4096, 200, 2**18
+_WAIT_IF_TAKEN, _WAIT_FOR_REASON = 0.25, 2
+"""Seconds for an answer's body. That of a 2xx is read only to keep the connection."""
 _REMEDIES = {
     401: "check the token or the login",
     403: "check what the token or the user may do",
@@ -127,6 +130,8 @@ class HttpTransport(Transport):
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=aiohttp.ClientTimeout(total=None),
             auto_decompress=False,
+            max_line_size=_LONGEST_HEADER,
+            max_field_size=_LONGEST_HEADER,
         )
 
     def _headers(self) -> dict[str, str]:
@@ -211,13 +216,17 @@ class HttpTransport(Transport):
             raise BrokenError(f"no answer within {timeout:g} s") from None
         except aiohttp.ClientConnectorError as error:
             raise BrokenError(in_words(error.os_error)) from None
-        except (aiohttp.ServerDisconnectedError, aiohttp.ClientResponseError):
+        except aiohttp.ClientResponseError as error:
+            cause = "the answer is not valid HTTP; check the port, and http or https"
+            raise BrokenError(f"{cause}: {self._shown(error.message)}") from None
+        except aiohttp.ServerDisconnectedError:
             cause = "the server gave no HTTP answer; check the port, http or https, and tls.cert"
             raise BrokenError(cause) from None
         except aiohttp.ClientError as error:
             raise BrokenError(self._shown(in_words(error))) from None
 
     async def _request(self, body: bytes) -> _Answer:
+        import aiohttp  # noqa: PLC0415
         from yarl import URL  # noqa: PLC0415
 
         assert self._client
@@ -226,8 +235,10 @@ class HttpTransport(Transport):
         async with self._client.post(
             url, data=body, allow_redirects=False, server_hostname=self._server_name
         ) as response:
-            status, headers = response.status, response.headers
-            said = (await response.content.read(_READ)).decode(errors="replace")
+            status, headers, said = response.status, response.headers, ""
+            with contextlib.suppress(TimeoutError, aiohttp.ClientError):  # the status stands
+                async with asyncio.timeout(_WAIT_IF_TAKEN if status < 300 else _WAIT_FOR_REASON):
+                    said = (await response.content.read(_READ)).decode(errors="replace")
         if 300 <= status < 400:  # another host must not get the token, nor the readings
             place = headers.get("Location", "").partition("?")[0]
             said = (
@@ -243,7 +254,7 @@ class HttpTransport(Transport):
     def _shown(self, text: str) -> str:
         """A server may repeat what it was sent."""
         for secret in self._secrets:
-            text = text.replace(secret, "***")
+            text = re.sub("".join(map(_spellings, secret)), "***", text)
         return printable(" ".join(text.split())[:_SHOWN])
 
     async def release(self) -> None:
@@ -261,6 +272,15 @@ def _error(answer: _Answer) -> BrokenError:
     if status in (408, 429) or status >= 500:
         return BusyError(text, retry_after)
     return BrokenError(f"{text}; {_REMEDIES[status]}" if status in _REMEDIES else text)
+
+
+def _spellings(character: str) -> str:
+    """A pattern for it as it is, and as JSON, a URL or HTML escapes it."""
+    if character.isascii() and character.isalnum():
+        return character
+    percent = "".join(f"%{octet:02x}" for octet in character.encode(errors="replace"))
+    plain = "[ +]" if character == " " else re.escape(character)
+    return rf"(?i:{percent}|\\u{ord(character):04x}|&#?\w+;|\\?{plain})"
 
 
 def _seconds(retry_after: str, today: str) -> float:

@@ -202,6 +202,34 @@ def test_a_secret_is_sent_over_tls_and_never_shown(
 
 
 @slow
+def test_a_secret_is_not_shown_however_the_server_escapes_it(start, serve):
+    echoes = rb"to/k+n= to\/k+n\u003d to%2Fk%2Bn%3D to&#x2F;k&#43;n= hunter2"
+    server = serve(lambda body: (401, {}, echoes))
+    output = {"url": f"{server.url}/write?db=m;p=hunter2", "token_env": "SECRET"}
+    daemon = start(output, environment={"SECRET": "to/k+n="})
+    daemon.send(template(), data(1))
+    wait_for(lambda: "Unauthorized: *** *** *** *** ***; check" in daemon.problems())
+    assert "hunter2" not in daemon.log_text() + json.dumps(daemon.status())
+
+
+@slow
+@pytest.mark.parametrize(
+    "headers",
+    [{"Set-Cookie": "x" * 20_000}, {"Content-Length": 5}, {"Content-Length": None}],
+    ids=["a long header", "a body that never comes", "no length"],
+)
+def test_a_2xx_delivers_whatever_follows_the_status(start, serve, headers):
+    server = serve(lambda body: (200, headers, b""))
+    daemon = start(server)
+    daemon.send(template())
+    for number in (1, 2):
+        daemon.send(data(number))
+        daemon.wait_received(1 + number)
+        daemon.wait_delivered()
+    assert server.numbers == [1, 2]
+
+
+@slow
 def test_a_server_that_hangs_holds_up_neither_health_nor_a_stop(start, serve):
     released = threading.Event()
     server = serve(lambda body: 204 if released.is_set() else released.wait(120) and 503)
