@@ -1,6 +1,6 @@
 """Each meter's latest records, kept as raw octets for those who want its latest readings."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ _LAYOUTS = 4
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32
+_LATE_BY, _LATE_WITHIN = 64, 10_000
+"""Messages and milliseconds. One that was overtaken would set a counter back, so it is left out."""
 
 
 class _Point(NamedTuple):
@@ -31,10 +33,10 @@ class _Point(NamedTuple):
 
 
 class _Track:
-    __slots__ = ("earlier", "layout", "points", "size")
+    __slots__ = ("counter", "earlier", "layout", "points", "size")
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+        self.layout, self.counter = layout, 0
         self.points = bytearray()
         """Each is 6 octets of time, then a record."""
         step = _TIME + layout.record_length
@@ -42,6 +44,11 @@ class _Track:
         """Of the points that count. Older ones are cut off only from time to time."""
         self.earlier: tuple[_Track, ...] = ()
         """In a meter's latest track: those of its other layouts, the latest first."""
+
+    @property
+    def time(self) -> int:
+        """When its last record arrived."""
+        return int.from_bytes(self.points[-_TIME - self.layout.record_length :][:_TIME])
 
     def split(self) -> list[bytes]:
         points, step = bytes(self.points[-self.size :]), _TIME + self.layout.record_length
@@ -70,11 +77,16 @@ class History:
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
-        for meter, _, _, layout, _, records in batch.data_sets:
+        for meter, _, _, layout, counter, records in batch.data_sets:
             track = tracks.get(meter)
             if track is None or track.layout is not layout:
                 track = self._bring_forward(meter, layout)
-            points, length = track.points, layout.record_length
+            if (
+                counter < track.counter <= counter + _LATE_BY
+                and batch.time < track.time + _LATE_WITHIN
+            ):
+                continue
+            track.counter, points, length = counter, track.points, layout.record_length
             if len(records) == length:
                 points += time + records
             else:
@@ -108,11 +120,15 @@ class History:
             layout, point = map(bytes.fromhex, each.split(":"))
             self._bring_forward(meter, Layout.unpack(layout)).points += point
 
-    def latest(self, meter: str, profile: Profile) -> list[Reading]:
-        """Each calibrated reading's value that was measured last."""
+    def latest(
+        self, meter: str, profile: Profile, counts: Callable[[Layout, int], bool] = lambda *_: True
+    ) -> list[Reading]:
+        """Each calibrated reading's value that was measured last. `counts` is asked of each layout,
+        with the time of its last record."""
+        tracks = [each for each in self._of(meter) if counts(each.layout, each.time)]
         return [
             Reading(time, column.label, column.element, value, unit)
-            for column, (*_, (_, time, value, unit)) in self._series(meter, profile)
+            for column, (*_, (_, time, value, unit)) in self._series(tracks, profile)
             if column.is_reading and column.element
         ]
 
@@ -130,17 +146,20 @@ class History:
                 "value": points[-1].value,
                 "unit": points[-1].unit,
             }
-            for column, points in self._series(meter, profile)
+            for column, points in self._series(self._of(meter), profile)
         ]
 
-    def _series(self, meter: str, profile: Profile) -> Iterable[tuple[Column, list[_Point]]]:
+    @staticmethod
+    def _series(
+        tracks: Iterable[_Track], profile: Profile
+    ) -> Iterable[tuple[Column, list[_Point]]]:
         """If two layouts have a name in common, the later one has it."""
         series: dict[str, tuple[Column, list[_Point]]] = {}
-        for track in self._of(meter):
+        for track in tracks:
             rows, known = _rows(track.layout, profile), set(series)
             for point in track.split():
                 arrival = clock.date(int.from_bytes(point[:_TIME]))
-                *_, record = redated((meter, 0, 0, track.layout, 0, point[_TIME:]), arrival)
+                *_, record = redated(("", 0, 0, track.layout, 0, point[_TIME:]), arrival)
                 for own, (column, value, unit) in rows(record, arrival):
                     if (name := column.label) not in known:
                         time, (_, found) = own // 10**6, series.setdefault(name, (column, []))

@@ -15,7 +15,7 @@ from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.model.selection import Selection
-from mediator.model.template import Field
+from mediator.model.template import Field, Layout
 from mediator.status.history import History
 from mediator.system import clock, incidents
 from mediator.wire.ipfix.values import arrival_time
@@ -209,8 +209,17 @@ class MeterTable:
         return meter is None or self._is_quiet(meter, clock.now())
 
     def latest(self, key: str) -> list[Reading]:
-        history = self._history()
-        return history.latest(key, self._fleet.directory.describe(key).profile) if history else []
+        """An hour after a meter has replaced a template, that template's readings are over."""
+        history, meter = self._history(), self._fleet.meters.get(key)
+        if not (history and meter):
+            return []
+        in_use = {*self._fleet.layouts_of(meter).values()}
+        in_use.update(*(each.layouts.values() for each in meter.all_templates()))
+
+        def counts(layout: Layout, arrival: int) -> bool:
+            return not in_use or layout in in_use or clock.now() < arrival + _QUIET_IF_UNKNOWN
+
+        return history.latest(key, self._fleet.directory.describe(key).profile, counts)
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]:
         """Meter, reading, unit and value, of the meters that are not quiet. Those that share a name
@@ -233,12 +242,12 @@ class MeterTable:
 
     async def find(self, text: str) -> list[str]:
         """The keys of the meters that a key, an address, a prefix or a name stands for."""
-        covers = Selection([text]).covers
+        includes, directory = Selection([text]).includes, self._fleet.directory
         return [
             m.key
             async for some in self._slices(expected=False)
             for m in some
-            if covers(m.key, self._name(m))
+            if includes(directory, m.key)
         ]
 
     async def kept_waiting(self) -> list[str]:

@@ -52,6 +52,13 @@ def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messag
     assert [each.latest("a", profile)[0].value for each in (history, restored)] == [21, 21]
 
 
+def test_a_message_that_was_overtaken_does_not_set_a_counter_back_but_a_reboot_does():
+    history = History()
+    for time, counter in (0, 7), (10, 9), (20, 8), (30, 10), (60_000, 1):
+        history.note(Batch(time, [("10.0.0.1", 1, 256, OCTETS, counter, counter.to_bytes(4))]))
+    assert plotted(history) == {"octetDeltaCount": [7, 9, 10, 1]}
+
+
 def test_a_failed_sensor_leaves_a_gap():
     element = Element(32473, 1, "level", "unsigned32", range=(0, 9))
     history, layout = History(), Layout.of([Field(32473, 1, 4)])

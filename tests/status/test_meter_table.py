@@ -10,7 +10,7 @@ from mediator.status.history import History
 from mediator.status.meter_table import MeterTable
 from mediator.system import clock
 from tests.support.core import Core
-from tests.support.messages import TELOSB, telosb
+from tests.support.messages import TELOSB, data, telosb, template
 
 
 def rule(match, **more):
@@ -87,3 +87,30 @@ async def test_meters_that_share_a_name_have_their_own_series_until_they_are_qui
         ("10.0.0.1", "temperature", "Cel", 1),
         ("10.0.0.2", "temperature", "Cel", 2),
     ]
+
+
+@pytest.mark.parametrize(
+    ("template_id", "minutes", "names"),
+    [
+        (128, 59, ["humidity", "temperature"]),
+        (128, 61, ["temperature"]),
+        (129, 61, ["humidity", "temperature"]),
+    ],
+)
+def test_a_reading_ends_an_hour_after_its_template_was_replaced(template_id, minutes, names):
+    core = Core([rule("10.0.0.1", profile=built_in_profiles()["contiki-telosb"])])
+    core.now, history = clock.now() - minutes * 60_000, History()
+    core.send(TELOSB, telosb(1, 20))
+    core.now = clock.now()
+    core.send(template([(0xF0AA00AA, 0xA0, 2)], template_id), data(2, b"\x18\0", template_id))
+    for entry in core.entries:
+        history.note(Batch(entry.time, entry.data_sets))
+    latest = MeterTable(core.fleet, lambda: history).latest("10.0.0.1")
+    assert sorted(each.name for each in latest) == names
+
+
+async def test_the_name_of_a_sender_finds_its_motes_too():
+    fleet = Core([rule("fd00::a", name="barn")]).fleet
+    for key in ("fd00::a", "fd00::a#11", "fd00::b"):
+        fleet.meters[key] = Meter.new(key, clock.now())
+    assert await MeterTable(fleet).find("barn") == ["fd00::a", "fd00::a#11"]
