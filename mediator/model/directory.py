@@ -114,6 +114,13 @@ class Directory:
                 name = f"{senders}#{identity.source}"
         return Description(name or key, profile)
 
+    def describe_series(self, key: str) -> Description:
+        """For where the name alone tells series apart: an instrument's sources do not share one."""
+        rule, identity = self.rule(key), Identity.parse(key)
+        name, profile = self.describe(key, rule)
+        is_shared = identity.is_instrument and rule.name and rule.source is None
+        return Description(f"{name}#{identity.source}" if is_shared else name, profile)
+
     def profile_of(self, rule: Rule) -> Profile:
         return self.default_profile if rule.profile is NO_PROFILE else rule.profile
 

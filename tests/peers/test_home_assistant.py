@@ -125,3 +125,19 @@ def test_what_changed_while_the_daemon_or_the_broker_was_away_is_made_up_for(sta
         daemon.config["meters"][0]["profile"] = "contiki-netflow"
         daemon.reload()
         wait_for(lambda: len(retained(broker)) == 2)  # the gateway's and the meter's availability
+
+
+def test_a_removal_is_repeated_for_a_home_assistant_that_was_away(start, tmp_path):
+    broker = Broker(tmp_path)
+    place = "-h", "127.0.0.1", "-p", str(broker.port)
+    with broker.running():
+        daemon = start({"url": broker.url, "home_assistant": True}, meters=[CELLAR])
+        daemon.send(TELOSB, telosb(1, 23.5))
+        wait_for(lambda: len(retained(broker)) == 6)
+        assert cli("meters", "forget", "cellar", "--config", daemon.path).returncode == 0
+        wait_for(lambda: len(retained(broker)) == 1)
+        flags = "-t", "homeassistant/sensor/+/+/config", "-F", "%l", "-C", "2", "-W", "30"
+        with subprocess.Popen(["mosquitto_sub", *place, *flags], stdout=subprocess.PIPE) as away:
+            birth = "mosquitto_pub", *place, "-t", "homeassistant/status", "-m", "online"
+            wait_for(lambda: output_of(*birth) or away.poll() is not None)
+            assert away.stdout.read().split() == [b"0", b"0"]

@@ -37,7 +37,7 @@ _rows = rows_in(_cells)
 
 
 def _introduction(directory: Directory, meter: str) -> tuple[str, Profile]:
-    name, profile = directory.describe(meter)
+    name, profile = directory.describe_series(meter)
     return f"{cell(name)},{cell(Identity.parse(meter).address)}", profile
 
 

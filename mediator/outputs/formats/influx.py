@@ -24,7 +24,7 @@ def _escaped(text: str) -> str:
 
 
 def _field(column: Column, unit: str | None) -> Callable[[float], str]:
-    key = "time_" if column.label == "time" else _escaped(column.label)  # InfluxDB's own
+    key = _escaped(column.label) + "_" * (column.label.rstrip("_") == "time")  # InfluxDB's own
     return lambda number: f"{key}={float(number)!r}"
 
 
@@ -32,7 +32,7 @@ _rows = rows_in(_field)
 
 
 def _series(directory: Directory, meter: str) -> tuple[str, Profile]:
-    name, profile = directory.describe(meter)
+    name, profile = directory.describe_series(meter)
     address = Identity.parse(meter).address
     return f"readings,address={_escaped(address)},meter={_escaped(name)}", profile
 

@@ -33,7 +33,7 @@ _rows = rows_in(_own_fields)
 
 
 def _introduction(directory: Directory, meter: str) -> tuple[bytes, bytes, Profile]:
-    name, profile = directory.describe(meter)
+    name, profile = directory.describe_series(meter)
     return as_ipv6(packed_address(Identity.parse(meter).address)), _string(name), profile
 
 

@@ -56,6 +56,8 @@ class Announcer:
         self._quiet: dict[str, bool] = {}
         self._sensors: set[str] = set()
         """Those that the broker has."""
+        self._removed: set[str] = set()
+        """Home Assistant may have been away, and the broker retains no removal."""
         self._changed: set[str] = set()
         self._must_repeat = True
         self._directory = context.directory
@@ -80,6 +82,7 @@ class Announcer:
             self._wake.clear()
             if is_repeat := self._must_repeat:
                 self._must_repeat, self._told, self._quiet = False, {}, {}
+                self._sensors |= self._removed
             if is_repeat or time.monotonic() >= look_at:
                 await self._look()
                 look_at = time.monotonic() + _LOOK_EVERY
@@ -119,13 +122,15 @@ class Announcer:
 
     async def _remove(self, sensor: str, *more: str) -> None:
         self._sensors.discard(sensor)
+        self._removed.add(sensor)
         for topic in (f"{sensor}/config", f"{sensor}/state", *more):
             await self._retain(f"{self._base}/{topic}", "")
 
     async def _tell(self, meter: str) -> None:
         readings, before = self._present.latest(meter), self._told.get(meter, {})
         is_quiet = self._quiet[meter] = self._present.is_quiet(meter)
-        wanted: dict[str, tuple[str, int]] = {}
+        # A reading that the meter no longer sends becomes unknown.
+        wanted = {topic: ("None", 0) for topic in before if topic.endswith("/state")}
         for reading in readings:
             self._sensors.add(sensor := _sensor(meter, reading))
             wanted[f"{sensor}/config"] = self._config(meter, sensor, reading), 0
@@ -138,7 +143,7 @@ class Announcer:
                 await self._retain(f"{self._base}/{topic}", message[0])
 
     def _config(self, meter: str, sensor: str, reading: Reading) -> str:
-        name, profile = self._context.directory.describe(meter)
+        name, profile = self._context.directory.describe_series(meter)
         device = _device(meter)
         about = {"identifiers": [f"{self._node}_{device}"], "name": name, "model": profile.name}
         config = sensors.describe(reading) | {

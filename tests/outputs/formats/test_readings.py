@@ -68,6 +68,13 @@ def test_two_records_of_one_millisecond_are_two_points_and_a_repeat_is_the_same(
     assert core.encode("influx", standalone=True) == [start + b"000001"]
 
 
+def test_the_sources_of_a_named_instrument_are_series_of_their_own():
+    address = Prefix.parse("10.0.0.1")
+    directory = Directory([Rule(address, name="rig"), Rule(address, source="1/1/2", name="oven")])
+    names = [directory.describe_series(f"10.0.0.1#1/1/{n}").name for n in range(3)]
+    assert names == ["rig#1/1/0", "rig#1/1/1", "oven"]
+
+
 def test_a_name_cannot_leave_its_tag_and_every_field_is_a_float():
     profile = Profile("own", {(32473, 1): Element(32473, 1, "time", "unsigned32")})
     (line,) = cellar("a b,c=d\\", profile).send(template(), data(5)).encode("influx")
