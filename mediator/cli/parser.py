@@ -93,7 +93,7 @@ def _capture(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
-        description="A gateway from TinyIPFIX and DTP/DIA meters to IPFIX, JSON and SenML.",
+        description="A gateway from TinyIPFIX and DTP/DIA meters to collectors, databases and brokers.",
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
