@@ -55,15 +55,18 @@ class _Track:
         return [points[start : start + step] for start in range(0, len(points), step)]
 
     def newest(self) -> bytes:
-        if not (times := reader_for(self.layout, NO_PROFILE).times):
-            return bytes(self.points[-_TIME - self.layout.record_length :])
-
-        def rank(point: bytes) -> tuple[int, int]:
+        times, step = reader_for(self.layout, NO_PROFILE).times, _TIME + self.layout.record_length
+        points = bytes(self.points[-self.size :])
+        best, found = (-1, -1), points[-step:]
+        for end in range(len(points), 0, -step) if times else ():
+            point = points[end - step : end]
             arrival = clock.date(int.from_bytes(point[:_TIME]))
+            if arrival < best[0]:  # none ranks above its arrival
+                break
             own = times.of_fields(times.of_groups(point[_TIME:], arrival), arrival)
-            return _rank(max(own) // 10**6, arrival)
-
-        return max(reversed(self.split()), key=rank)
+            if (rank := _rank(max(own) // 10**6, arrival)) > best:
+                best, found = rank, point
+        return found
 
 
 def _rank(time: int, arrival: int) -> tuple[int, int]:
