@@ -27,7 +27,7 @@ class Selection:
                     self._prefixes.append(Prefix.parse(text))
                     self.names.discard(text)
 
-    def covers(self, key: str, name: str) -> bool:
+    def _covers(self, key: str, name: str) -> bool:
         address = Identity.parse(key).address
         is_listed = not self._texts.isdisjoint((key, address, name))
         return is_listed or any(prefix.covers(address) for prefix in self._prefixes)
@@ -35,4 +35,4 @@ class Selection:
     def includes(self, directory: Directory, key: str) -> bool:
         """Also a mote whose sender is covered."""
         keys = filter(None, (key, Identity.parse(key).sender))
-        return any(self.covers(each, directory.describe(each).name) for each in keys)
+        return any(self._covers(each, directory.describe(each).name) for each in keys)

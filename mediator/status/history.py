@@ -5,6 +5,7 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from mediator.core.counter import LATE_WITHIN
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.reading import Reading
 from mediator.model.state import Batch
@@ -20,8 +21,8 @@ _LAYOUTS = 4
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32
-_LATE_BY, _LATE_WITHIN = 64, 10_000
-"""Messages and milliseconds. One that was overtaken would set a counter back, so it is left out."""
+_LATE_BY = 64
+"""Messages. One that was overtaken would set a counter back, so it is left out."""
 
 
 class _Point(NamedTuple):
@@ -46,20 +47,23 @@ class _Track:
         """In a meter's latest track: those of its other layouts, the latest first."""
 
     @property
+    def last(self) -> bytes:
+        return bytes(self.points[-_TIME - self.layout.record_length :])
+
+    @property
     def time(self) -> int:
         """When its last record arrived."""
-        return int.from_bytes(self.points[-_TIME - self.layout.record_length :][:_TIME])
+        return int.from_bytes(self.last[:_TIME])
 
     def split(self) -> list[bytes]:
         points, step = bytes(self.points[-self.size :]), _TIME + self.layout.record_length
         return [points[start : start + step] for start in range(0, len(points), step)]
 
     def newest(self) -> bytes:
-        times, step = reader_for(self.layout, NO_PROFILE).times, _TIME + self.layout.record_length
-        points = bytes(self.points[-self.size :])
-        best, found = (-1, -1), points[-step:]
-        for end in range(len(points), 0, -step) if times else ():
-            point = points[end - step : end]
+        best, found = (-1, -1), self.last
+        if not (times := reader_for(self.layout, NO_PROFILE).times):
+            return found
+        for point in reversed(self.split()):
             arrival = clock.date(int.from_bytes(point[:_TIME]))
             if arrival < best[0]:  # none ranks above its arrival
                 break
@@ -86,7 +90,7 @@ class History:
                 track = self._bring_forward(meter, layout)
             if (
                 counter < track.counter <= counter + _LATE_BY
-                and batch.time < track.time + _LATE_WITHIN
+                and batch.time < track.time + LATE_WITHIN
             ):
                 continue
             track.counter, points, length = counter, track.points, layout.record_length
