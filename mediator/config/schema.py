@@ -17,7 +17,16 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.model.identity import Prefix, mote_id, names_instrument, normal_address
+from mediator.model.identity import (
+    Match,
+    Prefix,
+    is_credential,
+    is_wide,
+    mote_id,
+    names_instrument,
+    normal_address,
+    parse_credential,
+)
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
@@ -73,7 +82,9 @@ def _admin_url(text: str) -> Endpoint:
     return Endpoint("http", endpoint.host, ADMIN_PORT if endpoint.port is None else endpoint.port)
 
 
-def parse_match(text: str) -> Prefix | str:
+def parse_match(text: str) -> Match:
+    if is_credential(text.strip().lower()):
+        return parse_credential(text)
     if re.match(r"/|serial:", text, re.IGNORECASE):
         return text if text.startswith("/") else Endpoint.parse(text).path
     return Prefix.parse(text)
@@ -171,8 +182,8 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
 
 
 class MeterSettings(Settings):
-    match: Annotated[Prefix | str, from_text(parse_match)]
-    """An address, a prefix, or a serial device. The most specific match wins."""
+    match: Annotated[Match, from_text(parse_match)]
+    """An address, a prefix, a serial device, id:NAME or id:START*. The most specific match wins."""
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """With `identify_by: address_and_port`."""
     source: Annotated[str, from_text(parse_source, str | int)] | None = None
@@ -197,8 +208,9 @@ class MeterSettings(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         mistakes = []
-        is_many = isinstance(self.match, Prefix) and not self.match.is_address
-        if is_many and self.observation_domain and not self.source:
+        if self.port and isinstance(self.match, str) and is_credential(self.match):
+            mistakes.append(("port", "a meter that is known by its credential has no port"))
+        if is_wide(self.match) and self.observation_domain and not self.source:
             text = "a domain belongs to one meter, so match must be an address, not a prefix"
             mistakes.append(("observation_domain", text))
         if self.source:

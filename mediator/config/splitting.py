@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
-from mediator.model.directory import Rule, contains, inherit
+from mediator.model.directory import Rule, inherit
 from mediator.model.elements import Profile
+from mediator.model.identity import contains
 from mediator.notation.settings import suggestion
 
 

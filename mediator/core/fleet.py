@@ -1,5 +1,6 @@
 """All meters, whatever their protocol: admission, domains, held data and what has changed."""
 
+import contextlib
 from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterable
 
@@ -10,7 +11,7 @@ from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Identity
+from mediator.model.identity import Identity, has_ip, is_credential
 from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
 from mediator.model.template import Layout, Templates
 
@@ -139,7 +140,11 @@ class Fleet:
             if meter is newcomer:
                 self._unproven.append(meter)
             elif (
-                not (meter.has_sent_data or _is_listed(self.rule_of(meter)))
+                not (
+                    meter.has_sent_data
+                    or is_credential(meter.key)
+                    or _is_listed(self.rule_of(meter))
+                )
                 and self.meters.get(meter.key) is meter
             ):
                 self.ledger.tell(
@@ -166,7 +171,7 @@ class Fleet:
 
     def is_proven(self, key: str) -> bool:
         meter = self.meters.get(key)
-        if (meter and meter.has_sent_data) or key in self._instruments or key.startswith("/"):
+        if (meter and meter.has_sent_data) or key in self._instruments or not has_ip(key):
             return True
         return _is_listed(self.directory.rule(key))
 
@@ -200,6 +205,9 @@ class Fleet:
 
     def hold(self, meter: Meter, port: int, counter: int, message: bytes, now: int) -> None:
         """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
+        if is_credential(meter.key):  # which is no stranger, even without a template
+            with contextlib.suppress(RefusedError):
+                self.admit(meter, now)
         if not meter.domain:
             self.waiting[meter.key] = meter
         newest = self.held.newest(meter.key)

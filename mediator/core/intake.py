@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
-from mediator.model.identity import Identity, Prefix
+from mediator.model.identity import Identity, Prefix, is_credential
 
 Resolver = Callable[[Hashable], tuple[str, int]]
 """From a listener's token for a sender to its address and port."""
@@ -21,10 +21,11 @@ class Policy:
     corrections: bool = False
 
     def allows(self, address: str) -> bool:
+        """Where a credential comes from, its listener has checked."""
         for prefix in self.allow or ():
             if prefix.covers(address):
                 return True
-        return self.allow is None
+        return self.allow is None or is_credential(address)
 
 
 class Intake(ABC):

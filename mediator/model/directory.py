@@ -5,7 +5,15 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
-from mediator.model.identity import Identity, Prefix, names_instrument, packed_address
+from mediator.model.identity import (
+    Identity,
+    Match,
+    Prefix,
+    contains,
+    is_wide,
+    names_instrument,
+    packed_address,
+)
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
 from mediator.model.template import Layout
 
@@ -14,8 +22,7 @@ from mediator.model.template import Layout
 class Rule:
     """One item of `meters` in the configuration."""
 
-    match: Prefix | str = ""
-    """A prefix, or the path of a serial device."""
+    match: Match = ""
     port: int | None = None
     source: str | None = None
     name: str | None = None
@@ -63,7 +70,7 @@ class Directory:
         own = (
             Identity(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
             for r in rules
-            if r.match and (isinstance(r.match, str) or r.match.is_address)
+            if r.match and not is_wide(r.match)
         )
         self.expected = frozenset(map(str, own))
         """The keys of the meters that have an item of their own."""
@@ -75,6 +82,8 @@ class Directory:
         prefixes = {(m.octets, m.bits) for m in self._rules if isinstance(m, Prefix)}
         for octets, bits in sorted(prefixes, reverse=True):
             self._lengths.setdefault(octets, []).append(bits)
+        patterns = (m for m in self._rules if isinstance(m, str) and is_wide(m))
+        self._stem_lengths = sorted({len(each) - 1 for each in patterns}, reverse=True)
 
     def __len__(self) -> int:
         return self._count
@@ -133,6 +142,9 @@ class Directory:
     def _covering(self, address: str) -> list[_ByDetail]:
         """The most specific first."""
         found = [self._rules[address]] if address in self._rules else []
+        for length in self._stem_lengths:
+            if rules := self._rules.get(f"{address[:length]}*"):
+                found.append(rules)
         packed, interface = packed_address(address), address.partition("%")[2]
         octets, number = len(packed), int.from_bytes(packed)
         for bits in self._lengths.get(octets, ()):
@@ -150,8 +162,8 @@ def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
     inherits from its sender instead, once that is known.
     """
     general = [r for r in rules if r.port is None and r.source is None]
-    wide = [r for r in general if isinstance(r.match, Prefix) and not r.match.is_address]
-    wide.sort(key=lambda rule: -rule.match.bits if isinstance(rule.match, Prefix) else 0)
+    wide = [r for r in general if is_wide(r.match)]
+    wide.sort(key=lambda r: -r.match.bits if isinstance(r.match, Prefix) else -len(r.match))
     same = {rule.match: rule for rule in general}
     for rule in rules:
         around = [same.get(rule.match), *(r for r in wide if contains(r.match, rule.match))]
@@ -167,14 +179,3 @@ def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
                     split_by=merged.split_by or outer.split_by,
                 )
         yield merged
-
-
-def contains(outer: Prefix | str, inner: Prefix | str) -> bool:
-    return outer == inner or (
-        isinstance(outer, Prefix)
-        and isinstance(inner, Prefix)
-        and outer.octets == inner.octets
-        and outer.bits <= inner.bits
-        and outer.interface in ("", inner.interface)
-        and inner.leading >> (inner.bits - outer.bits) == outer.leading
-    )

@@ -4,7 +4,10 @@ import ipaddress
 import re
 import socket
 from typing import NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
+
+CREDENTIAL = "id:"
+"""How the address of an authenticated meter starts."""
 
 _WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
 # udev's names for serial devices may hold a `#` too. They end in their interface.
@@ -13,14 +16,14 @@ _WITH_SOURCE = re.compile(r"(?!/.*-if\d\d(?:-port\d+)?$)(.+)#(\d+/\d+/\d+|[\w.:%
 
 class Identity(NamedTuple):
     address: str
-    """An IP address, with `%interface` if link-local, or the path of a serial device."""
+    """An IP address, with `%interface` if link-local; the path of a serial device; or `id:NAME`."""
     port: int | None = None
     source: str | None = None
     """A DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind this sender."""
 
     def __str__(self) -> str:
         text = self.address
-        if self.port is not None and not text.startswith("/"):
+        if self.port is not None and has_ip(text):
             text = f"[{text}]:{self.port}" if ":" in text else f"{text}:{self.port}"
         return text if self.source is None else f"{text}#{self.source}"
 
@@ -55,9 +58,22 @@ def mote_id(value: str | bytes) -> str:
     return quote(value, safe=":")
 
 
+def credential_address(name: str | bytes) -> str:
+    """For a PSK identity, or the name in a certificate. No name can pass for a mote or a pattern."""
+    return CREDENTIAL + quote(name, safe=":@")
+
+
+def is_credential(address: str) -> bool:
+    return address.startswith(CREDENTIAL)
+
+
+def has_ip(address: str) -> bool:
+    return not address.startswith(("/", CREDENTIAL))
+
+
 def packed_address(address: str) -> bytes:
-    """4 or 16 octets, or none for a serial device."""
-    if address[:1] == "/":
+    """4 or 16 octets, or none for a serial device or a credential."""
+    if not has_ip(address):
         return b""
     if ":" in address:
         return socket.inet_pton(socket.AF_INET6, address.partition("%")[0])
@@ -128,3 +144,36 @@ class Prefix(NamedTuple):
             and int.from_bytes(packed) >> (8 * octets - bits) == leading
             and (not interface or interface == address.partition("%")[2])
         )
+
+
+Match = Prefix | str
+"""Text is the path of a serial device, `id:NAME`, or the pattern `id:START*`."""
+
+
+def parse_credential(text: str) -> str:
+    """The one spelling of `id:NAME` or of a pattern. Raises ValueError."""
+    name = text.strip()[len(CREDENTIAL) :].strip()
+    stem = name.removesuffix("*")
+    if not name or "*" in stem:
+        raise ValueError(f"{text!r} is not like id:mote1, id:kitchen-* or id:*")
+    return credential_address(unquote_to_bytes(stem)) + name[len(stem) :]
+
+
+def is_wide(match: Match) -> bool:
+    """Whether it stands for more than one address."""
+    if isinstance(match, Prefix):
+        return not match.is_address
+    return is_credential(match) and match.endswith("*")
+
+
+def contains(outer: Match, inner: Match) -> bool:
+    if isinstance(outer, str) and isinstance(inner, str):
+        return inner.startswith(outer[:-1]) if is_wide(outer) else outer == inner
+    return (
+        isinstance(outer, Prefix)
+        and isinstance(inner, Prefix)
+        and outer.octets == inner.octets
+        and outer.bits <= inner.bits
+        and outer.interface in ("", inner.interface)
+        and inner.leading >> (inner.bits - outer.bits) == outer.leading
+    )

@@ -4,7 +4,15 @@ import contextlib
 from collections.abc import Iterable
 
 from mediator.model.directory import Directory
-from mediator.model.identity import Identity, Prefix, normal_address
+from mediator.model.identity import (
+    Identity,
+    Prefix,
+    contains,
+    is_credential,
+    is_wide,
+    normal_address,
+    parse_credential,
+)
 
 
 class Selection:
@@ -15,11 +23,15 @@ class Selection:
         """The texts that can be nothing else."""
         self._texts: set[str] = set()
         self._prefixes: list[Prefix] = []
+        self._patterns: list[str] = []
         for text in texts:
             self._texts.add(text)
             try:
                 address, port, source = Identity.parse(text.removeprefix("serial://"))
-                self._texts.add(str(Identity(normal_address(address.strip("[]")), port, source)))
+                spell = parse_credential if is_credential(address) else normal_address
+                key = str(Identity(spell(address.strip("[]")), port, source))
+                self._texts.add(key)
+                self._patterns += [key] if is_wide(key) else []
             except ValueError:
                 self.names.add(text)
             with contextlib.suppress(ValueError):
@@ -30,7 +42,11 @@ class Selection:
     def _covers(self, key: str, name: str) -> bool:
         address = Identity.parse(key).address
         is_listed = not self._texts.isdisjoint((key, address, name))
-        return is_listed or any(prefix.covers(address) for prefix in self._prefixes)
+        return (
+            is_listed
+            or any(prefix.covers(address) for prefix in self._prefixes)
+            or any(contains(pattern, address) for pattern in self._patterns)
+        )
 
     def includes(self, directory: Directory, key: str) -> bool:
         """Also a mote whose sender is covered."""

@@ -12,7 +12,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
 from mediator.model.elements import Profile
-from mediator.model.identity import Identity
+from mediator.model.identity import Identity, has_ip
 from mediator.model.reading import Reading
 from mediator.model.selection import Selection
 from mediator.model.template import Field, Layout
@@ -273,7 +273,8 @@ def _loss(meter: Meter) -> float:
 def _aliases(key: str) -> Iterable[str]:
     """All that an item of `meters` may say to mean this meter."""
     address, port, source = Identity.parse(key)
-    forms = product({address, address.partition("%")[0]}, {port, None}, {source, None})
+    anywhere = address.partition("%")[0] if has_ip(address) else address
+    forms = product({address, anywhere}, {port, None}, {source, None})
     return (str(Identity(*each)) for each in forms)
 
 
