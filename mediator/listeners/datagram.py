@@ -1,0 +1,124 @@
+"""A UDP socket: when to read it, its buffer, and what the kernel drops."""
+
+import asyncio
+import contextlib
+import socket
+import time
+from abc import abstractmethod
+from typing import Annotated
+
+import structlog
+from pydantic import Field
+
+from mediator.listeners.network import NetworkListener
+from mediator.notation.settings import Size
+from mediator.system import incidents
+from mediator.system.causes import in_words
+from mediator.system.sockets import queued_and_dropped
+
+_GATHER = 0.01
+"""After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
+_OWN_TURN = 0.03
+_FILLS_AT = 400e6
+"""Octets of socket buffer a second at the highest rate that is planned for."""
+_FILLS_NO_BUFFER = 1024
+_SO_RCVBUFFORCE = 33
+
+log = structlog.get_logger()
+
+
+class DatagramListener(NetworkListener):
+    class Keys(NetworkListener.Keys):
+        receive_buffer: Annotated[Size, Field(ge=4096, le=2**29)] = 4 * 2**20
+        """Where the kernel keeps datagrams during a burst."""
+
+    keys: Keys
+    has_framers = False
+    socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
+    _timer: asyncio.TimerHandle | None = None
+    _drops = _logged_drops = 0
+    _log_drops_at = _read_at = 0.0
+
+    def open(self) -> None:
+        self._socket = self.bind()
+        # Linux doubles the size to allow for its own bookkeeping.
+        granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self._gather = min(_GATHER, granted / _FILLS_AT)
+        if granted // 2 < (wanted := self.keys.receive_buffer):
+            log.warning(
+                "the kernel granted a smaller receive buffer, so a burst may be lost",
+                listener=str(self.endpoint),
+                granted=granted // 2,
+                remedy=f"sysctl -w net.core.rmem_max={wanted}",
+            )
+        asyncio.get_running_loop().add_reader(self._socket.fileno(), self._on_readable)
+
+    def prepare(self, sock: socket.socket) -> None:
+        if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2 < self.keys.receive_buffer:
+            try:
+                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, self.keys.receive_buffer)
+            except PermissionError:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.keys.receive_buffer)
+
+    def _on_readable(self) -> None:
+        """After a silence, what comes is read at once. While more comes, a timer reads."""
+        if time.monotonic() > self._read_at + self._gather:
+            self._read()
+            self._read_at = time.monotonic()
+        else:
+            asyncio.get_running_loop().remove_reader(self._socket.fileno())
+            self._poll()
+
+    def _poll(self) -> None:
+        loop = asyncio.get_running_loop()
+        match self._read():
+            case (0, _):
+                loop.add_reader(self._socket.fileno(), self._on_readable)
+            case (_, has_more):
+                self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
+
+    def _read(self) -> tuple[int, bool] | None:
+        """None if the socket has failed."""
+        try:
+            count, has_more = self._drain()
+            # Outputs can catch up from the journal, but a full socket loses datagrams.
+            deadline = time.monotonic() + _OWN_TURN if has_more else 0
+            while has_more and time.monotonic() < deadline:
+                _, has_more = self._drain()
+        except OSError as error:
+            self.sink.broken(in_words(error))
+            return None
+        return count, has_more
+
+    @abstractmethod
+    def read_batch(self) -> tuple[int, int, bool]:
+        """Pass on some of what waits. Returns datagrams and octets, and whether more may wait."""
+
+    def _drain(self) -> tuple[int, bool]:
+        count, octets, has_more = self.read_batch()
+        if count > 1 or octets > _FILLS_NO_BUFFER:
+            self._report_drops()
+        return count, has_more
+
+    def kernel_drops(self) -> int:
+        _, dropped = queued_and_dropped(self._socket)
+        return dropped
+
+    def _report_drops(self) -> None:
+        if (drops := self.kernel_drops()) > self._drops:
+            subject = f"datagrams were dropped by the kernel at {self.endpoint}"
+            incidents.note(subject, "they came too fast; raise receive_buffer", drops - self._drops)
+            self._drops = drops
+        if drops > self._logged_drops and (now := time.monotonic()) >= self._log_drops_at:
+            event = "the kernel dropped datagrams; raise receive_buffer"
+            log.warning(event, listener=str(self.endpoint), datagrams=drops - self._logged_drops)
+            self._logged_drops, self._log_drops_at = drops, now + 60
+
+    def close(self, *, drain: bool = True) -> None:
+        if self._timer:
+            self._timer.cancel()
+        deadline, has_more = time.monotonic() + 1, drain
+        with contextlib.suppress(OSError):
+            while has_more and time.monotonic() < deadline:
+                _, has_more = self._drain()
+        self.unbind(self._socket)
