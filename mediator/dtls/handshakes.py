@@ -1,0 +1,194 @@
+"""From a stranger's hello to a proved credential, within bounds of memory and time."""
+
+import hmac
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from mediator.dtls import context
+from mediator.dtls.connection import CertificateError, ServerConnection, ServerContext
+from mediator.dtls.openssl import DtlsError
+from mediator.dtls.records import HANDSHAKE, Record
+from mediator.dtls.trust import Trust
+
+Peer = tuple[str, int]
+Send = Callable[[bytes], None]
+
+HANDSHAKE_WITHIN = 120
+"""Seconds. RFC 7925 section 11 has a mote repeat itself after 9, 27 and 63."""
+_MTU = 512
+"""A lost radio frame costs its whole datagram."""
+_COOKIE_PERIOD = 120
+_SHARE_OF_TIME, _BURST = 0.5, 0.25
+_EARLY_OCTETS = 4096
+_HINTS = {
+    "no shared cipher": "it must offer a suite of the manual that fits psk_file or tls",
+    "unsupported protocol": "it must speak DTLS 1.2",
+    "not yet valid": "check the gateway's clock",
+    "unknown ca": "the meter does not trust tls.cert",
+    "local issuer": "its authority is not in tls.ca",
+}
+
+
+class Limits(Protocol):
+    @property
+    def sessions(self) -> int: ...
+
+    @property
+    def handshakes(self) -> int: ...
+
+
+Refuse = Callable[[Peer, bytes | None, str, str], None]
+"""With the name of its credential if that is one of ours, a reason and a cause."""
+
+
+@dataclass(eq=False, slots=True)
+class Handshake:
+    connection: ServerConnection
+    random: bytes
+    send: Send
+    deadline: float
+    early: deque[Record] = field(default_factory=deque)
+    """What came encrypted before it could be read. OpenSSL would drop it, or keep 16 KiB for each."""
+    is_reported: bool = False
+
+    def flush(self) -> None:
+        for datagram in self.connection.datagrams():
+            self.send(datagram)
+
+
+def server_context(trust: Trust) -> ServerContext:
+    """Raises OSError."""
+    with_certificates = f":{context.MOTE_SUITES}:{context.USUAL_SUITES}" if trust.files.cert else ""
+    return ServerContext(context.PSK_SUITES + with_certificates, trust)
+
+
+class Handshakes:
+    def __init__(self, trust: Trust, limits: Limits, refuse: Refuse) -> None:
+        self.pending: dict[Peer, Handshake] = {}
+        self._refuse = refuse
+        self._secret = secrets.token_bytes(32)
+        self._credit, self._credited_at = _BURST, time.monotonic()
+        self._door = ServerConnection(server_context(trust), _MTU)
+        """Listens to everyone, and becomes the connection of the next who has a cookie."""
+        self.configure(trust, limits)
+
+    def configure(self, trust: Trust, limits: Limits) -> None:
+        """Raises OSError, and then all is as it was."""
+        old = self._door.context
+        if trust.only_adds_to(old.trust) and trust.files == old.trust.files:
+            old.trust = trust
+        else:  # a new context has nothing to resume
+            self._door = ServerConnection(server_context(trust), _MTU)
+        self._limits = limits
+        self._door.context.remember(limits.sessions)
+
+    def hello(self, peer: Peer, record: Record, random: bytes, send: Send) -> None:
+        """Nothing is kept of a peer until it has shown with a cookie that it hears us."""
+        now = time.monotonic()
+        self._credit = min(_BURST, self._credit + (now - self._credited_at) * _SHARE_OF_TIME)
+        self._credited_at = now
+        if self._credit < 0:
+            self._refuse(peer, None, "handshake_limit", "hellos come faster than they are answered")
+            return
+        started, door = time.thread_time(), self._door
+        period = int(now // _COOKIE_PERIOD)
+        cookies = [
+            hmac.digest(self._secret, f"{peer} {each}".encode() + random, "sha256")[:16]
+            for each in (period, period - 1)
+        ]
+        try:
+            has_cookie = door.listen(record, cookies)
+        except DtlsError as error:
+            self._refuse(peer, None, "handshake_failed", _explained(error))
+            has_cookie = False
+        for datagram in door.datagrams():
+            send(datagram)
+        self._credit -= time.thread_time() - started
+        if has_cookie:
+            self._door = ServerConnection(door.context, _MTU)
+            self.pending.pop(peer, None)
+            self._make_room(peer)
+            self.pending[peer] = Handshake(door, random, send, now + HANDSHAKE_WITHIN)
+            self.advance(peer, None)
+
+    def _make_room(self, newcomer: Peer) -> None:
+        """The oldest goes, but one address pushes out its own first."""
+        while len(self.pending) >= self._limits.handshakes:
+            own = (peer for peer in self.pending if peer[0] == newcomer[0])
+            oldest = next(own, None) or next(iter(self.pending))
+            self._fail(oldest, "handshake_limit", "limits.handshakes is reached")
+
+    def advance(self, peer: Peer, record: Record | None) -> Handshake | None:
+        """The handshake, if this has completed it."""
+        handshake, started = self.pending[peer], time.thread_time()
+        connection, early = handshake.connection, handshake.early
+        try:
+            if record and record.epoch:
+                early.append(record)
+                while sum(len(each.octets) for each in early) > _EARLY_OCTETS:
+                    early.popleft()
+            else:
+                connection.shake(record)
+            if connection.awaits_finished:
+                self._try_finished(peer, handshake)
+        except DtlsError as error:
+            self._fail(peer, *self._verdict(connection, error))
+        handshake.flush()
+        self._credit -= time.thread_time() - started
+        return self.pending.pop(peer) if connection.is_open else None
+
+    def _try_finished(self, peer: Peer, handshake: Handshake) -> None:
+        """One that cannot be read is the only sign of a wrong key. It may as well be forged, so
+        the handshake goes on."""
+        connection = handshake.connection
+        for record in [each for each in handshake.early if each.type == HANDSHAKE]:
+            handshake.early.remove(record)
+            if connection.shake(record):
+                return
+            if connection.claimed and not handshake.is_reported:
+                handshake.is_reported = True
+                cause = f"a meter at {peer[0]} has this identity, but not its key in psk_file"
+                self._refuse(peer, connection.claimed, "wrong_key", cause)
+
+    @staticmethod
+    def _verdict(connection: ServerConnection, error: DtlsError) -> tuple[str, str]:
+        claimed, keys = connection.claimed, connection.context.trust.keys
+        if isinstance(error, CertificateError):
+            return "certificate_refused", _explained(error)
+        if claimed is None or claimed in keys:
+            return "handshake_failed", _explained(error)
+        return "unknown_identity", f"psk_file has no identity {_shown(claimed)}"
+
+    def _fail(self, peer: Peer, reason: str, cause: str) -> None:
+        if not self.pending.pop(peer).is_reported:
+            self._refuse(peer, None, reason, cause)
+
+    def tend(self) -> None:
+        """Repeat what may have been lost, and give up what has taken too long."""
+        now = time.monotonic()
+        for peer, handshake in list(self.pending.items()):
+            try:
+                if now > handshake.deadline:
+                    raise DtlsError(f"the handshake was not complete in {HANDSHAKE_WITHIN} s")
+                handshake.connection.repeat_if_due()
+            except DtlsError as error:
+                self._fail(peer, "handshake_failed", str(error))
+            else:
+                handshake.flush()
+
+
+def _explained(error: DtlsError) -> str:
+    return "; ".join([str(error), *(hint for text, hint in _HINTS.items() if text in str(error))])
+
+
+def _shown(identity: bytes) -> str:
+    """Firmware may have its identity and its key the wrong way round."""
+    text = identity.decode(errors="replace")
+    is_hex = len(text) >= 32 and not text.lower().removeprefix("0x").strip("0123456789abcdef")
+    if is_hex or "\ufffd" in text or not text.isprintable():
+        return f"like this one of {len(identity)} octets, which looks like a key"
+    return repr(text[:64])

@@ -1,0 +1,68 @@
+"""The clear header of a record (RFC 6347 section 4.1), which is all that is read outside OpenSSL."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = range(20, 24)
+HEADER = 13
+MAX_CONTENT = 2**14
+MAX_OVERHEAD = HEADER + 8 + 16
+"""With the nonce and the tag of GCM."""
+
+_HEADER = struct.Struct("!BHHHIH")
+_VERSIONS = (0xFEFD, 0xFEFF)  # a hello may be marked as 1.0
+_HANDSHAKE_HEADER = 12
+_RANDOM = slice(HEADER + _HANDSHAKE_HEADER + 2, HEADER + _HANDSHAKE_HEADER + 34)
+_FRAGMENT_OFFSET = slice(HEADER + 6, HEADER + 9)
+_CLIENT_HELLO = b"\x01"
+
+
+class Record(NamedTuple):
+    type: int
+    epoch: int
+    sequence: int
+    octets: bytes
+    """With the header."""
+
+    @property
+    def hello_random(self) -> bytes | None:
+        """If it starts a ClientHello. A retransmission has the same, and a new attempt another."""
+        is_hello = (
+            (self.type, self.epoch) == (HANDSHAKE, 0)
+            and self.octets.startswith(_CLIENT_HELLO, HEADER)
+            and len(self.octets) >= _RANDOM.stop
+            and not any(self.octets[_FRAGMENT_OFFSET])
+        )
+        return self.octets[_RANDOM] if is_hello else None
+
+
+def split(datagram: bytes) -> list[Record]:
+    """Up to the first that is not one. There is no renegotiation, so no epoch is above 1."""
+    records, at = [], 0
+    while at + HEADER < len(datagram):
+        kind, version, epoch, high, low, length = _HEADER.unpack_from(datagram, at)
+        end = at + HEADER + length
+        if not (
+            CHANGE_CIPHER_SPEC <= kind <= APPLICATION_DATA
+            and version in _VERSIONS
+            and epoch <= 1
+            and 0 < length <= MAX_CONTENT + MAX_OVERHEAD
+            and end <= len(datagram)
+        ):
+            break
+        records.append(Record(kind, epoch, high << 32 | low, datagram[at:end]))
+        at = end
+    return records
+
+
+def pack(octets: bytes, size: int) -> Iterator[bytes]:
+    """Records that lie end to end, as datagrams of at most this size or of one record."""
+    datagram = b""
+    for record in split(octets):
+        if datagram and len(datagram) + len(record.octets) > size:
+            yield datagram
+            datagram = b""
+        datagram += record.octets
+    if datagram:
+        yield datagram

@@ -1,0 +1,35 @@
+import pytest
+
+from mediator.notation.key_files import parse_keys, parse_serials, read_list
+
+KEY = bytes(range(0xA0, 0xB0))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_keys_as_people_type_them(tmp_path, encoding):
+    text = f"# the cellar\r\n\r\n 00:12:4b : 0x{KEY.hex().upper()}  # Küche\r\nkü:{KEY[::-1].hex()}"
+    (tmp_path / "keys").write_bytes(text.encode(encoding))
+    expected = {b"00:12:4b": KEY, "kü".encode(): KEY[::-1]}
+    assert parse_keys(read_list(tmp_path / "keys")) == (expected, [])
+
+
+@pytest.mark.parametrize(
+    ("line", "remark"),
+    [
+        (f"b {KEY.hex()}", "line 2 is left out"),
+        (f":{KEY.hex()}", "line 2 is left out"),
+        (f"b:{KEY.hex()}0", "line 2 is left out"),
+        (f"{'b' * 129}:{KEY.hex()}", "at most 128"),
+        (f"a:{KEY.hex()}", "line 2 replaces line 1"),
+        (f"b:{KEY.hex()}", "each can pose as the other"),
+        ("b:a0a1", "easy to guess"),
+    ],
+)
+def test_a_bad_line_costs_only_its_own_meter(line, remark):
+    keys, (found,) = parse_keys(f"a:{KEY.hex()}\n{line}\n")
+    assert keys[b"a"] == KEY and remark in found and "a0a1" not in found
+
+
+def test_serial_numbers_as_the_tools_print_them():
+    serials, (remark,) = parse_serials("serial=0A1B\n0a:1c # stolen\n0x1d\nmote1\n")
+    assert serials == {0xA1B, 0xA1C, 0x1D} and "line 4 revokes nothing" in remark
