@@ -117,7 +117,7 @@ def _reaches(dialled: Endpoint, own: Endpoint) -> bool:
 
 def _overlap(one: ListenerSettings, other: ListenerSettings) -> bool:
     a, b = one.endpoint, other.endpoint
-    if (a.scheme, a.port, a.path) != (b.scheme, b.port, b.path) or a.port == 0:
+    if one.place != other.place or a.port == 0:
         return False
     if one.interface and other.interface and one.interface != other.interface:
         return False

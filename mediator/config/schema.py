@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -127,8 +127,9 @@ class _Common(Settings):
     url: Annotated[Endpoint, from_text(_listener_url)]
     protocol: Annotated[str, one_of(PROTOCOLS), choices_schema(PROTOCOLS)] = "tinyipfix"
     dialect: DialectName = "auto"
-    identify_by: Literal["address", "address_and_port"] = "address"
-    """`address_and_port` tells apart the meters behind a NAT or a relay."""
+    identify_by: Literal["address", "address_and_port", "credential"] | None = None
+    """Default: `credential` on dtls and coaps, else `address`. `address_and_port` tells apart the
+    meters behind a NAT or a relay."""
     allow: Annotated[list[Network], ONE_OR_MORE, Field(min_length=1)] | None = None
     """Default: anyone."""
     repeated_timestamp: Literal["drop", "correct"] = "drop"
@@ -138,10 +139,23 @@ class _Common(Settings):
 class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), _Common):  # type: ignore[misc]
     @property
     def endpoint(self) -> Endpoint:
-        if LISTENERS[self.url.scheme].socket_type is None:
+        listener = LISTENERS[self.url.scheme]
+        if listener.socket_type is None:
             return self.url
-        port = PROTOCOLS[self.protocol].port if self.url.port is None else self.url.port
+        default = listener.default_port or PROTOCOLS[self.protocol].port
+        port = default if self.url.port is None else self.url.port
         return replace(self.url, host=self.url.host or "::", port=port, path="")
+
+    @property
+    def place(self) -> Hashable:
+        """Listeners that have the same one differ at most in their address."""
+        endpoint = self.endpoint
+        return LISTENERS[endpoint.scheme].socket_type, endpoint.port, endpoint.path
+
+    @property
+    def by_credential(self) -> bool:
+        is_default = LISTENERS[self.url.scheme].is_secure and not self.identify_by
+        return is_default or self.identify_by == "credential"
 
     @property
     def policy(self) -> Policy:
@@ -172,6 +186,9 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         ]
         if listener.socket_type is None and self.allow:
             mistakes.append(("allow", f"a {self.url.scheme} listener has no addresses"))
+        if self.by_credential and not (listener.is_secure or (self.tls and self.tls.ca)):
+            text = "only a dtls or coaps listener has credentials, or a tcp listener with tls.ca"
+            mistakes.append(("identify_by", text))
         if self.protocol != "tinyipfix" and self.dialect != "auto":
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
         if self.protocol != "dtpdia" and "repeated_timestamp" in given:

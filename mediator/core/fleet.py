@@ -21,14 +21,22 @@ _ALWAYS_LOSS = (
     "template_total_limit",
     "connection_limit",
     "accept_failed",
+    "handshake_limit",
+    "session_limit",
+    "session_lost",
+    "request_limit",
 )
-"""Whoever is refused for want of room may be a real meter."""
+"""Whoever is refused for want of room, or goes on in an ended session, may be a real meter."""
 _NEVER_LOSS = (
     "meter_forgotten",
     "options_set",
     "template_limit",
     "connection_lost",
     "connection_idle",
+    "replay",
+    "bad_record",
+    "revoked",
+    "not_a_post",
 )
 """These cost no record by themselves."""
 _PROOFS_AT_ONCE = 32
@@ -224,7 +232,7 @@ class Fleet:
             self.drop_held(oldest, "held_limit", "limits.held_total is reached", now)
 
     def drop_held(self, held: HeldMessage, reason: str, cause: object, now: int) -> None:
-        self.ledger.drop(held.meter, reason, cause, now)
+        self.ledger.drop(held.meter, reason, cause, now, is_old=True)
         self.unhold(held)
 
     def unhold(self, held: HeldMessage) -> None:

@@ -57,12 +57,16 @@ class Ledger:
         self.dropped: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         """Sets and templates that were passed over, in messages whose rest was used."""
+        self.refusal: str | None = None
+        """The latest reason why something was not taken as it arrived, for a sender who asks."""
         self.mutes = True
         self._notices: list[Notice] = []
         self._muters: dict[tuple[str, object], _Muter] = {}
 
-    def drop(self, meter: str, reason: str, cause: object, now: int) -> None:
+    def drop(self, meter: str, reason: str, cause: object, now: int, is_old: bool = False) -> None:
         self.dropped[reason] += 1
+        if not is_old:
+            self.refusal = reason
         self.fault("message dropped", meter, reason, cause, now)
 
     def skip(self, meter: str, reason: str, cause: object, now: int) -> None:

@@ -21,5 +21,9 @@ class Limits(Settings):
     held_age: Interval = 7 * 86400
     connections: Count = 1000
     """On each TCP or SCTP listener."""
+    sessions: Count = 10_000
+    """On each DTLS listener."""
+    handshakes: Count = 500
+    """That have begun and are not complete, on each DTLS listener."""
     config_size: Size = 16 * 2**20
     """Of the configuration file, and of each profile file."""

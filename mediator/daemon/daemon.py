@@ -111,6 +111,8 @@ class Daemon:
             for line in str(error).splitlines():
                 log.error("reload refused; the old configuration stays in force", mistake=line)
             self._status.reload_error = str(error).splitlines()[0]
+            for each in self._inputs.all:  # a mistake elsewhere must not hold up a revocation
+                each.read_files()
             return
         self._config, self._status.reload_error = config, None
         configure_logs(config, *self._log_overrides)
@@ -137,7 +139,7 @@ class Daemon:
                 except OSError as error:
                     raise _admin_error(url, error) from None
                 log.info("status page and metrics", url=str(replace(url, port=new.port)))
-            self._inputs.configure(settings.listeners, settings.limits.connections)
+            self._inputs.configure(settings.listeners, settings.limits)
         except ListenError:
             if moves and new:
                 await new.stop()

@@ -7,12 +7,14 @@ import math
 import socket
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from types import SimpleNamespace
 from typing import cast
 
 import structlog
 
 from mediator.config.schema import ListenerSettings
 from mediator.core.intake import Replies
+from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.daemon import bugs
 from mediator.daemon.pipeline import Pipeline
@@ -20,6 +22,7 @@ from mediator.listeners import dials, kind_of
 from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
+from mediator.model.identity import credential_address
 from mediator.model.template import NO_TEMPLATES
 from mediator.system import incidents
 from mediator.system.causes import in_words
@@ -50,7 +53,8 @@ def _insist(listener: Listener, error: OSError) -> None:
 def rehearse(wanted: Sequence[ListenerSettings], inherited: Sequence[socket.socket]) -> None:
     """Raises ListenError as a start would, while there is no store yet."""
     for site in (_site(settings, wanted) for settings in wanted):
-        listener = kind_of(site)(site, cast(Sink, None), _socket_for(site, inherited))
+        sink = cast(Sink, SimpleNamespace(limits=Limits()))
+        listener = kind_of(site)(site, sink, _socket_for(site, inherited))
         try:
             if not listener.unavailable():
                 listener.rehearse()
@@ -71,8 +75,11 @@ class Input:
         self.settings, self.site = settings, site
         self.listener: Listener | None = None
         self._why_closed: str | None = None
+        self.stale: str | None = None
+        """Why a file could not be read again at the last reload."""
         self.refused: Counter[str] = Counter()
-        self.max_connections = 0
+        self.limits = Limits()
+        self._interrupted: Listener | None = None
         self._pipeline, self._inherited = pipeline, inherited
         self._kind = kind_of(site)
         self._intake = PROTOCOLS[settings.protocol].intake(
@@ -96,20 +103,23 @@ class Input:
                 self._pipeline.fleet, settings.policy, self._kind.resolve
             )
             self.settings = settings
+        if self.listener:
+            self.listener.prompt()
+        self.read_files()
+
+    def read_files(self) -> None:
+        self.stale = None
         try:
-            if self.listener:
-                self.listener.prompt()
-                self.listener.reload()
+            if listener := self.listener or self._interrupted:
+                listener.reload()
         except OSError as error:
-            log.error(
-                "the old certificate stays in use",
-                listener=str(self.site.endpoint),
-                cause=str(error),
-            )
+            self.stale = in_words(error)
+            event = "the old certificate or keys stay in use"
+            log.error(event, listener=str(self.site.endpoint), cause=self.stale)
 
     def open(self, *, insist: bool = False) -> None:
         """A device, interface, address or name that is not there yet is waited for."""
-        listener = self._kind(self.site, self, self._inherited)
+        listener = self._interrupted or self._kind(self.site, self, self._inherited)
         try:
             if cause := listener.unavailable():
                 raise OSError(errno.EPROTONOSUPPORT, cause)
@@ -119,7 +129,7 @@ class Input:
                 _insist(listener, error)
             self._wait(_cause(error))
             return
-        self.listener, self._why_closed = listener, None
+        self.listener, self._interrupted, self._why_closed = listener, None, None
         details = {"port": listener.port} if self.site.endpoint.port == 0 else {}
         details |= {"from_systemd": True} if self._inherited else {}
         log.info(
@@ -160,14 +170,34 @@ class Input:
         self._intake.close()
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> Replies:
-        try:
-            replies = self._intake.receive(senders, datagrams, now())
-        except Exception as error:
-            replies = []
-            bugs.survived(f"a batch on {self.site.endpoint}", error)
-            self._pipeline.fleet.close_batch(now())
+        replies = self._take(senders, datagrams, now())
         self._pipeline.flush()
         return replies
+
+    def judge(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> list[str | None]:
+        ledger, time = self._pipeline.fleet.ledger, now()
+        refusals: list[str | None] = []
+        for sender, datagram in zip(senders, datagrams, strict=True):
+            ledger.refusal = None
+            self._take([sender], [datagram], time)
+            refusals.append(ledger.refusal)
+        self._pipeline.flush()
+        return refusals
+
+    def _take(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], time: int) -> Replies:
+        try:
+            return self._intake.receive(senders, datagrams, time)
+        except Exception as error:
+            self.survive(error)
+            self._pipeline.fleet.close_batch(time)
+            self._pipeline.fleet.ledger.refusal = "bug"
+            return []
+
+    def survive(self, bug: Exception) -> None:
+        bugs.survived(f"a batch on {self.site.endpoint}", bug)
+
+    async def secure(self) -> bool:
+        return await self._pipeline.store.secure()
 
     def reject(self, address: str, reason: str, cause: object) -> None:
         self._intake.reject(address, reason, cause, now())
@@ -177,6 +207,13 @@ class Input:
         self.refused[reason] += 1
         self._pipeline.fleet.ledger.fault("connection closed", address, reason, cause, now())
         self._pipeline.flush()
+
+    def tell(self, meter: str, event: str, **details: object) -> None:
+        self._pipeline.fleet.ledger.tell("info", event, meter, now(), "", **details)
+        self._pipeline.flush()
+
+    def address_of(self, name: bytes) -> str:
+        return credential_address(name)
 
     def allows(self, address: str) -> bool:
         return self._intake.policy.allows(address)
@@ -202,7 +239,9 @@ class Input:
 
     def broken(self, cause: str) -> None:
         incidents.note(f"listener {self.site.endpoint} was interrupted", cause)
-        self.close()
+        listener, self.listener = self.listener, None
+        if listener and listener.interrupt():
+            self._interrupted = listener
         self._wait(cause)
 
     def can_become(self, settings: ListenerSettings, site: Site) -> bool:
@@ -218,7 +257,7 @@ class Inputs:
         self.all: list[Input] = []
         self._pipeline, self._inherited = pipeline, inherited
 
-    def configure(self, wanted: Sequence[ListenerSettings], max_connections: int) -> None:
+    def configure(self, wanted: Sequence[ListenerSettings], limits: Limits) -> None:
         """Raises ListenError, and then all is as it was."""
         leaving, plan, new = list(self.all), [], []
         for settings in wanted:
@@ -249,7 +288,7 @@ class Inputs:
         for each in leaving:
             each.discard()
         for each, settings in plan:
-            each.max_connections = max_connections
+            each.limits = limits
             each.update(settings)
         self.all = [each for each, _ in plan]
         for sock in self._inherited:
@@ -267,7 +306,7 @@ def _is_dual_stack(settings: ListenerSettings, others: Sequence[ListenerSettings
     """`[::]` leaves IPv4 alone if another listener has an IPv4 address on its port."""
     own = settings.endpoint
     return not any(
-        (other.endpoint.scheme, other.endpoint.port) == (own.scheme, own.port)
+        other.place == settings.place
         and ":" not in other.endpoint.host
         and not dials(other.own_keys)
         for other in others
@@ -288,4 +327,5 @@ def _socket_for(site: Site, inherited: Sequence[socket.socket]) -> socket.socket
 
 
 def _site(settings: ListenerSettings, others: Sequence[ListenerSettings]) -> Site:
-    return Site(settings.endpoint, settings.own_keys, _is_dual_stack(settings, others))
+    is_dual_stack = _is_dual_stack(settings, others)
+    return Site(settings.endpoint, settings.own_keys, is_dual_stack, settings.by_credential)

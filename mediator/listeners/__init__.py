@@ -1,7 +1,9 @@
 """The transports in, by URL scheme. A new one is its file and a line here."""
 
 from mediator.listeners.base import Listener, Site
+from mediator.listeners.coap import CoapListener, CoapsListener
 from mediator.listeners.dial import DialListener
+from mediator.listeners.dtls import DtlsListener
 from mediator.listeners.sctp import SctpListener
 from mediator.listeners.serial import SerialListener
 from mediator.listeners.tcp import TcpListener
@@ -9,6 +11,9 @@ from mediator.listeners.udp import UdpListener
 
 LISTENERS: dict[str, type[Listener]] = {
     "udp": UdpListener,
+    "dtls": DtlsListener,
+    "coap": CoapListener,
+    "coaps": CoapsListener,
     "tcp": TcpListener,
     "sctp": SctpListener,
     "serial": SerialListener,

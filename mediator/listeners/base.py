@@ -13,20 +13,44 @@ PAUSE = 0.25
 """A stream that is silent for so long has ended its message."""
 
 
+class Limits(Protocol):
+    @property
+    def connections(self) -> int: ...
+
+    @property
+    def sessions(self) -> int: ...
+
+    @property
+    def handshakes(self) -> int: ...
+
+
 class Sink(Protocol):
     """Where a listener puts what it has read."""
 
-    max_connections: int
+    @property
+    def limits(self) -> Limits: ...
 
     def receive(
         self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
     ) -> list[tuple[Hashable, bytes]]:
         """Returns what to answer to whom."""
 
+    def judge(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> list[str | None]:
+        """As `receive`, for senders who ask. Returns why each was not taken in full, or None."""
+
+    async def secure(self) -> bool:
+        """Wait until a kill could lose nothing that was taken. False if that cannot be."""
+
     def reject(self, address: str, reason: str, cause: object) -> None: ...
 
     def refuse(self, address: str, reason: str, cause: object) -> None:
         """A connection was turned away or closed."""
+
+    def tell(self, meter: str, event: str, **details: object) -> None:
+        """For the log, with muting."""
+
+    def address_of(self, name: bytes) -> str:
+        """What stands for the address of a meter that is known by its credential."""
 
     def allows(self, address: str) -> bool: ...
 
@@ -38,6 +62,9 @@ class Sink(Protocol):
 
     def prompt(self, sender: tuple[str, int], seconds: float) -> bytes:
         """What to say to a sender, if it has not sent all that is expected in the last `seconds`."""
+
+    def survive(self, bug: Exception) -> None:
+        """Some input has met a bug, which must not end the process."""
 
     def broken(self, cause: str) -> None:
         """The listener must be closed and opened anew."""
@@ -51,6 +78,7 @@ class Site:
     keys: OwnKeys
     dual_stack: bool = True
     """Whether `[::]` takes IPv4 too."""
+    by_credential: bool = False
 
 
 class Listener(ABC):
@@ -59,6 +87,10 @@ class Listener(ABC):
 
     socket_type: ClassVar[tuple[int, int] | None] = None
     """Type and protocol, for those that listen on a port."""
+    default_port: ClassVar[int | None] = None
+    """If not that of the protocol."""
+    is_secure: ClassVar[bool] = False
+    """Each sender has a credential, whatever the keys say."""
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
     activity: ClassVar[str] = "listening"
@@ -96,6 +128,11 @@ class Listener(ABC):
     def close(self, *, drain: bool = True) -> None:
         """Stop, after passing on what has already arrived if it is to `drain`."""
 
+    def interrupt(self) -> bool:
+        """Close, for the network has failed. True if this very listener is to be opened again."""
+        self.close()
+        return False
+
     def rehearse(self) -> None:  # noqa: B027
         """Raise what `open` would, and read nothing."""
 
@@ -103,7 +140,7 @@ class Listener(ABC):
         return 0
 
     def reload(self) -> None:  # noqa: B027
-        """Read again any files that it depends on. Raises OSError."""
+        """Read again any files that it depends on, and take up the limits. Raises OSError."""
 
     def prompt(self) -> None:  # noqa: B027
         """The configuration has changed, so there may be more to ask of its senders."""

@@ -16,8 +16,6 @@ from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
 
-_GATHER = 0.01
-"""After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
 """Octets of socket buffer a second at the highest rate that is planned for."""
@@ -34,16 +32,18 @@ class DatagramListener(NetworkListener):
 
     keys: Keys
     has_framers = False
+    gather = 0.01
+    """After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
     socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
     _timer: asyncio.TimerHandle | None = None
-    _drops = _logged_drops = 0
     _log_drops_at = _read_at = 0.0
 
     def open(self) -> None:
         self._socket = self.bind()
+        self._drops = self._logged_drops = 0
         # Linux doubles the size to allow for its own bookkeeping.
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self._gather = min(_GATHER, granted / _FILLS_AT)
+        self._gather = min(self.gather, granted / _FILLS_AT)
         if granted // 2 < (wanted := self.keys.receive_buffer):
             log.warning(
                 "the kernel granted a smaller receive buffer, so a burst may be lost",
@@ -114,11 +114,18 @@ class DatagramListener(NetworkListener):
             log.warning(event, listener=str(self.endpoint), datagrams=drops - self._logged_drops)
             self._logged_drops, self._log_drops_at = drops, now + 60
 
-    def close(self, *, drain: bool = True) -> None:
+    def stop_reading(self, *, drain: bool) -> None:
         if self._timer:
             self._timer.cancel()
         deadline, has_more = time.monotonic() + 1, drain
         with contextlib.suppress(OSError):
             while has_more and time.monotonic() < deadline:
                 _, has_more = self._drain()
+
+    def last_words(self) -> None:
+        """Nothing more is read, but the socket is still open."""
+
+    def close(self, *, drain: bool = True) -> None:
+        self.stop_reading(drain=drain)
+        self.last_words()
         self.unbind(self._socket)

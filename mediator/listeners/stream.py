@@ -12,7 +12,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mediator.listeners.base import PAUSE
+from mediator.dtls.trust import NO_NAME, Credential, Trust
+from mediator.listeners.base import PAUSE, Sink, Site
+from mediator.listeners.credentials import credential_of
 from mediator.listeners.network import NetworkListener, sender_address
 from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
@@ -33,6 +35,9 @@ class _Connection:
     framer: Framer
     prompter: Prompter
     is_greeting: bool
+    trust: Trust
+    """When it came."""
+    credential: Credential | None = None
     timer: asyncio.TimerHandle | None = None
 
 
@@ -53,13 +58,17 @@ class StreamListener(NetworkListener):
 
     keys: Keys
     _tls: ssl.SSLContext | None = None
+    _trust = Trust()
     _flush_timer: asyncio.TimerHandle | None = None
     _accept_timer: asyncio.TimerHandle | None = None
+
+    def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
+        super().__init__(site, sink, inherited)
+        self._open: set[_Connection] = set()
 
     def open(self) -> None:
         self.reload()
         self._loop = asyncio.get_running_loop()
-        self._open: set[_Connection] = set()
         self._strangers: dict[_Connection, float] = {}
         """Each with when it came. Some have proved to be meters since."""
         self._batch: list[tuple[_Connection, Frames]] = []
@@ -108,7 +117,7 @@ class StreamListener(NetworkListener):
                 address, "not_allowed", "the address is not in the listener's allow list"
             )
             return False
-        while len(self._open) >= self.sink.max_connections and self._strangers:
+        while len(self._open) >= self.sink.limits.connections and self._strangers:
             oldest, since = next(iter(self._strangers.items()))
             if self.sink.knows(oldest.sender):
                 del self._strangers[oldest]
@@ -116,7 +125,7 @@ class StreamListener(NetworkListener):
                 self._drop(oldest, "connection_idle", "it sent no data, and another needs its room")
             else:
                 break
-        if len(self._open) >= self.sink.max_connections:
+        if len(self._open) >= self.sink.limits.connections:
             self.sink.refuse(address, "connection_limit", "limits.connections is reached")
             return False
         return True
@@ -127,7 +136,8 @@ class StreamListener(NetworkListener):
         if self._tls:
             sock = self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
         prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
-        connection = _Connection(sock, sender, self.sink.framer(), prompter, bool(self._tls))
+        framer = self.sink.framer()
+        connection = _Connection(sock, sender, framer, prompter, bool(self._tls), self._trust)
         if self._tls:
             late = connection, "tls_failed", "the handshake took too long"
             connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
@@ -143,9 +153,8 @@ class StreamListener(NetworkListener):
         try:
             if connection.is_greeting and isinstance(connection.sock, ssl.SSLSocket):
                 connection.sock.do_handshake()
-                connection.is_greeting = False
-                connection.prompter.start()
-                self._cancel_timer(connection)
+                if not self._welcome(connection, connection.sock):
+                    return False
             octets = connection.sock.recv(_READ)
         except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
             return False
@@ -167,6 +176,33 @@ class StreamListener(NetworkListener):
         if connection.framer.buffer:
             connection.timer = self._loop.call_later(PAUSE, self._pause, connection)
         return True
+
+    def _welcome(self, connection: _Connection, sock: ssl.SSLSocket) -> bool:
+        """After the handshake. False if it has been dropped."""
+        connection.is_greeting = False
+        self._cancel_timer(connection)
+        credential = connection.credential = credential_of(sock, connection.trust)
+        if credential and self.site.by_credential:
+            if not credential.name:
+                self._drop(connection, "certificate_refused", NO_NAME)
+                return False
+            name = self.sink.address_of(credential.name)
+            details = {"address": connection.sender[0], "serial": f"{credential.serial:X}"}
+            self.sink.tell(name, "session opened", **details)
+            sender = connection.sender = name, 0
+            connection.prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
+        connection.prompter.start()
+        return self._keeps(connection)
+
+    def enforce(self, trust: Trust) -> None:
+        self._trust = trust
+        for connection in list(self._open):
+            self._keeps(connection)
+
+    def _keeps(self, connection: _Connection) -> bool:
+        if cause := connection.credential and self._trust.objection(connection.credential):
+            self._drop(connection, "revoked", cause)
+        return not cause
 
     def _pause(self, connection: _Connection) -> None:
         self._queue(connection, connection.framer.pause())

@@ -1,44 +1,19 @@
 """TCP, with or without TLS."""
 
 import socket
-import ssl
-from collections.abc import Iterator
 from typing import Any
 
+from mediator.listeners.credentials import TlsKeys, read_trust
 from mediator.listeners.network import ip_literal
 from mediator.listeners.stream import StreamListener
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import FilePath, Settings
+from mediator.notation.keys import Remark
 
 _PROBES = 4
 
 
-class ServerTls(Settings):
-    cert: FilePath
-    """This listener's certificate, with its chain."""
-    key: FilePath | None = None
-    """Its private key, unless `cert` holds that too."""
-    ca: FilePath | None = None
-    """With this, a meter needs a certificate from one of these authorities."""
-
-    def context(self) -> ssl.SSLContext:
-        """Raises OSError."""
-        for path in filter(None, (self.cert, self.key, self.ca)):
-            path.open().close()  # OpenSSL's own error names no file
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(self.cert, self.key, password="")
-        # A meter that never reads would close with a reset if tickets lay unread in its socket.
-        context.num_tickets = 0
-        if self.ca:
-            context.load_verify_locations(self.ca)
-            context.verify_mode = ssl.CERT_REQUIRED
-        return context
-
-
 class TcpListener(StreamListener):
-    class Keys(StreamListener.Keys):
-        tls: ServerTls | None = None
+    class Keys(TlsKeys, StreamListener.Keys):
         dial: bool = False
         """Connect to the URL, where a meter listens, instead of listening there."""
 
@@ -46,10 +21,6 @@ class TcpListener(StreamListener):
         def silence(self) -> float:
             """A meter that has rebooted cannot come back until its old connection is given up."""
             return (self.keepalive or 30) if self.dial else super().silence
-
-        def warnings(self) -> Iterator[Remark]:
-            if self.tls:
-                yield from unreadable("tls", self.tls.context)
 
     keys: Keys
     socket_type = socket.SOCK_STREAM, socket.IPPROTO_TCP
@@ -67,7 +38,12 @@ class TcpListener(StreamListener):
         return found
 
     def reload(self) -> None:
-        self._tls = self.keys.tls.context() if self.keys.tls else None
+        if self.keys.tls:
+            trust, trouble = read_trust(self._trust, None, self.keys.tls)
+            self.enforce(trust)
+            self._tls = self.keys.tls.context()
+            if trouble:
+                raise trouble
 
     def keep_alive(self, sock: socket.socket) -> None:
         keep_alive(sock, self.keys.silence)

@@ -20,6 +20,7 @@ class Input(Protocol):
 
     site: Site
     listener: Listener | None
+    stale: str | None
 
     @property
     def trouble(self) -> str | None: ...
@@ -53,6 +54,11 @@ class Status:
         problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
         problems += [
             f"listener {e.site.endpoint} is down: {e.trouble}" for e in self._inputs() if e.trouble
+        ]
+        problems += [
+            f"listener {e.site.endpoint} still uses its old certificate or keys: {e.stale}"
+            for e in self._inputs()
+            if e.stale
         ]
         for output in self._deliveries.all:
             if (state := _state(output)) != "connected":

@@ -31,6 +31,7 @@ COMMIT_EVERY = 0.04
 CURSORS_AFTER = 0.25
 RETRY_EVERY = 1.0
 _SYNC_NEWS_AFTER = 0.5
+_LOOKS = 0, 0.005, COMMIT_EVERY - 0.005
 _FULL = "the disk is full"
 _MANY_GAPS, _MANY_GAPS_EVERY = 1000, 60
 _GATHERED_AT_MOST = 512 * 1024
@@ -198,6 +199,16 @@ class Store:
             await self._wake.wait()
             await asyncio.shield(self.commit())
             await asyncio.sleep(RETRY_EVERY if self._write_trouble else COMMIT_EVERY)
+
+    async def secure(self) -> bool:
+        """Wait until a kill could lose nothing of what has been applied. False if that cannot be."""
+        for pause in _LOOKS:  # outputs that keep up spare the disk
+            await asyncio.sleep(pause)
+            if not self.unsafe_size:
+                return True
+        if not self._write_trouble:
+            await asyncio.shield(self.commit())
+        return not self._write_trouble
 
     async def sync_forever(self) -> None:
         await self._syncer.run()

@@ -12,6 +12,7 @@ import tty
 import pytest
 import trustme
 
+from tests.support.dtls import Authority, serial_of
 from tests.support.messages import COUNT, DIALECTS, PAIR, bulk, data, dtpdia, in_dialect, template
 from tests.support.tools import dropping, free_port, wait_for
 
@@ -260,3 +261,28 @@ def test_the_relay_counts_and_logs_what_rfc8272_cannot_express_and_survives_an_o
     first.send(bulk(50))
     second.start()
     assert [record.number for record in collector.wait(100)] == list(range(100))
+
+
+def test_tls_can_know_a_meter_by_its_certificate_and_revoke_it(start, collector, tmp_path):
+    ca, port, revoked = Authority(tmp_path), free_port(), tmp_path / "revoked"
+    revoked.touch()
+    tls = ca.tls() | {"revoked": str(revoked)}
+    keys = {"url": f"tcp://127.0.0.1:{port}", "tls": tls, "identify_by": "credential"}
+    daemon = start(collector, listener=keys)
+    context = ssl.create_default_context(cafile=ca.path)
+    context.load_cert_chain(cert := ca.issue("meter.test", "meter.test", common_name="other"))
+    with context.wrap_socket(connect(port), server_hostname="127.0.0.1") as meter:
+        meter.sendall(template() + data(1))
+        collector.wait(1)
+    with context.wrap_socket(connect(port, 2), server_hostname="127.0.0.1") as meter:
+        meter.sendall(data(2))
+        collector.wait(2)
+        revoked.write_text(serial_of(cert))
+        daemon.reload()
+        assert is_closed(meter)
+    with context.wrap_socket(connect(port), server_hostname="127.0.0.1") as meter:
+        meter.sendall(data(3))
+        assert is_closed(meter)
+    assert daemon.status()["listeners"][0]["connectionsClosed"] == {"revoked": 2}
+    assert [each["meter"] for each in daemon.ask("meters")] == ["id:meter.test"]
+    assert collector.numbers == [1, 2]

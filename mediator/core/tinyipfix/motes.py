@@ -89,6 +89,7 @@ def deal_out(
         raise next(iter(refused.values()))
     for key, refusal in refused.items():
         fleet.ledger.skip(key, refusal.reason, refusal, now)
+        fleet.ledger.refusal = refusal.reason
     if sender.crowd:
         sender.crowd.latest = None
     for source, meter in meters.items():

@@ -1,0 +1,42 @@
+"""CoAP (RFC 8272 section 3.4), plain or over DTLS."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from mediator.listeners.answering import AnsweringListener, Arrival
+from mediator.listeners.dtls import DtlsListener
+
+if TYPE_CHECKING:
+    from mediator.listeners.exchanges import Exchanges
+
+
+class CoapListener(AnsweringListener):
+    default_port = 5683
+    _exchanges: "Exchanges | None" = None
+    _acknowledging: asyncio.Task[None] | None = None
+    _is_closing = False
+
+    def open(self) -> None:
+        from mediator.listeners.exchanges import Exchanges  # noqa: PLC0415  # slow to import
+
+        self._exchanges = self._exchanges or Exchanges(self.sink)
+        super().open()
+
+    def take(self, arrivals: Sequence[Arrival]) -> None:
+        assert self._exchanges
+        self._exchanges.take(arrivals, is_last=self._is_closing)
+        if self._exchanges.waiting and (not self._acknowledging or self._acknowledging.done()):
+            self._acknowledging = task = asyncio.create_task(self._exchanges.acknowledge())
+            task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+
+    def close(self, *, drain: bool = True) -> None:
+        self._is_closing = True
+        super().close(drain=drain)
+        if self._acknowledging:
+            self._acknowledging.cancel()
+
+
+class CoapsListener(CoapListener, DtlsListener):
+    Keys = DtlsListener.Keys
+    default_port = 5684

@@ -1,0 +1,134 @@
+"""The files that say who may come in over TLS or DTLS."""
+
+import hashlib
+import re
+import ssl
+import stat
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mediator.dtls.trust import Credential, Files, Trust
+from mediator.listeners.network import NetworkListener
+from mediator.notation.key_files import parse_keys, parse_serials, read_list
+from mediator.notation.keys import Remark, unreadable
+from mediator.notation.settings import FilePath, Settings
+
+_CERTIFICATE = re.compile(rb"-----BEGIN[A-Z ]* CERTIFICATE-----([^-]*)")
+_MOST_REMARKS = 10
+
+
+class ServerTls(Settings):
+    cert: FilePath
+    """This listener's certificate, with its chain."""
+    key: FilePath | None = None
+    """Its private key, unless `cert` holds that too."""
+    ca: FilePath | None = None
+    """With this, a meter needs a certificate from one of these authorities."""
+    revoked: FilePath | None = None
+    """Lists the serial numbers of the meters' certificates that no longer count."""
+
+    def context(self) -> ssl.SSLContext:
+        """Raises OSError."""
+        for path in filter(None, (self.cert, self.key, self.ca)):
+            path.open().close()  # OpenSSL's own error names no file
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(self.cert, self.key, password="")
+        # A meter that never reads would close with a reset if tickets lay unread in its socket.
+        context.num_tickets = 0
+        if self.ca:
+            context.load_verify_locations(self.ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+        return context
+
+
+class TlsKeys(NetworkListener.Keys):
+    tls: ServerTls | None = None
+
+    def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+        yield from super().mistakes(schemes)
+        if self.tls and self.tls.revoked and not self.tls.ca:
+            yield "tls", "revoked needs ca too, or no meter is asked for a certificate"
+
+    def warnings(self) -> Iterator[Remark]:
+        yield from super().warnings()
+        if self.tls:
+            yield from unreadable("tls", self.tls.context)
+            yield from exposed("tls", self.tls.key or self.tls.cert)
+        if self.tls and self.tls.revoked:
+            yield from remarks_on("tls.revoked", self.tls.revoked, parse_serials)
+
+
+def exposed(key: str, path: Path) -> Iterator[Remark]:
+    """A group may read, for that is how the service's user is let in."""
+    try:
+        mode = path.stat().st_mode
+    except OSError:
+        return
+    if mode & (stat.S_IROTH | stat.S_IWOTH):
+        verb = "change" if mode & stat.S_IWOTH else "read"
+        yield key, f"every user of this machine can {verb} this key file: chmod o= {path}"
+
+
+def remarks_on(
+    key: str, path: Path, parse: Callable[[str], tuple[object, list[str]]]
+) -> Iterator[Remark]:
+    try:
+        _, remarks = parse(read_list(path))
+    except OSError as error:
+        remarks = [f"this cannot be read: {error}"]
+    yield from ((key, text) for text in remarks[:_MOST_REMARKS])
+    if more := remarks[_MOST_REMARKS:]:
+        yield key, f"{len(more)} more lines are like those"
+
+
+def read_trust(
+    before: Trust, psk_file: Path | None, tls: ServerTls | None
+) -> tuple[Trust, OSError | None]:
+    """What cannot be read stays as it was, and holds up no revocation in another file."""
+
+    def keys(trust: Trust) -> Trust:
+        return replace(trust, keys=parse_keys(read_list(psk_file))[0]) if psk_file else trust
+
+    def revoked(trust: Trust) -> Trust:
+        path = tls and tls.revoked
+        return replace(trust, revoked=parse_serials(read_list(path))[0]) if path else trust
+
+    def certificates(trust: Trust) -> Trust:
+        if not tls:
+            return trust
+        tls.context()  # so that a file which is half written ends no session
+        files = Files(tls.cert, tls.key, tls.ca)
+        contents = [path.read_bytes() if path else b"" for path in files]
+        authorities = (b"".join(each.split()) for each in _CERTIFICATE.findall(contents[-1]))
+        return replace(
+            trust,
+            files=files,
+            digest=_digest(b"".join(contents)),
+            authorities=frozenset(map(_digest, authorities)),
+        )
+
+    trust, trouble = before, None
+    for read in (keys, revoked, certificates):
+        try:
+            trust = read(trust)
+        except OSError as error:
+            trouble = error
+    return trust, trouble
+
+
+def credential_of(sock: ssl.SSLSocket, trust: Trust) -> Credential | None:
+    """Its name is the first DNS name, or else the Common Name, as with DTLS."""
+    certificate: Any = sock.getpeercert()
+    if not certificate:
+        return None
+    names = [value for kind, value in certificate.get("subjectAltName", ()) if kind == "DNS"]
+    subject = (pair for part in certificate["subject"] for pair in part)
+    names += [value for kind, value in subject if kind == "commonName"]
+    serial = int(certificate["serialNumber"], 16)
+    return Credential(next(iter(names), "").encode(), None, serial, trust.authorities)
+
+
+def _digest(octets: bytes) -> bytes:
+    return hashlib.sha256(octets).digest()

@@ -1,0 +1,119 @@
+"""DTLS (RFC 7011 section 11, RFC 7925): the socket, the files and the timer of a `Server`."""
+
+import asyncio
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from mediator import dtls
+from mediator.dtls.trust import Trust
+from mediator.listeners.answering import AnsweringListener, Arrival, Peer, Send
+from mediator.listeners.credentials import TlsKeys, exposed, read_trust, remarks_on
+from mediator.notation.key_files import parse_keys
+from mediator.notation.keys import Remark
+from mediator.notation.settings import FilePath
+
+if TYPE_CHECKING:
+    from mediator.dtls.server import Server, Session
+
+_TEND_EVERY = 0.25
+
+
+class DtlsListener(AnsweringListener):
+    class Keys(TlsKeys, AnsweringListener.Keys):
+        psk_file: FilePath | None = None
+        """Lines of IDENTITY:HEXKEY, one for each meter."""
+
+        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
+            yield from super().mistakes(schemes)
+            if not (self.psk_file or self.tls):
+                yield "url", "this listener needs psk_file, or tls, or both"
+            if self.tls and not self.tls.ca:
+                yield "tls", "DTLS needs ca too: the authority of the meters' certificates"
+
+        def warnings(self) -> Iterator[Remark]:
+            yield from super().warnings()
+            if self.psk_file:
+                yield from exposed("psk_file", self.psk_file)
+                yield from remarks_on("psk_file", self.psk_file, parse_keys)
+
+    keys: Keys
+    default_port = 4740
+    is_secure = True
+    _server: "Server | None" = None
+    _trust = Trust()
+    _tending: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        return dtls.unavailable()
+
+    def open(self) -> None:
+        if not self._server:
+            self.reload()
+        super().open()
+
+    def reload(self) -> None:
+        from mediator.dtls.server import Server  # noqa: PLC0415  # which loads OpenSSL
+
+        self._trust, trouble = read_trust(self._trust, self.keys.psk_file, self.keys.tls)
+        try:
+            if self._server:
+                self._server.configure(self._trust, self.sink.limits)
+                self.connections = len(self._server.sessions)
+            elif not trouble:
+                self._server = Server(self._trust, self.sink.limits, self)
+        except OSError as error:
+            trouble = trouble or error
+        if trouble:
+            raise trouble
+
+    def unwrap(self, peer: Peer, datagram: bytes, send: Send) -> list[Arrival]:
+        server = self._server
+        assert server
+        received = server.receive(peer, datagram, send)
+        self.connections = len(server.sessions)
+        if server.handshakes.pending and not self._tending:
+            self._tend(server)
+        return [
+            Arrival(session.sender, content, partial(server.answer, session))
+            for session, content in received
+        ]
+
+    def _tend(self, server: "Server") -> None:
+        server.handshakes.tend()
+        self._tending = None
+        if server.handshakes.pending:
+            self._tending = asyncio.get_running_loop().call_later(_TEND_EVERY, self._tend, server)
+
+    def take(self, arrivals: Sequence[Arrival]) -> None:
+        self.sink.receive([each.sender for each in arrivals], [each.content for each in arrivals])
+
+    def _meter(self, peer: Peer, name: bytes | None) -> str:
+        return self.sink.address_of(name) if name and self.site.by_credential else peer[0]
+
+    def refuse(self, peer: Peer, name: bytes | None, reason: str, cause: str) -> None:
+        self.sink.refuse(self._meter(peer, name), reason, cause)
+
+    def reject(self, peer: Peer, name: bytes | None, reason: str, cause: str) -> None:
+        self.sink.reject(self._meter(peer, name), reason, cause)
+
+    def welcome(self, session: "Session") -> Peer:
+        (address, port), credential = session.peer, session.credential
+        name, connection = self.sink.address_of(credential.name), session.connection
+        details = {} if credential.serial is None else {"serial": f"{credential.serial:X}"}
+        details |= {"address": address} if self.site.by_credential else {"credential": name}
+        self.sink.tell(
+            self._meter(session.peer, credential.name),
+            "session resumed" if connection.is_resumed else "session opened",
+            suite=connection.suite,
+            **details,
+        )
+        return (name, 0) if self.site.by_credential else (address, port)
+
+    def last_words(self) -> None:
+        super().last_words()
+        if self._tending:
+            self._tending.cancel()
+        if self._server:
+            self._server.close()

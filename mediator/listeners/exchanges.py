@@ -1,0 +1,164 @@
+"""What a CoAP listener remembers: its answers, and the blocks of bodies that are not complete.
+
+aiocoap's own server has no bound on either. And it knows a retransmission by its Message ID alone,
+so it would acknowledge the new readings of a mote that has rebooted, and drop them.
+"""
+
+import hashlib
+import itertools
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from mediator.listeners.answering import Arrival, Send
+from mediator.listeners.base import Sink
+from mediator.wire import coap
+
+T = TypeVar("T")
+
+_LIFETIME = 247
+"""EXCHANGE_LIFETIME of RFC 7252, in seconds."""
+_ANSWERS, _BODIES, _WAITING = 50_000, 1000, 10_000
+
+
+class _Recent(Generic[T]):
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._items: OrderedDict[bytes, tuple[float, T]] = OrderedDict()
+
+    def get(self, key: bytes) -> T | None:
+        until, value = self._items.get(key, (0, None))
+        return value if time.monotonic() < until else None
+
+    def pop(self, key: bytes) -> T | None:
+        value = self.get(key)
+        self._items.pop(key, None)
+        return value
+
+    def put(self, key: bytes, value: T) -> None:
+        now, items = time.monotonic(), self._items
+        items.pop(key, None)
+        while items and (len(items) >= self._most or next(iter(items.values()))[0] < now):
+            items.popitem(last=False)
+        items[key] = now + _LIFETIME, value
+
+
+def _key(arrival: Arrival, octets: bytes) -> bytes:
+    return hashlib.blake2s(repr(arrival.sender).encode() + octets, digest_size=16).digest()
+
+
+@dataclass(slots=True)
+class _Answer:
+    octets: bytes = b""
+    """Nothing until it has been given."""
+
+
+class Exchange(NamedTuple):
+    request: coap.Request
+    answer: _Answer
+    send: Send
+
+
+class Exchanges:
+    def __init__(self, sink: Sink) -> None:
+        self.waiting: list[Exchange] = []
+        """Taken, and to be answered once that is safe."""
+        self._sink = sink
+        self._answers: _Recent[_Answer] = _Recent(_ANSWERS)
+        self._bodies: _Recent[bytes] = _Recent(_BODIES)
+        self._numbers = itertools.count(secrets.randbelow(2**16))
+
+    def take(self, arrivals: Sequence[Arrival], *, is_last: bool) -> None:
+        """At the last, what is confirmable is left to be sent again."""
+        posts = [(each, *post) for each in arrivals if (post := self._read(each, is_last))]
+        if not posts:
+            return
+        refusals = self._sink.judge([each.sender for each, *_ in posts], [b for *_, b in posts])
+        for (_, exchange, _), reason in zip(posts, refusals, strict=True):
+            if reason:
+                self._answer(exchange, _code_for(reason), reason)
+            else:
+                self.waiting.append(exchange._replace(request=_without_payload(exchange.request)))
+
+    def _read(self, arrival: Arrival, is_last: bool) -> tuple[Exchange, bytes] | None:
+        """With its body, if that is complete and new."""
+        key = _key(arrival, arrival.content)
+        if known := self._answers.get(key):
+            if known.octets:
+                arrival.answer(known.octets)
+            return None
+        answer = _Answer()
+        try:
+            request = coap.read_request(arrival.content)
+            if isinstance(request, bytes):
+                if request:
+                    arrival.answer(request)
+                return None
+            if is_last and request.is_confirmable:
+                return None
+            if len(self.waiting) >= _WAITING:
+                cause = "requests come faster than the store takes them"
+                raise coap.RefusedError(request, coap.UNAVAILABLE, "request_limit", cause)
+            body = self._body(arrival, request)
+        except coap.NoRequestError as error:
+            self._sink.reject(arrival.sender[0], error.reason, error)
+            if error.reset:
+                arrival.answer(error.reset)
+            return None
+        except coap.RefusedError as error:
+            self._sink.reject(arrival.sender[0], error.reason, error)
+            self._answer(Exchange(error.request, answer, arrival.answer), error.code, error.reason)
+            return None
+        exchange = Exchange(request, answer, arrival.answer)
+        if body is None:
+            self._answer(exchange, coap.CONTINUE)
+            return None
+        self._answers.put(key, answer)
+        return exchange, body
+
+    def _body(self, arrival: Arrival, request: coap.Request) -> bytes | None:
+        """None until the last block has come (RFC 7959 section 2.5)."""
+        if not (block := request.block):
+            return request.payload
+        key, at = _key(arrival, request.resource), block.number * block.size
+        body = self._bodies.pop(key) or b""
+        if at + len(request.payload) + block.more > coap.MAX_BODY:
+            raise coap.too_large(request)
+        if at > len(body):
+            cause = f"block {block.number} has come without those before it"
+            raise coap.RefusedError(request, coap.INCOMPLETE, "incomplete", cause)
+        # A block that comes again is in its place already, and a late copy undoes nothing.
+        if not (block.more and body.startswith(request.payload, at)):
+            body = body[:at] + request.payload
+        if not block.more:
+            return body
+        self._bodies.put(key, body)
+        return None
+
+    def _answer(self, exchange: Exchange, code: int, reason: str = "") -> None:
+        request, answer, send = exchange
+        if octets := coap.write_answer(request, code, next(self._numbers) % 2**16, reason):
+            answer.octets = octets if request.is_confirmable else b""  # section 4.5
+            send(octets)
+
+    async def acknowledge(self) -> None:
+        while count := len(self.waiting):
+            is_safe = await self._sink.secure()
+            verdict = (coap.CHANGED, "") if is_safe else (coap.UNAVAILABLE, "store_failed")
+            for exchange in self.waiting[:count]:
+                self._answer(exchange, *verdict)
+            del self.waiting[:count]
+
+
+def _without_payload(request: coap.Request) -> coap.Request:
+    return request._replace(payload=b"", resource=b"")
+
+
+def _code_for(reason: str) -> int:
+    if reason == "bug":
+        return int(coap.FAILED)
+    has_no_room = reason.endswith("_limit") or reason == "no_free_domain"
+    return int(coap.UNAVAILABLE if has_no_room else coap.BAD_REQUEST)
