@@ -3,6 +3,7 @@
 import ctypes
 
 from mediator.dtls import openssl
+from mediator.dtls.errors import DtlsError
 from mediator.dtls.openssl import demand, lib
 
 
@@ -37,7 +38,7 @@ def serial_of(certificate: int) -> int:
 def _utf8(string: int) -> bytes:
     octets = ctypes.c_void_p()
     if (length := lib.ASN1_STRING_to_UTF8(octets, string)) < 0:
-        raise openssl.DtlsError(f"the certificate's name: {openssl.take_errors()}")
+        raise DtlsError(f"the certificate's name: {openssl.take_errors()}")
     try:
         return ctypes.string_at(octets, length)
     finally:

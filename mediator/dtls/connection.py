@@ -13,7 +13,8 @@ from typing import Any
 
 from mediator.dtls import certificates, openssl, records
 from mediator.dtls.context import Context
-from mediator.dtls.openssl import DtlsError, demand, lib
+from mediator.dtls.errors import CertificateError, DtlsError, PeerClosedError
+from mediator.dtls.openssl import demand, lib
 from mediator.dtls.records import Record
 from mediator.dtls.trust import Credential, Trust
 
@@ -23,14 +24,6 @@ _BUFFER = ctypes.create_string_buffer(_ROOM)
 _NO_ADDRESS = lib.BIO_ADDR_new()
 _SHORTEST_FINISHED = records.HEADER + 16 + 24
 _connections: weakref.WeakValueDictionary[int, "Connection"] = weakref.WeakValueDictionary()
-
-
-class CertificateError(DtlsError):
-    """The peer's is refused."""
-
-
-class ClosedError(DtlsError):
-    """The peer has sent close_notify."""
 
 
 class Connection:
@@ -62,7 +55,7 @@ class Connection:
         if kind == openssl.ERROR_WANT_READ:
             return
         if kind == openssl.ERROR_ZERO_RETURN:
-            raise ClosedError("the other end closed the session")
+            raise PeerClosedError("the other end closed the session")
         self.has_failed = True
         if "certificate verify failed" in reasons:
             verdict = lib.X509_verify_cert_error_string(lib.SSL_get_verify_result(self._ssl))

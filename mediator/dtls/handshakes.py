@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from mediator.dtls import context
-from mediator.dtls.connection import CertificateError, ServerConnection, ServerContext
-from mediator.dtls.openssl import DtlsError
+from mediator.dtls.connection import ServerConnection, ServerContext
+from mediator.dtls.errors import CertificateError, DtlsError
 from mediator.dtls.records import HANDSHAKE, Record
 from mediator.dtls.trust import Trust
 

@@ -4,6 +4,8 @@ pyOpenSSL's callbacks do not work in the service's sandbox."""
 import ctypes
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_long, c_uint, c_uint64, c_ulong, c_void_p
 
+from mediator.dtls.errors import DtlsError
+
 DTLS1_2_VERSION = 0xFEFD
 OP_NO_QUERY_MTU, OP_COOKIE_EXCHANGE, OP_NO_TICKET = 1 << 12, 1 << 13, 1 << 14
 OP_CIPHER_SERVER_PREFERENCE, OP_NO_RENEGOTIATION = 1 << 22, 1 << 30
@@ -106,10 +108,6 @@ lib = ctypes.PyDLL("libssl.so.3")  # no call waits, so none is worth giving up t
 for _name, (_result, *_arguments) in _SIGNATURES.items():
     _function = getattr(lib, _name)
     _function.restype, _function.argtypes = _result, _arguments
-
-
-class DtlsError(OSError):
-    """The text is OpenSSL's reason."""
 
 
 def take_errors() -> str:

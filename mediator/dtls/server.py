@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mediator.dtls import records
-from mediator.dtls.connection import ClosedError, ServerConnection
+from mediator.dtls.connection import ServerConnection
+from mediator.dtls.errors import DtlsError, PeerClosedError
 from mediator.dtls.handshakes import Handshake, Handshakes, Limits, Peer, Send
-from mediator.dtls.openssl import DtlsError
 from mediator.dtls.records import APPLICATION_DATA, Record
 from mediator.dtls.trust import NO_NAME, Credential, Trust
 
@@ -102,7 +102,7 @@ class Server:
             content = session.connection.read(record)
         except DtlsError as error:
             self.end(session)
-            if not isinstance(error, ClosedError):
+            if not isinstance(error, PeerClosedError):
                 self._owner.refuse(
                     session.peer, session.credential.name, "connection_lost", str(error)
                 )

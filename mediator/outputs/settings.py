@@ -58,7 +58,7 @@ class _Common(Settings):
     ) = None
     """The prefixes, identities or names of the meters that it gets. Default: all."""
     reconnect: Interval | None = None
-    """Between attempts. Default: 60s, or 5s for udp, file, stdout and http."""
+    """Between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
 
 
 class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]

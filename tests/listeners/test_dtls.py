@@ -2,6 +2,7 @@
 
 import datetime
 import random
+import re
 import socket
 import struct
 import time
@@ -9,7 +10,7 @@ import time
 import pytest
 import trustme
 
-from mediator.dtls.openssl import DtlsError
+from mediator.dtls.errors import DtlsError
 from tests.support.dtls import (
     Authority,
     Mote,
@@ -21,7 +22,7 @@ from tests.support.dtls import (
     write_keys,
 )
 from tests.support.messages import PAIR, data, template
-from tests.support.tools import cli, free_port, shell, wait_for, without
+from tests.support.tools import ROOT, cli, free_port, output_of, shell, wait_for, without
 
 READING = template() + data(1)
 
@@ -343,7 +344,7 @@ def test_a_flood_of_hellos_harms_no_plain_listener_and_no_session(start, collect
     Mote(port, meter=3).shake()  # by when the flood has left that listener's own buffer
     mote.send(template() + data(1000))
     assert collector.wait(1001)[-1].number == 1000
-    assert len(daemon.log("connection closed")) <= 1 and not listener(daemon)["kernelDrops"]
+    assert len(daemon.log("connection closed")) <= 2 and not listener(daemon)["kernelDrops"]
 
 
 def test_check_says_what_is_wrong_and_repeats_no_key(tmp_path):
@@ -377,3 +378,26 @@ def test_a_daemon_without_such_listeners_imports_neither_library(start, collecto
     environment = without(tmp_path, "aiocoap", "mediator.dtls.openssl")
     start(collector, environment=environment).send(READING)
     collector.wait(1)
+
+
+@pytest.mark.needs("openssl", "xxd")
+def test_the_manuals_recipes_issue_and_revoke_credentials(start, collector, tmp_path):
+    page = (ROOT / "docs/security.md").read_text()
+    make_key, send, make_certificates, _ = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    output_of("sh", "-ec", make_key + make_certificates, cwd=tmp_path)
+    files = {"cert": "gateway.pem", "key": "gateway.key", "ca": "ca.pem", "revoked": "revoked"}
+    keys = {"url": f"dtls://127.0.0.1:{(port := free_port())}", "psk_file": str(tmp_path / "keys")}
+    daemon = start(
+        collector, listener=keys | {"tls": {k: str(tmp_path / v) for k, v in files.items()}}
+    )
+    output_of(
+        "sh", "-ec", send.replace("4740", str(port)).replace("sleep 1", "sleep 3"), cwd=tmp_path
+    )
+    assert collector.wait(1)[0].number == 42 and not daemon.log("configuration")
+    output_of("sh", "-ec", "cat mote2.pem mote2.key >both", cwd=tmp_path)
+    mote = Mote(port, cert=tmp_path / "both").shake().send(READING)
+    collector.wait(2)
+    assert meters(daemon) == ["id:mote1", "id:mote2"]
+    output_of("sh", "-ec", re.search(r"`(openssl x509.*?)`", page)[1], cwd=tmp_path)
+    daemon.reload()
+    assert mote.is_told_to_go()

@@ -9,8 +9,9 @@ import trustme
 from cryptography import x509
 
 from mediator.dtls import records
-from mediator.dtls.connection import ClientConnection, ClosedError
+from mediator.dtls.connection import ClientConnection
 from mediator.dtls.context import MOTE_SUITES, PSK_SUITES, Context
+from mediator.dtls.errors import PeerClosedError
 from mediator.dtls.trust import Files
 from tests.support.tools import free_port, running
 
@@ -109,7 +110,7 @@ class Mote:
     def is_told_to_go(self):
         try:
             self.recv()
-        except ClosedError:
+        except PeerClosedError:
             return True
         return False
 

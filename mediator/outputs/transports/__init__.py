@@ -1,6 +1,7 @@
 """The transports out, by URL scheme. A new one is its file and a line here."""
 
 from mediator.outputs.transports.base import Transport
+from mediator.outputs.transports.dtls import DtlsTransport
 from mediator.outputs.transports.file import FileTransport
 from mediator.outputs.transports.http import HttpsTransport, HttpTransport
 from mediator.outputs.transports.kafka import KafkaTransport
@@ -16,6 +17,7 @@ TRANSPORTS: dict[str, type[Transport]] = {
     "tcp": TcpTransport,
     "tls": TlsTransport,
     "udp": UdpTransport,
+    "dtls": DtlsTransport,
     "file": FileTransport,
     "stdout": StdoutTransport,
     "http": HttpTransport,

@@ -52,8 +52,8 @@ class TlsKeys(Transport.Keys):
         yield from super().mistakes(schemes)
         if self.tls and self.tls.key and not self.tls.cert:
             yield "tls", "key needs cert too"
-        if self.tls and self.tls.server_name and {"tls", "https"}.isdisjoint(schemes):
-            yield "tls", "server_name applies only to tls and https outputs"
+        if self.tls and self.tls.server_name and {"tls", "dtls", "https"}.isdisjoint(schemes):
+            yield "tls", "server_name applies only to tls, dtls and https outputs"
 
     def warnings(self) -> Iterator[Remark]:
         yield from super().warnings()
@@ -61,6 +61,12 @@ class TlsKeys(Transport.Keys):
             yield from unreadable("tls", self.tls.context)
         if self.tls and not self.tls.verify:
             yield "tls.verify", "anyone on the path can pose as this collector"
+
+
+def refused_certificate(cause: str) -> BrokenError:
+    return BrokenError(
+        f"the collector's certificate is refused: {cause.rstrip('.')}. See tls.ca and tls.server_name"
+    )
 
 
 class TlsTransport(TcpTransport):
@@ -81,10 +87,7 @@ class TlsTransport(TcpTransport):
             async with asyncio.timeout(self.keys.timeout):
                 await self._shake_hands()
         except ssl.SSLCertVerificationError as error:
-            raise BrokenError(
-                f"the collector's certificate is refused: {error.verify_message.rstrip('.')}. "
-                "See tls.ca and tls.server_name"
-            ) from None
+            raise refused_certificate(error.verify_message) from None
         except TimeoutError:
             raise BrokenError(
                 "the TLS handshake timed out; does the collector speak TLS?"
