@@ -147,9 +147,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "send what meters would send")
     simulate.add_argument(
-        "--to", metavar="URL", help="udp:// or tcp:// (the protocol's port on 127.0.0.1)"
+        "--to", metavar="URL", help="udp, tcp, dtls, coap or coaps (udp://127.0.0.1)"
     )
-    simulate.add_argument("--meters", type=_between(1, 1_000_000), default=3, help="how many (3)")
+    simulate.add_argument(
+        "--psk-file", type=Path, metavar="FILE", help="for dtls and coaps: a key for each meter"
+    )
+    simulate.add_argument("--meters", type=_between(1, 1_000_000), help="how many (3)")
     simulate.add_argument("--protocol", choices=_PROTOCOLS, default="tinyipfix")
     simulate.add_argument("--dialect", choices=(*DIALECT_NAMES, "mixed"), default="rfc8272")
     simulate.add_argument(

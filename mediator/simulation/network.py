@@ -7,6 +7,7 @@ import random
 import socket
 import struct
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -67,7 +68,7 @@ class Radio:
 
 class Network:
     def __init__(self, scheme: str, host: str, port: int) -> None:
-        self._kind = socket.SOCK_DGRAM if scheme == "udp" else socket.SOCK_STREAM
+        self._kind = socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM
         found = socket.getaddrinfo(host, port, type=self._kind)
         by_family = {family: address for family, *_, address in reversed(found)}
         self._family = min(by_family)  # IPv4, if the name has it
@@ -75,7 +76,13 @@ class Network:
         self.has_addresses = str(self._target[0]).startswith("127.")
         self.refused = 0
         """Datagrams that the host has said nobody took."""
+        self.acknowledged = 0
+        self.failures: Counter[str] = Counter()
+        """Of CoAP's requests, by their answer."""
         self._sockets: dict[int, socket.socket] = {}
+
+    def connect(self, meter: int) -> None:
+        """Do what would otherwise hold up its first message."""
 
     def send(self, meter: int, octets: bytes) -> None:
         if self._kind == socket.SOCK_STREAM:
@@ -89,6 +96,12 @@ class Network:
                 return
             except ConnectionRefusedError:  # it is about an earlier datagram
                 self._count_refusals(sock)
+
+    def wait(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def finish(self) -> None:
+        """All has been given to `send`."""
 
     def _count_refusals(self, sock: socket.socket) -> None:
         with contextlib.suppress(BlockingIOError):
@@ -129,10 +142,12 @@ def transmit(
             due, elapsed = turn * interval / len(meters), time.monotonic() - start
             if due >= duration or elapsed > duration + 1:
                 break
-            time.sleep(max(0.0, due - elapsed))
+            network.wait(max(0.0, due - elapsed))
             step, index = divmod(turn, len(meters))
             for message in meters[index].messages(step, due):
                 for octets in radio.carry(meters[index].number, message):
                     network.send(meters[index].number, octets)
     for number, octets in radio.delayed.items():
         network.send(number, octets)
+    with contextlib.suppress(KeyboardInterrupt):
+        network.finish()

@@ -6,6 +6,7 @@ import pytest
 from mediator.config.profiles import built_in_profiles
 from mediator.simulation.meters import FIRMWARE, Mote
 from mediator.wire.ipfix.records import reader_for
+from tests.support.dtls import write_keys
 from tests.support.messages import DIALECTS
 from tests.support.tools import cli, free_port
 
@@ -81,3 +82,29 @@ def test_simulate_says_so_when_nothing_listens(duration):
     flags = "--meters", 1, "--interval", "10ms", "--duration", duration
     result = cli("simulate", "--to", f"udp://127.0.0.1:{free_port()}", *flags)
     assert result.returncode == 1 and "datagrams were refused: nothing listened" in result.stderr
+
+
+@pytest.mark.parametrize("scheme", ["dtls", "coap", "coaps"])
+def test_simulate_speaks_dtls_and_coap(start, collector, tmp_path, scheme):
+    url = f"{scheme}://127.0.0.1:{free_port()}"
+    keys = {} if scheme == "coap" else {"psk_file": write_keys(tmp_path / "keys", "a", "b", "c")}
+    daemon = start(collector, listener={"url": url} | keys)
+    flags = "--to", url, "--interval", "10ms", "--duration", "200ms"
+    result = cli("simulate", *flags, *(("--psk-file", keys["psk_file"]) if keys else ()))
+    assert result.returncode == 0 and len({r.domain for r in collector.wait(60)}) == 3
+    assert ("66 requests were acknowledged" in result.stdout) == (scheme != "dtls")
+    assert not daemon.problems()
+
+
+def test_simulate_says_what_was_refused(start, collector, tmp_path):
+    url, keys = f"coaps://127.0.0.1:{free_port()}", write_keys(tmp_path / "keys", "a", "b")
+    start(collector, listener={"url": url, "psk_file": keys}, limits={"meters": 1})
+    for flags, status, text in [
+        ((), 2, "go together"),
+        (("--psk-file", keys, "--meters", 3), 2, "each meter needs a key, and it has 2"),
+        (("--psk-file", write_keys(tmp_path / "other", "c")), 1, "unknown psk identity"),
+        (("--psk-file", keys), 1, "1 got 5.03 Service Unavailable meter_limit"),
+        (("--to", f"coap://127.0.0.1:{free_port()}"), 1, "nothing listens"),
+    ]:
+        result = cli("simulate", "--to", url, "--duration", "1s", *flags)
+        assert result.returncode == status and text in result.stderr, result.stderr
