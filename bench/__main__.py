@@ -14,7 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bench import cpu, drain, memory, plot, scale, wear
+from bench import cpu, drain, memory, plot, scale, secure, wear
 from bench.namespaces import isolate
 from bench.processes import LeftOutError
 from bench.receivers import RECEIVERS
@@ -30,6 +30,8 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "scale": partial(scale.fleets, sizes=(1000, 100_000)),
     "backlog": scale.backlog,
     "admin": scale.admin,
+    "secure": secure.records,
+    "sessions": secure.sessions,
     "sctp": partial(drain.drain, schemes=["sctp"]),  # apart, for it may need a slow guest
 }
 ON_REQUEST = {"million": partial(scale.fleets, sizes=(1_000_000,))}

@@ -8,12 +8,13 @@ import io
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import atheris
 
-with atheris.instrument_imports(include=["mediator"]):
+with atheris.instrument_imports(include=["mediator", "aiocoap"]):
     from mediator.cli import decode
     from mediator.cli.common import CommandError
     from mediator.cli.parser import build_parser
@@ -21,11 +22,23 @@ with atheris.instrument_imports(include=["mediator"]):
     from mediator.config.mistakes import ConfigError
     from mediator.core.fleet import Fleet
     from mediator.core.intake import Policy
+    from mediator.core.limits import Limits
     from mediator.core.protocols import PROTOCOLS
+    from mediator.dtls import records
+    from mediator.dtls.connection import ClientConnection
+    from mediator.dtls.context import PSK_SUITES
+    from mediator.dtls.context import Context as DtlsContext
+    from mediator.dtls.errors import DtlsError
+    from mediator.dtls.server import Server
+    from mediator.dtls.trust import Files, Trust
+    from mediator.listeners.answering import Arrival
+    from mediator.listeners.exchanges import Exchanges
     from mediator.model.state import Entry, record_count
+    from mediator.notation.key_files import parse_keys, parse_serials
     from mediator.outputs.context import Context
     from mediator.outputs.formats import FORMATS
     from mediator.outputs.parcel import Parcel
+    from mediator.wire.coap import MAX_BODY, read_answer
 
 _SEPARATOR = b"\xfe\xfe"
 _FOLDER = tempfile.TemporaryDirectory()
@@ -70,12 +83,67 @@ def configuration(data: bytes) -> None:
     _FILE.write_bytes(data)
     with contextlib.suppress(ConfigError):
         load(_FILE)
+    for parse in (parse_keys, parse_serials):
+        parse(data.decode(errors="replace"))
+
+
+class _Deaf:
+    """The owner of a DTLS server, and the sink of a CoAP listener."""
+
+    def __getattr__(self, name: str) -> Callable[..., tuple[str, int]]:
+        return lambda *_: ("id:mote", 0)
+
+    def judge(self, _: object, bodies: Sequence[bytes]) -> list[str | None]:
+        assert all(len(body) <= MAX_BODY for body in bodies)
+        return [None if len(body) % 2 else "malformed" for body in bodies]
+
+
+_DEAF: Any = _Deaf()
+_PEER = "10.0.0.1", 1
+_CLIENTS = DtlsContext(PSK_SUITES, Files(), is_server=False)
+
+
+def coap(data: bytes) -> None:
+    exchanges = Exchanges(_DEAF)
+    for datagram in data.split(_SEPARATOR):
+        exchanges.take([Arrival(_PEER, datagram, lambda _: None)], is_last=False)
+        read_answer(datagram)
+
+
+def dtls(data: bytes) -> None:
+    """A mote's own flights, with foreign datagrams from its address between them. Once it has a
+    session, none of those may end it or pass for data."""
+    server = Server(Trust({b"mote": bytes(16)}), Limits(), _DEAF)
+    (mote := ClientConnection(_CLIENTS, 512)).use_key(b"mote", bytes(16))
+    mote.shake()
+    answers: list[bytes] = []
+    foreign, own = data.split(_SEPARATOR), b""
+    for step in range(3):
+        for datagram in mote.datagrams():
+            own = datagram
+            server.receive(_PEER, datagram, answers.append)
+        with contextlib.suppress(DtlsError):
+            for record in records.split(b"".join(answers)):
+                mote.shake(record)
+        answers.clear()
+        had_session = _PEER in server.sessions
+        for datagram in foreign[step::3]:
+            if datagram.startswith(b"^"):  # a change to the mote's latest
+                changes = datagram[1:].ljust(len(own), b"\0")
+                datagram = bytes(a ^ b for a, b in zip(own, changes, strict=False))  # noqa: PLW2901
+            assert not server.receive(_PEER, datagram, lambda _: None)
+    if had_session and mote.is_open:
+        mote.write(b"reading")
+        ((_, content),) = server.receive(_PEER, b"".join(mote.datagrams()), answers.append)
+        assert content == b"reading"
 
 
 TARGETS: dict[str, Callable[[bytes], None]] = {
     "meters": meters,
     "files": files,
     "configuration": configuration,
+    "coap": coap,
+    "dtls": dtls,
 }
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.collectors import Collector
+from tests.support.dtls import Authority, s_client, start_secure, talking
 from tests.support.messages import IRIS, PAIR, data, template
 from tests.support.tools import ROOT, dropping, free_port, output_of, wait_for, without
 
@@ -235,6 +236,30 @@ for message in {(*IRIS, long)!r}:
     assert list(collector.sessions[0].addresses().values()) == [
         socket.inet_pton(socket.AF_INET6, key.split("%")[0])
     ]
+
+
+@in_guest
+@pytest.mark.parametrize("suite", ["PSK-AES128-CCM8", "ECDHE-ECDSA-AES128-CCM8"])
+def test_a_handshake_crosses_6lowpan_where_every_third_datagram_is_lost(
+    start, collector, border, tmp_path, suite
+):
+    ca = Authority(tmp_path)
+    keys = {"url": "dtls://[::]", "tls": ca.tls()}
+    daemon = start_secure(start, tmp_path, collector, listener=keys)
+    options = "-cipher", suite, "-cert", ca.issue("mote1"), "-mtu", 300
+    mote = s_client(4740, *options, name="mote1", host=f"[{border}%lowpan0]")
+    with (
+        dropping("udp dport 4740 numgen inc mod 3 == 1"),
+        dropping("udp sport 4740 numgen inc mod 3 == 1", namespace="mote"),
+        talking("ip", "netns", "exec", "mote", *mote, log=tmp_path / "log") as radio,
+    ):
+        (opened,) = wait_for(lambda: daemon.log("session opened"), 150)
+        wait_for(
+            lambda: radio.write(template() + data(1)) and not time.sleep(1) and collector.records,
+            150,
+        )
+    assert (opened["meter"], opened["suite"]) == ("id:mote1", suite)
+    assert opened["address"].endswith("%lowpan0") and collector.numbers[0] == 1
 
 
 def test_a_collector_that_does_not_read_for_a_while_keeps_its_association(start):

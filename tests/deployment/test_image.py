@@ -77,6 +77,13 @@ def test_the_image_passes_a_reading_as_it_is_and_keeps_its_state(debian, wheels,
         assert process.wait(60) == 0
     assert "127.1.0.1" in cli("meters", "--state-dir", state).stdout
 
+    secure = (
+        'cd $(mktemp -d); bash -c "$1" - prepare; tinyipfix-mediator run --config config.yaml &'
+    )
+    secure += " trap 'kill $!; wait' EXIT; bash -c \"$1\" - send"
+    script = (SCENARIOS / "secure.sh").read_text()
+    assert "44544c53" in output_of(*isolated, *run, "bash", "-ec", secure, "-", script)
+
     # The container's files and user, on a kernel that has SCTP.
     root = output_of(*buildah, "mount", container).strip()
     output_of("cp", SCENARIOS / "sctp.yaml", f"{root}{image['Cmd'][-1]}")

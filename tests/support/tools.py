@@ -88,13 +88,15 @@ def running(*command, **options):
 
 
 @contextlib.contextmanager
-def dropping(rule):
+def dropping(rule, namespace=None):
     """Black-hole what matches. Only in a namespace or guest of the test's own."""
+    nft = f"ip netns exec {namespace} nft" if namespace else "nft"
     shell(
-        "nft add table inet hole; nft add chain inet hole in '{ type filter hook input priority 0; }';"
-        f"nft add rule inet hole in {rule} drop"
+        f"{nft} add table inet hole;"
+        f"{nft} add chain inet hole in '{{ type filter hook input priority 0; }}';"
+        f"{nft} add rule inet hole in {rule} drop"
     )
     try:
         yield
     finally:
-        shell("nft delete table inet hole")
+        shell(f"{nft} delete table inet hole")

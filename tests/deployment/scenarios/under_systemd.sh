@@ -54,6 +54,7 @@ os.fchown(slave, 0, 20); os.fchmod(slave, 0o660); os.symlink(os.ttyname(slave), 
 while not os.path.exists("/go"): time.sleep(0.1)
 os.write(master, b"IT\x20\1\2\3\x13\0\0\0\0\5"); time.sleep(60)' &
 sed -i 's|^outputs:|  - {url: "serial:///dev/line", protocol: dtpdia}\n&|' $config
+groupadd --system tinyipfix-keys
 mkdir /etc/systemd/system/$unit.service.d
 cp /source/systemd/*.conf /etc/systemd/system/$unit.service.d/
 printf '[Service]\nWatchdogSec=5\nDeviceAllow=char-pts rw\n' >/etc/systemd/system/$unit.service.d/test.conf
