@@ -10,7 +10,11 @@ from typing import Any
 
 from mediator.cli.parser import PROGRAM
 from mediator.config.load import Config, load
+from mediator.config.profiles import built_in_profiles, read_profile
 from mediator.config.schema import default_state_dir
+from mediator.core.limits import Limits
+from mediator.model.elements import Profile
+from mediator.notation.settings import suggestion
 from mediator.notation.text import printable
 
 _SERVICE_STATE = Path("/var/lib/tinyipfix-mediator")  # with DynamicUser, a link
@@ -25,6 +29,15 @@ class CommandError(Exception):
 def complain(text: object) -> None:
     sys.stdout.flush()
     print(f"{PROGRAM}: {printable(str(text))}", file=sys.stderr)
+
+
+def named_profile(name: str) -> Profile:
+    """A built-in one, or a file."""
+    if name in built_in_profiles():
+        return built_in_profiles()[name]
+    if Path(name).exists():
+        return read_profile(Path(name), Limits().config_size)
+    raise CommandError(f"there is no profile {name}; {suggestion(name, built_in_profiles())}", 2)
 
 
 def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:

@@ -5,7 +5,6 @@ import json
 from collections.abc import Iterable, Iterator
 from hashlib import blake2s
 from itertools import groupby
-from pathlib import Path
 
 from mediator.captures.explain import explain
 from mediator.captures.files import Problem, open_source
@@ -14,18 +13,16 @@ from mediator.captures.kinds import Line, Records
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
-from mediator.cli.common import CommandError, print_table, summary
+from mediator.cli.common import CommandError, named_profile, print_table, summary
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import load
-from mediator.config.profiles import built_in_profiles, read_profile
+from mediator.config.profiles import built_in_profiles
 from mediator.config.splitting import no_such_element
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
 from mediator.model.state import DataSet, Entry, record_count
 from mediator.notation.iespec import parse_element
-from mediator.notation.settings import suggestion
 from mediator.outputs.context import Context
 from mediator.outputs.formats.jsonlines import JsonEncoder, to_json
 from mediator.outputs.parcel import Parcel
@@ -39,7 +36,7 @@ def run(options: argparse.Namespace) -> int:
     config = load(options.config) if options.config else None
     directory = config.directory if config else Directory(built_in=built_in_profiles().values())
     if options.profile:
-        directory.default_profile = _profile(options.profile)
+        directory.default_profile = named_profile(options.profile)
     if options.split_by:
         directory.default_split_by = _element(options.split_by, directory, bool(config))
     fleet = Fleet()
@@ -66,14 +63,6 @@ def run(options: argparse.Namespace) -> int:
             if not options.explain:
                 print(to_json(line))
     return reading.status
-
-
-def _profile(name: str) -> Profile:
-    if name in built_in_profiles():
-        return built_in_profiles()[name]
-    if Path(name).exists():
-        return read_profile(Path(name), Limits().config_size)
-    raise CommandError(f"there is no profile {name}; {suggestion(name, built_in_profiles())}", 2)
 
 
 def _element(text: str, directory: Directory, has_more_profiles: bool) -> str:
