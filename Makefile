@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-serve test test-slow test-lowest home-assistant lint bench fuzz clean
+.PHONY: demo demo-serve test test-slow test-lowest home-assistant micropython lint bench fuzz clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/tinyipfix-mediator demo
@@ -30,6 +30,11 @@ home-assistant: $(VENV)/.has-test
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/home-assistant
 	$(BIN)/uv pip install --quiet --python build/home-assistant -r tests/data/home-assistant.txt
 	mkdir -p build/bin && ln -sf ../home-assistant/bin/hass build/bin/hass
+
+# For the exporter's tests, where the system has none. Debian has it from release 13 on.
+micropython:
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/micropython --channel conda-forge micropython
+	mkdir -p build/bin && ln -sf ../micropython/bin/micropython ../micropython/bin/mpy-cross build/bin/
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
