@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+from mediator.cli import field_tables
 from mediator.cli.common import CommandError, complain
 from mediator.config.load import Config, load
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile, allows_length, iana_elements
@@ -20,6 +21,10 @@ from mediator.store.errors import StoreError
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.reader in field_tables.LANGUAGES:
+        return field_tables.run(options)
+    if options.profile or not options.config:
+        raise CommandError(f"--for {options.reader} needs --config, and takes no --profile", 2)
     config = load(options.config)
     outputs = [each for each in config.settings.outputs if each.format_name == "ipfix"]
     if options.output:

@@ -173,10 +173,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--duration", type=_duration, help="default: 4s, or 24h with --serve")
 
-    elements = command("elements", "print the definitions of elements that a collector needs")
-    _config(elements, required=True)
+    elements = command("elements", "print the definitions that a collector or a firmware needs")
+    _config(elements)
+    readers = "ipfixcol2", "pmacct", "iespec", "telegraf", "c", "micropython"
+    elements.add_argument("--for", dest="reader", required=True, choices=readers)
     elements.add_argument(
-        "--for", dest="reader", required=True, choices=("ipfixcol2", "pmacct", "iespec", "telegraf")
+        "--profile", help="for firmware: one that --config uses; else a built-in one, or a file"
     )
     elements.add_argument("--output", metavar="NAME", help="only what this output sends")
     elements.add_argument(

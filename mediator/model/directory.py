@@ -77,7 +77,8 @@ class Directory:
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
         self._lengths: dict[int, list[int]] = {}
-        for rule in inherit(rules):
+        self.rules = list(inherit(rules))
+        for rule in self.rules:
             self._rules.setdefault(rule.match, {})[rule.port, rule.source] = rule
         prefixes = {(m.octets, m.bits) for m in self._rules if isinstance(m, Prefix)}
         for octets, bits in sorted(prefixes, reverse=True):

@@ -86,3 +86,32 @@ def test_pmacct_gets_no_name_of_its_own_and_no_string_without_an_end(elements):
     meters = [{"match": "fd00::2", "profile": "own", "templates": {256: ["Label[8]"]}}]
     printed = elements("pmacct", meters=meters, profiles={"own": own})[1]
     assert printed == "name=Label_value field_type=99:1 len=vlen semantics=str\n"
+
+
+def test_firmware_gets_a_whole_profile_or_its_pre_shared_templates(elements, capsys):
+    assert main(["elements", "--for", "micropython", "--profile", "contiki-openmote"]) == 0
+    assert (
+        "('temperature', 305419896, 176, 2, 'signed'),  # Temperature in 0.01 Cel; the reading is "
+        "x * 0.01 Cel; from -4685 to 12885; -1 for a failure\n"
+    ) in capsys.readouterr().out
+    assert "{99UL, 2, 4}, /* volume */" in elements("c", "--profile", "own")[1]
+    twice = [METERS[1] | {"templates": {300: ["volume", "volume", "(99/7)[3]"]}}]
+    printed = elements("c", meters=twice)[1]
+    assert "uint64_t volume_2;\n    uint8_t element_99_7[3];\n} own_300_record;" in printed
+
+
+@pytest.mark.parametrize(
+    ("meters", "said"),
+    [
+        (METERS, "must name one that meters uses: contiki-telosb, own"),
+        ([], "no item of meters"),
+        ([{"match": "::1", "profile": "micropython-esp32"}], "timestamp needs a length"),
+        ([METERS[1] | {"templates": {384: "volume"}}], "no ID above 383"),
+        ([METERS[1] | {"templates": {256: ["volume[1]"] * 32}}], "a Set of 260 octets"),
+        ([METERS[1] | {"templates": {256: "(99/9)[254]"}}], "one record would need a Set of 256"),
+        ([METERS[1], METERS[1] | {"match": "::1", "templates": {256: "volume"}}], "differ in"),
+    ],
+)
+def test_what_no_firmware_could_send_is_named(elements, meters, said):
+    status, printed, complaint = elements("c", meters=meters)
+    assert (status, printed) == (2, "") and said in complaint

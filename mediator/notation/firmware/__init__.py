@@ -1,0 +1,1 @@
+"""A profile's templates as source code, for the exporters in the folder `firmware`."""
