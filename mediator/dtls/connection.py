@@ -22,7 +22,7 @@ _ROOM = records.MAX_CONTENT + records.MAX_OVERHEAD
 _BUFFER = ctypes.create_string_buffer(_ROOM)
 """For all connections, which therefore belong to one thread."""
 _NO_ADDRESS = lib.BIO_ADDR_new()
-_SHORTEST_FINISHED = records.HEADER + 16 + 24
+_LEAST_FRAGMENT = 512
 _connections: weakref.WeakValueDictionary[int, "Connection"] = weakref.WeakValueDictionary()
 
 
@@ -33,7 +33,7 @@ class Connection:
         self.context, self._mtu = context, mtu
         self.is_open = False
         self.has_failed = False
-        self._shortest = _SHORTEST_FINISHED
+        self._shortest = records.SHORTEST_FINISHED
         self._ssl = ssl = demand(lib.SSL_new(context.pointer), "a session")
         weakref.finalize(self, lib.SSL_free, ssl)
         self._in, self._out = (demand(lib.BIO_new(lib.BIO_s_mem()), "a buffer") for _ in "io")
@@ -45,9 +45,19 @@ class Connection:
     def _offer(self, record: Record) -> None:
         lib.ERR_clear_error()
         lib.BIO_ctrl(self._in, openssl.BIO_RESET, 0, None)
-        # OpenSSL 3.0 ends a session over a forged record that has no room for its nonce and tag.
-        if not record.epoch or len(record.octets) >= self._shortest:
-            lib.BIO_write(self._in, record.octets, len(record.octets))
+        if self._is_safe(record):
+            lib.BIO_write(self._in, record.as_1_2, len(record.octets))
+
+    def _is_safe(self, record: Record) -> bool:
+        """Older builds of OpenSSL end a session over a forged record that has no room for its nonce
+        and tag. And if it refuses a header, for its version or length, it reads the content as
+        further records, which would be past this check."""
+        length = len(record.octets)
+        if length > _LEAST_FRAGMENT and (session := lib.SSL_get_session(self._ssl)):
+            code = lib.SSL_SESSION_get_max_fragment_length(session)  # RFC 6066 section 4
+            if 1 <= code <= 4 and length > (256 << code) + records.MAX_OVERHEAD:
+                return False
+        return not record.epoch or length >= self._shortest
 
     def _raise_unless_waiting(self, result: int) -> None:
         kind = lib.SSL_get_error(self._ssl, result)
@@ -168,7 +178,10 @@ class ClientConnection(Connection):
 
     def expect(self, name: str) -> None:
         """The address or the host name that the server's certificate must have."""
-        text, checks = name.encode("idna"), lib.SSL_get0_param(self._ssl)
+        try:
+            text, checks = name.encode("idna"), lib.SSL_get0_param(self._ssl)
+        except UnicodeError:
+            raise DtlsError(f"{name} is no host name") from None
         if not lib.X509_VERIFY_PARAM_set1_ip_asc(checks, text):
             lib.X509_VERIFY_PARAM_set_hostflags(checks, openssl.CHECK_FLAG_NO_PARTIAL_WILDCARDS)
             demand(lib.X509_VERIFY_PARAM_set1_host(checks, text, len(text)), name)

@@ -78,6 +78,10 @@ class Context:
         lib.SSL_CTX_set_options(self.pointer, options)
         mode = openssl.VERIFY_PEER | openssl.VERIFY_FAIL_IF_NO_PEER_CERT  # but for a PSK suite
         lib.SSL_CTX_set_verify(self.pointer, mode, None)
+        # Only what is in the file may sign, or a meter's certificate that can would pose as any.
+        lib.SSL_CTX_set_verify_depth(self.pointer, 0)
+        checks = lib.SSL_CTX_get0_param(self.pointer)
+        demand(lib.X509_VERIFY_PARAM_set_flags(checks, openssl.V_FLAG_PARTIAL_CHAIN), "the chain")
         demand(lib.SSL_CTX_set_session_id_context(self.pointer, b"meters", 6), "the cache")
         lib.SSL_CTX_set_timeout(self.pointer, RESUMABLE_FOR)
         self._control(openssl.SET_MAX_CERT_LIST, _LONGEST_CHAIN)

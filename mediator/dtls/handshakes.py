@@ -11,8 +11,8 @@ from typing import Protocol
 from mediator.dtls import context
 from mediator.dtls.connection import ServerConnection, ServerContext
 from mediator.dtls.errors import CertificateError, DtlsError
-from mediator.dtls.records import HANDSHAKE, Record
-from mediator.dtls.trust import Trust
+from mediator.dtls.records import ALERT, HANDSHAKE, SHORTEST_FINISHED, Record
+from mediator.dtls.trust import NOT_DIRECT, Trust
 
 Peer = tuple[str, int]
 Send = Callable[[bytes], None]
@@ -23,12 +23,19 @@ _MTU = 512
 """A lost radio frame costs its whole datagram."""
 _COOKIE_PERIOD = 120
 _SHARE_OF_TIME, _BURST = 0.5, 0.25
-_EARLY_OCTETS = 4096
+_REPEAT_AFTER = 9
+"""As that section asks, to spare the radio. A mote that repeats itself is answered sooner."""
+_EARLY_RECORDS, _EARLY_OCTETS = 16, 4096
+_MOST_OCTETS = 2**16
+"""That one handshake may be sent, with all repetitions."""
+_UNKNOWN_IDENTITY, _DECRYPT_ERROR = b"\2\x73", b"\2\x33"
 _HINTS = {
     "no shared cipher": "it must offer a suite of the manual that fits psk_file or tls",
     "unsupported protocol": "it must speak DTLS 1.2",
     "not yet valid": "check the gateway's clock",
     "unknown ca": "the meter does not trust tls.cert",
+    "chain too long": NOT_DIRECT,
+    "self-signed": "its authority is not in tls.ca",
     "local issuer": "its authority is not in tls.ca",
 }
 
@@ -51,19 +58,25 @@ class Handshake:
     random: bytes
     send: Send
     deadline: float
-    early: deque[Record] = field(default_factory=deque)
+    early: deque[Record] = field(default_factory=lambda: deque(maxlen=_EARLY_RECORDS))
     """What came encrypted before it could be read. OpenSSL would drop it, or keep 16 KiB for each."""
     is_reported: bool = False
+    octets: int = 0
+    sent_at: float = 0
 
     def flush(self) -> None:
         for datagram in self.connection.datagrams():
-            self.send(datagram)
+            self.sent_at = time.monotonic()
+            # RFC 7925 section 6 demands the vaguer alert.
+            is_telling = datagram[0] == ALERT and datagram.endswith(_UNKNOWN_IDENTITY)
+            self.send(datagram[:-2] + _DECRYPT_ERROR if is_telling else datagram)
 
 
-def server_context(trust: Trust) -> ServerContext:
-    """Raises OSError."""
-    with_certificates = f":{context.MOTE_SUITES}:{context.USUAL_SUITES}" if trust.files.cert else ""
-    return ServerContext(context.PSK_SUITES + with_certificates, trust)
+def _suites(trust: Trust) -> str:
+    """A meter that has a key too must not be made to use it where there are none."""
+    by_certificate = [context.MOTE_SUITES, context.USUAL_SUITES] if trust.files.cert else []
+    by_key = [context.PSK_SUITES] if trust.keys or not by_certificate else []
+    return ":".join(by_key + by_certificate)
 
 
 class Handshakes:
@@ -72,26 +85,30 @@ class Handshakes:
         self._refuse = refuse
         self._secret = secrets.token_bytes(32)
         self._credit, self._credited_at = _BURST, time.monotonic()
-        self._door = ServerConnection(server_context(trust), _MTU)
+        self._door = ServerConnection(ServerContext(_suites(trust), trust), _MTU)
         """Listens to everyone, and becomes the connection of the next who has a cookie."""
         self.configure(trust, limits)
 
     def configure(self, trust: Trust, limits: Limits) -> None:
         """Raises OSError, and then all is as it was."""
         old = self._door.context
-        if trust.only_adds_to(old.trust) and trust.files == old.trust.files:
+        if trust.only_adds_to(old.trust) and _suites(trust) == _suites(old.trust):
             old.trust = trust
         else:  # a new context has nothing to resume
-            self._door = ServerConnection(server_context(trust), _MTU)
+            self._door = ServerConnection(ServerContext(_suites(trust), trust), _MTU)
         self._limits = limits
         self._door.context.remember(limits.sessions)
+
+    def _time_left(self) -> float:
+        now = time.monotonic()
+        self._credit = min(_BURST, self._credit + (now - self._credited_at) * _SHARE_OF_TIME)
+        self._credited_at = now
+        return self._credit
 
     def hello(self, peer: Peer, record: Record, random: bytes, send: Send) -> None:
         """Nothing is kept of a peer until it has shown with a cookie that it hears us."""
         now = time.monotonic()
-        self._credit = min(_BURST, self._credit + (now - self._credited_at) * _SHARE_OF_TIME)
-        self._credited_at = now
-        if self._credit < 0:
+        if self._time_left() < 0:
             self._refuse(peer, None, "handshake_limit", "hellos come faster than they are answered")
             return
         started, door = time.thread_time(), self._door
@@ -126,9 +143,15 @@ class Handshakes:
         """The handshake, if this has completed it."""
         handshake, started = self.pending[peer], time.thread_time()
         connection, early = handshake.connection, handshake.early
+        if record and self._time_left() < -_BURST:  # those that have begun go before new ones
+            return None
         try:
+            handshake.octets += len(record.octets) if record else 0
+            if handshake.octets > _MOST_OCTETS:
+                raise DtlsError(f"the handshake was not complete in {_MOST_OCTETS} octets")
             if record and record.epoch:
-                early.append(record)
+                if record.type != HANDSHAKE or len(record.octets) >= SHORTEST_FINISHED:
+                    early.append(record)
                 while sum(len(each.octets) for each in early) > _EARLY_OCTETS:
                     early.popleft()
             else:
@@ -174,7 +197,8 @@ class Handshakes:
             try:
                 if now > handshake.deadline:
                     raise DtlsError(f"the handshake was not complete in {HANDSHAKE_WITHIN} s")
-                handshake.connection.repeat_if_due()
+                if now > handshake.sent_at + _REPEAT_AFTER:
+                    handshake.connection.repeat_if_due()
             except DtlsError as error:
                 self._fail(peer, "handshake_failed", str(error))
             else:

@@ -15,6 +15,7 @@ ERROR_WANT_READ, ERROR_ZERO_RETURN = 2, 6
 FILETYPE_PEM = 1
 NID_COMMON_NAME, NID_SUBJECT_ALT_NAME, GEN_DNS = 13, 85, 2
 CHECK_FLAG_NO_PARTIAL_WILDCARDS = 4
+V_FLAG_PARTIAL_CHAIN = 0x80000
 
 # What the manual has as macros are commands of SSL_ctrl, SSL_CTX_ctrl and BIO_ctrl.
 SET_MTU, MODE, SET_SESS_CACHE_SIZE, SET_MAX_CERT_LIST, SET_MAX_SEND_FRAGMENT = 17, 33, 42, 51, 52
@@ -70,8 +71,10 @@ _SIGNATURES = {
     "SSL_CTX_set_session_id_context": (c_int, _P, c_char_p, c_uint),
     "SSL_CTX_set_timeout": (c_long, _P, c_long),
     "SSL_CTX_set_verify": (None, _P, c_int, _P),
+    "SSL_CTX_set_verify_depth": (None, _P, c_int),
     "SSL_CTX_use_PrivateKey_file": (c_int, _P, c_char_p, c_int),
     "SSL_CTX_use_certificate_chain_file": (c_int, _P, c_char_p),
+    "SSL_SESSION_get_max_fragment_length": (ctypes.c_uint8, _P),
     "SSL_ctrl": (c_long, _P, c_int, c_long, _P),
     "SSL_do_handshake": (c_int, _P),
     "SSL_free": (None, _P),
@@ -80,6 +83,7 @@ _SIGNATURES = {
     "SSL_get_current_cipher": (_P, _P),
     "SSL_get_error": (c_int, _P, c_int),
     "SSL_get_psk_identity": (c_char_p, _P),
+    "SSL_get_session": (_P, _P),
     "SSL_get_verify_result": (c_long, _P),
     "SSL_new": (_P, _P),
     "SSL_read": (c_int, _P, _P, c_int),
@@ -97,6 +101,7 @@ _SIGNATURES = {
     "X509_VERIFY_PARAM_set1_host": (c_int, _P, c_char_p, ctypes.c_size_t),
     "X509_VERIFY_PARAM_set1_ip_asc": (c_int, _P, c_char_p),
     "X509_VERIFY_PARAM_set_auth_level": (None, _P, c_int),
+    "X509_VERIFY_PARAM_set_flags": (c_int, _P, c_ulong),
     "X509_VERIFY_PARAM_set_hostflags": (None, _P, c_uint),
     "X509_get0_serialNumber": (_P, _P),
     "X509_get_ext_d2i": (_P, _P, c_int, _P, _P),

@@ -10,8 +10,12 @@ MAX_CONTENT = 2**14
 MAX_OVERHEAD = HEADER + 8 + 16
 """With the nonce and the tag of GCM."""
 
+SHORTEST_FINISHED = HEADER + 16 + 24
+
+_MOST_RECORDS = 64
+"""In one datagram. Thousands of tiny ones would hold up the loop."""
 _HEADER = struct.Struct("!BHHHIH")
-_VERSIONS = (0xFEFD, 0xFEFF)  # a hello may be marked as 1.0
+_DTLS_1_2, _DTLS_1_0 = 0xFEFD, 0xFEFF
 _HANDSHAKE_HEADER = 12
 _RANDOM = slice(HEADER + _HANDSHAKE_HEADER + 2, HEADER + _HANDSHAKE_HEADER + 34)
 _FRAGMENT_OFFSET = slice(HEADER + 6, HEADER + 9)
@@ -26,26 +30,36 @@ class Record(NamedTuple):
     """With the header."""
 
     @property
+    def as_1_2(self) -> bytes:
+        """The version is not authenticated where it can differ."""
+        return self.octets[:1] + _DTLS_1_2.to_bytes(2) + self.octets[3:]
+
+    @property
+    def is_of_hello(self) -> bool:
+        is_clear_handshake = (self.type, self.epoch) == (HANDSHAKE, 0)
+        return is_clear_handshake and self.octets.startswith(_CLIENT_HELLO, HEADER)
+
+    @property
     def hello_random(self) -> bytes | None:
         """If it starts a ClientHello. A retransmission has the same, and a new attempt another."""
         is_hello = (
-            (self.type, self.epoch) == (HANDSHAKE, 0)
-            and self.octets.startswith(_CLIENT_HELLO, HEADER)
+            self.is_of_hello
             and len(self.octets) >= _RANDOM.stop
             and not any(self.octets[_FRAGMENT_OFFSET])
         )
         return self.octets[_RANDOM] if is_hello else None
 
 
-def split(datagram: bytes) -> list[Record]:
+def split(datagram: bytes, most: int = _MOST_RECORDS) -> list[Record]:
     """Up to the first that is not one. There is no renegotiation, so no epoch is above 1."""
-    records, at = [], 0
-    while at + HEADER < len(datagram):
+    records: list[Record] = []
+    at = 0
+    while at + HEADER < len(datagram) and len(records) < most:
         kind, version, epoch, high, low, length = _HEADER.unpack_from(datagram, at)
         end = at + HEADER + length
         if not (
             CHANGE_CIPHER_SPEC <= kind <= APPLICATION_DATA
-            and version in _VERSIONS
+            and (version == _DTLS_1_2 or (version, epoch) == (_DTLS_1_0, 0))  # as a hello may be
             and epoch <= 1
             and 0 < length <= MAX_CONTENT + MAX_OVERHEAD
             and end <= len(datagram)
@@ -59,7 +73,7 @@ def split(datagram: bytes) -> list[Record]:
 def pack(octets: bytes, size: int) -> Iterator[bytes]:
     """Records that lie end to end, as datagrams of at most this size or of one record."""
     datagram = b""
-    for record in split(octets):
+    for record in split(octets, len(octets)):
         if datagram and len(datagram) + len(record.octets) > size:
             yield datagram
             datagram = b""

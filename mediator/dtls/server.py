@@ -72,7 +72,7 @@ class Server:
 
     def receive(self, peer: Peer, datagram: bytes, send: Send) -> Received:
         received: Received = []
-        found = records.split(datagram)
+        found, dropped = records.split(datagram), None
         if not found:
             cause = "this is not DTLS 1.2; plain messages go to a udp:// or coap:// listener"
             self._owner.reject(peer, None, "not_dtls", cause)
@@ -92,8 +92,14 @@ class Server:
                     self._open(peer, complete, received)
                 elif peer not in self.handshakes.pending:  # it has failed, which counts once
                     break
-            elif record.epoch or record.type == APPLICATION_DATA or not session:
-                self._drop(peer, session, record)
+            elif (
+                record.epoch
+                or record.type == APPLICATION_DATA
+                or not (session or record.is_of_hello)
+            ):
+                dropped = record
+        if dropped:  # a datagram counts once
+            self._drop(peer, self.sessions.get(peer), dropped)
         return received
 
     def _read(self, session: Session, record: Record, send: Send, received: Received) -> bool:
@@ -152,14 +158,14 @@ class Server:
         except DtlsError:
             credential = Credential(b"")
         session = Session(peer, credential, connection, handshake.random, handshake.send)
-        if old := self.sessions.get(peer):
-            self.end(old, tell=False)
-        self._strays.pop(peer, None)
         if not credential.name:
             self.revoke(session, "certificate_refused", NO_NAME)
         elif objection := self._trust.objection(credential):
             self.revoke(session, "revoked", objection)
         else:
+            if old := self.sessions.get(peer):
+                self.end(old, tell=False)
+            self._strays.pop(peer, None)
             self._admit(session)
             for record in handshake.early:
                 if self.sessions.get(peer) is session:

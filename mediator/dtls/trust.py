@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+NOT_DIRECT = "it must be signed by an authority that is itself in tls.ca"
 NO_NAME = "the certificate has no DNS name and no Common Name"
 
 
@@ -47,4 +48,5 @@ class Trust:
 
     def only_adds_to(self, before: "Trust") -> bool:
         """Then what was agreed before may still be resumed."""
-        return self.digest == before.digest and before.keys.items() <= self.keys.items()
+        is_alike = (self.files, self.digest) == (before.files, before.digest)
+        return is_alike and before.keys.items() <= self.keys.items()

@@ -29,8 +29,8 @@ class ServerTls(Settings):
     revoked: FilePath | None = None
     """Lists the serial numbers of the meters' certificates that no longer count."""
 
-    def context(self) -> ssl.SSLContext:
-        """Raises OSError."""
+    def context(self, *, is_strict: bool = False) -> ssl.SSLContext:
+        """Raises OSError. A strict one is for `is_signed_directly`."""
         for path in filter(None, (self.cert, self.key, self.ca)):
             path.open().close()  # OpenSSL's own error names no file
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -40,6 +40,9 @@ class ServerTls(Settings):
         if self.ca:
             context.load_verify_locations(self.ca)
             context.verify_mode = ssl.CERT_REQUIRED
+        if is_strict:
+            context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+            context.options |= ssl.OP_NO_TICKET  # so that what was refused cannot be resumed
         return context
 
 
@@ -128,6 +131,14 @@ def credential_of(sock: ssl.SSLSocket, trust: Trust) -> Credential | None:
     names += [value for kind, value in subject if kind == "commonName"]
     serial = int(certificate["serialNumber"], 16)
     return Credential(next(iter(names), "").encode(), None, serial, trust.authorities)
+
+
+def is_signed_directly(sock: Any) -> bool:
+    """Or a meter's certificate that can sign would pose as any. A resumed session has no chain."""
+    verified = (
+        getattr(sock, "get_verified_chain", None) or sock._sslobj.get_verified_chain
+    )  # < 3.13
+    return len(verified() or ()) <= 2
 
 
 def _digest(octets: bytes) -> bytes:

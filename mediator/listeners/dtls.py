@@ -16,7 +16,7 @@ from mediator.notation.settings import FilePath
 if TYPE_CHECKING:
     from mediator.dtls.server import Server, Session
 
-_TEND_EVERY = 0.25
+_TEND_EVERY = 1
 
 
 class DtlsListener(AnsweringListener):

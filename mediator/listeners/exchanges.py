@@ -54,6 +54,8 @@ def _key(arrival: Arrival, octets: bytes) -> bytes:
 class _Answer:
     octets: bytes = b""
     """Nothing until it has been given."""
+    body: bytes | None = None
+    """For a block that is not the last: the key of its body."""
 
 
 class Exchange(NamedTuple):
@@ -86,7 +88,9 @@ class Exchanges:
     def _read(self, arrival: Arrival, is_last: bool) -> tuple[Exchange, bytes] | None:
         """With its body, if that is complete and new."""
         key = _key(arrival, arrival.content)
-        if known := self._answers.get(key):
+        known = self._answers.get(key)
+        # A mote that has rebooted may begin a new body with the very block of an old one.
+        if known and (known.body is None or self._bodies.get(known.body)):
             if known.octets:
                 arrival.answer(known.octets)
             return None
@@ -113,10 +117,11 @@ class Exchanges:
             self._answer(Exchange(error.request, answer, arrival.answer), error.code, error.reason)
             return None
         exchange = Exchange(request, answer, arrival.answer)
+        self._answers.put(key, answer)
         if body is None:
+            answer.body = _key(arrival, request.resource)
             self._answer(exchange, coap.CONTINUE)
             return None
-        self._answers.put(key, answer)
         return exchange, body
 
     def _body(self, arrival: Arrival, request: coap.Request) -> bytes | None:
@@ -130,9 +135,7 @@ class Exchanges:
         if at > len(body):
             cause = f"block {block.number} has come without those before it"
             raise coap.RefusedError(request, coap.INCOMPLETE, "incomplete", cause)
-        # A block that comes again is in its place already, and a late copy undoes nothing.
-        if not (block.more and body.startswith(request.payload, at)):
-            body = body[:at] + request.payload
+        body = body[:at] + request.payload
         if not block.more:
             return body
         self._bodies.put(key, body)

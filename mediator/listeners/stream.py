@@ -12,9 +12,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mediator.dtls.trust import NO_NAME, Credential, Trust
+from mediator.dtls.trust import NO_NAME, NOT_DIRECT, Credential, Trust
 from mediator.listeners.base import PAUSE, Sink, Site
-from mediator.listeners.credentials import credential_of
+from mediator.listeners.credentials import credential_of, is_signed_directly
 from mediator.listeners.network import NetworkListener, sender_address
 from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
@@ -59,6 +59,8 @@ class StreamListener(NetworkListener):
     keys: Keys
     _tls: ssl.SSLContext | None = None
     _trust = Trust()
+    _is_strict = False
+    """It matters which certificate a meter has."""
     _flush_timer: asyncio.TimerHandle | None = None
     _accept_timer: asyncio.TimerHandle | None = None
 
@@ -182,6 +184,9 @@ class StreamListener(NetworkListener):
         connection.is_greeting = False
         self._cancel_timer(connection)
         credential = connection.credential = credential_of(sock, connection.trust)
+        if self._is_strict and not is_signed_directly(sock):
+            self._drop(connection, "certificate_refused", NOT_DIRECT)
+            return False
         if credential and self.site.by_credential:
             if not credential.name:
                 self._drop(connection, "certificate_refused", NO_NAME)

@@ -41,7 +41,8 @@ class TcpListener(StreamListener):
         if self.keys.tls:
             trust, trouble = read_trust(self._trust, None, self.keys.tls)
             self.enforce(trust)
-            self._tls = self.keys.tls.context()
+            self._is_strict = self.site.by_credential or bool(self.keys.tls.revoked)
+            self._tls = self.keys.tls.context(is_strict=self._is_strict)
             if trouble:
                 raise trouble
 

@@ -81,7 +81,8 @@ class AnsweredNetwork(Network):
         try:
             shake_hands(link.sock, session)
         except DtlsError as error:
-            raise OSError(f"the handshake of {name.decode()} failed: {error}") from None
+            hint = "; the listener may not know this identity" * ("decrypt error" in str(error))
+            raise OSError(f"the handshake of {name.decode()} failed: {error}{hint}") from None
         link.session = session
 
     def send(self, meter: int, octets: bytes) -> None:

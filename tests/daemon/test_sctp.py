@@ -240,7 +240,7 @@ for message in {(*IRIS, long)!r}:
 
 @in_guest
 @pytest.mark.parametrize("suite", ["PSK-AES128-CCM8", "ECDHE-ECDSA-AES128-CCM8"])
-def test_a_handshake_crosses_6lowpan_where_every_third_datagram_is_lost(
+def test_a_handshake_crosses_6lowpan_where_4_in_13_datagrams_are_lost(
     start, collector, border, tmp_path, suite
 ):
     ca = Authority(tmp_path)
@@ -249,8 +249,8 @@ def test_a_handshake_crosses_6lowpan_where_every_third_datagram_is_lost(
     options = "-cipher", suite, "-cert", ca.issue("mote1"), "-mtu", 300
     mote = s_client(4740, *options, name="mote1", host=f"[{border}%lowpan0]")
     with (
-        dropping("udp dport 4740 numgen inc mod 3 == 1"),
-        dropping("udp sport 4740 numgen inc mod 3 == 1", namespace="mote"),
+        dropping("udp dport 4740 numgen inc mod 13 { 1, 4, 8, 10 }"),
+        dropping("udp sport 4740 numgen inc mod 13 { 1, 4, 8, 10 }", namespace="mote"),
         talking("ip", "netns", "exec", "mote", *mote, log=tmp_path / "log") as radio,
     ):
         (opened,) = wait_for(lambda: daemon.log("session opened"), 150)

@@ -167,6 +167,11 @@ def test_blocks_are_joined_up_to_16_kib(start, collector):
         assert client.code(post) == "2.31"
     assert client.code(posts[-1]) == client.code(posts[-1]) == "2.04"
     assert [record.number for record in collector.wait(9)] == list(range(9))
+    other = b"".join(map(data, range(9, 12)))
+    assert client.code(request(20, other[:16], block(0, True))) == "2.31"
+    assert client.code(posts[0]) == "2.31"  # a late copy, of the body before
+    assert client.code(request(21, other[16:], block(1, False))) == "2.04"
+    assert [record.number for record in collector.wait(12)] == list(range(12))
     codes = [client.code(request(n, bytes(1024), block(n, True, 6))) for n in range(16)]
     assert codes == ["2.31"] * 15 + ["4.13"]
 

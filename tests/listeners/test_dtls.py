@@ -151,7 +151,7 @@ def test_what_is_refused_is_counted_by_reason_and_harms_no_session(start, collec
     mote = Mote(daemon.port).shake()
     mote.sock.send(sealed := mote.seal(READING))
     for name in ("nobody\n", key_of("mote2").hex()):
-        with pytest.raises(DtlsError, match="unknown psk identity"):
+        with pytest.raises(DtlsError, match="decrypt error"):
             Mote(daemon.port, name, meter=len(name)).shake()
     assert listener(daemon)["connectionsClosed"] == {"unknown_identity": 2}
     noise = random.Random(1)
@@ -195,6 +195,7 @@ def test_certificates_that_are_refused_say_why(start, collector, tmp_path):
     past = datetime.datetime(2020, 1, 1)
     cases = {
         "its authority is not in tls.ca": other.issue("stranger.test"),
+        "itself in tls.ca": ca.child("signer").issue("victim.test"),
         "has expired": ca.issue("old.test", not_after=past),
         "has no DNS name": ca.issue("nameless", "192.0.2.1"),
     }
@@ -203,6 +204,9 @@ def test_certificates_that_are_refused_say_why(start, collector, tmp_path):
             Mote(daemon.port, cert=cert, meter=number).shake().send(READING).recv()
         line = wait_for(lambda n=number: daemon.log("connection closed")[n - 1 :])[0]
         assert line["reason"] == "certificate_refused" and cause in line["cause"]
+    ca.path.write_bytes((tmp_path / "signer.pem").read_bytes() + ca.path.read_bytes())
+    daemon.reload()
+    Mote(daemon.port, cert=cases["itself in tls.ca"]).shake()
     Mote(daemon.port, cert=ca.issue("rsa.test", key_type=trustme.KeyType.RSA)).shake().send(READING)
     collector.wait(1)
     assert meters(daemon) == ["id:rsa.test"]

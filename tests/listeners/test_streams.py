@@ -283,6 +283,11 @@ def test_tls_can_know_a_meter_by_its_certificate_and_revoke_it(start, collector,
     with context.wrap_socket(connect(port), server_hostname="127.0.0.1") as meter:
         meter.sendall(data(3))
         assert is_closed(meter)
-    assert daemon.status()["listeners"][0]["connectionsClosed"] == {"revoked": 2}
+    context.load_cert_chain(ca.child("signer").issue("victim.test"))
+    with context.wrap_socket(connect(port), server_hostname="127.0.0.1") as meter:
+        meter.sendall(template() + data(4))
+        assert is_closed(meter)
+    closed = daemon.status()["listeners"][0]["connectionsClosed"]
+    assert closed == {"revoked": 2, "certificate_refused": 1}
     assert [each["meter"] for each in daemon.ask("meters")] == ["id:meter.test"]
     assert collector.numbers == [1, 2]

@@ -102,7 +102,7 @@ def test_simulate_says_what_was_refused(start, collector, tmp_path):
     for flags, status, text in [
         ((), 2, "go together"),
         (("--psk-file", keys, "--meters", 3), 2, "each meter needs a key, and it has 2"),
-        (("--psk-file", write_keys(tmp_path / "other", "c")), 1, "unknown psk identity"),
+        (("--psk-file", write_keys(tmp_path / "other", "c")), 1, "may not know this identity"),
         (("--psk-file", keys), 1, "1 got 5.03 Service Unavailable meter_limit"),
         (("--to", f"coap://127.0.0.1:{free_port()}"), 1, "nothing listens"),
     ]:

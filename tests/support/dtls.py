@@ -29,9 +29,12 @@ def write_keys(path, *names):
 
 
 class Authority:
-    def __init__(self, folder, name="ca"):
-        self.folder, self.path, self._ca = folder, folder / f"{name}.pem", trustme.CA()
+    def __init__(self, folder, name="ca", ca=None):
+        self.folder, self.path, self._ca = folder, folder / f"{name}.pem", ca or trustme.CA()
         self._ca.cert_pem.write_to_path(self.path)
+
+    def child(self, name):
+        return Authority(self.folder, name, self._ca.create_child_ca())
 
     def issue(self, name, *identities, **options):
         path = self.folder / f"{name}.pem"
