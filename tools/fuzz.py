@@ -106,7 +106,7 @@ _CLIENTS = DtlsContext(PSK_SUITES, Files(), is_server=False)
 def coap(data: bytes) -> None:
     exchanges = Exchanges(_DEAF)
     for datagram in data.split(_SEPARATOR):
-        exchanges.take([Arrival(_PEER, datagram, lambda _: None)], is_last=False)
+        exchanges.take([Arrival(_PEER, _PEER, datagram, lambda _: None)], is_last=False)
         read_answer(datagram)
 
 

@@ -30,7 +30,12 @@ def _target(text: str | None) -> Endpoint:
 
 def _keys(scheme: str, path: Path | None, meters: int) -> dict[bytes, bytes]:
     if LISTENERS[scheme].is_secure != bool(path):
-        raise CommandError("--psk-file and a dtls:// or coaps:// URL go together", 2)
+        text = (
+            "--psk-file is only for dtls:// and coaps://"
+            if path
+            else f"{scheme}:// needs --psk-file"
+        )
+        raise CommandError(text, 2)
     if not path:
         return {}
     try:

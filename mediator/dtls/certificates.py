@@ -1,4 +1,4 @@
-"""The name and the serial number in a certificate that OpenSSL has verified."""
+"""The name, the serial number and the authority of a certificate that OpenSSL has verified."""
 
 import ctypes
 
@@ -33,6 +33,14 @@ def serial_of(certificate: int) -> int:
     finally:
         lib.BN_free(number)
         lib.CRYPTO_free(digits, b"", 0)
+
+
+def authority_of(chain: int) -> bytes:
+    """The SHA-256 of the last certificate in a verified chain."""
+    last = demand(lib.OPENSSL_sk_value(chain, lib.OPENSSL_sk_num(chain) - 1), "the chain")
+    digest, length = ctypes.create_string_buffer(64), ctypes.c_uint()
+    demand(lib.X509_digest(last, lib.EVP_sha256(), digest, length), "the authority")
+    return digest.raw[: length.value]
 
 
 def _utf8(string: int) -> bytes:

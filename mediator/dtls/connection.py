@@ -23,6 +23,8 @@ _BUFFER = ctypes.create_string_buffer(_ROOM)
 """For all connections, which therefore belong to one thread."""
 _NO_ADDRESS = lib.BIO_ADDR_new()
 _LEAST_FRAGMENT = 512
+_LEAST_MTU = 256
+"""Below it, a handshake fails without a reason."""
 _connections: weakref.WeakValueDictionary[int, "Connection"] = weakref.WeakValueDictionary()
 
 
@@ -30,7 +32,7 @@ class Connection:
     """Its methods raise DtlsError when the session is over, and may have left an alert to send."""
 
     def __init__(self, context: Context, mtu: int) -> None:
-        self.context, self._mtu = context, mtu
+        self.context, self._mtu = context, max(mtu, _LEAST_MTU)
         self.is_open = False
         self.has_failed = False
         self._shortest = records.SHORTEST_FINISHED
@@ -38,7 +40,7 @@ class Connection:
         weakref.finalize(self, lib.SSL_free, ssl)
         self._in, self._out = (demand(lib.BIO_new(lib.BIO_s_mem()), "a buffer") for _ in "io")
         lib.SSL_set_bio(ssl, self._in, self._out)  # which owns them from here on
-        demand(lib.SSL_ctrl(ssl, openssl.SET_MTU, mtu, None), "the packet size")
+        demand(lib.SSL_ctrl(ssl, openssl.SET_MTU, self._mtu, None), "the packet size")
         (lib.SSL_set_accept_state if context.is_server else lib.SSL_set_connect_state)(ssl)
         _connections[ssl] = self
 
@@ -85,7 +87,7 @@ class Connection:
 
     @property
     def awaits_finished(self) -> bool:
-        """The peer's ChangeCipherSpec has been read."""
+        """The peer's ChangeCipherSpec has been read. The states' numbers differ among versions."""
         return bool(lib.SSL_state_string(self._ssl) == b"TRCCS")
 
     def repeat_if_due(self) -> None:
@@ -104,7 +106,7 @@ class Connection:
         return b""
 
     def write(self, content: bytes) -> None:
-        """As one record."""
+        """As one record, which cannot be empty. A server's holds at most 1,024 octets."""
         lib.ERR_clear_error()
         if (result := lib.SSL_write(self._ssl, content, len(content))) <= 0:
             self._raise_unless_waiting(result)
@@ -137,6 +139,8 @@ class ServerContext(Context):
         super().__init__(suites, trust.files, is_server=True)
         self.trust = trust
         """It may be replaced by one that only adds to it."""
+        self.signers: dict[tuple[bytes, int], set[bytes]] = {}
+        """By a certificate's name and serial number, for a resumed session has no chain."""
         lib.SSL_CTX_set_cookie_generate_cb(self.pointer, _make_cookie)
         lib.SSL_CTX_set_cookie_verify_cb(self.pointer, _check_cookie)
         lib.SSL_CTX_set_psk_server_callback(self.pointer, _find_key)
@@ -155,7 +159,8 @@ class ServerConnection(Connection):
         self._offer(hello)
         result = lib.DTLSv1_listen(self._ssl, _NO_ADDRESS)
         reasons = openssl.take_errors()
-        if result < 0 or (reasons and not result):
+        self.has_failed = result < 0
+        if self.has_failed or (reasons and not result):
             raise DtlsError(reasons)
         return bool(result)
 
@@ -166,7 +171,12 @@ class ServerConnection(Connection):
             return Credential(identity, trust.keys[identity])
         certificate = demand(lib.SSL_get0_peer_certificate(self._ssl), "no certificate")
         name, serial = certificates.name_of(certificate), certificates.serial_of(certificate)
-        return Credential(name, None, serial, trust.authorities)
+        signers = self.context.signers
+        if not self.is_resumed:
+            chain = demand(lib.SSL_get0_verified_chain(self._ssl), "no chain")
+            signers.setdefault((name, serial), set()).add(certificates.authority_of(chain))
+        own = trust.authorities & signers.get((name, serial), set())
+        return Credential(name, None, serial, own or trust.authorities)
 
 
 class ClientConnection(Connection):

@@ -88,7 +88,7 @@ class Context:
         self._control(openssl.SET_MAX_SEND_FRAGMENT, 1024)  # which sizes a buffer of each session
 
     def remember(self, sessions: int) -> None:
-        self._control(openssl.SET_SESS_CACHE_SIZE, sessions)
+        self._control(openssl.SET_SESS_CACHE_SIZE, sessions + 1)  # it keeps one fewer
 
     def verify_servers(self, *, by_system: bool) -> None:
         lib.SSL_CTX_set_verify(self.pointer, openssl.VERIFY_PEER, None)

@@ -125,8 +125,9 @@ class Handshakes:
         for datagram in door.datagrams():
             send(datagram)
         self._credit -= time.thread_time() - started
-        if has_cookie:
+        if has_cookie or door.has_failed:
             self._door = ServerConnection(door.context, _MTU)
+        if has_cookie:
             self.pending.pop(peer, None)
             self._make_room(peer)
             self.pending[peer] = Handshake(door, random, send, now + HANDSHAKE_WITHIN)
@@ -140,7 +141,7 @@ class Handshakes:
             self._fail(oldest, "handshake_limit", "limits.handshakes is reached")
 
     def advance(self, peer: Peer, record: Record | None) -> Handshake | None:
-        """The handshake, if this has completed it."""
+        """The handshake, if this has completed it. Then its last flight is yet to be sent."""
         handshake, started = self.pending[peer], time.thread_time()
         connection, early = handshake.connection, handshake.early
         if record and self._time_left() < -_BURST:  # those that have begun go before new ones
@@ -160,9 +161,11 @@ class Handshakes:
                 self._try_finished(peer, handshake)
         except DtlsError as error:
             self._fail(peer, *self._verdict(connection, error))
-        handshake.flush()
         self._credit -= time.thread_time() - started
-        return self.pending.pop(peer) if connection.is_open else None
+        if connection.is_open:
+            return self.pending.pop(peer)
+        handshake.flush()
+        return None
 
     def _try_finished(self, peer: Peer, handshake: Handshake) -> None:
         """One that cannot be read is the only sign of a wrong key. It may as well be forged, so

@@ -70,6 +70,11 @@ def split(datagram: bytes, most: int = _MOST_RECORDS) -> list[Record]:
     return records
 
 
+def alert(description: int) -> bytes:
+    """Fatal, in the clear, and numbered after all the records of any handshake."""
+    return _HEADER.pack(ALERT, _DTLS_1_2, 0, 1, 0, 2) + bytes([2, description])
+
+
 def pack(octets: bytes, size: int) -> Iterator[bytes]:
     """Records that lie end to end, as datagrams of at most this size or of one record."""
     datagram = b""

@@ -1,7 +1,8 @@
 """The sessions of one listener."""
 
+import itertools
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from mediator.dtls import records
@@ -16,6 +17,7 @@ SESSIONS_PER_METER = 8
 _REMEMBERED = 10_000
 _STRIDE = 64
 _REVOKED = -1
+_BAD_CERTIFICATE, _CERTIFICATE_REVOKED = 42, 44
 
 
 class Owner(Protocol):
@@ -40,6 +42,7 @@ class Session:
     send: Send
     """To where its latest sound record came from."""
     sender: Peer = ("", 0)
+    number: int = field(default_factory=itertools.count().__next__)
     highest: int = 0
     """Of its records' sequence numbers."""
 
@@ -66,7 +69,9 @@ class Server:
         self._trust, self._limits = trust, limits
         for session in list(self.sessions.values()):
             if cause := trust.objection(session.credential):
-                self.revoke(session, "revoked", cause)
+                self.end(session)
+                self._note_stray(session.peer, _REVOKED)
+                self._owner.refuse(session.peer, session.credential.name, "revoked", cause)
         self._keep_within(limits.sessions)
         self.handshakes.configure(trust, limits)
 
@@ -137,7 +142,7 @@ class Server:
         if last == _REVOKED:
             self._owner.reject(peer, None, "revoked", "it goes on in a session that was revoked")
             return
-        reason, cause = "no_session", "the record belongs to no session or handshake"
+        reason, cause = "no_session", "its sender has no session, and must shake hands"
         if record.epoch and record.type == APPLICATION_DATA:
             self._note_stray(peer, record.sequence)
             if last is not None and 0 < record.sequence - last <= _STRIDE:  # as junk seldom is
@@ -157,19 +162,25 @@ class Server:
             credential = connection.credential()
         except DtlsError:
             credential = Credential(b"")
-        session = Session(peer, credential, connection, handshake.random, handshake.send)
-        if not credential.name:
-            self.revoke(session, "certificate_refused", NO_NAME)
-        elif objection := self._trust.objection(credential):
-            self.revoke(session, "revoked", objection)
-        else:
-            if old := self.sessions.get(peer):
-                self.end(old, tell=False)
-            self._strays.pop(peer, None)
-            self._admit(session)
-            for record in handshake.early:
-                if self.sessions.get(peer) is session:
-                    self._read(session, record, session.send, received)
+        objection = self._trust.objection(credential) if credential.name else NO_NAME
+        if objection:  # in place of the last flight
+            handshake.send(
+                records.alert(_CERTIFICATE_REVOKED if credential.name else _BAD_CERTIFICATE)
+            )
+            self._note_stray(peer, _REVOKED)
+            reason = "revoked" if credential.name else "certificate_refused"
+            self._owner.refuse(peer, credential.name, reason, objection)
+            return
+        handshake.flush()
+        if old := self.sessions.get(peer):
+            self.end(old, tell=False)
+        self._strays.pop(peer, None)
+        self._admit(
+            session := Session(peer, credential, connection, handshake.random, handshake.send)
+        )
+        for record in handshake.early:
+            if self.sessions.get(peer) is session:
+                self._read(session, record, session.send, received)
 
     def _admit(self, session: Session) -> None:
         session.sender = self._owner.welcome(session)
@@ -196,11 +207,6 @@ class Server:
             except DtlsError:
                 self.end(session)
             session.flush()
-
-    def revoke(self, session: Session, reason: str, cause: str) -> None:
-        self.end(session)
-        self._note_stray(session.peer, _REVOKED)
-        self._owner.refuse(session.peer, session.credential.name, reason, cause)
 
     def end(self, session: Session, *, tell: bool = True) -> None:
         session.connection.close()

@@ -17,7 +17,7 @@ class Credential:
     key: bytes | None = field(default=None, repr=False)
     serial: int | None = None
     authorities: frozenset[bytes] = frozenset()
-    """Those that were trusted when the certificate was verified."""
+    """The one that has signed it; if that is not known, all that were trusted then."""
 
 
 class Files(NamedTuple):
@@ -33,6 +33,7 @@ class Trust:
     digest: bytes = b""
     """Of what those files hold."""
     authorities: frozenset[bytes] = frozenset()
+    """The SHA-256 of each one's certificate."""
     revoked: frozenset[int] = frozenset()
 
     def objection(self, credential: Credential) -> str | None:
@@ -43,10 +44,12 @@ class Trust:
         if credential.serial in self.revoked:
             return f"its certificate, serial {credential.serial:X}, is in tls.revoked"
         return (
-            None if credential.authorities <= self.authorities else "an authority has left tls.ca"
+            None if credential.authorities <= self.authorities else "its authority has left tls.ca"
         )
 
     def only_adds_to(self, before: "Trust") -> bool:
         """Then what was agreed before may still be resumed."""
         is_alike = (self.files, self.digest) == (before.files, before.digest)
-        return is_alike and before.keys.items() <= self.keys.items()
+        return (
+            is_alike and self.revoked <= before.revoked and before.keys.items() <= self.keys.items()
+        )

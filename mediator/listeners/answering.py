@@ -22,6 +22,8 @@ _BUFFER = memoryview(bytearray(65535))
 class Arrival(NamedTuple):
     sender: Peer
     """For the sink."""
+    channel: int | Peer
+    """The number of its session, or else the peer."""
     content: bytes
     answer: Send
 
@@ -67,7 +69,7 @@ class AnsweringListener(DatagramListener):
             self.sink.survive(error)
 
     def unwrap(self, peer: Peer, datagram: bytes, send: Send) -> list[Arrival]:
-        return [Arrival(peer, datagram, send)]
+        return [Arrival(peer, peer, datagram, send)]
 
     @abstractmethod
     def take(self, arrivals: Sequence[Arrival]) -> None: ...

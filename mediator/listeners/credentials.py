@@ -1,9 +1,9 @@
 """The files that say who may come in over TLS or DTLS."""
 
+import binascii
 import hashlib
 import re
 import ssl
-import stat
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 from mediator.dtls.trust import Credential, Files, Trust
 from mediator.listeners.network import NetworkListener
 from mediator.notation.key_files import parse_keys, parse_serials, read_list
-from mediator.notation.keys import Remark, unreadable
+from mediator.notation.keys import Remark, exposed, unreadable
 from mediator.notation.settings import FilePath, Settings
 
 _CERTIFICATE = re.compile(rb"-----BEGIN[A-Z ]* CERTIFICATE-----([^-]*)")
@@ -63,17 +63,6 @@ class TlsKeys(NetworkListener.Keys):
             yield from remarks_on("tls.revoked", self.tls.revoked, parse_serials)
 
 
-def exposed(key: str, path: Path) -> Iterator[Remark]:
-    """A group may read, for that is how the service's user is let in."""
-    try:
-        mode = path.stat().st_mode
-    except OSError:
-        return
-    if mode & (stat.S_IROTH | stat.S_IWOTH):
-        verb = "change" if mode & stat.S_IWOTH else "read"
-        yield key, f"every user of this machine can {verb} this key file: chmod o= {path}"
-
-
 def remarks_on(
     key: str, path: Path, parse: Callable[[str], tuple[object, list[str]]]
 ) -> Iterator[Remark]:
@@ -104,7 +93,9 @@ def read_trust(
         tls.context()  # so that a file which is half written ends no session
         files = Files(tls.cert, tls.key, tls.ca)
         contents = [path.read_bytes() if path else b"" for path in files]
-        authorities = (b"".join(each.split()) for each in _CERTIFICATE.findall(contents[-1]))
+        authorities = (
+            binascii.a2b_base64(each + b"==") for each in _CERTIFICATE.findall(contents[-1])
+        )
         return replace(
             trust,
             files=files,
@@ -118,6 +109,8 @@ def read_trust(
             trust = read(trust)
         except OSError as error:
             trouble = error
+        except binascii.Error:
+            trouble = OSError("tls.ca has a damaged certificate")
     return trust, trouble
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from mediator import dtls
 from mediator.dtls.trust import Trust
 from mediator.listeners.answering import AnsweringListener, Arrival, Peer, Send
-from mediator.listeners.credentials import TlsKeys, exposed, read_trust, remarks_on
+from mediator.listeners.credentials import TlsKeys, read_trust, remarks_on
 from mediator.notation.key_files import parse_keys
-from mediator.notation.keys import Remark
+from mediator.notation.keys import Remark, exposed
 from mediator.notation.settings import FilePath
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class DtlsListener(AnsweringListener):
         if server.handshakes.pending and not self._tending:
             self._tend(server)
         return [
-            Arrival(session.sender, content, partial(server.answer, session))
+            Arrival(session.sender, session.number, content, partial(server.answer, session))
             for session, content in received
         ]
 

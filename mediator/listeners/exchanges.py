@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 _LIFETIME = 247
 """EXCHANGE_LIFETIME of RFC 7252, in seconds."""
+_NEAR = 64
+"""Among Message IDs, which most motes count up."""
 _ANSWERS, _BODIES, _WAITING = 50_000, 1000, 10_000
 
 
@@ -47,15 +49,33 @@ class _Recent(Generic[T]):
 
 
 def _key(arrival: Arrival, octets: bytes) -> bytes:
-    return hashlib.blake2s(repr(arrival.sender).encode() + octets, digest_size=16).digest()
+    return hashlib.blake2s(repr(arrival.channel).encode() + octets, digest_size=16).digest()
+
+
+class _Body(NamedTuple):
+    octets: bytes
+    id: int
+    """The Message ID of its latest block."""
+
+
+class _Place(NamedTuple):
+    """Of a block."""
+
+    body: bytes
+    at: int
+    id: int
+    more: bool
 
 
 @dataclass(slots=True)
 class _Answer:
     octets: bytes = b""
     """Nothing until it has been given."""
-    body: bytes | None = None
-    """For a block that is not the last: the key of its body."""
+    place: _Place | None = None
+
+
+def _is_soon_after(one: int, other: int) -> bool:
+    return 0 < (one - other) % 2**16 <= _NEAR
 
 
 class Exchange(NamedTuple):
@@ -70,7 +90,7 @@ class Exchanges:
         """Taken, and to be answered once that is safe."""
         self._sink = sink
         self._answers: _Recent[_Answer] = _Recent(_ANSWERS)
-        self._bodies: _Recent[bytes] = _Recent(_BODIES)
+        self._bodies: _Recent[_Body] = _Recent(_BODIES)
         self._numbers = itertools.count(secrets.randbelow(2**16))
 
     def take(self, arrivals: Sequence[Arrival], *, is_last: bool) -> None:
@@ -89,8 +109,7 @@ class Exchanges:
         """With its body, if that is complete and new."""
         key = _key(arrival, arrival.content)
         known = self._answers.get(key)
-        # A mote that has rebooted may begin a new body with the very block of an old one.
-        if known and (known.body is None or self._bodies.get(known.body)):
+        if known and not (known.place and self._serves_again(known.place)):
             if known.octets:
                 arrival.answer(known.octets)
             return None
@@ -106,7 +125,10 @@ class Exchanges:
             if len(self.waiting) >= _WAITING:
                 cause = "requests come faster than the store takes them"
                 raise coap.RefusedError(request, coap.UNAVAILABLE, "request_limit", cause)
-            body = self._body(arrival, request)
+            if block := request.block:
+                where = _key(arrival, request.resource), block.number * block.size
+                answer.place = _Place(*where, request.id, block.more)
+            body = self._body(answer.place, request) if answer.place else request.payload
         except coap.NoRequestError as error:
             self._sink.reject(arrival.sender[0], error.reason, error)
             if error.reset:
@@ -119,26 +141,28 @@ class Exchanges:
         exchange = Exchange(request, answer, arrival.answer)
         self._answers.put(key, answer)
         if body is None:
-            answer.body = _key(arrival, request.resource)
             self._answer(exchange, coap.CONTINUE)
             return None
         return exchange, body
 
-    def _body(self, arrival: Arrival, request: coap.Request) -> bytes | None:
+    def _serves_again(self, place: _Place) -> bool:
+        """After a reboot, a new body may have some of the very blocks of an old one."""
+        if body := self._bodies.get(place.body):
+            return place.at == len(body.octets) and _is_soon_after(place.id, body.id)
+        return place.more and not place.at
+
+    def _body(self, place: _Place, request: coap.Request) -> bytes | None:
         """None until the last block has come (RFC 7959 section 2.5)."""
-        if not (block := request.block):
-            return request.payload
-        key, at = _key(arrival, request.resource), block.number * block.size
-        body = self._bodies.pop(key) or b""
-        if at + len(request.payload) + block.more > coap.MAX_BODY:
+        before, latest = self._bodies.pop(place.body) or _Body(b"", place.id)
+        if place.at + len(request.payload) + place.more > coap.MAX_BODY:
             raise coap.too_large(request)
-        if at > len(body):
-            cause = f"block {block.number} has come without those before it"
+        if place.at > len(before) or (place.at and _is_soon_after(latest, place.id)):
+            cause = "a block has come without those before it"
             raise coap.RefusedError(request, coap.INCOMPLETE, "incomplete", cause)
-        body = body[:at] + request.payload
-        if not block.more:
-            return body
-        self._bodies.put(key, body)
+        octets = before[: place.at] + request.payload
+        if not place.more:
+            return octets
+        self._bodies.put(place.body, _Body(octets, place.id))
         return None
 
     def _answer(self, exchange: Exchange, code: int, reason: str = "") -> None:

@@ -10,6 +10,7 @@ _LONGEST_IDENTITY, _LONGEST_KEY, _SAFE_KEY = 128, 256, 16
 _LARGEST = 64 * 2**20
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _HEX = re.compile(r"(?:0[xX])?((?:[0-9a-fA-F]{2})+)")
+_WITH_COLONS = re.compile(r"(?::[0-9a-fA-F]{2}){7}$")
 _SERIAL = re.compile(r"(?:serial ?= ?|0x)?([0-9a-f]+(?::[0-9a-f]{2})*)", re.IGNORECASE)
 
 
@@ -43,6 +44,8 @@ def parse_keys(text: str) -> tuple[dict[bytes, bytes], list[str]]:
         found, identity = _HEX.fullmatch(digits), name.encode(errors="replace")
         if not (found and name and name.isprintable() and "\ufffd" not in name):
             remarks.append(f"line {number} is left out: it must be IDENTITY:HEXKEY")
+        elif len(digits) == 2 and _WITH_COLONS.search(name):
+            remarks.append(f"line {number} is left out: write the key without colons")
         elif len(identity) > _LONGEST_IDENTITY or len(found[1]) > 2 * _LONGEST_KEY:
             most = f"{_LONGEST_IDENTITY} octets, and a key {_LONGEST_KEY}"
             remarks.append(f"line {number} is left out: an identity has at most {most}")

@@ -5,7 +5,9 @@ parts is given just its own.
 """
 
 import inspect
+import stat
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import create_model
@@ -64,3 +66,14 @@ def unreadable(key: str, read: Callable[[], object]) -> Iterator[Remark]:
         read()
     except OSError as error:
         yield key, f"this cannot be read: {error}"
+
+
+def exposed(key: str, path: Path) -> Iterator[Remark]:
+    """A group may read, for that is how the service's user is let in."""
+    try:
+        mode = path.stat().st_mode
+    except OSError:
+        return
+    if mode & (stat.S_IROTH | stat.S_IWOTH):
+        verb = "change" if mode & stat.S_IWOTH else "read"
+        yield key, f"every user of this machine can {verb} this key file: chmod o= {path}"

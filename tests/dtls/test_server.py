@@ -110,6 +110,6 @@ def test_a_revoked_certificate_ends_no_other_session_at_its_address(tmp_path):
     revoked = frozenset({int(serial_of(cert := ca.issue("a.test")), 16)})
     server, _ = serve(Trust(KEYS, Files(ca.issue("gateway"), None, ca.path), revoked=revoked))
     good = shake(server, mote())
-    with pytest.raises(DtlsError):
+    with pytest.raises(DtlsError, match="certificate revoked"):
         shake(server, mote(MOTE_SUITES, cert))
     assert delivers(server, good)

@@ -9,7 +9,7 @@ from aiocoap.numbers import OptionNumber
 
 from mediator.wire import coap
 from mediator.wire.errors import MalformedError
-from tests.support.dtls import Authority, Mote, key_of, start_secure
+from tests.support.dtls import Authority, Mote, start_secure
 from tests.support.messages import bulk, data, template
 from tests.support.tools import free_port, output_of, shell, wait_for
 
@@ -112,15 +112,33 @@ def test_a_retransmission_is_no_second_reading_but_a_rebooted_mote_is_heard(star
     assert daemon.status()["messages"]["received"] == 4
 
 
-def test_a_retransmission_is_known_in_a_new_session_from_another_address(
-    start, collector, tmp_path
-):
+def test_the_same_request_in_a_new_session_is_a_new_reading(start, collector, tmp_path):
+    """RFC 7252 section 9.1.1. A mote may boot at each wake, and measure the same."""
     daemon = start_secure(start, tmp_path, collector, scheme="coaps")
-    for meter in (1, 2):
-        mote = Mote(daemon.port, meter=meter).shake()
-        assert mote.send(request(7, READING)).recv() == b"\x62\x44\0\7tk"
-    assert daemon.status()["messages"]["received"] == 2
-    assert key_of("mote1").hex() not in daemon.log_text()
+    sock = None
+    for _ in range(2):
+        mote = Mote(daemon.port, sock=sock).shake()
+        sock = mote.sock
+        for _ in range(2):
+            assert mote.send(request(7, READING)).recv() == b"\x62\x44\0\7tk"
+    assert daemon.status()["messages"]["received"] == 4
+
+
+def test_after_a_reboot_a_body_may_share_any_block_with_the_one_before(start, collector):
+    _, client = start_coap(start, collector)
+
+    def post(numbers, first=1, count=3):
+        body = b"".join(data(n, (n * 2**32 + n).to_bytes(8) + bytes(3)) for n in numbers)
+        blocks = [(first + n, body[16 * n : 16 * n + 16], block(n, n < 2)) for n in range(count)]
+        return [client.code(request(*each)) for each in blocks]
+
+    assert client.code(request(999, template())) == "2.04"
+    bodies = [(1, 2, 3), (4, 2, 3), (4, 5, 3), (4, 5, 6)]
+    for body in bodies:
+        assert post(body) == ["2.31", "2.31", "2.04"]
+    assert [r.number for r in collector.wait(12)][::2] == [1, 2, 3, 4, 5, 6]  # less the duplicates
+    assert post((7, 8, 9), first=4, count=1) == ["2.31"]  # and there it crashes
+    assert post((4, 10, 11), count=2) == ["2.31", "4.08"]
 
 
 def test_what_is_wrong_gets_its_code_and_is_never_a_reading(start, collector):

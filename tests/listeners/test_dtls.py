@@ -106,6 +106,7 @@ def test_a_session_resumes_until_its_credential_is_withdrawn(start, collector, t
     with client("-sess_in", saved) as mote:
         mote.write(data(3))
         wait_for(lambda: listener(daemon)["connectionsClosed"] != before)
+    assert "Reused," not in log.read_text()
     assert collector.numbers == [1, 2] and not listener(daemon)["connections"]
 
 
@@ -252,11 +253,13 @@ def test_sessions_outlast_a_new_certificate_but_not_their_authority(start, colle
     daemon.reload()
     by_cert.send(READING)
     collector.wait(1)
+    changed = Mote(daemon.port, cert=other.issue("b.test")).shake()
     ca.path.write_bytes(other.path.read_bytes())
     daemon.reload()
     assert by_cert.is_told_to_go()
     by_key.send(READING)
-    collector.wait(2)
+    changed.send(READING)
+    collector.wait(3)
 
 
 def test_nothing_is_kept_before_a_cookie_and_the_limits_hold(start, collector, tmp_path):
@@ -366,6 +369,9 @@ def test_check_says_what_is_wrong_and_repeats_no_key(tmp_path):
     assert code == 0 and "can read this key file" in text and "line 2 is left out" in text
     write_keys(tmp_path / "keys", "mote1")
     assert "warning" not in check([{"url": "coaps://[::]", "psk_file": "keys"}])[1]
+    (tmp_path / "gateway.pem").chmod(0o644)
+    outputs = [{"name": "out", "url": "dtls://127.0.0.1", "tls": own}]
+    assert "can read this key file" in check([{"url": "udp://[::]"}], outputs=outputs)[1]
     assert "not a key" in check([{"url": "dtls://[::]", "psk_file": f"mote1:{secret}"}])[1]
     for listeners, mistake in [
         ([{"url": "dtls://[::]"}], "needs psk_file, or tls"),

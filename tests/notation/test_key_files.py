@@ -22,6 +22,7 @@ def test_keys_as_people_type_them(tmp_path, encoding):
         (f"{'b' * 129}:{KEY.hex()}", "at most 128"),
         (f"a:{KEY.hex()}", "line 2 replaces line 1"),
         (f"b:{KEY.hex()}", "each can pose as the other"),
+        (f"b:{KEY.hex(':')}", "without colons"),
         ("b:a0a1", "easy to guess"),
     ],
 )

@@ -100,7 +100,7 @@ def test_simulate_says_what_was_refused(start, collector, tmp_path):
     url, keys = f"coaps://127.0.0.1:{free_port()}", write_keys(tmp_path / "keys", "a", "b")
     start(collector, listener={"url": url, "psk_file": keys}, limits={"meters": 1})
     for flags, status, text in [
-        ((), 2, "go together"),
+        ((), 2, "needs --psk-file"),
         (("--psk-file", keys, "--meters", 3), 2, "each meter needs a key, and it has 2"),
         (("--psk-file", write_keys(tmp_path / "other", "c")), 1, "may not know this identity"),
         (("--psk-file", keys), 1, "1 got 5.03 Service Unavailable meter_limit"),

@@ -134,6 +134,8 @@ class DtlsTransport(UdpTransport):
         except OSError as error:
             self.fail(error)
         if isinstance(self.ended, BrokenError):
+            with contextlib.suppress(OSError):
+                self._flush()  # an alert, which tells the collector why
             asyncio.get_running_loop().remove_reader(self.sock.fileno())
         self._heard.set()
 

@@ -12,7 +12,7 @@ from typing import Annotated
 
 from pydantic import StringConstraints
 
-from mediator.notation.keys import Remark, unreadable
+from mediator.notation.keys import Remark, exposed, unreadable
 from mediator.notation.settings import FilePath, Settings
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
@@ -59,6 +59,8 @@ class TlsKeys(Transport.Keys):
         yield from super().warnings()
         if self.tls:
             yield from unreadable("tls", self.tls.context)
+        if self.tls and (key := self.tls.key or self.tls.cert):
+            yield from exposed("tls", key)
         if self.tls and not self.tls.verify:
             yield "tls.verify", "anyone on the path can pose as this collector"
 

@@ -27,12 +27,12 @@ def socat(port, own, ca, collector):
 def test_ipfix_reaches_a_collector_behind_socat(start, udp_collector, tmp_path):
     ca, port = Authority(tmp_path), free_port()
     with socat(port, ca.issue("127.0.0.1"), ca, udp_collector):
-        daemon = start(output(port, ca))
+        daemon = start(output(port, ca, max_packet_size=256))
         daemon.send(template())
         daemon.send_numbers(0, 2000)
         assert [record.number for record in udp_collector.wait(2000)] == list(range(2000))
         daemon.stop()
-    assert max(len(packet) for each in udp_collector.streams for packet in each) <= 512 - 48 - 37
+    assert max(len(packet) for each in udp_collector.streams for packet in each) <= 256 - 48 - 37
     assert not daemon.log("connection ended")
 
 
