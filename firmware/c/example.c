@@ -26,7 +26,7 @@ int main(void)
         perror("connect");
         return 1;
     }
-    tinyipfix_init(&exporter, frame, sizeof frame, 10, TINYIPFIX_SEQUENCE_8, transmit, &udp);
+    tinyipfix_init(&exporter, frame, sizeof frame, 10, 8, transmit, &udp);
     for (int16_t step = 0; step < 3 && result == TINYIPFIX_OK; step++) {
         room_record record = {.temperature = (int16_t)(2150 + step), .humidity = 91};
 

@@ -30,7 +30,7 @@ uint8_t *tinyipfix_put(uint8_t *at, uint32_t value, uint8_t length)
 }
 
 void tinyipfix_init(tinyipfix_exporter *exporter, uint8_t *buffer, size_t size, uint16_t repeat,
-                    uint8_t sequence_width, tinyipfix_send send, void *context)
+                    uint8_t sequence_bits, tinyipfix_send send, void *context)
 {
     exporter->buffer = buffer;
     exporter->send = send;
@@ -39,7 +39,7 @@ void tinyipfix_init(tinyipfix_exporter *exporter, uint8_t *buffer, size_t size, 
     exporter->size = size < MAX_MESSAGE ? (uint16_t)size : (uint16_t)MAX_MESSAGE;
     exporter->sequence = 0;
     exporter->repeat = repeat;
-    exporter->header = sequence_width == TINYIPFIX_SEQUENCE_8 ? SHORT_HEADER : SHORT_HEADER + 1;
+    exporter->header = sequence_bits > 8 ? SHORT_HEADER + 1 : SHORT_HEADER;
 }
 
 /* Writes the header before the Sets that are in the buffer (6.1), and sends the message. */
@@ -96,6 +96,7 @@ int tinyipfix_flush(tinyipfix_exporter *exporter)
     tinyipfix_template *layout = exporter->gathering;
 
     if (layout) {
+        exporter->room = 0; /* It may have arrived even if this fails, so nothing may join it. */
         if (send_message(exporter, layout->id) != TINYIPFIX_OK)
             return TINYIPFIX_NOT_SENT;
         exporter->gathering = NULL;

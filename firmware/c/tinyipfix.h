@@ -18,12 +18,8 @@ extern "C" {
 #define TINYIPFIX_INVALID (-1)
 /* The template or one record is too large for a frame, or for a Set of 255 octets. */
 #define TINYIPFIX_TOO_LARGE (-2)
-/* The send function has failed. What was gathered before stays, for the next call. */
+/* The send function has failed. The next call sends the same message again. */
 #define TINYIPFIX_NOT_SENT (-3)
-
-/* The width of the Sequence Number, which counts messages. */
-#define TINYIPFIX_SEQUENCE_8 0
-#define TINYIPFIX_SEQUENCE_16 1
 
 typedef struct {
     uint32_t enterprise; /* 0 for one of IANA's elements */
@@ -55,9 +51,10 @@ typedef struct {
 } tinyipfix_exporter;
 
 /* No message is longer than `size`, the buffer's, or than 1023 octets. Each template is sent before
- * its first record, and again after `repeat` messages of its records; with 0, never again. */
+ * its first record, and again after `repeat` messages of its records; with 0, never again.
+ * The Sequence Number counts messages, in 8 or 16 bits. */
 void tinyipfix_init(tinyipfix_exporter *exporter, uint8_t *buffer, size_t size, uint16_t repeat,
-                    uint8_t sequence_width, tinyipfix_send send, void *context);
+                    uint8_t sequence_bits, tinyipfix_send send, void *context);
 
 /* Gathers a record: its fields' values end to end, in network byte order. A message leaves when it
  * is full, or when a record of another template comes. The record is taken if, and only if, the

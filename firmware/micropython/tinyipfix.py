@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _MAX_MESSAGE, _MAX_SET, _SET_HEADER = 1023, 255, 2
+_INFINITY = float("inf")
 _TEMPLATE_SET, _FIRST_DATA_SET = 2, 128
 # The first octet of a message (6.1). By erratum 5959, Lookup 15 does not shift Ext. SetID.
 _E1, _E2 = 0x80, 0x40
@@ -23,26 +24,29 @@ class TooLargeError(ValueError):
 
 def _encode(name: str, kind: str, length: int, value: "Any") -> bytes:
     """RFC 7011 section 6.1."""
+    value = int(value) if isinstance(value, bool) else value  # in MicroPython it is no int
     if kind == "boolean":
-        return b"\x01" if value else b"\x02"
-    if kind in ("string", "octets"):
+        if isinstance(value, int):
+            return b"\x01" if value else b"\x02"
+    elif kind in ("string", "octets"):
         octets = value.encode() if kind == "string" and isinstance(value, str) else value
         if isinstance(octets, (bytes, bytearray)):
             missing = length - len(octets)
             if missing == 0 or (missing > 0 and kind == "string"):
                 return bytes(octets) + bytes(missing)
     elif kind == "float":
-        if isinstance(value, (int, float)):
-            # CPython raises for what is too large for 4 octets, and MicroPython sends infinity.
-            is_too_large = length == 4 and 3.4028235e38 < abs(value) < float("inf")
-            if not is_too_large:
-                return struct.pack(">f" if length == 4 else ">d", value)
+        # For what is too large, MicroPython would send infinity.
+        if isinstance(value, int) and abs(value) < 1 << 127:
+            value = float(value)
+        if isinstance(value, float) and not (length == 4 and 3.4028235e38 < abs(value) < _INFINITY):
+            return struct.pack(">f" if length == 4 else ">d", value)
     elif isinstance(value, int):
         span = 1 << 8 * length
         lowest = -span // 2 if kind == "signed" else 0
         if lowest <= value < lowest + span:
             return (value % span).to_bytes(length, "big")
-    raise ValueError(f"{name} is {kind} of {length} octets, which {value!r} does not fit")
+    shown = repr(value)  # older MicroPython has no !r
+    raise ValueError(f"{name} is {kind} of {length} octets, which {shown} does not fit")
 
 
 class Template:
@@ -75,7 +79,7 @@ class Template:
 
 
 class Exporter:
-    """`send` sends one message, or raises OSError. No message is longer than `size`, or than 1023
+    """`send` sends one message, or raises an exception. No message is longer than `size`, or than 1023
     octets. Each template is sent before its first record, and again after `repeat` messages of its
     records; with 0, never again. The Sequence Number counts messages, in 8 or 16 bits."""
 
@@ -91,23 +95,24 @@ class Exporter:
         self._gathering: Template | None = None
         self._sets = bytearray()
         self._set = 0
+        self._is_sealed = False
 
     def add(self, template: Template, values: "Mapping[str, object]") -> None:
         """Gather a record, with each field's value as it is to be sent. A message leaves when it is
         full, or when a record of another template comes. The record is taken unless this raises.
-        After an OSError, what was gathered before stays, for the next call."""
+        If `send` has raised, the next call sends the same message again."""
         record = template.pack(values)
         announced = _SET_HEADER + 2 + len(template.specifiers)
         for set_id, length in (_TEMPLATE_SET, announced), (template.id, _SET_HEADER + len(record)):
             if length > min(_MAX_SET, self._room(set_id)):
                 raise TooLargeError(f"a Set of {length} octets does not fit")
-        if self._gathering is not template or self._is_full(template, len(record)):
+        if self._gathering is not template or self._is_sealed:
             self.flush()
             if not self._lasts_for.get(template):  # 8.2
                 start = bytes((_TEMPLATE_SET, announced, template.id, len(template.fields)))
                 self._send_message(_TEMPLATE_SET, start + template.specifiers)
                 self._lasts_for[template] = self._repeat or 1
-            self._gathering = template
+            self._gathering, self._is_sealed = template, False
         if self._needs_set(len(record)):
             self._set = len(self._sets)
             self._sets.extend(bytes((template.id, _SET_HEADER)))
@@ -116,17 +121,22 @@ class Exporter:
         if self._is_full(template, len(record)):
             try:  # noqa: SIM105  # MicroPython has no contextlib
                 self.flush()
-            except OSError:  # the next call tries again
+            except Exception:  # the record is taken, and the next call tries again
                 pass
 
     def flush(self) -> None:
         """Send what has been gathered, if anything."""
         template = self._gathering
         if template:
+            self._is_sealed = True  # it may have arrived even if this fails
             self._send_message(template.id, bytes(self._sets))
             self._gathering, self._sets = None, bytearray()
-            if self._repeat:
+            if self._repeat and template in self._lasts_for:
                 self._lasts_for[template] -= 1
+
+    def announce(self) -> None:
+        """Have each template sent again, before its next message is begun."""
+        self._lasts_for = {}
 
     def _room(self, set_id: int) -> int:
         return self._size - 2 - self._width - (set_id > _FIRST_DATA_SET)

@@ -13,6 +13,7 @@ from mediator.notation.firmware.members import ID_OFFSET, set_lengths
 LANGUAGES = {"c": c.write, "micropython": micropython.write}
 
 _MAX_SET, _LAST_ID = 255, 255 + ID_OFFSET
+_DIALECT = "rfc8272"
 _LISTING = "under templates, in an item of meters that has this profile, and give --config"
 
 
@@ -44,13 +45,18 @@ def _in_use(config: Config, name: str | None) -> tuple[Profile, dict[int, Layout
         (name,) = by_name
     if name not in by_name:
         raise CommandError(f"--profile must name one that meters uses: {', '.join(by_name)}", 2)
+    heard = {each.policy.dialect for each in config.settings.listeners}
+    rules = [r for r in by_name[name] if {None, _DIALECT} & ({r.dialect} if r.dialect else heard)]
+    if not rules:
+        cause = f"the exporter speaks {_DIALECT}, and dialect has the daemon read these meters otherwise"
+        raise CommandError(f"{cause}; leave that key out", 2)
     templates: dict[int, Layout] = {}
-    for rule in by_name[name]:
+    for rule in rules:
         for template_id, layout in rule.templates.items():
             if templates.setdefault(template_id, layout) is not layout:
                 cause = f"meters with this profile differ in their template {template_id}"
                 raise CommandError(f"{cause}; give each form an ID of its own", 2)
-    elements = {key: e for rule in by_name[name] for key, e in rule.profile.elements.items()}
+    elements = {key: e for rule in rules for key, e in rule.profile.elements.items()}
     return Profile(name, elements), templates
 
 
@@ -59,7 +65,10 @@ def _whole(profile: Profile) -> Layout:
         if not TYPE_LENGTHS[each.type]:
             cause = f"{each.name} needs a length, as in {each.name}[8]"
             raise CommandError(f"{cause}. List the fields {_LISTING}", 2)
-    return Layout.of(Field(*key, TYPE_LENGTHS[e.type]) for key, e in profile.elements.items())
+    # Sorted, so that tidying the profile does not change the template under its ID.
+    return Layout.of(
+        sorted(Field(*key, TYPE_LENGTHS[e.type]) for key, e in profile.elements.items())
+    )
 
 
 def _check(template_id: int, layout: Layout) -> None:

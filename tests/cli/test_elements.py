@@ -105,6 +105,7 @@ def test_firmware_gets_a_whole_profile_or_its_pre_shared_templates(elements, cap
     [
         (METERS, "must name one that meters uses: contiki-telosb, own"),
         ([], "no item of meters"),
+        ([METERS[1] | {"dialect": "tinyos"}], "the exporter speaks rfc8272"),
         ([{"match": "::1", "profile": "micropython-esp32"}], "timestamp needs a length"),
         ([METERS[1] | {"templates": {384: "volume"}}], "no ID above 383"),
         ([METERS[1] | {"templates": {256: ["volume[1]"] * 32}}], "a Set of 260 octets"),
@@ -115,3 +116,9 @@ def test_firmware_gets_a_whole_profile_or_its_pre_shared_templates(elements, cap
 def test_what_no_firmware_could_send_is_named(elements, meters, said):
     status, printed, complaint = elements("c", meters=meters)
     assert (status, printed) == (2, "") and said in complaint
+
+
+def test_the_order_of_a_profile_does_not_change_its_template(elements):
+    meters, turned = [{"match": "::1", "profile": "own"}], OWN | {"elements": OWN["elements"][::-1]}
+    as_it_is = elements("c", meters=meters)
+    assert as_it_is[0] == 0 and as_it_is == elements("c", meters=meters, profiles={"own": turned})

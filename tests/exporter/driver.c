@@ -50,7 +50,7 @@ int main(void)
             fields[n].length = next();
         }
     }
-    tinyipfix_init(exporter, buffer, size, repeat, wide, transmit, &fails);
+    tinyipfix_init(exporter, buffer, size, repeat, wide ? 16 : 8, transmit, &fails);
     while ((fails = next()) >= 0) {
         long long index = next(), length = next();
         uint8_t *record = malloc(length);

@@ -10,9 +10,11 @@ profiles:
       - {id: 4, name: is-open, type: boolean}
       - {id: 5, name: label, type: string}
       - {id: 6, name: long, type: signed32, description: "*/ #error ??/\n\\"}
+      - {id: 7, name: ADC, type: unsigned8}
 meters:
   - match: 127.0.0.0/8
     profile: probe
     templates:
       256: [temperature]
+      257: ["temperature[1]", ADC]
       383: ["energy[6]", "level[4]", is-open, "label[4]", "long[3]", sourceIPv4Address]

@@ -53,23 +53,29 @@ static int transmit(void *context, const uint8_t *message, size_t length)
 
 static const probe_383_record rare = {0xFEDCBA987654, 1.5f, 0, "ab\0c", -8388608, {192, 0, 2, 7}};
 static const probe_383_record too_much = {0x1000000000000, 0, 0, "", 0, {0}};
+static const probe_257_record too_warm = {.temperature = 128, .adc = 0};
 
 static int run(void)
 {
     uint8_t frame[52];
     tinyipfix_exporter exporter;
-    tinyipfix_template small = PROBE_TEMPLATE, large = PROBE_383_TEMPLATE;
+    tinyipfix_template small = PROBE_TEMPLATE, narrow = PROBE_257_TEMPLATE;
+    tinyipfix_template large = PROBE_383_TEMPLATE;
     probe_record record;
 
-    tinyipfix_init(&exporter, frame, PROBE_LEAST_SIZE, 2, TINYIPFIX_SEQUENCE_8, transmit, NULL);
+    tinyipfix_init(&exporter, frame, PROBE_LEAST_SIZE, 2, 8, transmit, NULL);
     for (record.temperature = -2; record.temperature < 9; record.temperature++)
         if (probe_add(&exporter, &small, &record))
             return 1;
     if (probe_383_add(&exporter, &large, &rare) != TINYIPFIX_TOO_LARGE || tinyipfix_flush(&exporter))
         return 1;
 
-    tinyipfix_init(&exporter, frame, sizeof frame, 0, TINYIPFIX_SEQUENCE_16, transmit, NULL);
+    tinyipfix_init(&exporter, frame, sizeof frame, 0, 16, transmit, NULL);
     if (probe_383_add(&exporter, &large, &too_much) != TINYIPFIX_INVALID)
+        return 1;
+    if (probe_257_add(&exporter, &narrow, &too_warm) != TINYIPFIX_INVALID)
+        return 1;
+    if (probe_add(&exporter, &narrow, &record) != TINYIPFIX_INVALID) /* which is as long */
         return 1;
     return probe_383_add(&exporter, &large, &rare) || tinyipfix_flush(&exporter);
 }

@@ -136,7 +136,7 @@ def test_the_header_and_the_exporter_serve_an_arduinos_c_plus_plus(tmp_path):
         '#include "probe.h"\n'
         "static int sent(void *, const uint8_t *, size_t) { return 0; }\n"
         "int main() { uint8_t frame[64]; tinyipfix_exporter e; probe_record r = {1};\n"
-        "tinyipfix_template t = PROBE_TEMPLATE; tinyipfix_init(&e, frame, 64, 1, 0, sent, 0);\n"
+        "tinyipfix_template t = PROBE_TEMPLATE; tinyipfix_init(&e, frame, 64, 1, 8, sent, 0);\n"
         "return probe_add(&e, &t, &r); }\n"
     )
     table(tmp_path, "c")

@@ -201,3 +201,30 @@ def test_16_bits_wrap(in_c, in_python):
 def test_what_is_invalid_is_an_error_and_sends_nothing(in_c, in_python, number, fields, record):
     case = Case(102, 1, False, [(number, fields)], [(0, 0, record), FLUSH])
     assert in_c(case) == in_python(case) == ["= -1", "= 0"]
+
+
+def test_a_message_that_may_have_arrived_is_sent_again_unchanged(in_c, in_python):
+    case = Case(
+        102, 0, False, [(128, [(0, 1, 1)])], [(0, 0, b"a"), (1, -1, b""), (0, 0, b"b"), FLUSH]
+    )
+    assert (lines := in_c(case)) == in_python(case)
+    assert lines[2:] == ["= -3", "080601800361", "= 0", "080602800362", "= 0"]
+
+
+@pytest.mark.usefixtures("in_python")
+def test_python_survives_any_error_of_a_radio_and_announces_again_on_request():
+    module, send = sys.modules["tinyipfix"], mock.Mock(side_effect=[0, RuntimeError, 0, 0, 0])
+    exporter, template = (
+        module.Exporter(send, 11, 0),
+        module.Template(128, [("a", 0, 1, 6, "unsigned")]),
+    )
+    exporter.add(template, {"a": 1})
+    exporter.announce()
+    exporter.add(template, {"a": 2})
+    assert [call.args[0][2:4].hex() for call in send.mock_calls] == [
+        "0002",
+        "0180",
+        "0180",
+        "0202",
+        "0380",
+    ]

@@ -22,16 +22,13 @@ _TAKEN = """alignas alignof and and_eq asm auto bitand bitor bool break case cat
     operator or or_eq private protected public register reinterpret_cast requires restrict return
     short signed sizeof static static_assert static_cast struct switch template this thread_local
     throw true try typedef typeid typename typeof typeof_unqual union unix unsigned using virtual void
-    volatile while xor xor_eq NULL AVR"""
+    volatile while xor xor_eq"""
 
 
 def _spell(name: str) -> str:
-    name = re.sub(r"\W", "_", name, flags=re.ASCII)
+    """A name in capitals may be a macro, as a chip's registers are."""
+    name = re.sub(r"\W", "_", name.lower() if name.isupper() else name, flags=re.ASCII)
     return f"{name}_" if name in _TAKEN.split() or name.endswith("_t") else name
-
-
-def _bits(length: int) -> int:
-    return next(bits for bits in (8, 16, 32, 64) if bits >= 8 * length)
 
 
 def _declaration(member: Member) -> str:
@@ -40,7 +37,7 @@ def _declaration(member: Member) -> str:
         return f"{'char' if kind == 'string' else 'uint8_t'} {name}[{length}];"
     if kind == "float":
         return f"{'float' if length == 4 else 'double'} {name};"
-    return f"{'u' * (kind != 'signed')}int{_bits(length)}_t {name};"
+    return f"{'u' * (kind != 'signed')}int{8 * member.width}_t {name};"
 
 
 def _put(value: str, length: int) -> Iterator[str]:
@@ -70,9 +67,9 @@ def _packing(member: Member) -> Iterator[str]:
         yield from (f"    {line}" for line in _put("both.bits", length))
         yield "}"
     else:
-        if 8 * length < _bits(length):
+        if length < member.width:
             most = (1 << 8 * length - (kind == "signed")) - 1
-            too_low = f" || {value} < -{most + 1}" * (kind == "signed")
+            too_low = f" || {value} < -{most + 1}L" * (kind == "signed")
             yield f"if ({value} > {most}{too_low})"
             yield "    return TINYIPFIX_INVALID;"
         yield from _put(value, length)
@@ -86,7 +83,7 @@ def _template(profile: Profile, template_id: int, layout: Layout) -> Iterator[st
         yield f"    {{{enterprise}UL, {number}, {length}}}, /* {each.name} */"
     yield "};"
     yield f"#define {name.upper()}_TEMPLATE {{{name}_fields, {len(own)}, {template_id - ID_OFFSET}, 0}}"
-    yield "/* The smallest buffer that will do. TINYIPFIX_SEQUENCE_16 needs one octet more. */"
+    yield "/* The smallest buffer that will do. A Sequence Number of 16 bits needs one octet more. */"
     yield f"#define {name.upper()}_LEAST_SIZE {least_frame(template_id, layout)}"
     yield "\ntypedef struct {"
     for each in own:
@@ -96,6 +93,7 @@ def _template(profile: Profile, template_id: int, layout: Layout) -> Iterator[st
     yield f"{start}tinyipfix_exporter *exporter, tinyipfix_template *layout,"
     yield f"{' ' * len(start)}const {name}_record *record)\n{{"
     yield f"    uint8_t octets[{layout.record_length}], *at = octets;\n"
+    yield f"    if (layout->id != {template_id - ID_OFFSET})\n        return TINYIPFIX_INVALID;"
     yield from (f"    {line}" for each in own for line in _packing(each))
     yield "    return tinyipfix_add(exporter, layout, octets, (size_t)(at - octets));\n}\n"
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mediator.model.elements import Element, Profile
+from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 
 ID_OFFSET = 128
@@ -25,6 +25,8 @@ class Member(NamedTuple):
     field: Field
     kind: str
     """unsigned, signed, float, boolean, string or octets."""
+    width: int
+    """The length of its type, which may be more than the field's."""
     remark: str
     """One line, in which nothing ends or continues a comment."""
 
@@ -40,13 +42,13 @@ def members(layout: Layout, profile: Profile, spell: Callable[[str], str] = str)
         count = 1
         while name in found:
             name = f"{stem}_{(count := count + 1)}"
-        found[name] = Member(
-            name, field, _kind(element, field), _remark(element) if element else ""
-        )
+        width = max(field.length, TYPE_LENGTHS.get(element.type, 0) if element else 0)
+        remark = _remark(element) if element else ""
+        found[name] = Member(name, field, _kind(element), width, remark)
     return list(found.values())
 
 
-def _kind(element: Element | None, field: Field) -> str:
+def _kind(element: Element | None) -> str:
     data_type = element.type if element and element.type != "unsigned256" else ""
     if data_type in ("boolean", "string"):
         return data_type

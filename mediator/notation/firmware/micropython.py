@@ -13,6 +13,6 @@ def write(profile: Profile, templates: Mapping[int, Layout]) -> Iterator[str]:
         least = least_frame(template_id, layout)
         yield f"\n# It needs a size of {least}, or one more with sequence_bits=16."
         yield f"{identifier(profile, template_id).upper()} = Template({template_id - ID_OFFSET}, ("
-        for name, field, kind, remark in members(layout, profile):
+        for name, field, kind, _, remark in members(layout, profile):
             yield f"    {(name, *field, kind)!r}," + (f"  # {remark}" if remark else "")
         yield "))"
