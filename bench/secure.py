@@ -1,6 +1,7 @@
 """What DTLS and CoAP cost: for a record, as a ratio to plain UDP, and for a session."""
 
 import contextlib
+import itertools
 import random
 import socket
 import statistics
@@ -14,12 +15,28 @@ from bench.table import Row, Table
 from mediator.dtls.connection import ClientConnection
 from mediator.dtls.context import MOTE_SUITES, PSK_SUITES, Context
 from mediator.dtls.trust import Files
+from mediator.model.template import Field, Layout
 from mediator.simulation.answered import AnsweredNetwork, shake_hands
-from mediator.simulation.meters import Mote
+from mediator.simulation.meters import Message, SimulatedMeter
 from mediator.simulation.network import Network, Radio, meter_address, transmit
+from mediator.wire.tinyipfix.writer import write_data, write_template
 
 _METERS, _RATE, _TURNS = 500, 2000, 5
 _SESSIONS = 10_000
+_LAYOUT = Layout.of([Field(32473, 1, 4), Field(32473, 2, 2), Field(32473, 3, 2)])
+
+
+class _Meter(SimulatedMeter):
+    """Each record has a serial number, by which the sink counts."""
+
+    def __init__(self, number: int, serials: Iterator[int]) -> None:
+        self.number, self._serials, self._sequence = number, serials, 0
+
+    def messages(self, step: int, uptime: float) -> list[Message]:
+        first = [] if self._sequence else [Message(write_template("rfc8272", 0, 256, _LAYOUT), 0)]
+        self._sequence += 1
+        record = next(self._serials).to_bytes(4) + bytes(4)
+        return [*first, Message(write_data("rfc8272", self._sequence, 256, record), 1)]
 
 
 def _keys(bench: Rig, count: int) -> dict[bytes, bytes]:
@@ -38,8 +55,8 @@ def _costs(stack: ExitStack, setup: Setup, scheme: str) -> Iterator[tuple[float,
     where = scheme, bench.host, bench.port
     network = Network(*where) if scheme == "udp" else AnsweredNetwork(*where, keys)
     stack.enter_context(contextlib.closing(network))
-    radio = Radio(generator := random.Random(1))
-    meters = [Mote(number, generator, "rfc8272") for number in range(1, _METERS + 1)]
+    radio, serials = Radio(random.Random(1)), itertools.count()
+    meters = [_Meter(number, serials) for number in range(1, _METERS + 1)]
     for meter in meters:
         network.connect(meter.number)
     while True:

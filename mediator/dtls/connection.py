@@ -4,6 +4,7 @@ OpenSSL works on memory buffers, which know no boundaries. So it is given one re
 what it writes is packed into datagrams again.
 """
 
+import contextlib
 import ctypes
 import functools
 import hmac
@@ -34,7 +35,7 @@ class Connection:
     def __init__(self, context: Context, mtu: int) -> None:
         self.context, self._mtu = context, max(mtu, _LEAST_MTU)
         self.is_open = False
-        self.has_failed = False
+        self.has_failed = self._is_resting = False
         self._shortest = records.SHORTEST_FINISHED
         self._ssl = ssl = demand(lib.SSL_new(context.pointer), "a session")
         weakref.finalize(self, lib.SSL_free, ssl)
@@ -97,8 +98,21 @@ class Connection:
             self.has_failed = True
             raise DtlsError(openssl.take_errors())
 
+    def rest(self) -> None:
+        """Give up 18 KiB of buffers until the next call. It must be open."""
+        self._is_resting = True
+        lib.SSL_free_buffers(self._ssl)
+
+    def _wake(self) -> None:
+        """The manual says that this happens by itself, but for DTLS a write does not see to it."""
+        if self._is_resting and not lib.SSL_alloc_buffers(self._ssl):
+            self.has_failed = True
+            raise DtlsError(openssl.take_errors())
+        self._is_resting = False
+
     def read(self, record: Record) -> bytes:
         """Nothing for a record that is forged, replayed, or no data."""
+        self._wake()
         self._offer(record)
         if (length := lib.SSL_read(self._ssl, _BUFFER, _ROOM)) > 0:
             return ctypes.string_at(_BUFFER, length)
@@ -107,6 +121,7 @@ class Connection:
 
     def write(self, content: bytes) -> None:
         """As one record, which cannot be empty. A server's holds at most 1,024 octets."""
+        self._wake()
         lib.ERR_clear_error()
         if (result := lib.SSL_write(self._ssl, content, len(content))) <= 0:
             self._raise_unless_waiting(result)
@@ -114,8 +129,10 @@ class Connection:
     def close(self) -> None:
         """Say close_notify. Without that, OpenSSL would not let the session be resumed."""
         if self.is_open and not self.has_failed:
-            lib.BIO_ctrl(self._in, openssl.BIO_RESET, 0, None)
-            lib.SSL_shutdown(self._ssl)
+            with contextlib.suppress(DtlsError):
+                self._wake()
+                lib.BIO_ctrl(self._in, openssl.BIO_RESET, 0, None)
+                lib.SSL_shutdown(self._ssl)
             lib.ERR_clear_error()
 
     def datagrams(self) -> list[bytes]:

@@ -118,6 +118,7 @@ class Server:
                     session.peer, session.credential.name, "connection_lost", str(error)
                 )
             return True
+        session.connection.rest()
         if not content:
             # A Finished that comes again has our own sent again.
             answers = session.connection.datagrams()
@@ -172,6 +173,7 @@ class Server:
             self._owner.refuse(peer, credential.name, reason, objection)
             return
         handshake.flush()
+        connection.rest()
         if old := self.sessions.get(peer):
             self.end(old, tell=False)
         self._strays.pop(peer, None)
@@ -204,6 +206,7 @@ class Server:
         if self.sessions.get(session.peer) is session:
             try:
                 session.connection.write(content)
+                session.connection.rest()
             except DtlsError:
                 self.end(session)
             session.flush()
