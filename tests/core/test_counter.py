@@ -141,3 +141,10 @@ def test_a_repeated_bundle_is_not_forwarded_again(bundles, expected):
 def test_bundles_of_a_constant_value_that_wrap_the_counter_are_no_copies():
     bundles = (b"".join(filled(n, 1) for n in range(at, at + 200)) for at in range(0, 1000, 200))
     assert len(Core().send(template(), *bundles).records) == 1000
+
+
+def test_a_bundle_that_comes_again_later_is_read_whole():
+    """As from a mote that boots at each wake, and measures the same."""
+    bundle = data(1) + data(2) + template(sequence=3) + data(4) + data(5)
+    core = Core().send(template(), bundle).send(bundle, after=3000).send(bundle, port=2)
+    assert (core.ledger.forwarded, core.ledger.duplicate) == (12, 0)

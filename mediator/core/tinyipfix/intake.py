@@ -10,7 +10,7 @@ from weakref import ref
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
-from mediator.core.meter import Meter
+from mediator.core.meter import DUPLICATE_WITHIN, Meter
 from mediator.core.tinyipfix.data import (
     DataMessage,
     admit_by_data,
@@ -101,6 +101,9 @@ class TinyIpfixIntake(Intake):
         self, meter: Meter, sender: Hashable, port: int, datagram: bytes, now: int
     ) -> None:
         ledger, message = self.fleet.ledger, datagram
+        # Now, for this datagram's first message will make the meter's last data seem recent.
+        if port != meter.last_port or abs(now - meter.last_data_time) > DUPLICATE_WITHIN:
+            meter.last_bundle = b""
         try:
             for message in split_datagram(datagram):
                 ledger.received += 1
