@@ -19,6 +19,7 @@ _PORTS_NAMED, _PORTS_COUNTED = 8, 1024
 
 _COPY = Remark("read once: datagrams that were seen before, on another interface or hop")
 _NO_START = Remark("left out: TCP segments in which no start of a message is known", fails=True)
+_WRAPPED = Remark("left out: datagrams to a DTLS or CoAP listener, which only the daemon reads")
 _SNAPPED = Remark("left out: cut short by the capture's snap length")
 
 
@@ -42,6 +43,8 @@ class Flows:
                 yield packet
             elif self._is_dialled(packet):
                 yield from self._segment(packet, is_dialled=True)
+            elif packet.sequence is None and packet.to_port in self._choices.wrapped:
+                self._tally.add(_WRAPPED, packet.number)
             elif self._choices.ports and packet.to_port not in self._ports:
                 if packet.payload:
                     is_like = likeness(packet.payload, self._protocol(packet))

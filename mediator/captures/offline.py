@@ -14,7 +14,7 @@ from mediator.core.intake import Intake, Policy
 from mediator.core.ledger import Notice
 from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
-from mediator.listeners import dials
+from mediator.listeners import LISTENERS, dials
 
 _NAMED, _PORTS = 3, 8
 
@@ -30,11 +30,11 @@ class Offline:
         """Senders whose data was read twice in a row, octet for octet."""
 
     def read(self, source: Source) -> kinds.Traffic | kinds.Records:
-        ports = {
-            each.endpoint.port: each.protocol for each in self._listeners if each.endpoint.port
-        }
+        plain = [e for e in self._listeners if not LISTENERS[e.endpoint.scheme].is_wrapped]
+        ports = {each.endpoint.port: each.protocol for each in plain if each.endpoint.port}
+        wrapped = {each.endpoint.port or 0 for each in self._listeners if each not in plain}
         dialled = {each.endpoint.port or 0 for each in self._listeners if dials(each.own_keys)}
-        choices = replace(self._choices, dialled=self._choices.ports or dialled)
+        choices = replace(self._choices, dialled=self._choices.ports or dialled, wrapped=wrapped)
         return kinds.read(source, choices, ports, self.fleet.directory)
 
     def intake(self, datagram: Datagram) -> Intake:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from mediator.listeners.base import NOT_ALLOWED
 from mediator.listeners.datagram import DatagramListener
 from mediator.listeners.network import sender_address
 
@@ -29,6 +30,7 @@ class Arrival(NamedTuple):
 
 
 class AnsweringListener(DatagramListener):
+    is_wrapped = True
     gather = 0.002  # its senders wait
 
     def prepare(self, sock: socket.socket) -> None:
@@ -51,8 +53,7 @@ class AnsweringListener(DatagramListener):
                     with self._surviving():
                         arrivals += self.unwrap(peer, bytes(_BUFFER[:size]), send)
                 else:
-                    cause = "the address is not in the listener's allow list"
-                    self.sink.reject(peer[0], "not_allowed", cause)
+                    self.sink.reject(peer[0], "not_allowed", NOT_ALLOWED)
         except BlockingIOError:
             pass
         finally:

@@ -9,6 +9,7 @@ from mediator.notation.keys import OwnKeys, Remark
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer, Frames
 
+NOT_ALLOWED = "the address is not in the listener's allow list"
 PAUSE = 0.25
 """A stream that is silent for so long has ended its message."""
 
@@ -91,6 +92,8 @@ class Listener(ABC):
     """If not that of the protocol."""
     is_secure: ClassVar[bool] = False
     """Each sender has a credential, whatever the keys say."""
+    is_wrapped: ClassVar[bool] = False
+    """Its messages travel inside another protocol, so a capture does not show them as they are."""
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
     activity: ClassVar[str] = "listening"
@@ -127,6 +130,9 @@ class Listener(ABC):
     @abstractmethod
     def close(self, *, drain: bool = True) -> None:
         """Stop, after passing on what has already arrived if it is to `drain`."""
+
+    async def wind_down(self) -> None:  # noqa: B027
+        """Before the daemon stops: give the answers that are still owed."""
 
     def interrupt(self) -> bool:
         """Close, for the network has failed. True if this very listener is to be opened again."""
