@@ -82,7 +82,7 @@ class Daemon:
                     each.result()  # a chore ends only by a bug, which must end the process
         finally:
             systemd.notify("STOPPING=1")
-            self._inputs.close()
+            await self._inputs.close()
             await self._deliveries.stop(self._config.settings.shutdown_timeout)
             for task in tasks:
                 task.cancel()

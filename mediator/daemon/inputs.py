@@ -297,7 +297,10 @@ class Inputs:
                     "no listener matches a socket from systemd", address=str(sock.getsockname())
                 )
 
-    def close(self) -> None:
+    async def close(self) -> None:
+        for each in self.all:
+            if each.listener:
+                await each.listener.wind_down()
         for each in self.all:
             each.close()
 

@@ -44,7 +44,7 @@ class Trust:
         if credential.serial in self.revoked:
             return f"its certificate, serial {credential.serial:X}, is in tls.revoked"
         return (
-            None if credential.authorities <= self.authorities else "its authority has left tls.ca"
+            None if credential.authorities <= self.authorities else "an authority has left tls.ca"
         )
 
     def only_adds_to(self, before: "Trust") -> bool:

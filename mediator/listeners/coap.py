@@ -10,6 +10,8 @@ from mediator.listeners.dtls import DtlsListener
 if TYPE_CHECKING:
     from mediator.listeners.exchanges import Exchanges
 
+_ANSWERS_WITHIN = 1
+
 
 class CoapListener(AnsweringListener):
     default_port = 5683
@@ -29,6 +31,11 @@ class CoapListener(AnsweringListener):
         if self._exchanges.waiting and (not self._acknowledging or self._acknowledging.done()):
             self._acknowledging = task = asyncio.create_task(self._exchanges.acknowledge())
             task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+
+    async def wind_down(self) -> None:
+        self._is_closing = True
+        if self._acknowledging:
+            await asyncio.wait([self._acknowledging], timeout=_ANSWERS_WITHIN)
 
     def close(self, *, drain: bool = True) -> None:
         self._is_closing = True

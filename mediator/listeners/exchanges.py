@@ -48,14 +48,17 @@ class _Recent(Generic[T]):
         items[key] = now + _LIFETIME, value
 
 
-def _key(arrival: Arrival, octets: bytes) -> bytes:
-    return hashlib.blake2s(repr(arrival.channel).encode() + octets, digest_size=16).digest()
+def _key(source: object, octets: bytes) -> bytes:
+    return hashlib.blake2s(repr(source).encode() + octets, digest_size=16).digest()
 
 
 class _Body(NamedTuple):
     octets: bytes
     id: int
     """The Message ID of its latest block."""
+    rival: int | None = None
+    """That of an unfinished body which it has replaced. Either this one's mote has rebooted, or this
+    is a late block of a body that was given up; the next block shows which."""
 
 
 class _Place(NamedTuple):
@@ -82,6 +85,8 @@ class Exchange(NamedTuple):
     request: coap.Request
     answer: _Answer
     send: Send
+    content: bytes = b""
+    """A digest of its sender and its body."""
 
 
 class Exchanges:
@@ -91,23 +96,32 @@ class Exchanges:
         self._sink = sink
         self._answers: _Recent[_Answer] = _Recent(_ANSWERS)
         self._bodies: _Recent[_Body] = _Recent(_BODIES)
+        self._unsafe: _Recent[bool] = _Recent(_WAITING)
+        """Bodies that are in memory, but got 5.03. Each try must not be another reading."""
         self._numbers = itertools.count(secrets.randbelow(2**16))
 
     def take(self, arrivals: Sequence[Arrival], *, is_last: bool) -> None:
         """At the last, what is confirmable is left to be sent again."""
-        posts = [(each, *post) for each in arrivals if (post := self._read(each, is_last))]
-        if not posts:
+        new = []
+        for arrival in arrivals:
+            if post := self._read(arrival, is_last):
+                exchange, body = post
+                if self._unsafe.get(exchange.content):
+                    self.waiting.append(exchange)
+                else:
+                    new.append((exchange, arrival.sender, body))
+        if not new:
             return
-        refusals = self._sink.judge([each.sender for each, *_ in posts], [b for *_, b in posts])
-        for (_, exchange, _), reason in zip(posts, refusals, strict=True):
+        exchanges, senders, bodies = zip(*new, strict=True)
+        for exchange, reason in zip(exchanges, self._sink.judge(senders, bodies), strict=True):
             if reason:
                 self._answer(exchange, _code_for(reason), reason)
             else:
-                self.waiting.append(exchange._replace(request=_without_payload(exchange.request)))
+                self.waiting.append(exchange)
 
     def _read(self, arrival: Arrival, is_last: bool) -> tuple[Exchange, bytes] | None:
         """With its body, if that is complete and new."""
-        key = _key(arrival, arrival.content)
+        key = _key(arrival.channel, arrival.content)
         known = self._answers.get(key)
         if known and not (known.place and self._serves_again(known.place)):
             if known.octets:
@@ -126,7 +140,7 @@ class Exchanges:
                 cause = "requests come faster than the store takes them"
                 raise coap.RefusedError(request, coap.UNAVAILABLE, "request_limit", cause)
             if block := request.block:
-                where = _key(arrival, request.resource), block.number * block.size
+                where = _key(arrival.channel, request.resource), block.number * block.size
                 answer.place = _Place(*where, request.id, block.more)
             body = self._body(answer.place, request) if answer.place else request.payload
         except coap.NoRequestError as error:
@@ -138,12 +152,12 @@ class Exchanges:
             self._sink.reject(arrival.sender[0], error.reason, error)
             self._answer(Exchange(error.request, answer, arrival.answer), error.code, error.reason)
             return None
-        exchange = Exchange(request, answer, arrival.answer)
+        exchange = Exchange(request._replace(payload=b"", resource=b""), answer, arrival.answer)
         self._answers.put(key, answer)
         if body is None:
             self._answer(exchange, coap.CONTINUE)
             return None
-        return exchange, body
+        return exchange._replace(content=_key(arrival.sender[0], body)), body
 
     def _serves_again(self, place: _Place) -> bool:
         """After a reboot, a new body may have some of the very blocks of an old one."""
@@ -153,20 +167,24 @@ class Exchanges:
 
     def _body(self, place: _Place, request: coap.Request) -> bytes | None:
         """None until the last block has come (RFC 7959 section 2.5)."""
-        before, latest = self._bodies.pop(place.body) or _Body(b"", place.id)
+        before, latest, rival = self._bodies.pop(place.body) or _Body(b"", place.id)
         if place.at + len(request.payload) + place.more > coap.MAX_BODY:
             raise coap.too_large(request)
-        if place.at > len(before) or (place.at and _is_soon_after(latest, place.id)):
+        is_of_another = _is_soon_after(latest, place.id) or (
+            rival is not None and _is_soon_after(place.id, rival)
+        )
+        if place.at > len(before) or (place.at and is_of_another):
             cause = "a block has come without those before it"
             raise coap.RefusedError(request, coap.INCOMPLETE, "incomplete", cause)
         octets = before[: place.at] + request.payload
         if not place.more:
             return octets
-        self._bodies.put(place.body, _Body(octets, place.id))
+        rival = latest if _is_soon_after(latest, place.id) else None
+        self._bodies.put(place.body, _Body(octets, place.id, rival))
         return None
 
     def _answer(self, exchange: Exchange, code: int, reason: str = "") -> None:
-        request, answer, send = exchange
+        request, answer, send, _ = exchange
         if octets := coap.write_answer(request, code, next(self._numbers) % 2**16, reason):
             answer.octets = octets if request.is_confirmable else b""  # section 4.5
             send(octets)
@@ -177,11 +195,11 @@ class Exchanges:
             verdict = (coap.CHANGED, "") if is_safe else (coap.UNAVAILABLE, "store_failed")
             for exchange in self.waiting[:count]:
                 self._answer(exchange, *verdict)
+                if is_safe:
+                    self._unsafe.pop(exchange.content)
+                else:
+                    self._unsafe.put(exchange.content, True)
             del self.waiting[:count]
-
-
-def _without_payload(request: coap.Request) -> coap.Request:
-    return request._replace(payload=b"", resource=b"")
 
 
 def _code_for(reason: str) -> int:

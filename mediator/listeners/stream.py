@@ -13,7 +13,7 @@ from typing import Annotated
 from pydantic import Field
 
 from mediator.dtls.trust import NO_NAME, NOT_DIRECT, Credential, Trust
-from mediator.listeners.base import PAUSE, Sink, Site
+from mediator.listeners.base import NOT_ALLOWED, PAUSE, Sink, Site
 from mediator.listeners.credentials import credential_of, is_signed_directly
 from mediator.listeners.network import NetworkListener, sender_address
 from mediator.listeners.prompter import Prompter
@@ -38,6 +38,8 @@ class _Connection:
     trust: Trust
     """When it came."""
     credential: Credential | None = None
+    address: str | None = None
+    """If its sender is a credential."""
     timer: asyncio.TimerHandle | None = None
 
 
@@ -115,9 +117,7 @@ class StreamListener(NetworkListener):
     def _admits(self, sender: tuple[str, int]) -> bool:
         address, _ = sender
         if not self.sink.allows(address):
-            self.sink.refuse(
-                address, "not_allowed", "the address is not in the listener's allow list"
-            )
+            self.sink.refuse(address, "not_allowed", NOT_ALLOWED)
             return False
         while len(self._open) >= self.sink.limits.connections and self._strangers:
             oldest, since = next(iter(self._strangers.items()))
@@ -192,7 +192,8 @@ class StreamListener(NetworkListener):
                 self._drop(connection, "certificate_refused", NO_NAME)
                 return False
             name = self.sink.address_of(credential.name)
-            details = {"address": connection.sender[0], "serial": f"{credential.serial:X}"}
+            connection.address = connection.sender[0]
+            details = {"address": connection.address, "serial": f"{credential.serial:X}"}
             self.sink.tell(name, "session opened", **details)
             sender = connection.sender = name, 0
             connection.prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
@@ -207,6 +208,8 @@ class StreamListener(NetworkListener):
     def _keeps(self, connection: _Connection) -> bool:
         if cause := connection.credential and self._trust.objection(connection.credential):
             self._drop(connection, "revoked", cause)
+        elif connection.address and not self.sink.allows(connection.address):
+            self._drop(connection, "not_allowed", cause := NOT_ALLOWED)
         return not cause
 
     def _pause(self, connection: _Connection) -> None:

@@ -83,11 +83,20 @@ def test_what_is_acknowledged_survives_a_kill(start, tcp):
     assert [record.number for record in collector.wait(3)] == [0, 1, 2]
 
 
+def test_a_clean_stop_answers_what_it_has_taken(start, tcp):
+    daemon, client = start_coap(start, tcp(listening=False))
+    client.sock.send(request(1, READING))
+    assert client.ask(b"\x40\0\0\2")[1] in (0, 0x44)  # a ping, which is read after it
+    daemon.stop()
+    client.sock.settimeout(0)
+    assert client.sock.recv(99)
+
+
 @pytest.mark.namespace
 def test_nothing_is_acknowledged_that_the_disk_has_not_taken(start, tcp, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     shell(f"mount -t tmpfs -o size=2m tmpfs {disk}")
-    _, client = start_coap(start, tcp(listening=False), state_dir=str(disk / "state"))
+    daemon, client = start_coap(start, tcp(listening=False), state_dir=str(disk / "state"))
     assert client.code(request(0, template())) == "2.04"
     with contextlib.suppress(OSError):
         (disk / "filler").write_bytes(bytes(2**21))
@@ -98,8 +107,11 @@ def test_nothing_is_acknowledged_that_the_disk_has_not_taken(start, tcp, tmp_pat
         return client.code(request(number, b"".join(map(bulk, range(first, first + 3000, 50)))))
 
     wait_for(lambda: post() == "5.03")
+    before, again = daemon.status()["messages"]["received"], iter(range(60_001, 65_000))
+    assert {client.code(request(next(again), data(5))) for _ in range(3)} == {"5.03"}
     (disk / "filler").unlink()
-    wait_for(lambda: post() == "2.04")
+    wait_for(lambda: client.code(request(next(again), data(5))) == "2.04")
+    assert daemon.status()["messages"]["received"] == before + 1
 
 
 def test_a_retransmission_is_no_second_reading_but_a_rebooted_mote_is_heard(start, collector):
@@ -139,6 +151,8 @@ def test_after_a_reboot_a_body_may_share_any_block_with_the_one_before(start, co
     assert [r.number for r in collector.wait(12)][::2] == [1, 2, 3, 4, 5, 6]  # less the duplicates
     assert post((7, 8, 9), first=4, count=1) == ["2.31"]  # and there it crashes
     assert post((4, 10, 11), count=2) == ["2.31", "4.08"]
+    assert post((7, 8, 9), first=30, count=1) == post((1, 2, 3), first=28, count=1) == ["2.31"]
+    assert client.code(request(31, bytes(16), block(1, True))) == "4.08"  # 28 was a late one
 
 
 def test_what_is_wrong_gets_its_code_and_is_never_a_reading(start, collector):

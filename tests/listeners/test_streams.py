@@ -274,6 +274,11 @@ def test_tls_can_know_a_meter_by_its_certificate_and_revoke_it(start, collector,
     with context.wrap_socket(connect(port), server_hostname="127.0.0.1") as meter:
         meter.sendall(template() + data(1))
         collector.wait(1)
+        daemon.config["listeners"][0]["allow"] = "127.0.1.2"
+        daemon.reload()
+        assert is_closed(meter)
+        del daemon.config["listeners"][0]["allow"]
+        daemon.reload()
     with context.wrap_socket(connect(port, 2), server_hostname="127.0.0.1") as meter:
         meter.sendall(data(2))
         collector.wait(2)
@@ -288,6 +293,6 @@ def test_tls_can_know_a_meter_by_its_certificate_and_revoke_it(start, collector,
         meter.sendall(template() + data(4))
         assert is_closed(meter)
     closed = daemon.status()["listeners"][0]["connectionsClosed"]
-    assert closed == {"revoked": 2, "certificate_refused": 1}
+    assert closed == {"not_allowed": 1, "revoked": 2, "certificate_refused": 1}
     assert [each["meter"] for each in daemon.ask("meters")] == ["id:meter.test"]
     assert collector.numbers == [1, 2]

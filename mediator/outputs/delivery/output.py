@@ -223,7 +223,8 @@ class Output:
             self._rewound_to, self._rewinds = position, self._rewinds + 1 if is_again else 1
             # It may be a collector that never reads, so going on could lose the whole backlog.
             event = "every session breaks within resend_window, so the same records are sent again"
-            remedy = "mend the collector, or lower resend_window"
+            has_key = self.route.settings.url.scheme != "dtls"
+            remedy = "mend the collector" + ", or lower resend_window" * has_key
             if self._rewinds == _STUCK_AFTER:
                 log.error(event, output=self.route.name, remedy=remedy)
             if self._rewinds >= _STUCK_AFTER:
