@@ -102,6 +102,11 @@ class Daemon:
             sock.sendall(json.dumps({"command": command}).encode() + b"\n")
             return [json.loads(line) for line in sock.makefile()]
 
+    def answers(self):
+        with contextlib.suppress(FileNotFoundError, ConnectionRefusedError):
+            return self.ask("status")
+        return None
+
     def status(self):
         """Every look at the daemon also checks that each message is accounted for."""
         (status,) = self.ask("status")

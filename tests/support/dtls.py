@@ -1,4 +1,4 @@
-"""Keys, certificates and motes for the DTLS tests."""
+"""Keys, certificates and motes for the DTLS tests. `Mote` imports the mediator's own client."""
 
 import contextlib
 import hashlib

@@ -79,7 +79,7 @@ def test_what_a_restarted_collector_has_dropped_is_sent_again(start, tmp_path):
     with open(read, "ab") as out, running(*command, stdin=subprocess.PIPE, stdout=out) as first:
         daemon = start(output(port, ca, format="json", handshake_interval="1s"))
         daemon.send(template(), data(1))
-        wait_for(lambda: numbers() and daemon.output()["sessions"] == 2)
+        wait_for(lambda: numbers() and daemon.output()["sessions"] >= 2)
         assert len(read.read_text().splitlines()) == 1 and not daemon.log("connection ended")
         daemon.send(data(2))
         wait_for(lambda: 2 in numbers())

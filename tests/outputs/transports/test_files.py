@@ -83,7 +83,7 @@ def test_a_pipe_that_nobody_reads_stalls_only_stdout(start, collector):
     daemon.process = subprocess.Popen(
         [*COMMAND, "run", "--config", daemon.path], stdout=subprocess.PIPE
     )
-    wait_for((daemon.state_dir / "control.sock").exists)
+    wait_for(daemon.answers)
     daemon.send(template())
     daemon.send_numbers(0, 5000)
     collector.wait(5000)
