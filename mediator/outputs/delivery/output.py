@@ -26,6 +26,7 @@ from mediator.outputs.errors import (
     SilenceError,
 )
 from mediator.outputs.formats.base import PerMeter
+from mediator.outputs.transports import TRANSPORTS
 from mediator.store.journal import Journal
 from mediator.system import clock, incidents
 
@@ -223,7 +224,9 @@ class Output:
             self._rewound_to, self._rewinds = position, self._rewinds + 1 if is_again else 1
             # It may be a collector that never reads, so going on could lose the whole backlog.
             event = "every session breaks within resend_window, so the same records are sent again"
-            has_key = self.route.settings.url.scheme != "dtls"
+            has_key = (
+                "resend_window" in TRANSPORTS[self.route.settings.url.scheme].Keys.model_fields
+            )
             remedy = "mend the collector" + ", or lower resend_window" * has_key
             if self._rewinds == _STUCK_AFTER:
                 log.error(event, output=self.route.name, remedy=remedy)
