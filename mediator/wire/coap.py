@@ -91,6 +91,10 @@ def _encode(kind: int, code: int, number: int, token: bytes = b"", **content: An
     return bytes(message.encode())
 
 
+def _reset(header: Message) -> bytes:
+    return _encode(Type.RST, Code.EMPTY, header.mid) if header.mtype == Type.CON else b""
+
+
 def read_request(datagram: bytes) -> Request | bytes:
     """A POST, or else the answer to an empty message. Raises RefusedError or NoRequestError."""
     try:
@@ -99,14 +103,13 @@ def read_request(datagram: bytes) -> Request | bytes:
         cause = "this is not CoAP; plain messages go to a udp:// or dtls:// listener"
         raise NoRequestError(cause) from None
     is_confirmable, length = header.mtype == Type.CON, datagram[0] & 0x0F
-    reset = _encode(Type.RST, Code.EMPTY, header.mid) if is_confirmable else b""
     if header.code == Code.EMPTY and len(datagram) == _HEADER:
-        return reset  # a ping, or a mote that did not want our last answer
+        return _reset(header)  # a ping, or a mote that did not want our last answer
     if header.mtype not in (Type.CON, Type.NON) or not header.code.is_request():
-        raise NoRequestError("this is no request", reset)
+        raise NoRequestError("this is no request", _reset(header))
     request = Request(is_confirmable, header.mid, datagram[_HEADER : _HEADER + length])
     if not len(request.token) == length <= _LONGEST_TOKEN:
-        raise NoRequestError("the token is cut short, or longer than 8 octets", reset)
+        raise NoRequestError("the token is cut short, or longer than 8 octets", _reset(header))
     start = datagram[:_LONGEST_START]
     with _forgetting():
         try:
@@ -115,7 +118,9 @@ def read_request(datagram: bytes) -> Request | bytes:
             raise _bad_option(request, "a text option is not UTF-8") from None
         except UnparsableMessage as error:
             if start == datagram:
-                raise NoRequestError(f"the options are malformed: {error}", reset) from None
+                raise NoRequestError(
+                    f"the options are malformed: {error}", _reset(header)
+                ) from None
             message = None
         if start != datagram and not (message and message.payload):
             raise _bad_option(request, f"the options are longer than {_LONGEST_START} octets")
