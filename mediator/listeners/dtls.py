@@ -112,7 +112,6 @@ class DtlsListener(AnsweringListener):
         return (name, 0) if self.site.by_credential else (address, port)
 
     def last_words(self) -> None:
-        super().last_words()
         if self._tending:
             self._tending.cancel()
         if self._server:

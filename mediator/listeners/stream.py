@@ -61,14 +61,17 @@ class StreamListener(NetworkListener):
     keys: Keys
     _tls: ssl.SSLContext | None = None
     _trust = Trust()
-    _is_strict = False
-    """It matters which certificate a meter has."""
     _flush_timer: asyncio.TimerHandle | None = None
     _accept_timer: asyncio.TimerHandle | None = None
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         super().__init__(site, sink, inherited)
         self._open: set[_Connection] = set()
+
+    @property
+    def is_strict(self) -> bool:
+        """It matters which certificate a meter has."""
+        return False
 
     def open(self) -> None:
         self.reload()
@@ -184,7 +187,7 @@ class StreamListener(NetworkListener):
         connection.is_greeting = False
         self._cancel_timer(connection)
         credential = connection.credential = credential_of(sock, connection.trust)
-        if self._is_strict and not is_signed_directly(sock):
+        if self.is_strict and not is_signed_directly(sock):
             self._drop(connection, "certificate_refused", NOT_DIRECT)
             return False
         if credential and self.site.by_credential:

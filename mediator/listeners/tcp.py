@@ -37,12 +37,15 @@ class TcpListener(StreamListener):
             found.append(("tls", "a listener that dials does not speak TLS"))
         return found
 
+    @property
+    def is_strict(self) -> bool:
+        return self.site.by_credential or bool(self.keys.tls and self.keys.tls.revoked)
+
     def reload(self) -> None:
         if self.keys.tls:
             trust, trouble = read_trust(self._trust, None, self.keys.tls)
             self.enforce(trust)
-            self._is_strict = self.site.by_credential or bool(self.keys.tls.revoked)
-            self._tls = self.keys.tls.context(is_strict=self._is_strict)
+            self._tls = self.keys.tls.context(is_strict=self.is_strict)
             if trouble:
                 raise trouble
 

@@ -9,8 +9,6 @@ import contextlib
 import errno
 import math
 import time
-from collections import defaultdict
-from dataclasses import dataclass
 from typing import Annotated
 
 from pydantic import Field
@@ -34,14 +32,8 @@ _IN_FLIGHT = 2
 """Seconds. What was sent so shortly before the collector's own close may have crossed it."""
 
 
-@dataclass
-class _Habit:
-    """Of a collector. One that never answers must not be sent everything twice."""
-
-    resends_left: int = 1
-
-
-_habits: defaultdict[Endpoint, _Habit] = defaultdict(_Habit)
+_resends_left: dict[Endpoint, int] = {}
+"""By collector. One that never answers must not be sent everything twice."""
 
 
 class DtlsTransport(UdpTransport):
@@ -169,7 +161,7 @@ class DtlsTransport(UdpTransport):
 
     async def finish(self) -> None:
         await self.settle()
-        habit, was_closed = _habits[self.endpoint], self._is_closed_by_peer
+        was_closed = self._is_closed_by_peer
         if was_closed and isinstance(self.ended, BrokenError):
             raise self.ended
         self._connection.close()
@@ -181,12 +173,12 @@ class DtlsTransport(UdpTransport):
                 return
             await self._hear(seconds)
             if self._is_closed_by_peer:
-                habit.resends_left = 3
+                _resends_left[self.endpoint] = 3
                 return
             if isinstance(self.ended, BrokenError):
                 break
-        if habit.resends_left:
-            habit.resends_left -= 1
+        if left := _resends_left.get(self.endpoint, 1):
+            _resends_left[self.endpoint] = left - 1
             raise BrokenError(
                 "the collector did not answer the end of the session. It may have restarted, "
                 "so that session's records are sent again"
