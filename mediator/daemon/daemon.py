@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import resource
 import signal
 import socket
 import time
@@ -25,6 +24,7 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
 from mediator.system.causes import in_words
+from mediator.system.sockets import allow_many_sockets
 
 if TYPE_CHECKING:
     from mediator.admin.server import AdminServer
@@ -181,9 +181,7 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     configure_logs(config, level, style)
     log.info("starting", version=__version__, state_dir=str(config.state_dir))
-    with contextlib.suppress(OSError, ValueError):  # a socket for each connection and relayed meter
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
+    allow_many_sockets()  # one for each connection and relayed meter
     inherited = systemd.inherited_sockets()
     pipeline, dating = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,

@@ -6,6 +6,7 @@ import weakref
 from mediator.dtls import openssl
 from mediator.dtls.openssl import demand, lib
 from mediator.dtls.trust import Files
+from mediator.system.causes import try_opening
 
 RESUMABLE_FOR = 7 * 86400
 
@@ -59,8 +60,7 @@ class Context:
 
     def _load(self, files: Files) -> None:
         pointer = self.pointer
-        for path in filter(None, files):
-            path.open().close()  # for the system's own error
+        try_opening(*files)
         if files.ca:
             demand(lib.SSL_CTX_load_verify_file(pointer, os.fsencode(files.ca)), files.ca)
         if cert := files.cert:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 from mediator.listeners.base import NOT_ALLOWED
 from mediator.listeners.datagram import DatagramListener
 from mediator.listeners.network import sender_address
+from mediator.system.sockets import IP_PKTINFO
 
 Peer = tuple[str, int]
 Send = Callable[[bytes], None]
 
 _BATCH = 64
-_IP_PKTINFO = 8
 _ANY_INTERFACE = bytes(4)
 _BUFFER = memoryview(bytearray(65535))
 
@@ -38,7 +38,7 @@ class AnsweringListener(DatagramListener):
         if sock.family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         else:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
 
     def read_batch(self) -> tuple[int, int, bool]:
         arrivals: list[Arrival] = []

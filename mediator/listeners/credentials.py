@@ -14,6 +14,7 @@ from mediator.listeners.network import NetworkListener
 from mediator.notation.key_files import parse_keys, parse_serials, read_list
 from mediator.notation.keys import Remark, exposed, unreadable
 from mediator.notation.settings import FilePath, Settings
+from mediator.system.causes import try_opening
 
 _CERTIFICATE = re.compile(rb"-----BEGIN[A-Z ]* CERTIFICATE-----([^-]*)")
 _MOST_REMARKS = 10
@@ -31,8 +32,7 @@ class ServerTls(Settings):
 
     def context(self, *, is_strict: bool = False) -> ssl.SSLContext:
         """Raises OSError. A strict one is for `is_signed_directly`."""
-        for path in filter(None, (self.cert, self.key, self.ca)):
-            path.open().close()  # OpenSSL's own error names no file
+        try_opening(self.cert, self.key, self.ca)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.cert, self.key, password="")
         # A meter that never reads would close with a reset if tickets lay unread in its socket.
@@ -128,10 +128,8 @@ def credential_of(sock: ssl.SSLSocket, trust: Trust) -> Credential | None:
 
 def is_signed_directly(sock: Any) -> bool:
     """Or a meter's certificate that can sign would pose as any. A resumed session has no chain."""
-    verified = (
-        getattr(sock, "get_verified_chain", None) or sock._sslobj.get_verified_chain
-    )  # < 3.13
-    return len(verified() or ()) <= 2
+    source = sock if hasattr(sock, "get_verified_chain") else sock._sslobj  # before Python 3.13
+    return len(source.get_verified_chain() or ()) <= 2
 
 
 def _digest(octets: bytes) -> bytes:

@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-import resource
 import selectors
 import socket
 import time
@@ -16,6 +15,7 @@ from mediator.dtls.errors import DtlsError
 from mediator.dtls.trust import Files
 from mediator.notation.text import printable
 from mediator.simulation.network import Network, meter_address
+from mediator.system.sockets import allow_many_sockets
 from mediator.wire import coap
 
 _HANDSHAKE_WITHIN = 20
@@ -61,8 +61,7 @@ class AnsweredNetwork(Network):
         self._selector = selectors.DefaultSelector()
         self._busy: set[int] = set()
         self._looked_at = 0.0
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**20), most))
+        allow_many_sockets()
 
     def connect(self, meter: int) -> None:
         sock = socket.socket(self._family, socket.SOCK_DGRAM)

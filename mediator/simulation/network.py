@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from mediator.simulation.meters import Message, SimulatedMeter
+from mediator.system.sockets import IP_PKTINFO
 
-_IP_PKTINFO = 8
 _RECEIVE_ERRORS = {
     socket.AF_INET: (socket.IPPROTO_IP, 11),
     socket.AF_INET6: (socket.IPPROTO_IPV6, 25),
@@ -29,7 +29,7 @@ def meter_address(number: int) -> str:
 def from_meter(number: int) -> list[tuple[int, int, bytes]]:
     """Ancillary data that gives a datagram that meter's source address."""
     source = struct.pack("i4s4x", 0, socket.inet_aton(meter_address(number)))
-    return [(socket.IPPROTO_IP, _IP_PKTINFO, source)]
+    return [(socket.IPPROTO_IP, IP_PKTINFO, source)]
 
 
 @dataclass

@@ -4,6 +4,7 @@ import errno
 import os
 import socket
 import ssl
+from pathlib import Path
 
 _REMEDIES = {
     errno.ECONNREFUSED: "nothing listens there, so check the port and that the peer runs",
@@ -34,6 +35,12 @@ _TLS_REMEDIES = {
     "UNKNOWN_CA": "the other end does not trust the authority behind tls.cert",
     "CERTIFICATE_VERIFY_FAILED": "check tls.ca, the name in the certificate, and the clock",
 }
+
+
+def try_opening(*paths: Path | None) -> None:
+    """Raise the system's error for a file that cannot be read. OpenSSL's own names no file."""
+    for path in filter(None, paths):
+        path.open().close()
 
 
 def in_words(error: BaseException) -> str:

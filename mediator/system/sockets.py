@@ -3,11 +3,14 @@
 import asyncio
 import contextlib
 import errno
+import resource
 import socket
 import struct
 from typing import Any
 
 from mediator.system.worker import Worker
+
+IP_PKTINFO = 8
 
 _SO_MEMINFO = 55
 _MEMINFO = struct.Struct("20xI8xI")
@@ -19,6 +22,13 @@ def sctp_missing() -> str | None:
         return None
     remedy = "Load it with `modprobe sctp` (on the host, for a container), or use tcp://"
     return f"this kernel has no SCTP. {remedy}"
+
+
+def allow_many_sockets() -> None:
+    """Raise the limit on open files, as far as this process may."""
+    with contextlib.suppress(OSError, ValueError):
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
 
 
 def queued_and_dropped(sock: socket.socket) -> tuple[int, int]:

@@ -18,6 +18,7 @@ from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.tcp import TcpTransport
+from mediator.system.causes import try_opening
 
 _RECORD = 16384
 
@@ -35,8 +36,7 @@ class Tls(Settings):
 
     def context(self) -> ssl.SSLContext:
         """Made for each attempt, so that renewed certificates are taken up. Raises OSError."""
-        for path in filter(None, (self.ca, self.cert, self.key)):
-            path.open().close()  # OpenSSL's own error names no file
+        try_opening(self.ca, self.cert, self.key)
         context = ssl.create_default_context(cafile=self.ca)
         if not self.verify:
             context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
