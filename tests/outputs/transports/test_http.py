@@ -233,7 +233,8 @@ def test_a_2xx_delivers_whatever_follows_the_status(start, serve, headers):
 def test_a_server_that_hangs_holds_up_neither_health_nor_a_stop(start, serve):
     released = threading.Event()
     server = serve(lambda body: 204 if released.is_set() else released.wait(120) and 503)
-    daemon = start({"url": server, "timeout": "1s"}, shutdown_timeout="1s")
+    # With a reconnect below the timeout, the output would be down too briefly to be seen.
+    daemon = start({"url": server, "timeout": "1s", "reconnect": "3s"}, shutdown_timeout="1s")
     daemon.send(template(), data(1))
     wait_for(lambda: "no answer within 1 s" in daemon.problems())
     daemon.stop()
