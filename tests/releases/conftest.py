@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.tools import ROOT, output_of
 
-RELEASES = ["5422a50", "aa54f41"]
+RELEASES = ["5422a50", "aa54f41", "1a23556"]
 
 
 @pytest.fixture(scope="session", params=RELEASES)
