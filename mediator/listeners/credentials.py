@@ -127,9 +127,16 @@ def credential_of(sock: ssl.SSLSocket, trust: Trust) -> Credential | None:
 
 
 def is_signed_directly(sock: Any) -> bool:
-    """Or a meter's certificate that can sign would pose as any. A resumed session has no chain."""
-    source = sock if hasattr(sock, "get_verified_chain") else sock._sslobj  # before Python 3.13
-    return len(source.get_verified_chain() or ()) <= 2
+    """Tell whether an authority signed the peer's certificate itself. Otherwise a meter whose
+    certificate can sign could pose as any other. A resumed session has no chain, and passes."""
+    return len(verified_chain(sock)) <= 2
+
+
+def verified_chain(sock: Any) -> list[Any]:
+    """Return the peer's certificates up to the authority. Before Python 3.13 only a private object
+    has this method. A test fails if that changes."""
+    source = sock if hasattr(sock, "get_verified_chain") else sock._sslobj
+    return list(source.get_verified_chain() or ())
 
 
 def _digest(octets: bytes) -> bytes:

@@ -24,10 +24,6 @@ _OCTET_STREAM = 42
 _RESOURCE = {3, 7, 11, 15, 292}  # Uri-Host, -Port, -Path and -Query; Request-Tag
 _UNDERSTOOD = {*_RESOURCE, 17, 23, 27}  # Accept, Block2, Block1
 _PROXY = {35, 39}
-_MEMBERS = [
-    (each._value2member_map_, len(each._value2member_map_))
-    for each in (OptionNumber, ContentFormat)
-]
 
 
 class Block(NamedTuple):
@@ -74,9 +70,18 @@ def too_large(request: Request) -> RefusedError:
     return RefusedError(request, Code.REQUEST_ENTITY_TOO_LARGE, "too_large", cause)
 
 
+def known_numbers() -> list[dict[Any, Any]]:
+    """Return the tables in which aiocoap's enumerations keep their members. It has no public way
+    to remove one, so this reads a private name. A test fails if that changes."""
+    return [each._value2member_map_ for each in (OptionNumber, ContentFormat)]
+
+
+_MEMBERS = [(members, len(members)) for members in known_numbers()]
+
+
 @contextlib.contextmanager
 def _forgetting() -> Iterator[None]:
-    """aiocoap keeps each unknown number that it meets, for ever."""
+    """Remove the unknown numbers that aiocoap meets meanwhile, or it would keep them for ever."""
     try:
         yield
     finally:

@@ -51,13 +51,9 @@ class KafkaTransport(BrokerTransport):
 
     async def open(self) -> None:
         from aiokafka import AIOKafkaProducer  # noqa: PLC0415
-        from aiokafka.errors import BrokerResponseError, KafkaError, kafka_errors  # noqa: PLC0415
+        from aiokafka.errors import KafkaError  # noqa: PLC0415
 
-        # Without this, aiokafka calls the error unknown and drops its code.
-        if _INVALID_RECORD not in kafka_errors:
-            kafka_errors[_INVALID_RECORD] = type(
-                "InvalidRecord", (BrokerResponseError,), {"errno": _INVALID_RECORD}
-            )
+        teach_invalid_record()
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs each of its retries
         keys, host = self.keys, self.endpoint.host
         protocol = ("SASL_" if keys.username else "") + ("SSL" if keys.tls else "PLAINTEXT")
@@ -122,13 +118,26 @@ class KafkaTransport(BrokerTransport):
                     await self._cancel_senders()
 
     async def _cancel_senders(self) -> None:
-        owners = [
-            getattr(self._producer, name, self) for name in ("_sender", "_message_accumulator")
-        ]
-        tasks = [task for task in asyncio.all_tasks() if _owner(task) in owners]
+        tasks = sending_tasks(self._producer)
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def teach_invalid_record() -> None:
+    """Add an error to aiokafka's table, or it calls the error unknown and drops its code."""
+    from aiokafka.errors import BrokerResponseError, kafka_errors  # noqa: PLC0415
+
+    if _INVALID_RECORD not in kafka_errors:
+        error = type("InvalidRecord", (BrokerResponseError,), {"errno": _INVALID_RECORD})
+        kafka_errors[_INVALID_RECORD] = error
+
+
+def sending_tasks(producer: Any) -> list[asyncio.Task[Any]]:
+    """Find the tasks in which a producer sends. aiokafka has no public way to end them, so this
+    reads two of its private names. A test fails if they change."""
+    owners = [getattr(producer, name, producer) for name in ("_sender", "_message_accumulator")]
+    return [task for task in asyncio.all_tasks() if _owner(task) in owners]
 
 
 def _owner(task: asyncio.Task[Any]) -> object:
