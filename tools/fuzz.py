@@ -33,7 +33,7 @@ with atheris.instrument_imports(include=["mediator", "aiocoap"]):
     from mediator.dtls.trust import Files, Trust
     from mediator.listeners.answering import Arrival
     from mediator.listeners.exchanges import Exchanges
-    from mediator.model.state import Entry, record_count
+    from mediator.model.state import Entry
     from mediator.notation.key_files import parse_keys, parse_serials
     from mediator.outputs.context import Context
     from mediator.outputs.formats import FORMATS
@@ -57,7 +57,7 @@ def meters(data: bytes) -> None:
         parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
         assert ledger.received == parts + len(fleet.held)
         for time, data_sets in fleet.take_changes().batches:
-            entry = Entry(0, sum(map(record_count, data_sets)), time, 0, data_sets)
+            entry = Entry(0, sum(one.record_count for one in data_sets), time, 0, data_sets)
             for encoder in FORMATS.values():
                 encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)
         for noisy in (False, True):

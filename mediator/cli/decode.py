@@ -21,7 +21,7 @@ from mediator.config.splitting import no_such_element
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
-from mediator.model.state import DataSet, Entry, record_count
+from mediator.model.state import DataSet, Entry
 from mediator.notation.iespec import parse_element
 from mediator.outputs.context import Context
 from mediator.outputs.formats.jsonlines import JsonEncoder, to_json
@@ -97,7 +97,7 @@ def _meter_traffic(
             run = run or _run_of(time_, data_sets)
             entry = Entry(
                 position,
-                position := position + sum(map(record_count, data_sets)),
+                position := position + sum(one.record_count for one in data_sets),
                 time_,
                 run,
                 data_sets,
@@ -122,7 +122,7 @@ def _meter_traffic(
 
 def _run_of(time: int, first: list[DataSet]) -> int:
     """The start of each `id`: the same whenever one capture is read, and another for another."""
-    content = repr((time, [(meter, records) for meter, *_, records in first]))
+    content = repr((time, [(each.meter, each.records) for each in first]))
     return int.from_bytes(blake2s(content.encode(), digest_size=6).digest())
 
 

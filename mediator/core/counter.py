@@ -8,7 +8,7 @@ the counter by just that many.
 """
 
 _WINDOW = 32  # how many messages late one may be
-LATE_WITHIN = 10_000  # and how many milliseconds after its successor
+_LATE_WITHIN = 10_000  # and how many milliseconds after its successor
 _BOOT_VALUES = 2  # meters start at 0 or 1
 _NEAR = 16
 _SURE_AFTER = 8
@@ -62,6 +62,10 @@ class MessageCounter:
     @is_mixed.setter
     def is_mixed(self, value: bool) -> None:
         self._flags = self._flags & ~_MIXED | _MIXED * value
+
+    def is_late(self, number: int) -> bool:
+        """Tell whether the message that `count_data` has just given this number was overtaken."""
+        return number < self.value and not self.is_mixed
 
     @property
     def is_telling(self) -> bool:
@@ -163,7 +167,7 @@ class MessageCounter:
         elif is_at_start and (flags & _AFTER_BOOT_TEMPLATE or ahead % usual):
             self.rebooted += 1
             self.value, self._missing = sequence, 0
-        elif behind <= min(2 * usual, ahead) and silence <= LATE_WITHIN:
+        elif behind <= min(2 * usual, ahead) and silence <= _LATE_WITHIN:
             self._records = steps[0]
             was_lost, self._missing = bool(self._missing), self._missing >> 1
             self.lost -= was_lost
@@ -200,7 +204,7 @@ class MessageCounter:
             self.value += 1
             self.steady = True
             return self.value
-        may_be_late = behind <= _WINDOW and silence <= LATE_WITHIN and not booted
+        may_be_late = behind <= _WINDOW and silence <= _LATE_WITHIN and not booted
         if may_be_late and self._is_straggler(sequence, behind):
             self._excused = excused
             return max(self.value - behind, 0)

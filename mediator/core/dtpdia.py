@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
 from mediator.core.meter import Meter
+from mediator.model.state import DataSet
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.dtpdia.framing import split_datagram
 from mediator.wire.dtpdia.packets import Packet
@@ -133,6 +134,6 @@ class DtpDiaIntake(Intake):
         enterprise = fleet.directory.instrument_enterprise
         template_id, layout, record = to_record(packet, time, is_correction, enterprise)
         fleet.data_sets.append(
-            (meter.key, meter.domain, template_id, layout, meter.messages, record)
+            DataSet(meter.key, meter.domain, template_id, layout, meter.messages, record)
         )
         fleet.ledger.forwarded += 1

@@ -11,27 +11,28 @@ from typing import NamedTuple
 
 from mediator.model.template import Layout, Templates
 
-DataSet = tuple[str, int, int, Layout, int, bytes]
-"""Meter, domain, Template ID, layout, the meter's counter, and whole records.
 
-A plain tuple, because one is made for every datagram and a named one costs five times as much.
-Unpack it by name.
-"""
+class DataSet(NamedTuple):
+    """Records of one meter that share a template and came in one message."""
 
+    meter: str
+    domain: int
+    template_id: int
+    layout: Layout
+    counter: int
+    """The meter's Sequence Number for that message, unwrapped."""
+    records: bytes
+    """Whole records, as they were sent. `layout` steps through them."""
+    is_late: bool = False
+    """The core's verdict on order: a message that the meter sent later arrived before this one."""
 
-def meter_of(data_set: DataSet) -> str:
-    meter, _, _, _, _, _ = data_set
-    return meter
+    @property
+    def record_count(self) -> int:
+        return self.layout.count(self.records)
 
-
-def domain_of(data_set: DataSet) -> int:
-    _, domain, _, _, _, _ = data_set
-    return domain
-
-
-def record_count(data_set: DataSet) -> int:
-    _, _, _, layout, _, records = data_set
-    return len(records) // layout.record_length
+    def split(self) -> list[bytes]:
+        """Return each record by itself."""
+        return self.layout.split(self.records)
 
 
 class Batch(NamedTuple):
@@ -49,21 +50,22 @@ class Entry:
     end: int
     time: int
     run: int
-    """Drawn at each start. With a position it names a record, even if a crash reuses positions."""
+    """A number that the daemon draws at each start. With a position it names a record, even if a
+    crash makes the journal use positions again."""
     data_sets: list[DataSet]
     sparse: list[int] | None = None
-    """The Data Sets' positions, when some Data Sets were left out."""
+    """If some Data Sets were left out, this has the positions of those that remain."""
 
     def positions(self) -> Iterable[int]:
         if self.sparse is not None:
             return self.sparse
-        return accumulate(map(record_count, self.data_sets[:-1]), initial=self.first)
+        return accumulate((each.record_count for each in self.data_sets[:-1]), initial=self.first)
 
     def numbered(self) -> Iterable[tuple[int, DataSet]]:
         return zip(self.positions(), self.data_sets, strict=False)
 
     def only(self, numbered: Sequence[tuple[int, DataSet]]) -> "Entry":
-        """The same stretch of the journal with just these of its Data Sets."""
+        """Return the same stretch of the journal with just these of its Data Sets."""
         data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
         return Entry(self.first, self.end, self.time, self.run, data_sets, positions)
 
@@ -74,12 +76,12 @@ class Entry:
         return self if position <= self.first else self.between(position, self.end)
 
     def between(self, start: int, end: int) -> "Entry":
-        """A Data Set is cut where it must be."""
+        """Return the stretch between two positions. A Data Set is cut where it must be."""
         numbered = []
-        for at, (meter, domain, template_id, layout, counter, records) in self.numbered():
-            step, skipped = layout.record_length, max(0, start - at)
-            if some := records[skipped * step : max(0, end - at) * step]:
-                numbered.append((at + skipped, (meter, domain, template_id, layout, counter, some)))
+        for at, each in self.numbered():
+            skipped = max(0, start - at)
+            if some := each.layout.between(each.records, skipped, max(0, end - at)):
+                numbered.append((at + skipped, each._replace(records=some)))
         return replace(self.only(numbered), first=start, end=end)
 
 
@@ -95,6 +97,8 @@ class HeldMessage(NamedTuple):
 
 
 class MeterState(NamedTuple):
+    """All that is stored of a meter. `core.meter.Meter` is its living form."""
+
     key: str
     domain: int
     domain_is_configured: bool

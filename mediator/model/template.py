@@ -2,7 +2,8 @@
 
 import struct
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -13,6 +14,8 @@ LAST_TEMPLATE_ID = 65519
 
 _FIELD = struct.Struct("!IHH")
 _OVERHEAD = 512
+_LONG_FORM = 255
+"""As the length of a value, it says that the true length follows in two octets."""
 
 
 class Field(NamedTuple):
@@ -27,7 +30,7 @@ class Field(NamedTuple):
 
 
 class Layout:
-    """The fields of a template, without its ID.
+    """The fields of a template, without its ID. It alone knows how to step through records.
 
     Make one with `of` or `unpack`: equal layouts are then one object, and compare with `is`.
     """
@@ -36,11 +39,13 @@ class Layout:
 
     def __init__(self, packed: bytes) -> None:
         self.packed = packed
-        self.record_length = sum(length for _, _, length in _FIELD.iter_unpack(packed))
+        lengths = [length for _, _, length in _FIELD.iter_unpack(packed)]
+        self.record_length: int = 0 if VARIABLE_LENGTH in lengths else sum(lengths)
+        """The octets of each record, or 0 if a field has variable length."""
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        """Not kept, for they take twenty times the memory of `packed`."""
+        """They are unpacked each time, for they take twenty times the memory of `packed`."""
         return tuple(map(Field._make, _FIELD.iter_unpack(self.packed)))
 
     @staticmethod
@@ -55,11 +60,54 @@ class Layout:
                 layout = _layouts[packed] = Layout(packed)
             return layout
 
+    def count(self, records: bytes) -> int:
+        """Return how many records these octets hold."""
+        if self.record_length:
+            return len(records) // self.record_length
+        return len(self.split(records))
+
     def split(self, records: bytes) -> list[bytes]:
+        """Return each record by itself."""
         step = self.record_length
+        if not step:
+            ends = [0, *(spans[-1].stop for spans in self.walk(records))]
+            return [records[start:end] for start, end in pairwise(ends)]
         if len(records) == step:
             return [records]
         return [records[start : start + step] for start in range(0, len(records), step)]
+
+    def between(self, records: bytes, start: int, end: int) -> bytes:
+        """Return the records from index `start` up to index `end`. Neither may be negative."""
+        if step := self.record_length:
+            return records[start * step : end * step]
+        return b"".join(self.split(records)[start:end])
+
+    def spans(self, record: bytes) -> list[slice]:
+        """Return where the value of each field lies in one record."""
+        return next(self.walk(record))
+
+    def walk(self, content: bytes) -> Iterator[list[slice]]:
+        """Yield, for each record of a Set, where its values lie (RFC 7011 section 7).
+
+        What is too short for another record is padding. Raises ValueError if the content ends
+        inside a record.
+        """
+        lengths = [field.length for field in self.fields]
+        shortest = sum(lengths) - lengths.count(VARIABLE_LENGTH) * (VARIABLE_LENGTH - 1)
+        at = 0
+        while len(content) - at >= max(shortest, 1):
+            spans = []
+            for declared in lengths:
+                length = declared
+                if declared == VARIABLE_LENGTH:
+                    length, at = int.from_bytes(content[at : at + 1]), at + 1
+                    if length == _LONG_FORM:
+                        length, at = int.from_bytes(content[at : at + 2]), at + 2
+                spans.append(slice(at, at + length))
+                at += length
+            if at > len(content):
+                raise ValueError("the content ends inside a record")
+            yield spans
 
     def __str__(self) -> str:
         return " ".join(map(str, self.fields))
@@ -78,7 +126,7 @@ class Templates:
         self.dialect = dialect
         self.layouts = layouts
         self.size = sum(_OVERHEAD + len(layout.packed) for layout in layouts.values())
-        """About how much memory they take."""
+        """They take about this many octets of memory."""
 
     @staticmethod
     def of(dialect: str | None, layouts: Mapping[int, Layout]) -> "Templates":

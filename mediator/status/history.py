@@ -5,13 +5,11 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from mediator.core.counter import LATE_WITHIN
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.reading import Reading
 from mediator.model.state import Batch
-from mediator.model.template import Layout
+from mediator.model.template import Field, Layout
 from mediator.system import clock
-from mediator.wire.dtpdia.records import redated
 from mediator.wire.ipfix.readings import Rows, reading_rows
 from mediator.wire.ipfix.records import Column, reader_for
 
@@ -21,8 +19,26 @@ _LAYOUTS = 4
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32
-_LATE_BY = 64
-"""Messages. One that was overtaken would set a counter back, so it is left out."""
+
+
+class _Form(NamedTuple):
+    """How the records of one layout are kept."""
+
+    layout: Layout
+    point: Layout
+    """A point is 6 octets of arrival time, and then a record."""
+    shown: int
+    """So many points are shown."""
+    room: int
+    """A track is trimmed when it has more octets than this."""
+
+
+@lru_cache(maxsize=256)
+def _form(layout: Layout) -> _Form:
+    point = Layout.of([Field(0, 0, _TIME), *layout.fields])
+    usual = point.record_length or _OCTETS // POINTS
+    count = min(POINTS, _OCTETS // usual + 1)
+    return _Form(layout, point, count, count * usual + _SLACK)
 
 
 class _Point(NamedTuple):
@@ -34,30 +50,40 @@ class _Point(NamedTuple):
 
 
 class _Track:
-    __slots__ = ("counter", "earlier", "layout", "points", "size")
+    """The latest records of one meter in one layout."""
+
+    __slots__ = ("counter", "earlier", "form", "points")
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.counter = layout, 0
+        self.form, self.counter = _form(layout), 0
         self.points = bytearray()
-        """Each is 6 octets of time, then a record."""
-        step = _TIME + layout.record_length
-        self.size = step * min(POINTS, _OCTETS // step + 1)
-        """Of the points that count. Older ones are cut off only from time to time."""
         self.earlier: tuple[_Track, ...] = ()
-        """In a meter's latest track: those of its other layouts, the latest first."""
+        """A meter's latest track has those of its other layouts here, the latest first."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.form.layout
 
     @property
     def last(self) -> bytes:
-        return bytes(self.points[-_TIME - self.layout.record_length :])
+        point, points = self.form.point, bytes(self.points)
+        count = point.count(points)
+        return point.between(points, count - 1, count)
 
     @property
     def time(self) -> int:
-        """When its last record arrived."""
+        """Return when its last record arrived."""
         return int.from_bytes(self.last[:_TIME])
 
     def split(self) -> list[bytes]:
-        points, step = bytes(self.points[-self.size :]), _TIME + self.layout.record_length
-        return [points[start : start + step] for start in range(0, len(points), step)]
+        """Return the points that count. Older ones are cut off only from time to time."""
+        return self.form.point.split(bytes(self.points))[-self.form.shown :]
+
+    def trim(self) -> None:
+        """Cut off the points that no longer count."""
+        point, points = self.form.point, bytes(self.points)
+        surplus = max(0, point.count(points) - self.form.shown)
+        del self.points[: len(point.between(points, 0, surplus))]
 
     def newest(self) -> bytes:
         best, found = (-1, -1), self.last
@@ -79,27 +105,26 @@ def _rank(time: int, arrival: int) -> tuple[int, int]:
 
 
 class History:
+    """Keeps the last few records of each meter, and reads them when somebody asks."""
+
     def __init__(self) -> None:
         self._tracks: dict[str, _Track] = {}
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
-        for meter, _, _, layout, counter, records in batch.data_sets:
+        for meter, _, _, layout, counter, records, is_late in batch.data_sets:
             track = tracks.get(meter)
-            if track is None or track.layout is not layout:
+            if track is None or track.form.layout is not layout:
                 track = self._bring_forward(meter, layout)
-            if (
-                counter < track.counter <= counter + _LATE_BY
-                and batch.time < track.time + LATE_WITHIN
-            ):
-                continue
-            track.counter, points, length = counter, track.points, layout.record_length
-            if len(records) == length:
+            if is_late and counter < track.counter:
+                continue  # It would make a total seem to fall.
+            track.counter, points = counter, track.points
+            if len(records) == layout.record_length:
                 points += time + records
             else:
-                points += time + time.join(layout.split(records[-POINTS * length :]))
-            if len(points) > track.size + _SLACK:
-                del points[: -track.size]
+                points += time + time.join(layout.split(records)[-POINTS:])
+            if len(points) > track.form.room:
+                track.trim()
 
     def _bring_forward(self, meter: str, layout: Layout) -> _Track:
         tracks = {each.layout: each for each in self._of(meter)}
@@ -166,7 +191,7 @@ class History:
             rows, known = _rows(track.layout, profile), set(series)
             for point in track.split():
                 arrival = clock.date(int.from_bytes(point[:_TIME]))
-                *_, record = redated(("", 0, 0, track.layout, 0, point[_TIME:]), arrival)
+                record = point[_TIME:]
                 for own, (column, value, unit) in rows(record, arrival):
                     if (name := column.label) not in known:
                         time, (_, found) = own // 10**6, series.setdefault(name, (column, []))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mediator.model.state import DataSet, Entry, domain_of, record_count
+from mediator.model.state import DataSet, Entry
 from mediator.store.errors import DamageError
 
 
@@ -68,8 +68,8 @@ class Cursor:
             return 0
         count = 0
         for data_set in (entry.filtered(self.takes) if self.takes else entry).data_sets:
-            self.gaps[domain_of(data_set)] += record_count(data_set)
-            count += record_count(data_set)
+            self.gaps[data_set.domain] += data_set.record_count
+            count += data_set.record_count
         self.missed += count
         return count
 

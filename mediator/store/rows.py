@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from operator import attrgetter, floordiv
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 from mediator.model.state import DataSet, Entry, HeldMessage, MeterState
@@ -23,7 +23,6 @@ _SINGLE = struct.Struct("<IIIIIHHI")
 _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
-_record_length = attrgetter("record_length")
 
 
 class Row(NamedTuple):
@@ -43,45 +42,48 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
 
     Little-endian: the counts; for each Data Set its domain (32 bits), then likewise counter (32),
     Template ID (16), layout index (32, if there are several) and length of records (16); each
-    layout's length (32); the layouts; the keys, a line each; the records; and a CRC-32 that
-    covers the row's other columns too.
+    layout's length (32); the layouts; the keys, a line each; the records; the index of each
+    Data Set that came late (32); and a CRC-32 that covers the row's other columns too.
     """
-    if len(data_sets) == 1:  # the same octets for less work, as a radio's records come singly
-        ((key, domain, template_id, layout, counter, octets),) = data_sets
-        name, packed = key.encode(), layout.packed
-        numbers = domain, counter & 0xFFFFFFFF, template_id, len(octets), len(packed)
+    only = data_sets[0]
+    if len(data_sets) == 1 and not only.is_late:
+        # A radio's records come singly, and this makes the same octets with less work.
+        name, packed, octets = only.meter.encode(), only.layout.packed, only.records
+        numbers = only.domain, only.counter & 0xFFFFFFFF, only.template_id, len(octets), len(packed)
         body = _SINGLE.pack(1, 1, len(name), *numbers) + packed + name + octets
-        until = first + len(octets) // layout.record_length
+        until = first + only.layout.count(octets)
     else:
         body, until = _pack_columns(first, data_sets)
     return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
 
 
 def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]:
-    keys, domains, template_ids, layouts, counters, records = zip(*data_sets, strict=True)
+    columns = dict(zip(DataSet._fields, zip(*data_sets, strict=True), strict=True))
+    layouts, counters, records = columns["layout"], columns["counter"], columns["records"]
     index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
-    lengths = list(map(len, records))
-    names = "\n".join(keys).encode()
-    count = len(data_sets)
+    names = "\n".join(columns["meter"]).encode()
+    count, joined = len(data_sets), b"".join(records)
+    late = list(compress(range(count), columns["is_late"])) if any(columns["is_late"]) else []
     if max(counters) > 0xFFFFFFFF:
         counters = tuple(counter & 0xFFFFFFFF for counter in counters)
     body = b"".join(
         (
             _COUNTS.pack(count, len(index), len(names)),
-            struct.pack(f"<{count}I", *domains),
+            struct.pack(f"<{count}I", *columns["domain"]),
             struct.pack(f"<{count}I", *counters),
-            struct.pack(f"<{count}H", *template_ids),
+            struct.pack(f"<{count}H", *columns["template_id"]),
             struct.pack(f"<{count}I", *map(index.__getitem__, layouts)) if len(index) > 1 else b"",
-            struct.pack(f"<{count}H", *lengths),
+            struct.pack(f"<{count}H", *map(len, records)),
             struct.pack(f"<{len(index)}I", *(len(layout.packed) for layout in index)),
             *(layout.packed for layout in index),
             names,
-            b"".join(records),
+            joined,
+            struct.pack(f"<{len(late)}I", *late),
         )
     )
     if len(index) == 1:
-        return body, first + sum(lengths) // layouts[0].record_length
-    return body, first + sum(map(floordiv, lengths, map(_record_length, layouts)))
+        return body, first + layouts[0].count(joined)
+    return body, first + sum(map(Layout.count, layouts, records))
 
 
 def _checksum(until: int, first: int, time: int, run: int, body: bytes | memoryview) -> bytes:
@@ -109,6 +111,8 @@ def unpack_entry(row: Row) -> Entry:
         return reader.unpack_from(body, at - reader.size)
 
     def take_octets(lengths: Sequence[int]) -> tuple[bytes, ...]:
+        if lengths.count(lengths[0]) == len(lengths):
+            return take(f"{lengths[0]}s" * len(lengths))
         return take("s".join(map(str, lengths)) + "s")
 
     count, distinct, names = _COUNTS.unpack_from(body)
@@ -118,8 +122,14 @@ def unpack_entry(row: Row) -> Entry:
     known = [Layout.unpack(packed) for packed in take_octets(take(f"{distinct}I"))]
     keys = take(f"{names}s")[0].decode().split("\n")
     layouts = map(known.__getitem__, indexes)
-    columns = zip(keys, domains, template_ids, layouts, counters, take_octets(lengths), strict=True)
-    return Entry(row.first, row.until, row.time, row.run, list(columns))
+    records = take_octets(lengths)
+    is_late = [False] * count
+    for late in take(f"{(len(body) - 4 - at) // 4}I"):
+        is_late[late] = True
+    columns = zip(keys, domains, template_ids, layouts, counters, records, is_late, strict=True)
+    # This is `DataSet._make` without running Python code for each Data Set.
+    data_sets: list[Any] = list(map(tuple.__new__, repeat(DataSet), columns))
+    return Entry(row.first, row.until, row.time, row.run, data_sets)
 
 
 def _plain_checksum(row: Sequence[Any]) -> int:

@@ -85,4 +85,4 @@ def test_the_shortcut_changes_nothing(events):
 def test_other_senders_cannot_disturb_a_meter(events):
     announcement, reading = in_dialect("tinyos", COUNT, b"mine")
     core = run([(announcement, "10.9.9.9", 1, 1), *events, (reading, "10.9.9.9", 1, 1)])
-    assert [records for meter, *_, records in core.data_sets if meter == "10.9.9.9"] == [b"mine"]
+    assert [each.records for each in core.data_sets if each.meter == "10.9.9.9"] == [b"mine"]

@@ -3,17 +3,19 @@ import struct
 import pytest
 
 from mediator.model.elements import NO_PROFILE, Element, Profile
-from mediator.model.state import Batch
+from mediator.model.state import Batch, DataSet
 from mediator.model.template import Field, Layout
 from mediator.status.history import POINTS, History
 from mediator.system import clock
+from tests.support.core import Core
+from tests.support.messages import data, template
 
 OCTETS, PACKETS = (Layout.of([Field(0, number, 4)]) for number in (1, 2))
 
 
 def note(history, layout, *numbers):
     records = b"".join(number.to_bytes(4) for number in numbers)
-    history.note(Batch(numbers[-1], [("10.0.0.1", 1, 256, layout, 0, records)]))
+    history.note(Batch(numbers[-1], [DataSet("10.0.0.1", 1, 256, layout, 0, records)]))
 
 
 def plotted(history):
@@ -47,16 +49,25 @@ def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messag
     history, restored, now = History(), History(), clock.now()
     for number, records in enumerate(messages):
         octets = b"".join(struct.pack("!IB", clock.date(now) // 1000 + at, v) for at, v in records)
-        history.note(Batch(now + 1000 * number, [("a", 1, 256, layout, 0, octets)]))
+        history.note(Batch(now + 1000 * number, [DataSet("a", 1, 256, layout, 0, octets)]))
     restored.restore("a", history.packed("a"))
     assert [each.latest("a", profile)[0].value for each in (history, restored)] == [21, 21]
 
 
 def test_a_message_that_was_overtaken_does_not_set_a_counter_back_but_a_reboot_does():
-    history = History()
-    for time, counter in (0, 7), (10, 9), (20, 8), (30, 10), (60_000, 1):
-        history.note(Batch(time, [("10.0.0.1", 1, 256, OCTETS, counter, counter.to_bytes(4))]))
+    history, core = History(), Core().send(template(OCTETS.fields, sequence=6))
+    core.send(data(7), data(9), data(8), data(10))
+    core.send(template(OCTETS.fields), data(1), after=60_000)
+    for entry in core.entries:
+        history.note(Batch(entry.time, entry.data_sets))
     assert plotted(history) == {"octetDeltaCount": [7, 9, 10, 1]}
+
+
+def test_a_meter_that_reboots_soon_after_its_start_is_shown_at_once():
+    history, core = History(), Core().send(template(OCTETS.fields), *map(data, range(1, 9)))
+    for entry in core.send(template(OCTETS.fields), data(1)).entries:
+        history.note(Batch(entry.time, entry.data_sets))
+    assert plotted(history)["octetDeltaCount"][-2:] == [8, 1]
 
 
 def test_a_failed_sensor_leaves_a_gap():

@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 from structlog.testing import capture_logs
 
-from mediator.model.state import HeldMessage, MeterState
+from mediator.model.state import DataSet, HeldMessage, MeterState
 from mediator.model.template import Field, Layout, Templates
 from mediator.store import rows
 from mediator.store.contents import FILE_NAME
@@ -41,7 +41,7 @@ def files(tmp_path_factory):
         numbers = range(position, position + (1500 if position % 3000 == 0 else 50))
         records = b"".join(n.to_bytes(4) for n in numbers)
         database.commit(
-            Work(rows=[rows.pack_entry(position, 1, 1, [("0", 1, 256, LAYOUT, 0, records)])])
+            Work(rows=[rows.pack_entry(position, 1, 1, [DataSet("0", 1, 256, LAYOUT, 0, records)])])
         )
         position = numbers.stop
     database.commit(Work(floor=3000, cursors={"a": Cursor("a", 3000).row()}))
@@ -56,9 +56,7 @@ async def what_is_left(folder):
         store.journal.set_outputs({"a": ""})
         cursor, numbers = store.journal.cursors["a"], []
         while entries := await store.journal.read(cursor):
-            records = (
-                r for e in entries for *_, octets in e.data_sets for r in LAYOUT.split(octets)
-            )
+            records = (r for e in entries for each in e.data_sets for r in each.split())
             numbers += map(int.from_bytes, records)
         await store.close()
     assert numbers == sorted(set(numbers))

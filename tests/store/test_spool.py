@@ -10,7 +10,7 @@ import pytest
 import structlog
 from structlog.testing import capture_logs
 
-from mediator.model.state import Batch, Changes, HeldMessage, MeterState
+from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
 from mediator.model.template import Field, Layout, Templates
 from mediator.store import disk, spool
 from mediator.store.contents import FILE_NAME, read_contents
@@ -25,7 +25,7 @@ SPOOL = FILE_NAME + spool.SUFFIX
 
 def reading(number, count=1):
     records = b"".join(n.to_bytes(4) for n in range(number, number + count))
-    return Changes([Batch(1, [("::1", 1, 256, LAYOUT, 0, records)])])
+    return Changes([Batch(1, [DataSet("::1", 1, 256, LAYOUT, 0, records)])])
 
 
 def meter(key, messages):
@@ -55,7 +55,7 @@ async def after_a_kill(folder, copy):
         found = {name: [] for name in store.journal.cursors}
         for name, cursor in store.journal.cursors.items():
             while entries := await store.journal.read(cursor):
-                sets = (octets for entry in entries for *_, octets in entry.data_sets)
+                sets = (each.records for entry in entries for each in entry.data_sets)
                 found[name] += [int.from_bytes(r) for each in sets for r in LAYOUT.split(each)]
         await store.close()
     return found, contents, lines

@@ -8,7 +8,7 @@ import structlog
 from structlog.testing import capture_logs
 
 from mediator.model.directory import Directory
-from mediator.model.state import Batch, Changes
+from mediator.model.state import Batch, Changes, DataSet
 from mediator.model.template import Field, Layout
 from mediator.outputs.context import Gateway
 from mediator.outputs.delivery.output import Output
@@ -22,7 +22,7 @@ from mediator.store.database import Database
 from mediator.store.store import Store
 from mediator.store.work import Work
 
-READING = Changes([Batch(1, [("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
+READING = Changes([Batch(1, [DataSet("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
 
 
 @pytest.fixture

@@ -1,20 +1,17 @@
 """The mediator's core and formats, driven with bytes and a time."""
 
-from collections import namedtuple
-
 from mediator.config.profiles import built_in_profiles
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.model.directory import Directory
-from mediator.model.state import Entry, record_count
+from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
 
 START = 1_800_000_000_000
-DataSet = namedtuple("DataSet", "meter domain template_id layout counter records")
 
 
 class Core:
@@ -42,14 +39,16 @@ class Core:
     def collect(self):
         for time, items in self.fleet.take_changes().batches:
             first = self.entries[-1].end if self.entries else 0
-            self.entries.append(Entry(first, first + sum(map(record_count, items)), time, 7, items))
+            self.entries.append(
+                Entry(first, first + sum(one.record_count for one in items), time, 7, items)
+            )
         ledger = self.ledger
         parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
         assert ledger.received == parts + len(self.fleet.held)
 
     @property
     def data_sets(self):
-        return [DataSet(*each) for entry in self.entries for each in entry.data_sets]
+        return [each for entry in self.entries for each in entry.data_sets]
 
     @property
     def records(self):

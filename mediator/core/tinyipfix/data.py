@@ -8,7 +8,7 @@ from mediator.core.counter import MessageCounter
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import give_hints
-from mediator.core.tinyipfix.motes import Arrival, deal_out, notice_motes, watch_for
+from mediator.core.tinyipfix.motes import Arrival, add_to_batch, deal_out, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, take_up
 from mediator.model.state import HeldMessage
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
@@ -30,7 +30,7 @@ class DataMessage(NamedTuple):
     @property
     def records(self) -> int:
         """How many, or 0 if some cannot be counted yet."""
-        counts = (len(records) // layout.record_length for _, layout, records in self.fitting)
+        counts = (layout.count(records) for _, layout, records in self.fitting)
         return 0 if self.rest else sum(counts)
 
 
@@ -103,9 +103,7 @@ def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival, now
     if ids and ids != meter.ids:
         notice_motes(fleet, meter, ids, arrival, now)
     if not fleet.rule_of(meter).split_by:
-        for template_id, layout, records in sets:
-            own = meter.key, meter.domain, template_id, layout, arrival.counter, records
-            fleet.data_sets.append(own)
+        add_to_batch(fleet, meter, sets, arrival)
     elif not deal_out(fleet, meter, sets, arrival, now):
         return False
     for error in data.skipped:
@@ -117,11 +115,13 @@ def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) 
     """Forward what the meter's templates can now read, each message with its own arrival time."""
     if not (waiting := fleet.held.of(meter.key)):
         return
-    _recount(meter, waiting, of_listener)
+    late = _recount(meter, waiting, of_listener)
     before = b""
     for held in waiting:
         fleet.close_batch(now)
-        arrival = Arrival(held.message, before, held.port, held.time, held.counter)
+        arrival = Arrival(
+            held.message, before, held.port, held.time, held.counter, held.number in late
+        )
         before = held.message
         try:
             data = _read_held(meter, held, of_listener)
@@ -147,10 +147,12 @@ def _read_held(meter: Meter, held: HeldMessage, of_listener: str | None) -> Data
     return read_data(meter, held.port, held.message, read_header(held.message), knowledge)
 
 
-def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) -> None:
-    """Only a template can show that a counter counts records. Then its steps were no loss."""
-    if len(waiting) < 2 or meter.counter.knows_its_unit:
-        return
+def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) -> set[int]:
+    """Count held messages again, now that their records can be counted, and return the numbers of
+    those that came late. If the counter proves to count records, its steps were no loss."""
+    late: set[int] = set()
+    if len(waiting) < 2:
+        return late
     counter, numbers, last = MessageCounter(), [], waiting[0].time
     for held in waiting:
         records, header = 0, read_header(held.message)
@@ -158,9 +160,12 @@ def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) 
             records = _read_held(meter, held, of_listener).records
         silence, last = held.time - last, held.time
         numbers.append(counter.count_data(header.sequence, header.modulus, records, silence, False))
-    if counter.counts_records:
+        if counter.is_late(numbers[-1]):
+            late.add(held.number)
+    if counter.counts_records and not meter.counter.knows_its_unit:
         meter.counter = counter
         waiting[:] = (held._replace(counter=n) for held, n in zip(waiting, numbers, strict=True))
+    return late
 
 
 def release_pre_shared(fleet: Fleet, now: int) -> None:

@@ -23,6 +23,7 @@ from mediator.core.tinyipfix.hints import give_hints
 from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
 from mediator.model.directory import NO_RULE
+from mediator.model.state import DataSet
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
@@ -30,6 +31,8 @@ from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
 
 _LIKENESSES = 4096
 _LARGEST_BUNDLE = 2048
+_new_tuple = tuple.__new__
+"""It makes a DataSet in half the time that the class's own constructor takes."""
 
 
 class TinyIpfixIntake(Intake):
@@ -67,9 +70,16 @@ class TinyIpfixIntake(Intake):
                         meter.messages += 1
                         meter.last_data = datagram
                         meter.last_heard = meter.last_data_time = now
-                        data_sets.append(
-                            (meter.key, meter.domain, template_id, layout, number, records)
+                        fields = (
+                            meter.key,
+                            meter.domain,
+                            template_id,
+                            layout,
+                            number,
+                            records,
+                            False,
                         )
+                        data_sets.append(_new_tuple(DataSet, fields))
                     else:
                         usual -= 1
                         self._take(shortcut, meter, meter.last_port, datagram, now)
@@ -132,18 +142,20 @@ class TinyIpfixIntake(Intake):
         meter.messages += 1
         if not meter.counter.has_counted:
             fleet.note_first_data(meter)
-        count, before = len(records) // layout.record_length, meter.last_data
+        count, before = layout.count(records), meter.last_data
         number = meter.count_data(datagram, port, sequence, mask + 1, count, now)
         if number is None:
             fleet.ledger.duplicate += 1
         else:
+            is_late = meter.counter.is_late(number)
             if watch and (ids := watch(records)) != meter.ids:
                 if meter.ids or len(ids) > 1:
-                    arrival = Arrival(datagram, before, port, now, number)
+                    arrival = Arrival(datagram, before, port, now, number, is_late)
                     notice_motes(fleet, meter, ids, arrival, now)
                 meter.ids = ids
             fleet.ledger.forwarded += 1
-            fleet.data_sets.append((meter.key, meter.domain, template_id, layout, number, records))
+            fields = meter.key, meter.domain, template_id, layout, number, records, is_late
+            fleet.data_sets.append(_new_tuple(DataSet, fields))
         return True
 
     def _give(self, shortcut: Shortcut, meter: Meter, sender: Hashable) -> None:
@@ -200,9 +212,11 @@ class TinyIpfixIntake(Intake):
         if not before:  # its first data since the daemon started
             give_hints(self.fleet, meter, now)
         number = meter.count_data(message, port, header.sequence, header.modulus, data.records, now)
-        if number is None or not forward(
-            self.fleet, meter, data, Arrival(message, before, port, now, number), now
-        ):
+        if number is None:
+            ledger.duplicate += 1
+            return
+        arrival = Arrival(message, before, port, now, number, meter.counter.is_late(number))
+        if not forward(self.fleet, meter, data, arrival, now):
             ledger.duplicate += 1
         elif data.rest is None:
             ledger.forwarded += 1

@@ -10,6 +10,7 @@ from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import give_hints, node_id
 from mediator.model.elements import Profile
+from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.wire.ipfix.parts import parts_of
 from mediator.wire.tinyipfix.dialects import TINYOS
@@ -23,12 +24,15 @@ Records = tuple[int, Layout, bytes]
 
 
 class Arrival(NamedTuple):
+    """A data message, with how it came and what its sender's counter made of it."""
+
     message: bytes
     before: bytes
     """The sender's data message before this one, if that is known."""
     port: int
     time: int
     counter: int
+    is_late: bool
 
 
 def watch_for(fleet: Fleet, sender: Meter, layout: Layout, length: int) -> Watch | None:
@@ -93,17 +97,31 @@ def deal_out(
     if sender.crowd:
         sender.crowd.latest = None
     for source, meter in meters.items():
-        counter: int | None = arrival.counter
+        own: Arrival | None = arrival
         if meter is not sender:
             meter.last_heard = max(meter.last_heard, arrival.time)
             meter.messages += 1
             if len(dealt) == 1:
-                counter = _count(sender, meter, dealt[source], arrival)
-        if counter is None:
+                own = _count(sender, meter, dealt[source], arrival)
+        if own is None:
             return False
-        for template_id, layout, records in dealt[source]:
-            fleet.data_sets.append((meter.key, meter.domain, template_id, layout, counter, records))
+        add_to_batch(fleet, meter, dealt[source], own)
     return True
+
+
+def add_to_batch(fleet: Fleet, meter: Meter, sets: Sequence[Records], arrival: Arrival) -> None:
+    for template_id, layout, records in sets:
+        fleet.data_sets.append(
+            DataSet(
+                meter.key,
+                meter.domain,
+                template_id,
+                layout,
+                arrival.counter,
+                records,
+                arrival.is_late,
+            )
+        )
 
 
 def _by_mote(fleet: Fleet, sender: Meter, sets: Sequence[Records]) -> dict[str, list[Records]]:
@@ -127,15 +145,20 @@ def _by_mote(fleet: Fleet, sender: Meter, sets: Sequence[Records]) -> dict[str, 
     return dealt
 
 
-def _count(sender: Meter, mote: Meter, sets: Sequence[Records], arrival: Arrival) -> int | None:
-    """A message that is all one mote's may bear that mote's own Sequence Number."""
-    message, _, port, time, senders_number = arrival
+def _count(sender: Meter, mote: Meter, sets: Sequence[Records], arrival: Arrival) -> Arrival | None:
+    """A message that is all one mote's may bear that mote's own Sequence Number. Return its
+    arrival as the mote's counter sees it, or None for a repeat."""
+    message, port, time = arrival.message, arrival.port, arrival.time
     header, counter = read_header(message), mote.counter
     crowd = sender.crowd = sender.crowd or Crowd()
     if sender.counter.is_mixed or crowd.is_several:
         counter.is_mixed = not sender.counter.is_mixed
     crowd.latest = counter
     crowd.hand_templates(counter, header.sequence, header.modulus)
-    count = sum(len(records) // layout.record_length for _, layout, records in sets)
+    count = sum(layout.count(records) for _, layout, records in sets)
     number = mote.count_data(message, port, header.sequence, header.modulus, count, time)
-    return senders_number if counter.is_mixed else number
+    if counter.is_mixed:
+        return arrival
+    if number is None:
+        return None
+    return arrival._replace(counter=number, is_late=counter.is_late(number))

@@ -12,7 +12,7 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mediator.model.state import Entry, record_count
+from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
@@ -33,8 +33,8 @@ _Kind = tuple[str, Layout]
 
 
 def _kind(record: Entry) -> _Kind:
-    ((meter, _, _, layout, _, _),) = record.data_sets
-    return meter, layout
+    (only,) = record.data_sets
+    return only.meter, only.layout
 
 
 class _Witness(NamedTuple):
@@ -193,13 +193,13 @@ class Refusals:
         for _ in range(_READS_AHEAD):
             for entry in await self._journal.look_ahead(self._cursor, position):
                 for first, data_set in entry.numbered():
-                    meter, _, _, layout, _, _ = data_set
+                    kind = data_set.meter, data_set.layout
                     free = (
                         at
-                        for at in range(first, first + record_count(data_set))
+                        for at in range(first, first + data_set.record_count)
                         if at not in self._done
                     )
-                    if (meter, layout) not in found and (at := next(free, None)) is not None:
-                        found[meter, layout] = entry.only([(first, data_set)]).between(at, at + 1)
+                    if kind not in found and (at := next(free, None)) is not None:
+                        found[kind] = entry.only([(first, data_set)]).between(at, at + 1)
                 position = entry.end
         return list(found.values())

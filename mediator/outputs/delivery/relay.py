@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 
-from mediator.model.state import DataSet, Entry, meter_of
+from mediator.model.state import DataSet, Entry
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError
 
@@ -62,7 +62,7 @@ class MeterSessions(Session):
         for entry in entries:
             groups: dict[str, list[tuple[int, DataSet]]] = {}
             for position, data_set in entry.numbered():
-                groups.setdefault(meter_of(data_set), []).append((position, data_set))
+                groups.setdefault(data_set.meter, []).append((position, data_set))
             for meter, numbered in groups.items():
                 first, _ = numbered[0]
                 by_meter.setdefault(meter, []).append(entry.only(numbered).since(first))

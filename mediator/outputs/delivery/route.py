@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import blake2s
 
-from mediator.model.state import DataSet, domain_of, meter_of
+from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.settings import OutputSettings
 
@@ -40,9 +40,9 @@ class Route:
     def takes(self, includes: Callable[[str], bool]) -> Callable[[DataSet], bool] | None:
         """Which Data Sets are this route's, by `only` and `balance`, if not all."""
         if not self.settings.balance:
-            return (lambda each: includes(meter_of(each))) if self.settings.only else None
+            return (lambda each: includes(each.meter)) if self.settings.only else None
         choose, own = _chooser(self._pool()), self.url.in_full
-        return lambda each: choose(domain_of(each)) == own and includes(meter_of(each))
+        return lambda each: choose(each.domain) == own and includes(each.meter)
 
     def _pool(self) -> tuple[str, ...]:
         return tuple(sorted(url.in_full for url in (self.settings.url, *self.settings.balance)))

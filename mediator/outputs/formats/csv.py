@@ -56,12 +56,12 @@ class CsvEncoder(Encoder):
         introduce, run = self._meters.under(self.context.directory), f"{entry.run:012x}"
         dated, date = None, ""
         for first, data_set in entry.numbered():
-            meter, _, _, layout, _, records = data_set
+            meter, layout = data_set.meter, data_set.layout
             who, profile = introduce(meter)
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
-            for position, record in enumerate(layout.split(records), first):
+            for position, record in enumerate(data_set.split(), first):
                 lines = ""
                 for time, cells in rows(record, entry.time):
                     if time != dated:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from mediator.model.identity import Identity
-from mediator.model.state import Entry, record_count
+from mediator.model.state import Entry
 from mediator.notation.keys import Remark
 from mediator.notation.settings import Interval
 from mediator.outputs.formats.base import Encoder
@@ -80,11 +80,11 @@ class DtpDiaEncoder(Encoder):
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
-            meter, _, _, layout, _, records = data_set
+            meter = data_set.meter
             try:
                 if not Identity.parse(meter).is_instrument:
                     raise ValueError("only DTP/DIA records have a Data Source Identifier")
-                packet = to_packet(layout, records)
+                packet = to_packet(data_set.layout, data_set.records)
                 if now >= self._selects_from and packet.source not in self._requested:
                     self._leave_out(meter, now)
                     continue
@@ -92,7 +92,7 @@ class DtpDiaEncoder(Encoder):
                 self._has_sent = True
                 self._note_owner(packet.source, meter)
             except ValueError as error:
-                self.context.skip(meter, record_count(data_set), str(error))
+                self.context.skip(meter, data_set.record_count, str(error))
 
     def _note_owner(self, source: int, meter: str) -> None:
         """The collector sees one sender, so it takes two instruments with one identifier for one."""

@@ -56,12 +56,12 @@ class InfluxEncoder(Encoder):
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         series_of = self._meters.under(self.context.directory)
         for first, data_set in entry.numbered():
-            meter, _, _, layout, _, records = data_set
+            meter, layout = data_set.meter, data_set.layout
             series, profile = series_of(meter)
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
-            for position, record in enumerate(layout.split(records), first):
+            for position, record in enumerate(data_set.split(), first):
                 points: dict[int, list[str]] = {}
                 for time, field in rows(record, entry.time):
                     if field:

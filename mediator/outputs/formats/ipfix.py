@@ -7,7 +7,7 @@ from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, as_ipv6, packed_address
-from mediator.model.state import DataSet, Entry, domain_of
+from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.notation.keys import Remark
 from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
@@ -116,15 +116,15 @@ class IpfixEncoder(Encoder):
         if not (
             self._expands
             or self.standalone
-            or (gaps and any(domain_of(data_set) in gaps for data_set in entry.data_sets))
+            or (gaps and any(data_set.domain in gaps for data_set in entry.data_sets))
         ):
             self._encode_usual(entry.data_sets, time, parcel)
             return
         for data_set in entry.data_sets:
             domain, sets = self._announce(data_set, parcel)
             if gaps:
-                domain.sequence = (domain.sequence + gaps.pop(domain_of(data_set), 0)) & 0xFFFFFFFF
-            self._send_records(sets, domain, data_set, time, parcel)
+                domain.sequence = (domain.sequence + gaps.pop(data_set.domain, 0)) & 0xFFFFFFFF
+            self._send_records(sets, domain, data_set, data_set.split(), time, parcel)
 
     def _begin(self, wall: float, now: float) -> None:
         # Export Time orders template actions (section 8.2), so it never goes back with the clock.
@@ -142,7 +142,7 @@ class IpfixEncoder(Encoder):
         export_time, is_plain, room = self._export_time, self._is_plain, self._limit - _HEADERS
         size = set_id = 0
         for data_set in data_sets:
-            meter, number, template_id, layout, _, records = data_set
+            meter, number, template_id, layout, _, records, _ = data_set  # faster than by name
             domain = domains.get(number)
             if (
                 domain is None
@@ -152,12 +152,12 @@ class IpfixEncoder(Encoder):
                 or domain.until_refresh <= 0.0
             ):
                 domain, _ = self._announce(data_set, parcel)
-            count = len(records) // layout.record_length
+            count = 1 if len(records) == layout.record_length else layout.count(records)
             if not is_plain:
                 suffix = time.join(domain.added)
                 records = (records if count == 1 else suffix.join(layout.split(records))) + suffix
                 if len(records) > room:
-                    self._send_records([], domain, data_set, time, parcel)
+                    self._send_records([], domain, data_set, data_set.split(), time, parcel)
                     continue
                 domain.until_refresh -= 1.0
                 domain.idle = 0
@@ -171,7 +171,7 @@ class IpfixEncoder(Encoder):
 
     def _announce(self, data_set: DataSet, parcel: Parcel) -> tuple[_Domain, _Sets]:
         """Send what the collector must know first. For a standalone message it is returned."""
-        meter, number, _, _, _, _ = data_set
+        meter, number = data_set.meter, data_set.domain
         template_id, layout = self._template_for(data_set)
         if (domain := self._domains.get(number)) is None:
             domain = self._domains[number] = _Domain(self._refresh_every)
@@ -200,26 +200,32 @@ class IpfixEncoder(Encoder):
         return domain, sets
 
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
-        _, _, template_id, layout, _, _ = data_set
-        return template_id, layout
+        return data_set.template_id, data_set.layout
 
     def _profile_for(self, meter: str) -> Profile:
         """The elements that the collector gets."""
         return self._directory.describe(meter).profile
 
     def _send_records(
-        self, sets: _Sets, domain: _Domain, data_set: DataSet, time: bytes, parcel: Parcel
+        self,
+        sets: _Sets,
+        domain: _Domain,
+        data_set: DataSet,
+        records: list[bytes],
+        time: bytes,
+        parcel: Parcel,
     ) -> None:
-        _, _, template_id, layout, _, records = data_set
-        length = layout.record_length
-        if self._added:
-            suffix = time.join(domain.added)
-            records = suffix.join(layout.split(records)) + suffix
-            length += len(suffix)
-        step = max(1, (self._limit - _HEADERS) // length) * length
-        for at in range(0, len(records), step):
-            some = records[at : at + step]
-            sets.append((ipfix.write_set(template_id, some), len(some) // length))
+        """Send these records, with the added fields, in Sets that each fit a message."""
+        suffix, room = time.join(domain.added), self._limit - _HEADERS
+        content, count = bytearray(), 0
+        for record in records:
+            if count and len(content) + len(record) + len(suffix) > room:
+                sets.append((ipfix.write_set(domain.template_id, bytes(content)), count))
+                content, count = bytearray(), 0
+            content += record + suffix
+            count += 1
+        if count:
+            sets.append((ipfix.write_set(domain.template_id, bytes(content)), count))
         self._send(sets, domain, data_set, parcel, essential=False)
         domain.until_refresh -= 1
         domain.idle = 0
@@ -287,7 +293,7 @@ class IpfixEncoder(Encoder):
         essential: bool = True,
     ) -> None:
         """Put Sets into as few messages as the size limit allows."""
-        _, number, _, _, counter, _ = data_set
+        number, counter = data_set.domain, data_set.counter
         body, count, room = b"", 0, self._limit - ipfix.HEADER.size
         for octets, records in (*sets, (b"", 0)):
             if body and (not octets or len(body) + len(octets) > room):
@@ -315,7 +321,7 @@ class IpfixEncoder(Encoder):
                 domain.until_refresh = 0
                 continue
             self._repeat(
-                domain, number, ("", number, 0, domain.layout, domain.sequence, b""), parcel
+                domain, number, DataSet("", number, 0, domain.layout, domain.sequence, b""), parcel
             )
 
     def _repeat(self, domain: _Domain, number: int, data_set: DataSet, parcel: Parcel) -> None:

@@ -1,7 +1,7 @@
 """IPFIX with `records: readings`: a Data Record for each reading, in one template for all meters."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from mediator.model.directory import Directory
@@ -53,14 +53,14 @@ class ReadingsEncoder(IpfixEncoder):
         self._begin(wall, now)
         introduce, arrival = self._meters.under(self._directory), entry.time
         for first, data_set in entry.numbered():
-            meter, number, _, layout, _, records = data_set
+            meter, number, layout = data_set.meter, data_set.domain, data_set.layout
             address, name, profile = introduce(meter)
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
             readings = [
                 (time // 10**6).to_bytes(8) + address + name + fields + name
-                for record in layout.split(records)
+                for record in data_set.split()
                 for time, fields in rows(record, arrival)
                 if fields
             ]
@@ -69,16 +69,4 @@ class ReadingsEncoder(IpfixEncoder):
             domain, sets = self._announce(data_set, parcel)
             # How many readings the missed records held is unknown, so this is the least.
             domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
-            sets += self._data_sets(readings, arrival.to_bytes(8).join(domain.added))
-            self._send(sets, domain, data_set, parcel, essential=False)
-            domain.until_refresh -= 1
-            domain.idle = 0
-
-    def _data_sets(self, readings: list[bytes], suffix: bytes) -> Iterator[tuple[bytes, int]]:
-        room, content, count = self._limit - ipfix.DATA_HEADER.size, b"", 0
-        for reading in readings:
-            if count and len(content) + len(reading) + len(suffix) > room:
-                yield ipfix.write_set(FIRST_TEMPLATE_ID, content), count
-                content, count = b"", 0
-            content, count = content + reading + suffix, count + 1
-        yield ipfix.write_set(FIRST_TEMPLATE_ID, content), count
+            self._send_records(sets, domain, data_set, readings, arrival.to_bytes(8), parcel)

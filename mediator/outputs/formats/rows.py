@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import TypeVar
 
 from mediator.model.elements import Profile
-from mediator.model.state import DataSet, record_count
+from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.wire.ipfix.readings import Prepare, Rows, reading_rows
@@ -24,8 +24,8 @@ def rows_in(form: Prepare[T]) -> Callable[[Layout, Profile], Rows[T | None] | No
 def pass_over(position: int, data_set: DataSet, profile: Profile, context: Context) -> None:
     """Account for records without readings, once however often their batch is tried. They are a loss
     if a profile might have found some."""
-    meter, _, _, layout, _, _ = data_set
-    end, cause = position + record_count(data_set), "this output takes only readings, and"
+    meter, layout = data_set.meter, data_set.layout
+    end, cause = position + data_set.record_count, "this output takes only readings, and"
     if end <= context.passed_over:
         return
     count, context.passed_over = end - max(position, context.passed_over), end

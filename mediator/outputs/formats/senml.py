@@ -49,10 +49,10 @@ class SenmlEncoder(Encoder):
         converts, arrival = self.keys.secondary_units == "convert", entry.time
         time, end = writer.closing(arrival / 1000), b"" if self.standalone else self.line_end
         for data_set in entry.data_sets:
-            meter, _, _, layout, _, records = data_set
+            meter, layout = data_set.meter, data_set.layout
             base, profile = base_of(meter)
             write = _pack_writer(layout, profile, writer, converts)
-            for record in layout.split(records):
+            for record in data_set.split():
                 parcel.packets.append(write(record, base, arrival, time) + end)
                 parcel.data_sets.append(data_set)
 

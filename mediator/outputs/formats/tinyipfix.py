@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mediator.model.state import DataSet, Entry, meter_of, record_count
+from mediator.model.state import DataSet, Entry
 from mediator.model.template import Layout
 from mediator.notation.settings import Count
 from mediator.outputs.context import RefreshKeys
@@ -39,10 +39,12 @@ class TinyIpfixEncoder(Encoder):
             try:
                 self._encode_set(data_set, parcel)
             except ValueError as error:
-                self.context.skip(meter_of(data_set), record_count(data_set), str(error))
+                self.context.skip(data_set.meter, data_set.record_count, str(error))
 
     def _encode_set(self, data_set: DataSet, parcel: Parcel) -> None:
-        _, _, template_id, layout, _, records = data_set
+        template_id, layout = data_set.template_id, data_set.layout
+        if not layout.record_length:
+            raise ValueError("TinyIPFIX has no fields of variable length")
         if layout.record_length > MAX_SET_CONTENT:
             raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
         if self._told.get(template_id) is not layout:
@@ -50,11 +52,9 @@ class TinyIpfixEncoder(Encoder):
             parcel.add(template, data_set, essential=True)
             self._told[template_id] = layout
             self._sequence += 1
-        step = MAX_SET_CONTENT // layout.record_length * layout.record_length
-        for at in range(0, len(records), step):
-            parcel.add(
-                write_data("rfc8272", self._sequence, template_id, records[at : at + step]),
-                data_set,
-            )
+        most = MAX_SET_CONTENT // layout.record_length
+        for at in range(0, data_set.record_count, most):
+            some = layout.between(data_set.records, at, at + most)
+            parcel.add(write_data("rfc8272", self._sequence, template_id, some), data_set)
             self._sequence += 1
             self._until_refresh -= 1

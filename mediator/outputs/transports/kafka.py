@@ -8,7 +8,6 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Annotated, Any
 
-from mediator.model.state import meter_of
 from mediator.notation.keys import Remark
 from mediator.notation.settings import choices_schema, one_of
 from mediator.outputs.errors import BrokenError, RefusalError
@@ -89,7 +88,7 @@ class KafkaTransport(BrokerTransport):
         room = 0
         try:
             for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
-                key = meter_of(data_set).encode()
+                key = data_set.meter.encode()
                 # One batch at a time: aiokafka sends those after a failed one, ahead of its repeat.
                 if (size := len(key) + len(packet) + _OVERHEAD) > room:
                     await self.settle()

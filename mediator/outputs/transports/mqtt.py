@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet, meter_of
+from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.text import percent_encoded
@@ -216,19 +216,19 @@ class MqttTransport(BrokerTransport):
 
     async def send(self, parcel: Parcel) -> None:
         if self._announcer:
-            self._announcer.note(map(meter_of, parcel.data_sets))
+            self._announcer.note(each.meter for each in parcel.data_sets)
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(_IN_FLIGHT)
             self.check()
             self.expect(self._publish(self._topic(data_set), packet, self.keys.retain))
 
     def _topic(self, data_set: DataSet) -> str:
-        meter, domain, template_id, *_ = data_set
+        meter = data_set.meter
         values = {
             "meter": self.context.directory.describe(meter).name,
             "address": Identity.parse(meter).address,
-            "domain": str(domain),
-            "template": str(template_id),
+            "domain": str(data_set.domain),
+            "template": str(data_set.template_id),
         }
         template = self.topic_of(self.endpoint, self.keys)
         return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)

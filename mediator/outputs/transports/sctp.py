@@ -12,7 +12,6 @@ from typing import Annotated, Any
 
 from pydantic import Field, IPvAnyAddress
 
-from mediator.model.state import domain_of
 from mediator.notation.settings import ONE_OR_MORE, Count, Interval
 from mediator.outputs.errors import BrokenError, ClosedError
 from mediator.outputs.parcel import Parcel
@@ -120,7 +119,7 @@ class SctpTransport(BufferedTransport):
             expires = lifetime and index not in parcel.essential
             flags = _PR_SCTP_TTL if expires else 0
             flags |= _SACK_IMMEDIATELY if index == len(parcel.packets) - 1 else 0
-            stream = domain_of(parcel.data_sets[index]) % self._streams
+            stream = parcel.data_sets[index].domain % self._streams
             while not self._try_send(packet, flags, stream, lifetime if expires else 0):
                 await self.wait_for_room()
             self.sent += 1

@@ -81,12 +81,14 @@ def to_packet(layout: Layout, record: bytes) -> Packet:
 
 def redated(data_set: DataSet, arrival: int) -> DataSet:
     """An instrument sends 24 bits of its time. The rest is taken anew from the date of arrival."""
-    meter, domain, template_id, layout, counter, records = data_set
-    if OBSERVATION_TIME_SECONDS not in layout.fields or not Identity.parse(meter).is_instrument:
+    layout = data_set.layout
+    if (
+        OBSERVATION_TIME_SECONDS not in layout.fields
+        or not Identity.parse(data_set.meter).is_instrument
+    ):
         return data_set
-    before = layout.fields[: layout.fields.index(OBSERVATION_TIME_SECONDS)]
-    octets = bytearray(records)
-    for at in range(sum(field.length for field in before), len(octets), layout.record_length):
-        time = nearest_time(int.from_bytes(octets[at + 1 : at + 4]), arrival // 1000)
-        octets[at : at + 4] = time.to_bytes(4)
-    return meter, domain, template_id, layout, counter, bytes(octets)
+    field, octets = layout.fields.index(OBSERVATION_TIME_SECONDS), bytearray(data_set.records)
+    for spans in layout.walk(data_set.records):
+        sent = int.from_bytes(octets[spans[field]][1:])
+        octets[spans[field]] = nearest_time(sent, arrival // 1000).to_bytes(4)
+    return data_set._replace(records=bytes(octets))

@@ -13,7 +13,7 @@ from mediator.model.elements import (
     Profile,
     allowed_semantics,
 )
-from mediator.model.template import FIRST_TEMPLATE_ID, VARIABLE_LENGTH, Field
+from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix import values
@@ -105,7 +105,7 @@ class IpfixReader:
                         )
                 elif set_id >= FIRST_TEMPLATE_ID:
                     yield MissingTemplate(number, set_id)
-            except (struct.error, IndexError):
+            except (struct.error, IndexError, ValueError):
                 raise MalformedError(
                     "truncated_set", f"Set {set_id} ends inside a record", at
                 ) from None
@@ -138,25 +138,16 @@ def _read_templates(domain: Domain, set_id: int, content: bytes) -> None:
 def _read_records(
     template: tuple[Field, ...], content: bytes
 ) -> Iterator[tuple[tuple[Field, ...], bytes]]:
-    shortest = sum(1 if each.length == VARIABLE_LENGTH else each.length for each in template)
-    is_fixed = all(each.length != VARIABLE_LENGTH for each in template)
-    at = 0
-    while len(content) - at >= shortest:
-        if is_fixed:
-            yield template, content[at : at + shortest]
-            at += shortest
-            continue
-        fields, octets = [], b""
-        for each in template:
-            length = each.length
-            if length == VARIABLE_LENGTH:
-                length, at = content[at], at + 1
-                if length == 255:
-                    (length,), at = struct.unpack_from("!H", content, at), at + 2
-            octets += struct.unpack_from(f"{length}s", content, at)[0]
-            fields.append(each._replace(length=length))
-            at += length
-        yield tuple(fields), octets
+    """Yield each record without its length prefixes, and its fields with the lengths they had."""
+    layout = Layout.of(template)
+    if layout.record_length:
+        for record in layout.split(layout.between(content, 0, layout.count(content))):
+            yield template, record
+        return
+    for spans in layout.walk(content):
+        parts = [content[span] for span in spans]
+        fields = (f._replace(length=len(part)) for f, part in zip(template, parts, strict=True))
+        yield tuple(fields), b"".join(parts)
 
 
 def _learn(domain: Domain, fields: tuple[Field, ...], octets: bytes, scope_count: int) -> None:

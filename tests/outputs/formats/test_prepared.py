@@ -14,7 +14,7 @@ from mediator.model.directory import Directory, Rule
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
 from mediator.model.identity import Prefix
-from mediator.model.state import Entry, domain_of
+from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.outputs.formats.ipfix import ADDED_FIELDS
 from mediator.outputs.formats.jsonlines import to_json
@@ -58,7 +58,7 @@ def layouts_with_records(draw):
 
 def written(name, layout, record):
     core = Core([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
-    core.entries = [Entry(5, 7, START, 7, [("10.0.0.1", 17, 256, layout, 0, 2 * record)])]
+    core.entries = [Entry(5, 7, START, 7, [DataSet("10.0.0.1", 17, 256, layout, 0, 2 * record)])]
     return core.encode(name, standalone=True)
 
 
@@ -130,7 +130,7 @@ def test_the_ipfix_hot_loop_writes_what_the_general_way_does(events, added, udp,
         for _ in range(2)
     )
     for entry in core.entries:
-        general.context.gaps.update({domain_of(each): 0 for each in entry.data_sets})
+        general.context.gaps.update({each.domain: 0 for each in entry.data_sets})
         one, other = Parcel([entry]), Parcel([entry])
         hot.encode(entry, one, START / 1000, 0)
         general.encode(entry, other, START / 1000, 0)  # for a gap, even of none, is no usual case

@@ -112,8 +112,8 @@ def test_a_request_that_lets_nothing_through_is_a_loss_after_a_minute():
 
 def test_a_mote_is_no_dtpdia_source():
     each = Retranslator()
-    _, *rest = each.core.data_sets[0]
-    each.core.entries = [Entry(0, 1, 0, 0, [("fd00::a#11", *rest)])]
+    of_mote = each.core.data_sets[0]._replace(meter="fd00::a#11")
+    each.core.entries = [Entry(0, 1, 0, 0, [of_mote])]
     assert (each.sends(0), each.skipped) == ([], ["fd00::a#11"])
 
 
