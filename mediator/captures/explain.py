@@ -54,7 +54,7 @@ def _tinyipfix(datagram: Datagram, offline: Offline) -> None:
     known = intake.find(datagram.address, datagram.port, datagram.time)
     meter = Meter(known.state)
     meter.rule = known.rule
-    profile = offline.fleet.directory.describe(meter.key).profile
+    profile = offline.fleet.directory.describe(meter.identity).profile
     try:
         for message in split_datagram(datagram.octets):
             page = _Page(message, base)

@@ -9,6 +9,7 @@ from mediator.captures.files import Problem, Window
 from mediator.captures.tally import Recent
 from mediator.captures.traffic import Datagram
 from mediator.model.directory import Directory
+from mediator.model.identity import Identity
 from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix.messages import HEADER
@@ -37,7 +38,7 @@ class IpfixLines:
         self._record_reader = lru_cache(maxsize=4096)(self._new_record_reader)
 
     def _new_record_reader(
-        self, number: int, fields: tuple[Field, ...], meter: str | None, _: int
+        self, number: int, fields: tuple[Field, ...], meter: Identity | None, _: int
     ) -> RecordReader:
         directory = self._directory
         profile = directory.describe(meter).profile if meter else directory.default_profile
@@ -50,7 +51,7 @@ class IpfixLines:
                 continue
             domain = self._reader.domains[record.domain]
             address = domain.address or self._sender
-            meter = address and self._meter(address, record)
+            meter = self._meter(address, record) if address else None
             reader = self._record_reader(record.domain, record.fields, meter, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
             if meter:
@@ -61,15 +62,16 @@ class IpfixLines:
             line["fields"], line["readings"] = reader.read(record.octets)
             yield line | reader.observed(record.octets, record.export_time * 1000)
 
-    def _meter(self, address: str, record: Record) -> str:
+    def _meter(self, address: str, record: Record) -> Identity:
         """An options record gives only the address, which the motes behind a sender share."""
-        rule = self._directory.rule(address)
+        sender = Identity.of(address)
+        rule = self._directory.rule(sender)
         if rule.split_by and not record.scope_count:
             profile = self._directory.profile_of(rule)
             parts = parts_of(Layout.of(record.fields), rule.split_by, profile, is_tinyos=False)
             if parts and len(parts) == 1 and (source := parts[0].cut(record.octets)[0]):
-                return f"{address}#{source}"
-        return address
+                return sender.behind(source)
+        return sender
 
     def read_file(self, file: Window[bytes]) -> Iterator[dict[str, Any] | Problem]:
         """Damage costs only the messages that it has hit."""

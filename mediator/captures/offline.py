@@ -89,7 +89,7 @@ class Offline:
             )
         if fleet.ledger.duplicate:
             texts.append(f"read once: {fleet.ledger.duplicate} messages that were sent again")
-        repeating = {key: m.counter.duplicated for key, m in fleet.meters.items()}
+        repeating = {each.key: m.counter.duplicated for each, m in fleet.meters.items()}
         if self._alike or sum(repeating.values()) > fleet.ledger.duplicate:
             senders = sorted(self._alike | {key for key, count in repeating.items() if count})
             named = ", ".join(senders[:_NAMED]) + " and others" * (len(senders) > _NAMED)

@@ -122,7 +122,7 @@ def _meter_traffic(
 
 def _run_of(time: int, first: list[DataSet]) -> int:
     """The start of each `id`: the same whenever one capture is read, and another for another."""
-    content = repr((time, [(each.meter, each.records) for each in first]))
+    content = repr((time, [(each.meter.key, each.records) for each in first]))
     return int.from_bytes(blake2s(content.encode(), digest_size=6).digest())
 
 

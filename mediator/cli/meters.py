@@ -115,9 +115,9 @@ async def _forget(folder: Path, config: Config | None, text: str) -> list[str]:
     disk = Disk(folder)
     try:
         fleet = _stored_fleet(folder, config)
-        keys = await MeterTable(fleet).find(text)
-        for key in keys:
-            fleet.forget(key, 0)
+        found = await MeterTable(fleet).find(text)
+        for meter in found:
+            fleet.forget(meter, 0)
         changes = fleet.take_changes()
         await disk.run(
             lambda database: database.commit(Work(meters=changes.meters, held=changes.held))
@@ -126,4 +126,4 @@ async def _forget(folder: Path, config: Config | None, text: str) -> list[str]:
         raise CommandError(f"{disk.path} cannot be written: {error}") from None
     finally:
         await disk.close()
-    return keys
+    return [meter.key for meter in found]

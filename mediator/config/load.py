@@ -22,7 +22,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory, Rule, inherit
 from mediator.model.elements import NO_PROFILE, Element, Profile
-from mediator.model.identity import is_credential, names_instrument
+from mediator.model.identity import is_authenticated, names_instrument
 from mediator.model.selection import Selection
 from mediator.model.template import Layout
 from mediator.notation import iespec
@@ -254,7 +254,7 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
     for at, meter in enumerate(settings.meters):
         if meter.port and not by_port:
             yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
-        if isinstance(meter.match, str) and is_credential(meter.match) and not by_credential:
+        if isinstance(meter.match, str) and is_authenticated(meter.match) and not by_credential:
             yield ("meters", at, "match"), "no listener knows its meters by their credential"
         if names_instrument(meter.source) and not has_dtpdia:
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"

@@ -17,17 +17,10 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.model.identity import (
-    Match,
-    Prefix,
-    is_credential,
-    is_wide,
-    mote_id,
-    names_instrument,
-    normal_address,
-    parse_credential,
-)
+from mediator.model import matching
+from mediator.model.identity import is_authenticated, mote_id, names_instrument, normal_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE
+from mediator.model.matching import Match, is_wide
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.iespec import parse_element
@@ -83,11 +76,10 @@ def _admin_url(text: str) -> Endpoint:
 
 
 def parse_match(text: str) -> Match:
-    if is_credential(text.strip().lower()):
-        return parse_credential(text)
-    if re.match(r"/|serial:", text, re.IGNORECASE):
-        return text if text.startswith("/") else Endpoint.parse(text).path
-    return Prefix.parse(text)
+    """A serial device may also be written as its listener's URL."""
+    if text.lower().startswith("serial:"):
+        return Endpoint.parse(text).path
+    return matching.parse_match(text)
 
 
 def parse_source(text: str) -> str:
@@ -225,7 +217,7 @@ class MeterSettings(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         mistakes = []
-        if self.port and isinstance(self.match, str) and is_credential(self.match):
+        if self.port and isinstance(self.match, str) and is_authenticated(self.match):
             mistakes.append(("port", "a meter that is known by its credential has no port"))
         if is_wide(self.match) and self.observation_domain and not self.source:
             text = "a domain belongs to one meter, so match must be an address, not a prefix"

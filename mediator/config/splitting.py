@@ -6,7 +6,7 @@ from mediator.config.document import Document
 from mediator.config.mistakes import Location
 from mediator.model.directory import Rule, inherit
 from mediator.model.elements import Profile
-from mediator.model.identity import contains
+from mediator.model.matching import contains
 from mediator.notation.settings import suggestion
 
 

@@ -49,12 +49,12 @@ class Domains:
     def _is_free_for(self, meter: Meter, domain: int) -> bool:
         """One rule can match several meters, such as the ports behind a NAT. The first wins."""
         owner = self.owners.get(domain, meter)
-        return owner is meter or self.directory.rule(owner.key).domain != domain
+        return owner is meter or self.directory.rule(owner.identity).domain != domain
 
     def _derive(self, meter: Meter) -> int | None:
         first, last = self.range
         size = last - first + 1
-        start = int.from_bytes(blake2s(meter.key.encode(), digest_size=8).digest())
+        start = int.from_bytes(blake2s(meter.identity.key.encode(), digest_size=8).digest())
         for step in range(0 if self._is_used_up and not meter.domain else size):
             domain = first + (start + step) % size
             if self.owners.get(domain, meter) is meter and domain not in self.directory.domains:

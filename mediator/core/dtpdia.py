@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
 from mediator.core.meter import Meter
+from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.dtpdia.framing import split_datagram
@@ -32,7 +33,7 @@ class DtpDiaIntake(Intake):
             try:
                 self.check_allowed(address)
             except RefusedError as error:
-                self.reject(address, error.reason, error, now)
+                self.reject(Identity.of(address), error.reason, error, now)
                 continue
             empty = MalformedError("short_message", "the datagram is empty")
             for frame in split_datagram(datagram) or [empty]:
@@ -41,7 +42,7 @@ class DtpDiaIntake(Intake):
                         raise frame
                     reply = self._read(dtpdia.read_packet(frame), address, port, now)
                 except (MalformedError, RefusedError) as error:
-                    self.reject(address, error.reason, error, now)
+                    self.reject(Identity.of(address), error.reason, error, now)
                 else:
                     self.fleet.ledger.received += 1
                     replies += [(sender, reply)] if reply else []
@@ -83,7 +84,7 @@ class DtpDiaIntake(Intake):
             event = "device state changed" if meter.device_state else "device state"
             before = {"before": meter.device_state} if meter.device_state else {}
             topic = f" {meter.device_state} {state}"
-            fleet.ledger.tell("info", event, meter.key, now, topic, state=state, **before)
+            fleet.ledger.tell("info", event, meter.identity, now, topic, state=state, **before)
             meter.device_state = state
             fleet.mark(meter)
 
@@ -94,7 +95,7 @@ class DtpDiaIntake(Intake):
         sources = self._sources(address, port)
         if not sources:
             event = "Offer To Identify not answered; name the sources to request under meters"
-            self.fleet.ledger.tell("warning", event, address, now)
+            self.fleet.ledger.tell("warning", event, Identity.of(address), now)
         return _requests(sources)
 
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
@@ -107,8 +108,8 @@ class DtpDiaIntake(Intake):
             event = (
                 "no reading yet; if it waits for a Device Request, name its sources under meters"
             )
-            self.fleet.ledger.tell("info", event, address, now)
-        meters = (self.fleet.meters.get(self.key(address, port, source)) for source in sources)
+            self.fleet.ledger.tell("info", event, Identity.of(address), now)
+        meters = (self.fleet.meters.get(self.identify(address, port, source)) for source in sources)
         if all(m and m.last_port == port and since <= m.last_data_time <= now for m in meters):
             return b""
         return _requests(sources)
@@ -134,6 +135,6 @@ class DtpDiaIntake(Intake):
         enterprise = fleet.directory.instrument_enterprise
         template_id, layout, record = to_record(packet, time, is_correction, enterprise)
         fleet.data_sets.append(
-            DataSet(meter.key, meter.domain, template_id, layout, meter.messages, record)
+            DataSet(meter.identity, meter.domain, template_id, layout, meter.messages, record)
         )
         fleet.ledger.forwarded += 1

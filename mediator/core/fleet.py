@@ -11,7 +11,7 @@ from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Identity, has_ip, is_credential
+from mediator.model.identity import Identity, has_ip
 from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
 from mediator.model.template import Layout, Templates
 
@@ -55,8 +55,8 @@ class Fleet:
         self.directory = Directory()
         self.limits = Limits()
         self.ledger = Ledger(self._is_loss)
-        self.meters = {state.key: Meter(state) for state in meters}
-        self.waiting: OrderedDict[str, Meter] = OrderedDict()
+        self.meters = {state.identity: Meter(state) for state in meters}
+        self.waiting: OrderedDict[Identity, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
         self.held = HeldData(held)
         self.data_sets: list[DataSet] = []
@@ -66,17 +66,18 @@ class Fleet:
         self.budget = TemplateBudget(self.meters.values())
         self._unproven = deque(meter for meter in self.meters.values() if not meter.has_sent_data)
         """In the order in which they make room. Some have sent data since."""
-        sources = (
-            Identity.parse(key) for key, m in self.meters.items() if "#" in key and m.has_sent_data
-        )
-        self._instruments = {each.address for each in sources if each.is_instrument}
+        self._instruments = {
+            identity.address
+            for identity, meter in self.meters.items()
+            if identity.is_instrument and meter.has_sent_data
+        }
         """The addresses of DTP/DIA sources, by which alone a damaged packet is known."""
         self._domains = Domains()
         self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []
-        self._changed: dict[str, Meter | None] = {}
+        self._changed: dict[Identity, Meter | None] = {}
         self.ledger.received = len(self.held)
-        latest: dict[str, bytes] = {}
+        latest: dict[Identity, bytes] = {}
         for message in self.held:
             if message.meter not in self.meters:
                 meter = self.waiting.setdefault(
@@ -84,8 +85,8 @@ class Fleet:
                 )
                 meter.last_heard = message.time
                 meter.messages += 1
-                meter.alike += _follows(latest.get(meter.key), message.message)
-                latest[meter.key] = message.message
+                meter.alike += _follows(latest.get(meter.identity), message.message)
+                latest[meter.identity] = message.message
 
     def configure(
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
@@ -96,11 +97,11 @@ class Fleet:
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
 
-    def find(self, key: str, now: int) -> Meter:
+    def find(self, identity: Identity, now: int) -> Meter:
         """The meter, or a stranger that is kept only if it is admitted or has data held."""
-        meter = self.meters.get(key) or self.waiting.get(key) or Meter.new(key, now)
+        meter = self.meters.get(identity) or self.waiting.get(identity) or Meter.new(identity, now)
         if meter.rule is None:
-            rule = self.directory.rule(key)
+            rule = self.directory.rule(identity)
             if meter.domain and not self._domains.is_right(meter, rule.domain):
                 self._assign(meter, now)
                 self.mark(meter)
@@ -118,11 +119,11 @@ class Fleet:
                 cause = f"limits.meters ({self.limits.meters}) is reached; raise it or forget old meters"
                 raise RefusedError("meter_limit", cause)
         self._assign(meter, now)
-        self.waiting.pop(meter.key, None)
-        self.meters[meter.key] = meter
+        self.waiting.pop(meter.identity, None)
+        self.meters[meter.identity] = meter
         self._unproven.append(meter)
         self.mark(meter)
-        self.ledger.tell("info", "new meter", meter.key, now, domain=meter.domain)
+        self.ledger.tell("info", "new meter", meter.identity, now, domain=meter.domain)
 
     def _assign(self, meter: Meter, now: int) -> None:
         while not self._domains.assign(meter, self.rule_of(meter).domain):
@@ -150,19 +151,22 @@ class Fleet:
             elif (
                 not (
                     meter.has_sent_data
-                    or is_credential(meter.key)
+                    or meter.identity.is_authenticated
                     or _is_listed(self.rule_of(meter))
                 )
-                and self.meters.get(meter.key) is meter
+                and self.meters.get(meter.identity) is meter
             ):
                 self.ledger.tell(
-                    "warning", "meter forgotten to make room; it never sent data", meter.key, now
+                    "warning",
+                    "meter forgotten to make room; it never sent data",
+                    meter.identity,
+                    now,
                 )
-                return self.forget(meter.key, now)
+                return self.forget(meter.identity, now)
         return False
 
     def rule_of(self, meter: Meter) -> Rule:
-        return meter.rule or self.directory.rule(meter.key)
+        return meter.rule or self.directory.rule(meter.identity)
 
     def layouts_of(self, meter: Meter) -> dict[int, Layout]:
         """Pre-shared and announced, by Template ID."""
@@ -177,53 +181,61 @@ class Fleet:
         if meter.domain and len(self._changed) < _PROOFS_AT_ONCE:
             self.mark(meter)
 
-    def is_proven(self, key: str) -> bool:
-        meter = self.meters.get(key)
-        if (meter and meter.has_sent_data) or key in self._instruments or not has_ip(key):
+    def is_proven(self, identity: Identity) -> bool:
+        meter = self.meters.get(identity)
+        if (
+            (meter and meter.has_sent_data)
+            or identity.key in self._instruments
+            or not has_ip(identity.address)
+        ):
             return True
-        return _is_listed(self.directory.rule(key))
+        return _is_listed(self.directory.rule(identity))
 
-    def is_known(self, key: str) -> bool:
+    def is_known(self, identity: Identity) -> bool:
         """Whether a sender is more than a stranger: it has a template, or the operator has named
         it, or its data keeps coming as a meter's would."""
-        waiting = self.waiting.get(key)
-        return key in self.meters or bool(waiting and waiting.alike >= 2) or self.is_proven(key)
+        waiting = self.waiting.get(identity)
+        return (
+            identity in self.meters
+            or bool(waiting and waiting.alike >= 2)
+            or self.is_proven(identity)
+        )
 
-    def _is_loss(self, key: str, reason: str, cause: object) -> bool:
+    def _is_loss(self, identity: Identity, reason: str, cause: object) -> bool:
         if reason in _ALWAYS_LOSS or reason in _NEVER_LOSS:
             return reason in _ALWAYS_LOSS
-        return not getattr(cause, "is_text", False) and self.is_known(key)
+        return not getattr(cause, "is_text", False) and self.is_known(identity)
 
-    def forget(self, key: str, now: int) -> bool:
-        meter = self.meters.pop(key, None) or self.waiting.get(key)
+    def forget(self, identity: Identity, now: int) -> bool:
+        meter = self.meters.pop(identity, None) or self.waiting.get(identity)
         if meter is None:
             return False
-        for held in self.held.of(key):
+        for held in self.held.of(identity):
             self.drop_held(held, "meter_forgotten", "its meter was forgotten", now)
         self._domains.release(meter)
         self.budget.remove(meter)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)
-        self._changed[key] = None
+        self._changed[identity] = None
         return True
 
     def mark(self, meter: Meter) -> None:
         """Have a meter stored."""
-        self._changed[meter.key] = meter
+        self._changed[meter.identity] = meter
 
     def hold(self, meter: Meter, port: int, counter: int, message: bytes, now: int) -> None:
         """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
-        if is_credential(meter.key):  # which is no stranger, even without a template
+        if meter.identity.is_authenticated:  # which is no stranger, even without a template
             with contextlib.suppress(RefusedError):
                 self.admit(meter, now)
         if not meter.domain:
-            self.waiting[meter.key] = meter
-        newest = self.held.newest(meter.key)
+            self.waiting[meter.identity] = meter
+        newest = self.held.newest(meter.identity)
         meter.alike += _follows(newest.message if newest else None, message)
-        self.held.add(meter.key, port, now, counter, message)
-        while self.held.is_over(meter.key, self.limits):
+        self.held.add(meter.identity, port, now, counter, message)
+        while self.held.is_over(meter.identity, self.limits):
             cause = "limits.held_per_meter is reached and no template has come"
-            self.drop_held(self.held.oldest(meter.key), "held_limit", cause, now)
+            self.drop_held(self.held.oldest(meter.identity), "held_limit", cause, now)
         while len(self.waiting) > self.limits.waiting_meters:
             oldest = self.held.oldest(next(iter(self.waiting)))
             self.drop_held(oldest, "waiting_meter_limit", "limits.waiting_meters is reached", now)
@@ -260,7 +272,9 @@ class Fleet:
         self.data_sets.clear()
 
     def take_changes(self) -> Changes:
-        meters = {key: meter.state if meter else None for key, meter in self._changed.items()}
+        meters = {
+            identity: meter.state if meter else None for identity, meter in self._changed.items()
+        }
         changes = Changes(self._batches, meters, self.held.changes)
         self._batches, self._changed, self.held.changes = [], {}, {}
         return changes

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
 from mediator.core.limits import Limits
+from mediator.model.identity import Identity
 from mediator.model.state import HeldMessage
 
 OVERHEAD = 256
@@ -27,7 +28,7 @@ class HeldData:
         self.size = 0
         self.changes: dict[int, HeldMessage | None] = {}
         self._all: OrderedDict[int, HeldMessage] = OrderedDict()
-        self._queues: dict[str, _Queue] = {}
+        self._queues: dict[Identity, _Queue] = {}
         self._next = 1
         for held in stored:
             self._put(held)
@@ -39,30 +40,30 @@ class HeldData:
     def __iter__(self) -> Iterator[HeldMessage]:
         return iter(self._all.values())
 
-    def meters(self) -> list[str]:
+    def meters(self) -> list[Identity]:
         return list(self._queues)
 
-    def count(self, meter: str) -> int:
+    def count(self, meter: Identity) -> int:
         queue = self._queues.get(meter)
         return len(queue.messages) if queue else 0
 
-    def of(self, meter: str) -> list[HeldMessage]:
+    def of(self, meter: Identity) -> list[HeldMessage]:
         queue = self._queues.get(meter)
         return list(queue.messages.values()) if queue else []
 
-    def oldest(self, meter: str | None = None) -> HeldMessage:
+    def oldest(self, meter: Identity | None = None) -> HeldMessage:
         return next(
             iter(self._all.values() if meter is None else self._queues[meter].messages.values())
         )
 
-    def newest(self, meter: str) -> HeldMessage | None:
+    def newest(self, meter: Identity) -> HeldMessage | None:
         queue = self._queues.get(meter)
         return next(reversed(queue.messages.values())) if queue else None
 
-    def is_over(self, meter: str, limits: Limits) -> bool:
+    def is_over(self, meter: Identity, limits: Limits) -> bool:
         return meter in self._queues and self._queues[meter].size > limits.held_per_meter
 
-    def add(self, meter: str, port: int, time: int, counter: int, message: bytes) -> None:
+    def add(self, meter: Identity, port: int, time: int, counter: int, message: bytes) -> None:
         held = self.changes[self._next] = HeldMessage(
             self._next, meter, port, time, counter, message
         )

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
-from mediator.model.identity import Identity, Prefix, is_credential
+from mediator.model.identity import Identity, is_authenticated
+from mediator.model.matching import Prefix
 
 Resolver = Callable[[Hashable], tuple[str, int]]
 """From a listener's token for a sender to its address and port."""
@@ -25,7 +26,7 @@ class Policy:
         for prefix in self.allow or ():
             if prefix.covers(address):
                 return True
-        return self.allow is None or is_credential(address)
+        return self.allow is None or is_authenticated(address)
 
 
 class Intake(ABC):
@@ -45,19 +46,17 @@ class Intake(ABC):
     def close(self) -> None:  # noqa: B027
         """The listener is gone, or has another policy."""
 
-    def reject(self, address: str, reason: str, cause: object, now: int) -> None:
+    def reject(self, sender: Identity, reason: str, cause: object, now: int) -> None:
         """Account for input that never became a message."""
         self.fleet.ledger.received += 1
-        self.fleet.ledger.drop(address, reason, cause, now)
+        self.fleet.ledger.drop(sender, reason, cause, now)
 
     def check_allowed(self, address: str) -> None:
         if self.policy.allow is not None and not self.policy.allows(address):
             raise RefusedError("not_allowed", "the address is not in the listener's allow list")
 
     def find(self, address: str, port: int, now: int, source: str | None = None) -> Meter:
-        if self.policy.by_port or source:
-            address = self.key(address, port, source)
-        return self.fleet.find(address, now)
+        return self.fleet.find(self.identify(address, port, source), now)
 
-    def key(self, address: str, port: int, source: str | None = None) -> str:
-        return str(Identity(address, port if self.policy.by_port else None, source))
+    def identify(self, address: str, port: int, source: str | None = None) -> Identity:
+        return Identity.of(address, port if self.policy.by_port else None, source)

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
+
 _REPEAT_AFTER = 600_000
 _BURST = 30
 _REFILL_EVERY = 60_000
@@ -19,7 +21,7 @@ class Loss(NamedTuple):
     """Of records, as far as can be told. Meter and cause are the latest."""
 
     messages: int
-    meter: str
+    meter: Identity
     cause: object
 
 
@@ -48,7 +50,7 @@ class _Muter:
 class Ledger:
     """received = forwarded + template + duplicate + dropped + the messages held now."""
 
-    def __init__(self, is_loss: Callable[[str, str, object], bool]) -> None:
+    def __init__(self, is_loss: Callable[[Identity, str, object], bool]) -> None:
         """`is_loss` tells by sender, reason and cause whether a fault is more than junk."""
         self.losses: dict[str, Loss] = {}
         """By reason, since they were last taken."""
@@ -63,32 +65,34 @@ class Ledger:
         self._notices: list[Notice] = []
         self._muters: dict[tuple[str, object], _Muter] = {}
 
-    def drop(self, meter: str, reason: str, cause: object, now: int, is_old: bool = False) -> None:
+    def drop(
+        self, meter: Identity, reason: str, cause: object, now: int, is_old: bool = False
+    ) -> None:
         self.dropped[reason] += 1
         if not is_old:
             self.refusal = reason
         self.fault("message dropped", meter, reason, cause, now)
 
-    def skip(self, meter: str, reason: str, cause: object, now: int) -> None:
+    def skip(self, meter: Identity, reason: str, cause: object, now: int) -> None:
         self.skipped[reason] += 1
         self.fault("part of a message skipped", meter, reason, cause, now)
 
-    def fault(self, event: str, meter: str, reason: str, cause: object, now: int) -> None:
+    def fault(self, event: str, meter: Identity, reason: str, cause: object, now: int) -> None:
         if self._is_loss(meter, reason, cause):
             before = self.losses[reason].messages if reason in self.losses else 0
             self.losses[reason] = Loss(before + 1, meter, cause)
         self.tell("warning", event, meter, now, reason=reason, cause=cause)
 
     def tell(
-        self, level: str, event: str, meter: str, now: int, topic: str = "", **details: object
+        self, level: str, event: str, meter: Identity, now: int, topic: str = "", **details: object
     ) -> None:
         """A meter's event does not mute the same event on another `topic`."""
         kind = event, details.get("reason")
         muter = self._muters.get(kind) or self._muters.setdefault(kind, _Muter())
-        if not self.mutes or muter.allows(meter + topic, now):
+        if not self.mutes or muter.allows(meter.key + topic, now):
             shown = {k: v if isinstance(v, int) else str(v) for k, v in details.items()}
             muted = {"muted_before": muter.muted} if muter.muted else {}
-            self._notices.append(Notice(level, event, {"meter": meter, **shown, **muted}))
+            self._notices.append(Notice(level, event, {"meter": meter.key, **shown, **muted}))
             muter.muted = 0
 
     def take_notices(self) -> list[Notice]:

@@ -24,9 +24,9 @@ class Meter:
         "domain_is_configured",
         "doubted_at",
         "first_heard",
+        "identity",
         "ids",
         "info",
-        "key",
         "last_bundle",
         "last_data",
         "last_data_time",
@@ -44,7 +44,7 @@ class Meter:
 
     def __init__(self, state: MeterState) -> None:
         (
-            self.key,
+            self.identity,
             self.domain,
             self.domain_is_configured,
             self.port,
@@ -77,14 +77,16 @@ class Meter:
         self.shortcut: Shortcut | None = None
 
     @staticmethod
-    def new(key: str, now: int) -> "Meter":
+    def new(identity: Identity, now: int) -> "Meter":
         """A sender that is not yet a meter: it has domain 0 until it has a template."""
-        return Meter(MeterState(key, 0, False, 0, NO_TEMPLATES, None, None, now, now, 0, (0,) * 6))
+        return Meter(
+            MeterState(identity, 0, False, 0, NO_TEMPLATES, None, None, now, now, 0, (0,) * 6)
+        )
 
     @property
     def state(self) -> MeterState:
         return MeterState(
-            self.key,
+            self.identity,
             self.domain,
             self.domain_is_configured,
             self.port,
@@ -102,9 +104,7 @@ class Meter:
     @property
     def has_sent_data(self) -> bool:
         """A mote exists only by its data, and may have no counter."""
-        return self.counter.has_counted or (
-            "#" in self.key and Identity.parse(self.key).sender is not None
-        )
+        return self.counter.has_counted or self.identity.is_mote
 
     def all_templates(self) -> list[Templates]:
         own = [] if self.templates is NO_TEMPLATES else [self.templates]

@@ -29,12 +29,12 @@ async def answer(request: dict[str, Any], pipeline: Pipeline, status: Status) ->
             async for row in status.meters.rows():
                 yield row
         case {"command": "forget", "meter": str(text)}:
-            keys = await status.meters.find(text)
-            await pipeline.forget(keys)
-            if keys:
-                log.info("meter forgotten", meter=text, count=len(keys))
-            for key in keys:
-                yield key
+            found = await status.meters.find(text)
+            await pipeline.forget(found)
+            if found:
+                log.info("meter forgotten", meter=text, count=len(found))
+            for meter in found:
+                yield meter.key
 
 
 @contextlib.asynccontextmanager

@@ -47,5 +47,7 @@ class Dating:
 def _dated(entry: Entry) -> Entry:
     if (date := clock.date(entry.time)) == entry.time:
         return entry
-    data_sets = [redated(each, date) if "#" in each.meter else each for each in entry.data_sets]
+    data_sets = [
+        redated(each, date) if each.meter.is_instrument else each for each in entry.data_sets
+    ]
     return Entry(entry.first, entry.end, date, entry.run, data_sets, entry.sparse)

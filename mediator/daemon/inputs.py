@@ -22,7 +22,7 @@ from mediator.listeners import dials, kind_of
 from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
-from mediator.model.identity import credential_address
+from mediator.model.identity import Identity, credential_address
 from mediator.model.template import NO_TEMPLATES
 from mediator.system import incidents
 from mediator.system.causes import in_words
@@ -200,16 +200,18 @@ class Input:
         return await self._pipeline.store.secure()
 
     def reject(self, address: str, reason: str, cause: object) -> None:
-        self._intake.reject(address, reason, cause, now())
+        self._intake.reject(Identity.of(address), reason, cause, now())
         self._pipeline.flush()
 
     def refuse(self, address: str, reason: str, cause: object) -> None:
         self.refused[reason] += 1
-        self._pipeline.fleet.ledger.fault("connection closed", address, reason, cause, now())
+        self._pipeline.fleet.ledger.fault(
+            "connection closed", Identity.of(address), reason, cause, now()
+        )
         self._pipeline.flush()
 
     def tell(self, meter: str, event: str, **details: object) -> None:
-        self._pipeline.fleet.ledger.tell("info", event, meter, now(), "", **details)
+        self._pipeline.fleet.ledger.tell("info", event, Identity.of(meter), now(), "", **details)
         self._pipeline.flush()
 
     def address_of(self, name: bytes) -> str:
@@ -220,7 +222,9 @@ class Input:
 
     def knows(self, sender: tuple[str, int]) -> bool:
         fleet = self._pipeline.fleet
-        return fleet.is_proven(self._intake.key(*sender)) or fleet.is_proven(sender[0])
+        return fleet.is_proven(self._intake.identify(*sender)) or fleet.is_proven(
+            Identity.of(sender[0])
+        )
 
     def prompt(self, sender: tuple[str, int], seconds: float) -> bytes:
         time = now()
@@ -230,9 +234,12 @@ class Input:
 
     def framer(self, line: tuple[str, int] | None = None) -> Framer:
         """A line is the meter, so its rule and templates are known."""
-        fleet, key = self._pipeline.fleet, self._intake.key(*line) if line else ""
-        rule = fleet.directory.rule(key) if line else NO_RULE
-        stored = fleet.meters[key].templates if key in fleet.meters else NO_TEMPLATES
+        fleet, rule, stored = self._pipeline.fleet, NO_RULE, NO_TEMPLATES
+        if line:
+            identity = self._intake.identify(*line)
+            rule = fleet.directory.rule(identity)
+            if meter := fleet.meters.get(identity):
+                stored = meter.templates
         layouts = [*rule.templates.values(), *stored.layouts.values()]
         fixed = rule.dialect or self._intake.policy.dialect
         return PROTOCOLS[self.protocol].framer(fixed, bool(line), layouts, stored.dialect)

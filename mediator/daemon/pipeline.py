@@ -10,6 +10,7 @@ from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.daemon.dating import Dating
+from mediator.model.identity import Identity
 from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
@@ -70,7 +71,7 @@ class Pipeline:
         if is_wanted and not self.history:
             self.history = History()
             for meter in self.fleet.meters.values():
-                self.history.restore(meter.key, meter.latest or "")
+                self.history.restore(meter.identity, meter.latest or "")
         elif not is_wanted:
             self.history = None
 
@@ -82,9 +83,9 @@ class Pipeline:
         if self.history:
             for batch in changes.batches:
                 self.history.note(batch)
-            for key, state in changes.meters.items():
+            for identity, state in changes.meters.items():
                 if state is None:
-                    self.history.forget(key)
+                    self.history.forget(identity)
         while self.fleet.ledger.losses:
             reason, (count, meter, cause) = self.fleet.ledger.losses.popitem()
             incidents.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
@@ -98,10 +99,10 @@ class Pipeline:
         if self.fleet.held and self._expiry is None and self.expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
 
-    async def forget(self, keys: Sequence[str]) -> None:
-        for at in range(0, len(keys), _SLICE):
-            for key in keys[at : at + _SLICE]:
-                self.fleet.forget(key, now())
+    async def forget(self, identities: Sequence[Identity]) -> None:
+        for at in range(0, len(identities), _SLICE):
+            for identity in identities[at : at + _SLICE]:
+                self.fleet.forget(identity, now())
             self.flush()
             await self.store.commit()
 
@@ -127,10 +128,12 @@ class Pipeline:
     async def save_counts(self, pause: float = 0) -> None:
         started, meters = now(), list(self.fleet.meters.values())
         for at in range(0, len(meters), _SLICE):
-            current = (m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.key) is m)
+            current = (
+                m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.identity) is m
+            )
             heard = [m for m in current if m.last_heard >= self._saved_until]
             for meter in heard:
-                meter.latest = self.history.packed(meter.key) if self.history else None
+                meter.latest = self.history.packed(meter.identity) if self.history else None
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started
@@ -138,7 +141,9 @@ class Pipeline:
     def _everything(self) -> Changes:
         meters = self.fleet.meters
         return Changes(
-            [], {key: m.state for key, m in meters.items()}, {h.number: h for h in self.fleet.held}
+            [],
+            {identity: m.state for identity, m in meters.items()},
+            {h.number: h for h in self.fleet.held},
         )
 
     async def close(self) -> None:

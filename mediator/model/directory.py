@@ -5,16 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
-from mediator.model.identity import (
-    Identity,
-    Match,
-    Prefix,
-    contains,
-    is_wide,
-    names_instrument,
-    packed_address,
-)
+from mediator.model.identity import Identity, names_instrument, packed_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
+from mediator.model.matching import Match, Prefix, contains, is_wide
 from mediator.model.template import Layout
 
 
@@ -41,7 +34,7 @@ class Rule:
 
 NO_RULE = Rule()
 _ByDetail = dict[tuple[int | None, str | None], Rule]
-"""By port and source."""
+"""It holds the rules of one `match`, by port and source."""
 
 
 class Description(NamedTuple):
@@ -50,6 +43,8 @@ class Description(NamedTuple):
 
 
 class Directory:
+    """Finds a meter's rule, name and profile among the items of `meters`. A reload makes a new one."""
+
     def __init__(
         self,
         rules: Sequence[Rule] = (),
@@ -58,9 +53,9 @@ class Directory:
         enterprise: int = DEFAULT_ENTERPRISE,
     ) -> None:
         self.built_in = tuple(built_in)
-        """To suggest for a meter that has no profile."""
+        """These profiles are suggested for a meter that has none."""
         self.enterprise = enterprise
-        """Of the mediator's own elements."""
+        """The mediator's own elements have this Enterprise Number."""
         self.instrument_enterprise = instrument_enterprise or enterprise
         self.profiles = list(dict.fromkeys(r.profile for r in rules if r.profile is not NO_PROFILE))
         self.pre_shared = {layout for rule in rules for layout in rule.templates.values()}
@@ -68,12 +63,12 @@ class Directory:
         self.default_split_by: str | None = None
         self._count = len(rules)
         own = (
-            Identity(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
+            Identity.of(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
             for r in rules
             if r.match and not is_wide(r.match)
         )
-        self.expected = frozenset(map(str, own))
-        """The keys of the meters that have an item of their own."""
+        self.expected = frozenset(own)
+        """These meters have an item of their own."""
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
         self._lengths: dict[int, list[int]] = {}
@@ -89,12 +84,12 @@ class Directory:
     def __len__(self) -> int:
         return self._count
 
-    def rule(self, key: str) -> Rule:
-        """The most specific rule for a meter."""
+    def rule(self, identity: Identity) -> Rule:
+        """Return the most specific rule for a meter."""
         if not (self._rules or self.default_split_by):
             return NO_RULE
-        address, port, source = identity = Identity.parse(key)
-        if source and not identity.is_instrument:
+        address, port, source = identity.address, identity.port, identity.source
+        if identity.is_mote:
             # A mote is like its sender, but for what must be each meter's own.
             own = self._find(address, (port, source), (None, source))
             sender = self._find(address, (port, None), (None, None))
@@ -112,22 +107,21 @@ class Directory:
                     return rules[detail]
         return NO_RULE
 
-    def describe(self, key: str, rule: Rule | None = None) -> Description:
-        """`rule` spares looking it up."""
-        rule = rule or self.rule(key)
+    def describe(self, identity: Identity, rule: Rule | None = None) -> Description:
+        """Return a meter's name and profile. A caller that has its rule spares the search."""
+        rule = rule or self.rule(identity)
         name, profile = rule.name, self.profile_of(rule)
-        if "#" in key:
-            identity = Identity.parse(key)
-            if identity.is_instrument:
-                profile = instrument_profile(self.instrument_enterprise)
-            elif not name and identity.sender and (senders := self.rule(identity.sender).name):
-                name = f"{senders}#{identity.source}"
-        return Description(name or key, profile)
+        if identity.is_instrument:
+            profile = instrument_profile(self.instrument_enterprise)
+        elif not name and (sender := identity.sender) and (senders := self.rule(sender).name):
+            name = f"{senders}#{identity.source}"
+        return Description(name or identity.key, profile)
 
-    def describe_series(self, key: str) -> Description:
-        """For where the name alone tells series apart: an instrument's sources do not share one."""
-        rule, identity = self.rule(key), Identity.parse(key)
-        name, profile = self.describe(key, rule)
+    def describe_series(self, identity: Identity) -> Description:
+        """Like `describe`, but an instrument's sources never share a name. This is for outputs in
+        which the name alone tells series apart."""
+        rule = self.rule(identity)
+        name, profile = self.describe(identity, rule)
         is_shared = identity.is_instrument and rule.name and rule.source is None
         return Description(f"{name}#{identity.source}" if is_shared else name, profile)
 
@@ -135,13 +129,13 @@ class Directory:
         return self.default_profile if rule.profile is NO_PROFILE else rule.profile
 
     def sources(self, address: str, port: int | None = None) -> list[str]:
-        """The Data Source Identifiers that are configured for a sender."""
+        """Return the Data Source Identifiers that are configured for a sender."""
         covering = (rule for rules in self._covering(address) for rule in rules.values())
         own = (rule for rule in covering if port is None or rule.port in (None, port))
         return list(dict.fromkeys(r.source for r in own if r.source and not r.is_for_mote))
 
     def _covering(self, address: str) -> list[_ByDetail]:
-        """The most specific first."""
+        """Return the rules that match an address, the most specific first."""
         found = [self._rules[address]] if address in self._rules else []
         for length in self._stem_lengths:
             if rules := self._rules.get(f"{address[:length]}*"):

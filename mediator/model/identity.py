@@ -1,51 +1,152 @@
-"""Who a meter is. The text form is its key in the store, and is hashed into its domain."""
+"""Who a meter is. Only this file knows how that is spelled.
+
+Text becomes an `Identity` where it comes in: from the configuration, a command, a route, a listener
+or the store. A meter's address is an IP address, or a name of one of the kinds in `NAMED_KINDS`.
+"""
 
 import ipaddress
 import re
 import socket
+from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-CREDENTIAL = "id:"
-"""How the address of an authenticated meter starts."""
-
+_CREDENTIAL = "id:"
 _WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
 # udev's names for serial devices may hold a `#` too. They end in their interface.
 _WITH_SOURCE = re.compile(r"(?!/.*-if\d\d(?:-port\d+)?$)(.+)#(\d+/\d+/\d+|[\w.:%~-]+)", re.ASCII)
 
 
+class NamedKind(NamedTuple):
+    """A kind of meter whose address is a name, and not an IP address."""
+
+    start: str
+    """Each address of the kind starts with this, and no other does."""
+    spell: Callable[[str], str]
+    """It gives what an operator has typed its one spelling, or raises ValueError."""
+    is_authenticated: bool = False
+    """A listener has checked who such a meter is, so it is no stranger and needs no `allow`."""
+    has_patterns: bool = False
+    """In the configuration, a final `*` stands for any ending."""
+
+
+def credential_address(name: str | bytes) -> str:
+    """Return the address for a PSK identity, or for the name in a certificate. It is escaped, so
+    that no name can pass for a mote or a pattern."""
+    return _CREDENTIAL + quote(name, safe=":@")
+
+
+def _spell_credential(text: str) -> str:
+    name = text.strip()[len(_CREDENTIAL) :].strip()
+    stem = name.removesuffix("*")
+    if not name or "*" in stem:
+        raise ValueError(f"{text!r} is not like id:mote1, id:kitchen-* or id:*")
+    return credential_address(unquote_to_bytes(stem)) + name[len(stem) :]
+
+
+NAMED_KINDS = (
+    NamedKind("/", spell=str),  # The path of a serial device is taken as it is.
+    NamedKind(_CREDENTIAL, _spell_credential, is_authenticated=True, has_patterns=True),
+)
+_STARTS = tuple(kind.start for kind in NAMED_KINDS)
+
+
+def kind_of(address: str) -> NamedKind | None:
+    """Return None for an IP address."""
+    for kind in NAMED_KINDS:
+        if address.startswith(kind.start):
+            return kind
+    return None
+
+
+def has_ip(address: str) -> bool:
+    return not address.startswith(_STARTS)
+
+
+def is_authenticated(address: str) -> bool:
+    kind = kind_of(address)
+    return kind is not None and kind.is_authenticated
+
+
 class Identity(NamedTuple):
+    """One meter, or one sender that may become a meter. Make it with `of` or `parse`."""
+
+    key: str
+    """The text form. It is stored, shown, and hashed into the domain, so it must never change."""
     address: str
-    """An IP address, with `%interface` if link-local; the path of a serial device; or `id:NAME`."""
-    port: int | None = None
-    source: str | None = None
-    """A DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind this sender."""
+    """An IP address, with `%interface` if it is link-local, or a name of one of `NAMED_KINDS`."""
+    port: int | None
+    """Only a listener that tells meters apart by their ports gives one."""
+    source: str | None
+    """A DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind the sender."""
 
     def __str__(self) -> str:
-        text = self.address
-        if self.port is not None and has_ip(text):
-            text = f"[{text}]:{self.port}" if ":" in text else f"{text}:{self.port}"
-        return text if self.source is None else f"{text}#{self.source}"
+        return self.key
 
-    @property
-    def is_instrument(self) -> bool:
-        """Whether it is a DTP/DIA source."""
-        return names_instrument(self.source)
-
-    @property
-    def sender(self) -> str | None:
-        """For a mote, the key of the meter that sends its records."""
-        is_mote = self.source and not self.is_instrument
-        return str(Identity(self.address, self.port)) if is_mote else None
+    @staticmethod
+    def of(address: str, port: int | None = None, source: str | None = None) -> "Identity":
+        """Go by way of the key, so that the meter is equal to itself when it is read again."""
+        key = address
+        if port is not None and has_ip(address):
+            key = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+        if source is not None:
+            key = f"{key}#{source}"
+        return Identity.parse(key)
 
     @staticmethod
     def parse(key: str) -> "Identity":
-        source = None
+        """Read a key. For what an operator has typed, `spelled` must follow."""
+        address, port, source = key, None, None
         if "#" in key and (match := _WITH_SOURCE.fullmatch(key)):
-            key, source = match.groups()
-        if ("]:" in key or ("." in key and ":" in key)) and (match := _WITH_PORT.fullmatch(key)):
-            return Identity(match[1] or match[3], int(match[2] or match[4]), source)
-        return Identity(key, None, source)
+            address, source = match.groups()
+        may_have_port = "]:" in address or ("." in address and ":" in address)
+        if may_have_port and (match := _WITH_PORT.fullmatch(address)):
+            address, port = match[1] or match[3], int(match[2] or match[4])
+        return Identity(key, address, port, source)
+
+    def spelled(self) -> "Identity":
+        """Give the address its one spelling. Raises ValueError if it is no address."""
+        kind = kind_of(self.address)
+        spell = kind.spell if kind else normal_address
+        return Identity.of(spell(self.address.strip("[]")), self.port, self.source)
+
+    @property
+    def is_authenticated(self) -> bool:
+        return is_authenticated(self.address)
+
+    @property
+    def is_instrument(self) -> bool:
+        """Tell whether it is a DTP/DIA source."""
+        return names_instrument(self.source)
+
+    @property
+    def is_mote(self) -> bool:
+        """Tell whether another meter sends its records."""
+        return self.source is not None and not names_instrument(self.source)
+
+    @property
+    def sender(self) -> "Identity | None":
+        """Return the meter that sends a mote's records, or None if this is no mote."""
+        return Identity.of(self.address, self.port) if self.is_mote else None
+
+    def behind(self, source: str) -> "Identity":
+        """Return the mote with this ID among those whose records this meter sends."""
+        return Identity.of(self.address, self.port, source)
+
+    def aliases(self) -> list["Identity"]:
+        """Return the shorter forms by which an item of `meters` may mean this meter."""
+        anywhere = self.address
+        if "%" in anywhere and has_ip(anywhere):
+            anywhere = anywhere.partition("%")[0]
+        elif self.port is None and self.source is None:
+            return []
+        forms = product({self.address, anywhere}, {self.port, None}, {self.source, None})
+        return [Identity.of(*each) for each in forms]
+
+
+NOBODY = Identity("", "", None, None)
+"""This stands where a meter is needed and none is meant."""
 
 
 def names_instrument(source: str | None) -> bool:
@@ -54,25 +155,12 @@ def names_instrument(source: str | None) -> bool:
 
 
 def mote_id(value: str | bytes) -> str:
-    """An ID as it stands in a key. What a meter has sent cannot pass for anything else there."""
+    """Escape an ID, so that what a meter has sent cannot pass for anything else in a key."""
     return quote(value, safe=":")
 
 
-def credential_address(name: str | bytes) -> str:
-    """For a PSK identity, or the name in a certificate. No name can pass for a mote or a pattern."""
-    return CREDENTIAL + quote(name, safe=":@")
-
-
-def is_credential(address: str) -> bool:
-    return address.startswith(CREDENTIAL)
-
-
-def has_ip(address: str) -> bool:
-    return not address.startswith(("/", CREDENTIAL))
-
-
 def packed_address(address: str) -> bytes:
-    """4 or 16 octets, or none for a serial device or a credential."""
+    """Return the 4 or 16 octets of an IP address, or none for a name."""
     if not has_ip(address):
         return b""
     if ":" in address:
@@ -81,12 +169,12 @@ def packed_address(address: str) -> bytes:
 
 
 def as_ipv6(packed: bytes) -> bytes:
-    """IPv4-mapped for an IPv4 address, and all zeros for none."""
+    """Return 16 octets: an IPv4 address is mapped, and no address is all zeros."""
     return (b"\xff\xff" + packed if len(packed) == 4 else packed).rjust(16, b"\0")
 
 
 def normal_address(text: str) -> str:
-    """The one spelling of an address. Raises ValueError if it is none."""
+    """Return the one spelling of an IP address or a path. Raises ValueError if it is none."""
     if text.startswith("/"):
         return text
     host, _, interface = text.partition("%")
@@ -94,86 +182,3 @@ def normal_address(text: str) -> str:
     if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
         return str(address.ipv4_mapped)
     return f"{address}%{interface}" if interface else str(address)
-
-
-class Prefix(NamedTuple):
-    """An address or a prefix, on one interface or on any."""
-
-    octets: int
-    bits: int
-    leading: int
-    """The value of the first `bits` bits."""
-    interface: str = ""
-
-    @staticmethod
-    def parse(text: str) -> "Prefix":
-        match = re.fullmatch(r"\[?([^%/\]]+)(?:%([^/\]]+))?\]?(/\d+)?(?:%(.+))?", text.strip())
-        try:
-            if not match:
-                raise ValueError(text)
-            network = ipaddress.ip_network(match[1] + (match[3] or ""), strict=False)
-        except ValueError:
-            raise ValueError(
-                f"{text!r} is not an address or a prefix, such as fd00::17 or 192.0.2.0/24"
-            ) from None
-        packed, bits = network.network_address.packed, network.prefixlen
-        if bits >= 96 and packed.startswith(bytes(10) + b"\xff\xff"):
-            packed, bits = packed[12:], bits - 96
-        return Prefix.around(packed, bits, match[2] or match[4] or "")
-
-    @staticmethod
-    def around(packed: bytes, bits: int, interface: str) -> "Prefix":
-        leading = int.from_bytes(packed) >> (8 * len(packed) - bits)
-        return Prefix(len(packed), bits, leading, interface)
-
-    @property
-    def is_address(self) -> bool:
-        return self.bits == 8 * self.octets
-
-    @property
-    def address(self) -> str:
-        """If it is one."""
-        text = str(ipaddress.ip_address(self.leading.to_bytes(self.octets)))
-        return f"{text}%{self.interface}" if self.interface else text
-
-    def covers(self, address: str) -> bool:
-        octets, bits, leading, interface = self
-        packed = packed_address(address)
-        return (
-            len(packed) == octets
-            and int.from_bytes(packed) >> (8 * octets - bits) == leading
-            and (not interface or interface == address.partition("%")[2])
-        )
-
-
-Match = Prefix | str
-"""Text is the path of a serial device, `id:NAME`, or the pattern `id:START*`."""
-
-
-def parse_credential(text: str) -> str:
-    """The one spelling of `id:NAME` or of a pattern. Raises ValueError."""
-    name = text.strip()[len(CREDENTIAL) :].strip()
-    stem = name.removesuffix("*")
-    if not name or "*" in stem:
-        raise ValueError(f"{text!r} is not like id:mote1, id:kitchen-* or id:*")
-    return credential_address(unquote_to_bytes(stem)) + name[len(stem) :]
-
-
-def is_wide(match: Match) -> bool:
-    """Whether it stands for more than one address."""
-    if isinstance(match, Prefix):
-        return not match.is_address
-    return is_credential(match) and match.endswith("*")
-
-
-def contains(outer: Match, inner: Match) -> bool:
-    if isinstance(outer, str) and isinstance(inner, str):
-        return inner.startswith(outer[:-1]) if is_wide(outer) else outer == inner
-    return (
-        isinstance(outer, Prefix)
-        and isinstance(inner, Prefix)
-        and outer.octets == inner.octets
-        and outer.bits <= inner.bits
-        and outer.interface in ("", inner.interface)
-        and inner.leading >> (inner.bits - outer.bits) == outer.leading
-    )

@@ -4,15 +4,8 @@ import contextlib
 from collections.abc import Iterable
 
 from mediator.model.directory import Directory
-from mediator.model.identity import (
-    Identity,
-    Prefix,
-    contains,
-    is_credential,
-    is_wide,
-    normal_address,
-    parse_credential,
-)
+from mediator.model.identity import Identity
+from mediator.model.matching import Prefix, contains, is_wide
 
 
 class Selection:
@@ -20,16 +13,14 @@ class Selection:
 
     def __init__(self, texts: Iterable[str]) -> None:
         self.names: set[str] = set()
-        """The texts that can be nothing else."""
+        """These texts are no address or prefix, so they can only be names."""
         self._texts: set[str] = set()
         self._prefixes: list[Prefix] = []
         self._patterns: list[str] = []
         for text in texts:
             self._texts.add(text)
             try:
-                address, port, source = Identity.parse(text.removeprefix("serial://"))
-                spell = parse_credential if is_credential(address) else normal_address
-                key = str(Identity(spell(address.strip("[]")), port, source))
+                key = Identity.parse(text.removeprefix("serial://")).spelled().key
                 self._texts.add(key)
                 self._patterns += [key] if is_wide(key) else []
             except ValueError:
@@ -39,16 +30,16 @@ class Selection:
                     self._prefixes.append(Prefix.parse(text))
                     self.names.discard(text)
 
-    def _covers(self, key: str, name: str) -> bool:
-        address = Identity.parse(key).address
-        is_listed = not self._texts.isdisjoint((key, address, name))
+    def _covers(self, meter: Identity, name: str) -> bool:
+        address = meter.address
+        is_listed = not self._texts.isdisjoint((meter.key, address, name))
         return (
             is_listed
             or any(prefix.covers(address) for prefix in self._prefixes)
             or any(contains(pattern, address) for pattern in self._patterns)
         )
 
-    def includes(self, directory: Directory, key: str) -> bool:
-        """Also a mote whose sender is covered."""
-        keys = filter(None, (key, Identity.parse(key).sender))
-        return any(self._covers(each, directory.describe(each).name) for each in keys)
+    def includes(self, directory: Directory, meter: Identity) -> bool:
+        """Tell whether the meter is meant. A mote is meant with its sender."""
+        both = filter(None, (meter, meter.sender))
+        return any(self._covers(each, directory.describe(each).name) for each in both)

@@ -9,13 +9,14 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
 from mediator.model.template import Layout, Templates
 
 
 class DataSet(NamedTuple):
     """Records of one meter that share a template and came in one message."""
 
-    meter: str
+    meter: Identity
     domain: int
     template_id: int
     layout: Layout
@@ -89,7 +90,7 @@ class HeldMessage(NamedTuple):
     """A data message, as it arrived, that waits for a template."""
 
     number: int
-    meter: str
+    meter: Identity
     port: int
     time: int
     counter: int
@@ -99,7 +100,7 @@ class HeldMessage(NamedTuple):
 class MeterState(NamedTuple):
     """All that is stored of a meter. `core.meter.Meter` is its living form."""
 
-    key: str
+    identity: Identity
     domain: int
     domain_is_configured: bool
     port: int
@@ -122,7 +123,7 @@ class Changes:
     """What the core has done since it was last asked. The store commits it whole."""
 
     batches: list[Batch] = field(default_factory=list)
-    meters: dict[str, MeterState | None] = field(default_factory=dict)
+    meters: dict[Identity, MeterState | None] = field(default_factory=dict)
     """None removes the meter."""
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     """None removes the message."""

@@ -18,7 +18,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.notation.amounts import parse_duration, parse_size
 
 T = TypeVar("T")

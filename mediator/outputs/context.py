@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from mediator.model.directory import Directory
+from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
@@ -17,12 +18,11 @@ from mediator.outputs.document import Document
 class Present(Protocol):
     """The meters as they are now, whatever an output has yet to send of their past."""
 
-    def known(self) -> Collection[str]:
-        """Their keys."""
+    def known(self) -> Collection[Identity]: ...
 
-    def is_quiet(self, key: str) -> bool: ...
+    def is_quiet(self, identity: Identity) -> bool: ...
 
-    def latest(self, key: str) -> list[Reading]: ...
+    def latest(self, identity: Identity) -> list[Reading]: ...
 
 
 class Gateway(NamedTuple):
@@ -39,14 +39,14 @@ class Context:
     """Replaced at a reload."""
     gaps: Counter[int] = field(default_factory=Counter)
     """See `Cursor.gaps`."""
-    skip: Callable[[str, int, str], None] = lambda meter, records, cause: None
+    skip: Callable[[Identity, int, str], None] = lambda meter, records, cause: None
     """Accounts for records that cannot be delivered."""
     stalled: Callable[[float], None] = lambda seconds: None
     """The peer answers but takes nothing. Raises BrokenError if another would."""
     document: type[Document] = Document
     identity: str = ""
     """Of this output on this gateway, and the same at each start."""
-    leave_out: Callable[[str, int, str], None] = lambda meter, records, cause: None
+    leave_out: Callable[[Identity, int, str], None] = lambda meter, records, cause: None
     """Like `skip`, for records that the peer does not want. Health stays as it is."""
     tell: Callable[[str], None] = lambda event: None
     """Logs an event, unless it was logged lately."""
@@ -55,7 +55,7 @@ class Context:
     sync_after: Callable[[], float] = lambda: 0
     """Seconds. What is acknowledged sooner need not be synced in the journal as well."""
     gateway: Gateway = field(default_factory=Gateway)
-    includes: Callable[[str], bool] = lambda meter: True
+    includes: Callable[[Identity], bool] = lambda meter: True
     """Whether `only` lets a meter through."""
     passed_over: int = 0
     """The position up to which records without readings have been counted."""

@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
+from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.model.state import Batch
 from mediator.model.template import Field, Layout
@@ -108,7 +109,7 @@ class History:
     """Keeps the last few records of each meter, and reads them when somebody asks."""
 
     def __init__(self) -> None:
-        self._tracks: dict[str, _Track] = {}
+        self._tracks: dict[Identity, _Track] = {}
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
@@ -126,7 +127,7 @@ class History:
             if len(points) > track.form.room:
                 track.trim()
 
-    def _bring_forward(self, meter: str, layout: Layout) -> _Track:
+    def _bring_forward(self, meter: Identity, layout: Layout) -> _Track:
         tracks = {each.layout: each for each in self._of(meter)}
         track = self._tracks[meter] = tracks.pop(layout) if layout in tracks else _Track(layout)
         for each in tracks.values():
@@ -134,26 +135,29 @@ class History:
         track.earlier = (*tracks.values(),)[: _LAYOUTS - 1]
         return track
 
-    def _of(self, meter: str) -> tuple[_Track, ...]:
+    def _of(self, meter: Identity) -> tuple[_Track, ...]:
         latest = self._tracks.get(meter)
         return (latest, *latest.earlier) if latest else ()
 
-    def forget(self, meter: str) -> None:
+    def forget(self, meter: Identity) -> None:
         self._tracks.pop(meter, None)
 
-    def packed(self, meter: str) -> str | None:
+    def packed(self, meter: Identity) -> str | None:
         """The newest record of each layout, with its arrival time, for the store."""
         return (
             " ".join(f"{t.layout.packed.hex()}:{t.newest().hex()}" for t in self._of(meter)) or None
         )
 
-    def restore(self, meter: str, packed: str) -> None:
+    def restore(self, meter: Identity, packed: str) -> None:
         for each in reversed(packed.split()):
             layout, point = map(bytes.fromhex, each.split(":"))
             self._bring_forward(meter, Layout.unpack(layout)).points += point
 
     def latest(
-        self, meter: str, profile: Profile, counts: Callable[[Layout, int], bool] = lambda *_: True
+        self,
+        meter: Identity,
+        profile: Profile,
+        counts: Callable[[Layout, int], bool] = lambda *_: True,
     ) -> list[Reading]:
         """Each calibrated reading's value that was measured last. `counts` is asked of each layout,
         with the time of its last record."""
@@ -164,7 +168,7 @@ class History:
             if column.is_reading and column.element
         ]
 
-    def readings(self, meter: str, profile: Profile) -> list[dict[str, Any]]:
+    def readings(self, meter: Identity, profile: Profile) -> list[dict[str, Any]]:
         """For the page. A record without calibrated readings shows its fields as they are."""
         return [
             {

@@ -2,17 +2,15 @@
 
 import asyncio
 import heapq
-import re
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Collection, Iterable
-from itertools import product
+from collections.abc import AsyncIterator, Callable, Collection
 from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
 from mediator.model.elements import Profile
-from mediator.model.identity import Identity, has_ip
+from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.model.selection import Selection
 from mediator.model.template import Field, Layout
@@ -26,8 +24,6 @@ STATE_WORDS = {"waiting": "waiting for template", "never_heard": "never heard"}
 
 _SLICE = 2000
 _NEVER = -1
-_DETAILED = re.compile(r"[#%\]]|\.\d+:")
-"""A key with a source, an interface or a port."""
 _QUIET_AT_LEAST, _QUIET_IF_UNKNOWN = 60_000, 3_600_000
 
 
@@ -37,7 +33,7 @@ class MeterTable:
         self._sort_keys: dict[str, Callable[[Meter, int], Any]] = {
             "state": lambda meter, at: STATES.index(self._state(meter, at)),
             "name": lambda meter, _: self._name(meter).casefold(),
-            "address": lambda meter, _: meter.key,
+            "address": lambda meter, _: meter.identity.key,
             "domain": lambda meter, _: meter.domain,
             "dialect": lambda meter, _: self._dialect(meter) or "",
             "last_heard": lambda meter, _: meter.last_heard,
@@ -46,15 +42,15 @@ class MeterTable:
         }
 
     def _name(self, meter: Meter) -> str:
-        return self._fleet.directory.describe(meter.key, meter.rule).name
+        return self._fleet.directory.describe(meter.identity, meter.rule).name
 
     def _sender(self, meter: Meter) -> Meter:
         """The meter itself, unless it is a mote behind another."""
-        key = Identity.parse(meter.key).sender if "#" in meter.key else None
-        return self._fleet.meters.get(key or "", meter)
+        sender = meter.identity.sender
+        return self._fleet.meters.get(sender, meter) if sender else meter
 
     def _dialect(self, meter: Meter) -> str | None:
-        if "#" in meter.key and Identity.parse(meter.key).is_instrument:
+        if meter.identity.is_instrument:
             return "dtpdia"
         return self._sender(meter).templates.dialect
 
@@ -62,7 +58,7 @@ class MeterTable:
         if meter.last_heard == _NEVER:
             return "never_heard"
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
-        if (held := self._fleet.held.newest(meter.key)) and (
+        if (held := self._fleet.held.newest(meter.identity)) and (
             not meter.domain or held.time >= meter.last_data_time
         ):
             return "waiting"
@@ -89,13 +85,11 @@ class MeterTable:
         for at in range(0, len(meters), _SLICE):
             yield (some := meters[at : at + _SLICE])
             if missing:
-                missing.difference_update(
-                    *(_aliases(m.key) for m in some if _DETAILED.search(m.key))
-                )
+                missing.difference_update(*(m.identity.aliases() for m in some))
             await asyncio.sleep(0)
-        keys = sorted(missing)
-        for at in range(0, len(keys), _SLICE):
-            yield [Meter.new(key, _NEVER) for key in keys[at : at + _SLICE]]
+        unheard = sorted(missing)
+        for at in range(0, len(unheard), _SLICE):
+            yield [Meter.new(each, _NEVER) for each in unheard[at : at + _SLICE]]
             await asyncio.sleep(0)
 
     async def counts(self) -> dict[str, int]:
@@ -115,7 +109,9 @@ class MeterTable:
         runs: list[list[tuple[Any, str, Meter]]] = []
         async for some in self._slices():
             found = [m for m in some if not search or search in self._text(m, at)]
-            runs.append(sorted(((key(m, at), m.key, m) for m in found), reverse=descending))
+            runs.append(
+                sorted(((key(m, at), m.identity.key, m) for m in found), reverse=descending)
+            )
         rows = []
         for index, (_, _, meter) in enumerate(heapq.merge(*runs, reverse=descending)):
             if index >= offset + limit:
@@ -129,7 +125,7 @@ class MeterTable:
     def _text(self, meter: Meter, at: int) -> str:
         words = (
             self._name(meter),
-            meter.key,
+            meter.identity,
             meter.domain,
             self._dialect(meter),
             state := self._state(meter, at),
@@ -148,9 +144,9 @@ class MeterTable:
                     await asyncio.sleep(0)
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
-        name, profile = self._fleet.directory.describe(meter.key, meter.rule)
+        name, profile = self._fleet.directory.describe(meter.identity, meter.rule)
         counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
-        is_heard = meter.last_heard != _NEVER
+        is_heard, sender = meter.last_heard != _NEVER, meter.identity.sender
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,
@@ -159,58 +155,59 @@ class MeterTable:
         }
         row: dict[str, Any] = {
             "meter": name,
-            "key": meter.key,
-            "address": Identity.parse(meter.key).address,
+            "key": meter.identity.key,
+            "address": meter.identity.address,
             "observationDomainId": meter.domain or None,
             "state": self._state(meter, at),
             "dialect": self._dialect(meter),
             "profile": profile.name or None,
-            "sender": Identity.parse(meter.key).sender,
+            "sender": sender.key if sender else None,
             "hints": list(map(str, hints_for(self._fleet, meter))),
             "info": meter.info,
             "deviceState": meter.device_state,
             "lastHeard": arrival_time(clock.date(meter.last_heard)) if is_heard else None,
             "silentSeconds": clock.since(meter.last_heard) / 1000 if is_heard else None,
             "messages": meter.messages,
-            "held": self._fleet.held.count(meter.key),
+            "held": self._fleet.held.count(meter.identity),
             "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
             "templates": {str(number): str(layout) for number, layout in layouts.items()},
         }
         if readings and (history := self._history()):
-            row["readings"] = history.readings(meter.key, profile)
+            row["readings"] = history.readings(meter.identity, profile)
         return row
 
     async def details(self, key: str) -> dict[str, Any] | None:
-        """A meter's row, with its templates in words and its recent problems."""
+        """Return a meter's row, with its templates in words and its recent problems."""
         clock.look()
-        meter = self._fleet.meters.get(key)
+        identity = Identity.parse(key)
+        meter = self._fleet.meters.get(identity)
         if meter is None:
-            found = [m async for some in self._slices() for m in some if m.key == key]
+            found = [m async for some in self._slices() for m in some if m.identity == identity]
             if not (meter := next(iter(found), None)):
                 return None
-        profile = self._fleet.directory.describe(key, meter.rule).profile
+        profile = self._fleet.directory.describe(identity, meter.rule).profile
         layouts = self._fleet.layouts_of(self._sender(meter))
         return self.row(meter, clock.now(), readings=True) | {
             "fields": {
                 str(n): [_field(f, profile) for f in each.fields] for n, each in layouts.items()
             },
-            "isSplit": bool(self._fleet.rule_of(meter).split_by) and "#" not in key,
+            "isSplit": bool(self._fleet.rule_of(meter).split_by) and identity.source is None,
             "problems": [
                 {"event": event, "cause": cause, "ageSeconds": round(age)}
                 for event, cause, age in incidents.of_meter(key)
             ],
         }
 
-    def known(self) -> Collection[str]:
+    def known(self) -> Collection[Identity]:
         return self._fleet.meters
 
-    def is_quiet(self, key: str) -> bool:
-        meter = self._fleet.meters.get(key)
+    def is_quiet(self, identity: Identity) -> bool:
+        meter = self._fleet.meters.get(identity)
         return meter is None or self._is_quiet(meter, clock.now())
 
-    def latest(self, key: str) -> list[Reading]:
+    def latest(self, identity: Identity) -> list[Reading]:
         """An hour after a meter has replaced a template, that template's readings are over."""
-        history, meter = self._history(), self._fleet.meters.get(key)
+        history, meter = self._history(), self._fleet.meters.get(identity)
         if not (history and meter):
             return []
         in_use = {*self._fleet.layouts_of(meter).values()}
@@ -219,16 +216,16 @@ class MeterTable:
         def counts(layout: Layout, arrival: int) -> bool:
             return not in_use or layout in in_use or clock.now() < arrival + _QUIET_IF_UNKNOWN
 
-        return history.latest(key, self._fleet.directory.describe(key).profile, counts)
+        return history.latest(identity, self._fleet.directory.describe(identity).profile, counts)
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]:
         """Meter, reading, unit and value, of the meters that are not quiet. Those that share a name
         go by their keys."""
         found: dict[str, tuple[str, list[Reading]]] = {}
         for index, meter in enumerate(list(self._fleet.meters.values()), 1):
-            found[meter.key] = (
+            found[meter.identity.key] = (
                 self._name(meter),
-                [] if self.is_quiet(meter.key) else self.latest(meter.key),
+                [] if self.is_quiet(meter.identity) else self.latest(meter.identity),
             )
             if index % 20 == 0:
                 await asyncio.sleep(0)
@@ -240,22 +237,22 @@ class MeterTable:
             if each.value is not None
         ]
 
-    async def find(self, text: str) -> list[str]:
-        """The keys of the meters that a key, an address, a prefix or a name stands for."""
+    async def find(self, text: str) -> list[Identity]:
+        """Return the meters that a key, an address, a prefix or a name stands for."""
         includes, directory = Selection([text]).includes, self._fleet.directory
         return [
-            m.key
+            m.identity
             async for some in self._slices(expected=False)
             for m in some
-            if includes(directory, m.key)
+            if includes(directory, m.identity)
         ]
 
     async def kept_waiting(self) -> list[str]:
         """The names of the meters whose data waits for a template, leaving out strangers."""
         fleet, at, names = self._fleet, clock.now(), []
-        for index, key in enumerate(fleet.held.meters(), 1):
-            meter = fleet.meters.get(key) or fleet.waiting.get(key)
-            if meter and fleet.is_known(key) and self._state(meter, at) == "waiting":
+        for index, identity in enumerate(fleet.held.meters(), 1):
+            meter = fleet.meters.get(identity) or fleet.waiting.get(identity)
+            if meter and fleet.is_known(identity) and self._state(meter, at) == "waiting":
                 has_left = not (meter.domain or self._fleet.rule_of(meter).name) and self._is_quiet(
                     meter, at
                 )
@@ -268,14 +265,6 @@ class MeterTable:
 def _loss(meter: Meter) -> float:
     heard = meter.messages - meter.counter.duplicated
     return meter.counter.lost / max(1, heard + meter.counter.lost)
-
-
-def _aliases(key: str) -> Iterable[str]:
-    """All that an item of `meters` may say to mean this meter."""
-    address, port, source = Identity.parse(key)
-    anywhere = address.partition("%")[0] if has_ip(address) else address
-    forms = product({address, anywhere}, {port, None}, {source, None})
-    return (str(Identity(*each)) for each in forms)
 
 
 def _field(field: Field, profile: Profile) -> dict[str, Any]:

@@ -109,7 +109,8 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
     head = max([head or 0, reached, *(c.keep for c in cursors), *(row.until for row in later)])
     for cursor in cursors:  # positions that never reached the disk will be given out again
         cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
-    meters = [rows.meter_state(row) for row in read("meters") if row[0] not in spooled.meters]
+    replaced = {each.key for each in spooled.meters}
+    meters = [rows.meter_state(row) for row in read("meters") if row[0] not in replaced]
     meters += filter(None, spooled.meters.values())
     held = [rows.held_message(row) for row in read("held") if row[0] not in spooled.held]
     held = sorted([*held, *filter(None, spooled.held.values())])

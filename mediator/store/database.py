@@ -134,14 +134,16 @@ class Database:
         self._sql.execute("BEGIN IMMEDIATE")
         try:
             meters = {
-                k: rows.meter_row(state) if state else None for k, state in work.meters.items()
+                each.key: rows.meter_row(state) if state else None
+                for each, state in work.meters.items()
             }
             self._update("meters", "key", meters)
             self._update("cursors", "name", work.cursors)
             self._update("gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()})
             self._update("boots", "start", work.boots)
             unfinished = self._delete_passed(work.floor)
-            self._update("held", "number", work.held)
+            held = {n: each and rows.held_row(each) for n, each in work.held.items()}
+            self._update("held", "number", held)
             self._append(work.rows)
             evicted = [] if unfinished else self._evict(work.max_size)
             size = self._size()

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
 from mediator.store import rows
 from mediator.store.cursor import CursorRow
 from mediator.store.rows import Row
@@ -35,8 +36,10 @@ def pack(generation: int, number: int, work: Work) -> bytes:
     parts = [len(work.rows).to_bytes(2, "little")]
     for until, first, time, run, body in work.rows:
         parts += _ROW.pack(until, first, time, run, len(body)), body
-    meters = {key: state and rows.meter_row(state) for key, state in work.meters.items()}
-    held = {n: each and (*each[:-1], each.message.hex()) for n, each in work.held.items()}
+    meters = {each.key: state and rows.meter_row(state) for each, state in work.meters.items()}
+    held = {
+        n: each and (*rows.held_row(each)[:-1], each.message.hex()) for n, each in work.held.items()
+    }
     if any(changes := (meters, held, work.cursors, work.gaps)):
         text = json.dumps(changes, separators=(",", ":"))
         parts.append(zlib.compress(text.encode(), 1, _RAW_DEFLATE))
@@ -53,7 +56,9 @@ def unpack(body: bytes) -> Work:
         work.rows.append(Row(until, first, time, run, body[at - length : at]))
     if at < len(body):
         meters, held, cursors, work.gaps = json.loads(zlib.decompress(body[at:], _RAW_DEFLATE))
-        work.meters = {key: row and rows.meter_state(tuple(row)) for key, row in meters.items()}
+        work.meters = {
+            Identity.parse(key): row and rows.meter_state(tuple(row)) for key, row in meters.items()
+        }
         work.held = {
             int(n): row and rows.held_message((*row[:-1], bytes.fromhex(row[-1])))
             for n, row in held.items()

@@ -185,9 +185,10 @@ def _take(values: tuple[Any, ...], work: Work, generations: list[int]) -> None:
         case (str(name), int(), int(), str(), *_):
             row = Cursor.from_row(next(rows.checked([values], "cursors"))).row()
             work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
-        case (str(key), *rest) if len(rest) >= 15:
+        case (str(), *rest) if len(rest) >= 15:
             state = rows.meter_state(*rows.checked([values], "meters"))
-            work.meters[key] = max(state, work.meters.get(key) or state, key=lambda m: m.messages)
+            known = work.meters.get(state.identity) or state
+            work.meters[state.identity] = max(state, known, key=lambda m: m.messages)
 
 
 def _journal(leaves: list[int], pages: Pages) -> Iterator[Row]:

@@ -10,8 +10,10 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import compress, repeat
+from operator import attrgetter
 from typing import Any, NamedTuple
 
+from mediator.model.identity import Identity
 from mediator.model.state import DataSet, Entry, HeldMessage, MeterState
 from mediator.model.template import Layout, Templates
 from mediator.store.errors import DamageError
@@ -23,6 +25,9 @@ _SINGLE = struct.Struct("<IIIIIHHI")
 _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
+_key = attrgetter("key")
+_identity = lru_cache(maxsize=2**14)(Identity.parse)
+"""A backlog names the same meters again and again."""
 
 
 class Row(NamedTuple):
@@ -48,7 +53,7 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
     only = data_sets[0]
     if len(data_sets) == 1 and not only.is_late:
         # A radio's records come singly, and this makes the same octets with less work.
-        name, packed, octets = only.meter.encode(), only.layout.packed, only.records
+        name, packed, octets = only.meter.key.encode(), only.layout.packed, only.records
         numbers = only.domain, only.counter & 0xFFFFFFFF, only.template_id, len(octets), len(packed)
         body = _SINGLE.pack(1, 1, len(name), *numbers) + packed + name + octets
         until = first + only.layout.count(octets)
@@ -61,7 +66,7 @@ def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]
     columns = dict(zip(DataSet._fields, zip(*data_sets, strict=True), strict=True))
     layouts, counters, records = columns["layout"], columns["counter"], columns["records"]
     index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
-    names = "\n".join(columns["meter"]).encode()
+    names = "\n".join(map(_key, columns["meter"])).encode()
     count, joined = len(data_sets), b"".join(records)
     late = list(compress(range(count), columns["is_late"])) if any(columns["is_late"]) else []
     if max(counters) > 0xFFFFFFFF:
@@ -120,13 +125,13 @@ def unpack_entry(row: Row) -> Entry:
     indexes = take(f"{count}I") if distinct > 1 else (0,) * count
     lengths = take(f"{count}H")
     known = [Layout.unpack(packed) for packed in take_octets(take(f"{distinct}I"))]
-    keys = take(f"{names}s")[0].decode().split("\n")
+    meters = map(_identity, take(f"{names}s")[0].decode().split("\n"))
     layouts = map(known.__getitem__, indexes)
     records = take_octets(lengths)
     is_late = [False] * count
     for late in take(f"{(len(body) - 4 - at) // 4}I"):
         is_late[late] = True
-    columns = zip(keys, domains, template_ids, layouts, counters, records, is_late, strict=True)
+    columns = zip(meters, domains, template_ids, layouts, counters, records, is_late, strict=True)
     # This is `DataSet._make` without running Python code for each Data Set.
     data_sets: list[Any] = list(map(tuple.__new__, repeat(DataSet), columns))
     return Entry(row.first, row.until, row.time, row.run, data_sets)
@@ -188,7 +193,7 @@ def _templates(text: str) -> Templates:
 
 def meter_row(state: MeterState) -> tuple[object, ...]:
     others = _other_ports_text(state.other_ports) if state.other_ports else None
-    who = state.key, state.domain, int(state.domain_is_configured), state.port
+    who = state.identity.key, state.domain, int(state.domain_is_configured), state.port
     heard = state.first_heard, state.last_heard, state.messages
     known = _templates_text(state.templates), others, state.info
     return (*who, *known, *heard, *state.counter, state.device_state or "", state.latest)
@@ -210,18 +215,22 @@ def meter_state(row: tuple[Any, ...]) -> MeterState:
             others = {int(each): _templates(distinct[at]) for each, at in indexes.items()}
         if not isinstance(key, str) or not 0 < domain < 2**32 or sum(heard + counter) < 0:
             raise ValueError("a column is out of range")
-        if state is None and "#" in key and (info is None or heard[-1] > 1):
+        identity = Identity.parse(key)
+        if state is None and identity.source and (info is None or heard[-1] > 1):
             # Before version 3 a DTP/DIA source's counter stayed unstarted, even after a reading.
             counter = (counter[0], counter[1] | _COUNTER_STARTED, *counter[2:])
-        own = key, domain, bool(is_configured), port, _templates(templates), others, info
+        own = identity, domain, bool(is_configured), port, _templates(templates), others, info
         return MeterState._make((*own, *heard, counter, state or None, row[17]))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
 
 
+def held_row(held: HeldMessage) -> tuple[Any, ...]:
+    return held.number, held.meter.key, held.port, held.time, held.counter, held.message
+
+
 def held_message(row: tuple[Any, ...]) -> HeldMessage:
-    held = HeldMessage._make(row)
-    kinds = (int, str, int, int, int, bytes)
-    if not all(map(isinstance, held, kinds)) or len(held.message) < 4:
-        raise DamageError(f"held message {held.number} cannot be read")
-    return held
+    number, key, port, time, counter, message = row
+    if not all(map(isinstance, row, (int, str, int, int, int, bytes))) or len(message) < 4:
+        raise DamageError(f"held message {number} cannot be read")
+    return HeldMessage(number, _identity(key), port, time, counter, message)

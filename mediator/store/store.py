@@ -149,7 +149,7 @@ class Store:
 
     def save_statistics(self, meters: Iterable[MeterState]) -> None:
         """They are not worth a sync."""
-        self._pending.meters.update((state.key, state) for state in meters)
+        self._pending.meters.update((state.identity, state) for state in meters)
         self._wake.set()
 
     def save_boots(self, boots: Iterable[Boot]) -> None:

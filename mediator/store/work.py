@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
 from mediator.model.state import Entry, HeldMessage, MeterState
 from mediator.store.cursor import CursorRow
 from mediator.store.rows import Row
@@ -20,7 +21,7 @@ class Work:
     """Every output is past this position."""
     max_size: int = 2**62
     rows: list[Row] = field(default_factory=list)
-    meters: dict[str, MeterState | None] = field(default_factory=dict)
+    meters: dict[Identity, MeterState | None] = field(default_factory=dict)
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     cursors: dict[str, CursorRow | None] = field(default_factory=dict)
     gaps: dict[str, str | None] = field(default_factory=dict)

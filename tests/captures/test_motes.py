@@ -7,7 +7,7 @@ import pytest
 
 from mediator.cli import main
 from mediator.model.directory import Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from tests.support.core import Core
 from tests.support.messages import in_dialect
 

@@ -10,6 +10,7 @@ from mediator.cli import main
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from mediator.config.schema import FileSettings
+from tests.support.meters import who
 from tests.support.tools import ROOT, cli
 
 BASE = "listeners:\n  - url: udp://[::]:4739\noutputs:\n  - name: a\n    url: tcp://127.0.0.1\n"
@@ -173,7 +174,7 @@ def test_a_file_from_any_editor_just_works(read, encoding):
         + "meters:\n  - match: ::1\n    name: Küche\n"
     )
     config = read(text.replace("\n", "\r\n").encode(encoding))
-    assert (config.settings.listeners[0].url.scheme, config.directory.rule("::1").name) == (
+    assert (config.settings.listeners[0].url.scheme, config.directory.rule(who("::1")).name) == (
         "udp",
         "Küche",
     )
@@ -185,7 +186,10 @@ def test_unquoted_addresses_and_words_stay_what_they_are(read):
         "outputs:\n  - name: 1\n    url: stdout:\n  - name: b\n    url: tcp://a\n    failover: [tcp://[::1]:1]\n"
         "meters:\n  - match: 2001:0:0:0:0:0:0:17\n    name: no\n  - match: fd00::\n    name: 1.10\n"
     )
-    assert [config.directory.rule(key).name for key in ("2001::17", "fd00::")] == ["no", "1.10"]
+    assert [config.directory.rule(who(key)).name for key in ("2001::17", "fd00::")] == [
+        "no",
+        "1.10",
+    ]
     assert config.settings.listeners[0].policy.allows("1:2:3:4:5:6:7:8")
     assert [output.format_name for output in config.settings.outputs] == ["json", "ipfix"]
 
@@ -197,7 +201,7 @@ def test_the_most_specific_match_wins_and_inherits_what_it_leaves_out(read):
         "  - {match: 'fe80::/10', profile: tinyos-iris, templates: {256: ['own(9/1)<signed8>']}}\n"
         "  - {match: 'fe80::1', name: anywhere, profile: contiki-telosb}\n"
     ).directory
-    here, elsewhere = directory.rule("fe80::1%radio"), directory.rule("fe80::1%other")
+    here, elsewhere = directory.rule(who("fe80::1%radio")), directory.rule(who("fe80::1%other"))
     assert (here.name, elsewhere.name, elsewhere.profile.name) == (
         "here",
         "anywhere",
@@ -207,7 +211,7 @@ def test_the_most_specific_match_wins_and_inherits_what_it_leaves_out(read):
         256: "9/1[1]",
         257: "4037673130/160[2]",
     }
-    assert directory.rule("fe80::2%radio").profile.find(9, 1).name == "own"
+    assert directory.rule(who("fe80::2%radio")).profile.find(9, 1).name == "own"
 
 
 def test_a_profile_file_is_found_beside_the_configuration_and_has_its_own_lines(
@@ -217,7 +221,7 @@ def test_a_profile_file_is_found_beside_the_configuration_and_has_its_own_lines(
     (tmp_path / "own.yaml").write_text(
         "enterprise: 0x10\nelements:\n  - {id: 1, name: e, type: signed8}"
     )
-    assert read(text).directory.rule("::1").profile.find(16, 1).name == "e"
+    assert read(text).directory.rule(who("::1")).profile.find(16, 1).name == "e"
     (tmp_path / "own.yaml").write_text(
         "enterprise: 16\nelements:\n  - {id: 1, name: e, type: sined8}"
     )
@@ -313,9 +317,12 @@ def test_split_by_may_name_an_element_of_a_wider_or_a_narrower_items_profile(rea
 """
     )
     directory = config.directory
-    names = [directory.describe(f"fd00::a#{each}").name for each in (11, "00:1b:00:00:00:0a")]
+    names = [directory.describe(who(f"fd00::a#{each}")).name for each in (11, "00:1b:00:00:00:0a")]
     assert (names, config.warnings) == (["cellar", "roof"], [])
-    assert [directory.rule(f"10.0.0.{n}").split_by for n in (1, 2)] == ["nodeId", "4037673130/166"]
+    assert [directory.rule(who(f"10.0.0.{n}")).split_by for n in (1, 2)] == [
+        "nodeId",
+        "4037673130/166",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -351,7 +358,7 @@ def test_a_unit_that_misleads_is_warned_of(read, tmp_path, source, unit, named, 
     )
     (warning,) = config.warnings
     assert f"write {named}" in warning.text and warning.location[-1] == "unit"
-    assert config.directory.describe("fd00::1").profile.named("a").unit == sent
+    assert config.directory.describe(who("fd00::1")).profile.named("a").unit == sent
 
 
 def test_coulomb_is_not_doubted_for_a_charge(read):
@@ -363,5 +370,5 @@ def test_failure_values_may_be_floats_or_hex(read):
     element = "{id: 1, name: a, type: float32, failure: [-999.9, 0xFFFF]}"
     profiles = f"profiles: {{own: {{enterprise: 1, elements: [{element}]}}}}"
     config = read(f"{BASE}{profiles}\nmeters: [{{match: fd00::1, profile: own}}]")
-    element = config.directory.describe("fd00::1").profile.named("a")
+    element = config.directory.describe(who("fd00::1")).profile.named("a")
     assert [element.calibrate(raw) for raw in (-999.9, 65535, 1.5)] == [None, None, 1.5]

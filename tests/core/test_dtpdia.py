@@ -4,10 +4,11 @@ import struct
 import pytest
 
 from mediator.model.directory import Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import dtpdia, hexadecimal
+from tests.support.meters import keys, who
 
 NOW = START // 1000
 
@@ -192,7 +193,7 @@ def test_a_device_state_is_kept_and_logged_when_it_changes():
     ]
     assert (core.meter(key).device_state, len(core.records)) == ("dead0001000000ff", 1)
     core.intake.receive([("10.0.0.1", 1)], [fine], core.now)
-    assert core.fleet.take_changes().meters[key].device_state == "00000000"
+    assert core.fleet.take_changes().meters[who(key)].device_state == "00000000"
 
 
 def test_a_device_state_that_flaps_cannot_fill_the_log():
@@ -215,7 +216,7 @@ def test_only_a_reading_starts_a_sources_counter_and_that_is_stored():
     assert not counter.has_counted
     core.intake.receive([("10.0.0.1", 1)], [integer(1) + integer(2)], core.now)
     assert (counter.has_counted, counter.has_moved) == (True, False)
-    assert core.fleet.take_changes().meters["10.0.0.1#1/2/3"].counter == counter.state
+    assert core.fleet.take_changes().meters[who("10.0.0.1#1/2/3")].counter == counter.state
 
 
 def test_a_stream_is_asked_for_all_its_sources_unless_each_has_sent_a_reading_on_it():
@@ -243,7 +244,7 @@ def test_a_source_that_has_only_described_itself_makes_room():
     core = instrument(limits={"meters": 1})
     core.send(*[dtpdia(14, b"v1.0\0\0\0\0"), dtpdia(15, bytes(4))] * 3)
     core.send(integer(1, source=(1, 2, 4)), integer(1, source=(1, 2, 5)))
-    assert (list(core.fleet.meters), core.ledger.dropped) == (
+    assert (keys(core.fleet.meters), core.ledger.dropped) == (
         ["10.0.0.1#1/2/4"],
         {"meter_limit": 1},
     )

@@ -5,9 +5,10 @@ import pytest
 
 from mediator.core.held import OVERHEAD
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from tests.support.core import Core
 from tests.support.messages import PAIR, data, template
+from tests.support.meters import keys, who
 
 COST = OVERHEAD + len(data(1))
 
@@ -27,7 +28,7 @@ def test_collisions_are_resolved_within_the_range_and_around_configured_domains(
         core.send(template() + data(1) * (number < 4), address=address(number))
     assert sorted(meter.domain for meter in core.fleet.meters.values()) == [100, 101, 103, 104]
     assert core.ledger.dropped == {"no_free_domain": 1}
-    core.fleet.forget(address(0), core.now)
+    core.fleet.forget(who(address(0)), core.now)
     assert core.send(template(), address=address(4)).meter(address(4)).domain
     assert core.send(template(), address="10.9.9.9").meter("10.9.9.9").domain == 102
 
@@ -81,7 +82,7 @@ def test_the_number_of_strangers_is_limited():
     core = Core(limits={"waiting_meters": 2})
     for number in range(5):
         core.send(data(1), address=address(number))
-    assert (list(core.fleet.waiting), core.ledger.dropped) == (
+    assert (keys(core.fleet.waiting), core.ledger.dropped) == (
         [address(3), address(4)],
         {"waiting_meter_limit": 3},
     )
@@ -95,7 +96,7 @@ def test_held_data_expires():
 
 def test_a_forgotten_meter_starts_anew():
     core = Core().send(template(), data(1), data(2))
-    assert core.fleet.forget("10.0.0.1", core.now)
+    assert core.fleet.forget(who("10.0.0.1"), core.now)
     assert (core.send(data(3)).numbers, len(core.fleet.held)) == ([1, 2], 1)
 
 
@@ -113,7 +114,7 @@ def test_those_that_never_sent_data_make_room_oldest_first_unless_they_are_liste
     core.send(template(), address="10.9.9.9").send(template(), data(1), template(PAIR))
     for number in range(100, 110):
         core.send(template(), address=address(number))
-    assert (list(core.fleet.meters), core.ledger.dropped) == (
+    assert (keys(core.fleet.meters), core.ledger.dropped) == (
         ["10.9.9.9", "10.0.0.1", address(109)],
         {},
     )
@@ -127,11 +128,15 @@ def test_templates_have_a_total_in_which_shared_ones_count_once():
     for number in range(50):
         core.send(template(), data(1), address=address(number), port=number)
     core.send(own(7), address="10.7.7.7").send(own(8), data(2), address="10.8.8.8")
-    assert ("10.7.7.7" in core.fleet.meters, core.numbers[-1], core.ledger.losses) == (False, 2, {})
+    assert (who("10.7.7.7") in core.fleet.meters, core.numbers[-1], core.ledger.losses) == (
+        False,
+        2,
+        {},
+    )
     core.send(own(9), address="10.9.9.9").send(own(10), data(3), address="10.8.8.8")
     assert (list(core.ledger.losses), core.numbers[-1]) == (["template_total_limit"], 3)
-    for key in list(core.fleet.meters):
-        core.fleet.forget(key, core.now)
+    for key in keys(core.fleet.meters):
+        core.fleet.forget(who(key), core.now)
     assert core.fleet.budget.size == 0
 
 
@@ -142,7 +147,7 @@ def test_only_what_a_meter_loses_is_a_loss_and_not_a_strangers_junk():
     assert core.ledger.dropped["held_too_long"] > 2 and core.ledger.losses == {}
     core.send(data(1), data(2), data(3), address="10.0.0.3").fleet.expire(core.now + 10**7)
     core.send(template(), b"x", address="10.0.0.4")
-    assert {reason: loss.meter for reason, loss in core.ledger.losses.items()} == {
+    assert {reason: loss.meter.key for reason, loss in core.ledger.losses.items()} == {
         "held_too_long": "10.0.0.3",
         "short_message": "10.0.0.4",
     }

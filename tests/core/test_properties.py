@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mediator.config.profiles import built_in_profiles
 from mediator.model.directory import Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.model.template import Field, Layout
 from mediator.store import rows
 from tests.support.core import Core
@@ -85,4 +85,4 @@ def test_the_shortcut_changes_nothing(events):
 def test_other_senders_cannot_disturb_a_meter(events):
     announcement, reading = in_dialect("tinyos", COUNT, b"mine")
     core = run([(announcement, "10.9.9.9", 1, 1), *events, (reading, "10.9.9.9", 1, 1)])
-    assert [each.records for each in core.data_sets if each.meter == "10.9.9.9"] == [b"mine"]
+    assert [each.records for each in core.data_sets if each.meter.key == "10.9.9.9"] == [b"mine"]

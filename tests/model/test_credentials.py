@@ -1,10 +1,12 @@
 import pytest
 
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Identity, credential_address, packed_address, parse_credential
+from mediator.model.identity import Identity, credential_address, packed_address
+from mediator.model.matching import parse_match
 from mediator.model.selection import Selection
 from tests.support.core import Core
 from tests.support.messages import data, template
+from tests.support.meters import who
 
 
 @pytest.mark.parametrize(
@@ -21,9 +23,9 @@ from tests.support.messages import data, template
     ],
 )
 def test_no_name_passes_for_a_mote_a_port_or_a_pattern(name, address):
-    assert credential_address(name) == parse_credential(address) == address
-    assert Identity.parse(address) == (address, None, None)
-    assert Identity.parse(f"{address}#7").sender == address
+    assert credential_address(name) == parse_match(address) == address
+    assert Identity.parse(address)[1:] == (address, None, None)
+    assert Identity.parse(f"{address}#7").sender.key == address
     assert packed_address(address) == b""
 
 
@@ -35,7 +37,9 @@ def test_the_longest_pattern_wins_and_inherits_from_shorter_ones():
             Rule("id:kitchen-1", name="fridge"),
         ]
     )
-    found = map(directory.rule, ["id:kitchen-1", "id:kitchen-12", "id:k", "10.0.0.1", "/dev/id:"])
+    found = map(
+        directory.rule, map(who, ["id:kitchen-1", "id:kitchen-12", "id:k", "10.0.0.1", "/dev/id:"])
+    )
     assert [(rule.name, rule.dialect, rule.quiet_after) for rule in found] == [
         ("fridge", "tinyos", 2),
         (None, "tinyos", 2),
@@ -43,12 +47,12 @@ def test_the_longest_pattern_wins_and_inherits_from_shorter_ones():
         (None, None, None),
         (None, None, None),
     ]
-    assert directory.expected == {"id:kitchen-1"}
+    assert directory.expected == {who("id:kitchen-1")}
 
 
 def test_credentials_are_selected_as_they_are_typed():
     selection, keys = Selection(["id:Küche", "id:b*"]), ["id:K%C3%BCche#7", "id:bath", "id:a", "::"]
-    assert [key for key in keys if selection.includes(Directory(), key)] == keys[:2]
+    assert [key for key in keys if selection.includes(Directory(), who(key))] == keys[:2]
     assert not selection.names
 
 

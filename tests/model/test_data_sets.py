@@ -10,6 +10,7 @@ from mediator.store.rows import pack_entry, unpack_entry
 from mediator.wire.ipfix.messages import variable_length
 from tests.support.core import Core
 from tests.support.messages import data, template
+from tests.support.meters import who
 
 NAMED = Layout.of([Field(0, 1, 2), Field(0, 82, VARIABLE_LENGTH), Field(0, 2, 1)])
 NAMES = st.lists(st.sampled_from([0, 1, 7, 254, 255, 300]).map(lambda n: b"\xff" * n), min_size=1)
@@ -22,7 +23,7 @@ def named(name):
 @given(NAMES, st.integers(0, 5), st.integers(0, 5))
 def test_records_of_different_lengths_are_counted_split_and_cut(names, start, end):
     records = [named(name) for name in names]
-    data_set = DataSet("10.0.0.1", 1, 256, NAMED, 0, b"".join(records))
+    data_set = DataSet(who("10.0.0.1"), 1, 256, NAMED, 0, b"".join(records))
     assert (data_set.record_count, data_set.split()) == (len(names), records)
     assert [record[NAMED.spans(record)[1]] for record in records] == names
     entry = unpack_entry(pack_entry(10, 0, 0, [data_set]))

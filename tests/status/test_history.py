@@ -9,17 +9,18 @@ from mediator.status.history import POINTS, History
 from mediator.system import clock
 from tests.support.core import Core
 from tests.support.messages import data, template
+from tests.support.meters import who
 
 OCTETS, PACKETS = (Layout.of([Field(0, number, 4)]) for number in (1, 2))
 
 
 def note(history, layout, *numbers):
     records = b"".join(number.to_bytes(4) for number in numbers)
-    history.note(Batch(numbers[-1], [DataSet("10.0.0.1", 1, 256, layout, 0, records)]))
+    history.note(Batch(numbers[-1], [DataSet(who("10.0.0.1"), 1, 256, layout, 0, records)]))
 
 
 def plotted(history):
-    series = history.readings("10.0.0.1", NO_PROFILE)
+    series = history.readings(who("10.0.0.1"), NO_PROFILE)
     return {each["name"]: [value for _, value in each["points"]] for each in series}
 
 
@@ -49,9 +50,9 @@ def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messag
     history, restored, now = History(), History(), clock.now()
     for number, records in enumerate(messages):
         octets = b"".join(struct.pack("!IB", clock.date(now) // 1000 + at, v) for at, v in records)
-        history.note(Batch(now + 1000 * number, [DataSet("a", 1, 256, layout, 0, octets)]))
-    restored.restore("a", history.packed("a"))
-    assert [each.latest("a", profile)[0].value for each in (history, restored)] == [21, 21]
+        history.note(Batch(now + 1000 * number, [DataSet(who("a"), 1, 256, layout, 0, octets)]))
+    restored.restore(who("a"), history.packed(who("a")))
+    assert [each.latest(who("a"), profile)[0].value for each in (history, restored)] == [21, 21]
 
 
 def test_a_message_that_was_overtaken_does_not_set_a_counter_back_but_a_reboot_does():
@@ -75,7 +76,7 @@ def test_a_failed_sensor_leaves_a_gap():
     history, layout = History(), Layout.of([Field(32473, 1, 4)])
     for number in (1, 99, 2):
         note(history, layout, number)
-    (series,) = history.readings("10.0.0.1", Profile("own", {(32473, 1): element}))
+    (series,) = history.readings(who("10.0.0.1"), Profile("own", {(32473, 1): element}))
     assert ([value for _, value in series["points"]], series["gaps"]) == ([1, 2], [clock.date(99)])
 
 
@@ -90,5 +91,5 @@ def test_the_last_record_of_each_layout_can_be_stored():
     history, restored = History(), History()
     for number, layout in enumerate([OCTETS, PACKETS] * 2, 1):
         note(history, layout, number)
-    restored.restore("10.0.0.1", history.packed("10.0.0.1"))
+    restored.restore(who("10.0.0.1"), history.packed(who("10.0.0.1")))
     assert list(plotted(restored).items()) == [("packetDeltaCount", [4]), ("octetDeltaCount", [3])]

@@ -3,7 +3,7 @@ import pytest
 from mediator.config.profiles import built_in_profiles
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.model.selection import Selection
 from mediator.model.state import Batch
 from mediator.status.history import History
@@ -11,6 +11,7 @@ from mediator.status.meter_table import MeterTable
 from mediator.system import clock
 from tests.support.core import Core
 from tests.support.messages import TELOSB, data, telosb, template
+from tests.support.meters import keys, who
 
 
 def rule(match, **more):
@@ -35,7 +36,7 @@ async def test_a_meter_is_never_heard_until_anything_that_its_item_means_has_sen
     item, heard, missing
 ):
     fleet = Core([item]).fleet
-    fleet.meters[heard] = Meter.new(heard, clock.now())
+    fleet.meters[who(heard)] = Meter.new(who(heard), clock.now())
     table = MeterTable(fleet)
     assert [row["key"] async for row in table.rows() if row["state"] == "never_heard"] == missing
     assert [key for each in missing for key in await table.find(each)] == []
@@ -67,7 +68,7 @@ def test_what_only_selects(text, chosen):
         "[fd00::b]:5000",
         "/dev/ttyUSB0",
     )
-    assert [key for key in keys if Selection([text]).includes(directory, key)] == chosen
+    assert [key for key in keys if Selection([text]).includes(directory, who(key))] == chosen
 
 
 async def test_meters_that_share_a_name_have_their_own_series_until_they_are_quiet():
@@ -105,12 +106,12 @@ def test_a_reading_ends_an_hour_after_its_template_was_replaced(template_id, min
     core.send(template([(0xF0AA00AA, 0xA0, 2)], template_id), data(2, b"\x18\0", template_id))
     for entry in core.entries:
         history.note(Batch(entry.time, entry.data_sets))
-    latest = MeterTable(core.fleet, lambda: history).latest("10.0.0.1")
+    latest = MeterTable(core.fleet, lambda: history).latest(who("10.0.0.1"))
     assert sorted(each.name for each in latest) == names
 
 
 async def test_the_name_of_a_sender_finds_its_motes_too():
     fleet = Core([rule("fd00::a", name="barn")]).fleet
     for key in ("fd00::a", "fd00::a#11", "fd00::b"):
-        fleet.meters[key] = Meter.new(key, clock.now())
-    assert await MeterTable(fleet).find("barn") == ["fd00::a", "fd00::a#11"]
+        fleet.meters[who(key)] = Meter.new(who(key), clock.now())
+    assert keys(await MeterTable(fleet).find("barn")) == ["fd00::a", "fd00::a#11"]

@@ -16,6 +16,7 @@ from mediator.store.database import Database
 from mediator.store.store import Store
 from mediator.store.work import Work
 from tests.support.messages import data, template
+from tests.support.meters import who
 from tests.support.tools import shell, wait_for
 
 LAYOUT = Layout.of([Field(32473, 1, 4)])
@@ -30,10 +31,12 @@ def files(tmp_path_factory):
     database, position = Database(folder / "stopped" / FILE_NAME), 0
     templates = Templates.of("rfc8272", {256: LAYOUT})
     meters = {
-        str(n): MeterState(str(n), n + 1, False, 0, templates, None, None, 0, 0, 0, (0,) * 6)
+        who(str(n)): MeterState(
+            who(str(n)), n + 1, False, 0, templates, None, None, 0, 0, 0, (0,) * 6
+        )
         for n in range(METERS)
     }
-    held = {n: HeldMessage(n, "x", 0, 0, 0, data(n)) for n in range(1, 9)}
+    held = {n: HeldMessage(n, who("x"), 0, 0, 0, data(n)) for n in range(1, 9)}
     database.commit(
         Work(meters=meters, held=held, cursors={"a": Cursor("a", 0).row()}, is_running=False)
     )
@@ -41,7 +44,11 @@ def files(tmp_path_factory):
         numbers = range(position, position + (1500 if position % 3000 == 0 else 50))
         records = b"".join(n.to_bytes(4) for n in numbers)
         database.commit(
-            Work(rows=[rows.pack_entry(position, 1, 1, [DataSet("0", 1, 256, LAYOUT, 0, records)])])
+            Work(
+                rows=[
+                    rows.pack_entry(position, 1, 1, [DataSet(who("0"), 1, 256, LAYOUT, 0, records)])
+                ]
+            )
         )
         position = numbers.stop
     database.commit(Work(floor=3000, cursors={"a": Cursor("a", 3000).row()}))

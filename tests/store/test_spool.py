@@ -16,6 +16,7 @@ from mediator.store import disk, spool
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.store import Store
 from tests.support.messages import data, template
+from tests.support.meters import who
 from tests.support.tools import cli, shell, wait_for
 
 LAYOUT = Layout.of([Field(32473, 1, 4)])
@@ -25,11 +26,11 @@ SPOOL = FILE_NAME + spool.SUFFIX
 
 def reading(number, count=1):
     records = b"".join(n.to_bytes(4) for n in range(number, number + count))
-    return Changes([Batch(1, [DataSet("::1", 1, 256, LAYOUT, 0, records)])])
+    return Changes([Batch(1, [DataSet(who("::1"), 1, 256, LAYOUT, 0, records)])])
 
 
 def meter(key, messages):
-    return MeterState(key, 1, False, 0, TEMPLATES, None, None, 0, 0, messages, (0,) * 6)
+    return MeterState(who(key), 1, False, 0, TEMPLATES, None, None, 0, 0, messages, (0,) * 6)
 
 
 async def started(folder, *outputs):
@@ -87,8 +88,8 @@ async def test_a_kill_after_any_write_loses_nothing_that_an_output_needs(tmp_pat
                 case _:
                     acknowledge(store, name, journal.head)
         if pick.random() < 0.2:
-            key, number = str(pick.randrange(4)), pick.randrange(1, 4)
-            meters[key] = pick.choice([None, meter(key, step)])
+            key, number = who(str(pick.randrange(4))), pick.randrange(1, 4)
+            meters[key] = pick.choice([None, meter(key.key, step)])
             held[number] = pick.choice([None, HeldMessage(number, key, 0, step, 0, data(1))])
             store.apply(Changes([], {key: meters[key]}, {number: held[number]}))
         await store.commit()
@@ -152,7 +153,7 @@ async def test_a_meters_template_is_synced_whatever_the_interval(tmp_path, monke
     monkeypatch.setattr(disk, "sync", lambda path, spool_only: syncs.append(spool_only))
     store.set_sync_interval(86400)
     syncing = asyncio.create_task(store.sync_forever())
-    store.apply(Changes(meters={"x": meter("x", 1)}))
+    store.apply(Changes(meters={who("x"): meter("x", 1)}))
     await store.commit()
     while not syncs:
         await asyncio.sleep(0.01)

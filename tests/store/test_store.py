@@ -21,8 +21,9 @@ from mediator.store.cursor import Cursor
 from mediator.store.database import Database
 from mediator.store.store import Store
 from mediator.store.work import Work
+from tests.support.meters import who
 
-READING = Changes([Batch(1, [DataSet("::1", 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
+READING = Changes([Batch(1, [DataSet(who("::1"), 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
 
 
 @pytest.fixture

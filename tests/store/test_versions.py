@@ -34,9 +34,9 @@ def opened(path):
 
 
 def set_state(path, state):
-    (meter,) = (each for each in opened(path)[0] if each.key == SOURCE)
+    (meter,) = (each for each in opened(path)[0] if each.identity.key == SOURCE)
     with contextlib.closing(Database(path)) as database:
-        database.commit(Work(meters={SOURCE: meter._replace(device_state=state)}))
+        database.commit(Work(meters={meter.identity: meter._replace(device_state=state)}))
 
 
 @pytest.mark.parametrize(("version", "counts"), [(1, (3, 1, 1, 4)), (2, (4, 1, 1, 3))])
@@ -59,7 +59,7 @@ def test_a_rebuild_saves_the_rows_of_every_version(tmp_path, version, is_migrate
     path.write_bytes(bytes(4096) + path.read_bytes()[4096:])
     recovery.rebuild(path)
     assert opened(path)[0] == meters
-    assert [m.device_state for m in meters if m.key == SOURCE] == [
+    assert [m.device_state for m in meters if m.identity.key == SOURCE] == [
         "00000001" if is_migrated else None
     ]
 
@@ -85,4 +85,4 @@ def test_a_migrated_row_keeps_its_checksum(tmp_path):
 
 def test_sources_that_had_sent_readings_before_an_upgrade_still_have(tmp_path):
     meters = map(Meter, opened(released(tmp_path, 2))[0])
-    assert [m.key for m in meters if not m.counter.has_counted] == ["127.0.1.4#1/2/5"]
+    assert [m.identity.key for m in meters if not m.counter.has_counted] == ["127.0.1.4#1/2/5"]

@@ -10,6 +10,7 @@ from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
+from tests.support.meters import who
 
 START = 1_800_000_000_000
 
@@ -59,7 +60,7 @@ class Core:
         return [int.from_bytes(record) for record in self.records]
 
     def meter(self, key="10.0.0.1"):
-        return self.fleet.meters[key]
+        return self.fleet.meters[who(key)]
 
     def session(self, name="ipfix", lossy=False, standalone=False, **options):
         encoder, context = FORMATS[name], Context(self.fleet.directory)

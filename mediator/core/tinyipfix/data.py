@@ -107,13 +107,13 @@ def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival, now
     elif not deal_out(fleet, meter, sets, arrival, now):
         return False
     for error in data.skipped:
-        fleet.ledger.skip(meter.key, error.reason, error, now)
+        fleet.ledger.skip(meter.identity, error.reason, error, now)
     return True
 
 
 def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) -> None:
     """Forward what the meter's templates can now read, each message with its own arrival time."""
-    if not (waiting := fleet.held.of(meter.key)):
+    if not (waiting := fleet.held.of(meter.identity)):
         return
     late = _recount(meter, waiting, of_listener)
     before = b""
@@ -170,11 +170,11 @@ def _recount(meter: Meter, waiting: list[HeldMessage], of_listener: str | None) 
 
 def release_pre_shared(fleet: Fleet, now: int) -> None:
     """A new configuration may hold the templates, or the room, that data has been waiting for."""
-    for key in fleet.held.meters():
-        rule = fleet.directory.rule(key)
+    for identity in fleet.held.meters():
+        rule = fleet.directory.rule(identity)
         if rule.templates or rule.split_by:
             try:
-                meter = fleet.find(key, now)
+                meter = fleet.find(identity, now)
             except RefusedError:
                 continue
             release_held(fleet, meter, None, now)

@@ -29,7 +29,7 @@ def give_hints(fleet: Fleet, meter: Meter, now: int, layouts: Iterable[Layout] =
     for event, remedy in hints_for(fleet, meter, layouts):
         if event not in meter.advised:
             meter.advised += (event,)
-            fleet.ledger.tell("warning", event, meter.key, now, hint=remedy)
+            fleet.ledger.tell("warning", event, meter.identity, now, hint=remedy)
 
 
 def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> list[Hint]:

@@ -23,6 +23,7 @@ from mediator.core.tinyipfix.hints import give_hints
 from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
 from mediator.model.directory import NO_RULE
+from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
@@ -71,7 +72,7 @@ class TinyIpfixIntake(Intake):
                         meter.last_data = datagram
                         meter.last_heard = meter.last_data_time = now
                         fields = (
-                            meter.key,
+                            meter.identity,
                             meter.domain,
                             template_id,
                             layout,
@@ -93,10 +94,10 @@ class TinyIpfixIntake(Intake):
 
     def _read_datagram(self, sender: Hashable, datagram: bytes, now: int) -> None:
         address, port = self.resolve(sender)
+        meter = None
         try:
             self.check_allowed(address)
             meter = self.find(address, port, now)
-            address = meter.key
             meter.shortcut = None
             shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
             if shortcut and self._take(shortcut, meter, port, datagram, now):
@@ -105,7 +106,7 @@ class TinyIpfixIntake(Intake):
                 return
             self._read_in_full(meter, sender, port, datagram, now)
         except (MalformedError, RefusedError) as error:
-            self.reject(address, error.reason, error, now)
+            self.reject(meter.identity if meter else Identity.of(address), error.reason, error, now)
 
     def _read_in_full(
         self, meter: Meter, sender: Hashable, port: int, datagram: bytes, now: int
@@ -120,7 +121,7 @@ class TinyIpfixIntake(Intake):
                 try:
                     shortcut = self._read_message(meter, port, message, now)
                 except (MalformedError, RefusedError) as error:
-                    ledger.drop(meter.key, error.reason, error, now)
+                    ledger.drop(meter.identity, error.reason, error, now)
                     continue
                 if shortcut and message == datagram:
                     if len(self._by_likeness) >= _LIKENESSES:
@@ -154,7 +155,7 @@ class TinyIpfixIntake(Intake):
                     notice_motes(fleet, meter, ids, arrival, now)
                 meter.ids = ids
             fleet.ledger.forwarded += 1
-            fields = meter.key, meter.domain, template_id, layout, number, records, is_late
+            fields = meter.identity, meter.domain, template_id, layout, number, records, is_late
             fleet.data_sets.append(_new_tuple(DataSet, fields))
         return True
 
@@ -192,7 +193,7 @@ class TinyIpfixIntake(Intake):
                 self._pass_on(meter, port, message, header, data, now)
                 return None
             for error in data.skipped:
-                fleet.ledger.skip(meter.key, error.reason, error, now)
+                fleet.ledger.skip(meter.identity, error.reason, error, now)
         fleet.ledger.template += 1
         return None
 
@@ -221,7 +222,7 @@ class TinyIpfixIntake(Intake):
         elif data.rest is None:
             ledger.forwarded += 1
         else:
-            ledger.tell("warning", "data held for a template", meter.key, now, cause=data.why)
+            ledger.tell("warning", "data held for a template", meter.identity, now, cause=data.why)
             self.fleet.hold(meter, port, number, data.rest, now)
 
     def _shortcut_after(

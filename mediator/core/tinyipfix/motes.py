@@ -82,17 +82,17 @@ def deal_out(
     dealt = _by_mote(fleet, sender, sets)
     meters, refused = {}, {}
     for source in dealt:
-        key = f"{sender.key}#{source}"
+        mote = sender.identity.behind(source)
         try:
-            meters[source] = fleet.find(key, arrival.time) if source else sender
+            meters[source] = fleet.find(mote, arrival.time) if source else sender
             fleet.admit(meters[source], now)
         except RefusedError as error:
             meters.pop(source, None)
-            refused[key] = error
+            refused[mote] = error
     if refused and not meters:
         raise next(iter(refused.values()))
-    for key, refusal in refused.items():
-        fleet.ledger.skip(key, refusal.reason, refusal, now)
+    for mote, refusal in refused.items():
+        fleet.ledger.skip(mote, refusal.reason, refusal, now)
         fleet.ledger.refusal = refusal.reason
     if sender.crowd:
         sender.crowd.latest = None
@@ -113,7 +113,7 @@ def add_to_batch(fleet: Fleet, meter: Meter, sets: Sequence[Records], arrival: A
     for template_id, layout, records in sets:
         fleet.data_sets.append(
             DataSet(
-                meter.key,
+                meter.identity,
                 meter.domain,
                 template_id,
                 layout,

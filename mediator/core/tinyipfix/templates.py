@@ -87,7 +87,7 @@ def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None, n
     if not (is_second or (other.data_set_header and meter.messages <= _YOUNG)):
         return False
     event = "the meter's data is in another dialect than it seemed; set dialect to be sure"
-    fleet.ledger.tell("warning", event, meter.key, now, dialect=other.name)
+    fleet.ledger.tell("warning", event, meter.identity, now, dialect=other.name)
     take_up(fleet, meter, port, Templates.of(other.name, {}))
     return True
 
@@ -117,18 +117,24 @@ def learn_templates(
         fleet.afford(meter, new, port, now)
     fleet.admit(meter, now)
     for reason, cause in refused:
-        fleet.ledger.skip(meter.key, reason, cause, now)
+        fleet.ledger.skip(meter.identity, reason, cause, now)
     for template_id, layout in layouts.items():
         before = meter.layout(port, template_id)
         if before is layout:
             continue
         event = "template replaced" if before else "template learnt"
         fleet.ledger.tell(
-            "info", event, meter.key, now, id=template_id, dialect=found.dialect.name, fields=layout
+            "info",
+            event,
+            meter.identity,
+            now,
+            id=template_id,
+            dialect=found.dialect.name,
+            fields=layout,
         )
         if misused := _misused(layout):
             event = "fields do not fit their IANA types, and leave as our own, at 16384 + ID"
-            fleet.ledger.tell("warning", event, meter.key, now, fields=misused)
+            fleet.ledger.tell("warning", event, meter.identity, now, fields=misused)
         is_second = template_id != FIRST_TEMPLATE_ID and FIRST_TEMPLATE_ID in known
         if (
             is_second
@@ -136,7 +142,7 @@ def learn_templates(
             and (port, found.dialect.name) == (meter.port, meter.templates.dialect)
         ):
             event = "data with Lookup 2 is still read as template 256; if that is gone, forget the meter"
-            fleet.ledger.tell("warning", event, meter.key, now, id=template_id)
+            fleet.ledger.tell("warning", event, meter.identity, now, id=template_id)
         if before:
             meter.counter.restart()
     numbered = header.sequence, header.modulus, found.dialect.counts_templates

@@ -9,6 +9,7 @@ from functools import partial
 import structlog
 
 from mediator.model.directory import Directory
+from mediator.model.identity import Identity
 from mediator.model.selection import Selection
 from mediator.model.state import Entry
 from mediator.outputs.context import Context, Gateway
@@ -81,7 +82,7 @@ class Output:
         self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
         self._standby: asyncio.Task[float] | None = None
         self._left_as_slow, self._resume_moved_at = 0, 0.0
-        self._skips_logged: dict[str, float] = {}
+        self._skips_logged: dict[Identity, float] = {}
         self._told: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
@@ -96,7 +97,7 @@ class Output:
             return None
         return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
 
-    def _includes(self, meter: str) -> bool:
+    def _includes(self, meter: Identity) -> bool:
         return self._selected.under(self.context.directory)(meter)
 
     def _patience(self) -> float:
@@ -318,7 +319,7 @@ class Output:
             cursor.keep, cursor.resume = keep, resume
             self._journal.cursor_advanced()
 
-    def _skip(self, meter: str, records: int, cause: str) -> None:
+    def _skip(self, meter: Identity, records: int, cause: str) -> None:
         name = self.context.directory.describe(meter).name
         incidents.note(
             f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
@@ -334,17 +335,19 @@ class Output:
             self._told[event] = now
             log.info(event, output=self.route.name)
 
-    def _leave_out(self, meter: str, records: int, cause: str) -> None:
+    def _leave_out(self, meter: Identity, records: int, cause: str) -> None:
         self.skipped += records
         now = time.monotonic()
         logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
         if meter not in logged and len(logged) < _SKIPS_LOGGED:
             self._skips_logged = logged | {meter: now}
-            incidents.note_of_meter(meter, f"records skipped by output {self.route.name}", cause)
+            incidents.note_of_meter(
+                meter.key, f"records skipped by output {self.route.name}", cause
+            )
             log.warning(
                 "records skipped",
                 output=self.route.name,
-                meter=meter,
+                meter=meter.key,
                 cause=cause,
                 so_far=self.skipped,
             )

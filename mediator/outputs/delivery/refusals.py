@@ -12,6 +12,7 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
@@ -29,7 +30,7 @@ _CALM = 0.1
 """Seconds before each further try, doubling, in which a session that would end anyway does so."""
 _READS_AHEAD, _NEWEST = 8, 1000
 
-_Kind = tuple[str, Layout]
+_Kind = tuple[Identity, Layout]
 
 
 def _kind(record: Entry) -> _Kind:

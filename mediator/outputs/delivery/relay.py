@@ -4,6 +4,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 
+from mediator.model.identity import NOBODY, Identity
 from mediator.model.state import DataSet, Entry
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError
@@ -14,19 +15,19 @@ class MeterSessions(Session):
         self, make: Callable[[Callable[[], None]], Session], wake: Callable[[], None], most: int
     ) -> None:
         self._make, self._wake, self._most = make, wake, most
-        self._sessions: OrderedDict[str, Session] = OrderedDict()  # the longest unused first
+        self._sessions: OrderedDict[Identity, Session] = OrderedDict()  # the longest unused first
         self._busy: set[Session] = set()
         self._stirred = False
         self._unsent: int | None = None
 
     async def open(self) -> None:
         """One session is opened ahead, to learn whether the collector is there."""
-        self.resend_windows = (await self._add("")).resend_windows
+        self.resend_windows = (await self._add(NOBODY)).resend_windows
 
     async def prove(self) -> None:
-        await self._sessions[""].prove()
+        await self._sessions[NOBODY].prove()
 
-    async def _add(self, meter: str) -> Session:
+    async def _add(self, meter: Identity) -> Session:
         session = self._sessions[meter] = self._make(self._stir)
         await session.open()
         return session
@@ -35,9 +36,9 @@ class MeterSessions(Session):
         self._stirred = True
         self._wake()
 
-    async def _session_for(self, meter: str) -> Session:
-        if "" in self._sessions:
-            self._sessions[meter] = self._sessions.pop("")
+    async def _session_for(self, meter: Identity) -> Session:
+        if NOBODY in self._sessions:
+            self._sessions[meter] = self._sessions.pop(NOBODY)
         if meter in self._sessions:
             self._sessions.move_to_end(meter)
             return self._sessions[meter]
@@ -49,7 +50,7 @@ class MeterSessions(Session):
             await self._sessions.pop(meter).release()
             raise ClosedError(str(BrokenError.of(error))) from None
 
-    async def _retire(self, meter: str) -> None:
+    async def _retire(self, meter: Identity) -> None:
         session = self._sessions[meter]
         await session.finish()
         self.unacknowledged()
@@ -58,9 +59,9 @@ class MeterSessions(Session):
         await self._sessions.pop(meter).release()
 
     async def send(self, entries: list[Entry]) -> None:
-        by_meter: dict[str, list[Entry]] = {}
+        by_meter: dict[Identity, list[Entry]] = {}
         for entry in entries:
-            groups: dict[str, list[tuple[int, DataSet]]] = {}
+            groups: dict[Identity, list[tuple[int, DataSet]]] = {}
             for position, data_set in entry.numbered():
                 groups.setdefault(data_set.meter, []).append((position, data_set))
             for meter, numbered in groups.items():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import blake2s
 
+from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.settings import OutputSettings
@@ -37,7 +38,7 @@ class Route:
     def endpoints(self) -> list[Endpoint]:
         return [self.settings.with_port(url) for url in (self.url, *self.settings.failover)]
 
-    def takes(self, includes: Callable[[str], bool]) -> Callable[[DataSet], bool] | None:
+    def takes(self, includes: Callable[[Identity], bool]) -> Callable[[DataSet], bool] | None:
         """Which Data Sets are this route's, by `only` and `balance`, if not all."""
         if not self.settings.balance:
             return (lambda each: includes(each.meter)) if self.settings.only else None

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 from mediator.model.directory import Directory
+from mediator.model.identity import Identity
 from mediator.model.memo import Memory
 from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
@@ -71,11 +72,11 @@ class Encoder(Document, ABC):
 class PerMeter(Generic[T]):
     """What a format makes of each meter's name and profile, kept until the next reload."""
 
-    def __init__(self, make: Callable[[Directory, str], T]) -> None:
+    def __init__(self, make: Callable[[Directory, Identity], T]) -> None:
         self._make = make
         self._directory: Directory | None = None
 
-    def under(self, directory: Directory) -> Callable[[str], T]:
+    def under(self, directory: Directory) -> Callable[[Identity], T]:
         if directory is not self._directory:
             self._directory = directory
             self._find = Memory(_METERS).remember(partial(self._make, directory))

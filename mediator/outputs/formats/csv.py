@@ -36,9 +36,9 @@ def _cells(column: Column, unit: str | None) -> Callable[[float], str]:
 _rows = rows_in(_cells)
 
 
-def _introduction(directory: Directory, meter: str) -> tuple[str, Profile]:
+def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:
     name, profile = directory.describe_series(meter)
-    return f"{cell(name)},{cell(Identity.parse(meter).address)}", profile
+    return f"{cell(name)},{cell(meter.address)}", profile
 
 
 class CsvEncoder(Encoder):

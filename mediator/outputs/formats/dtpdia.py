@@ -47,7 +47,7 @@ class DtpDiaEncoder(Encoder):
         """Until the collector's answer is whole, every source is sent."""
         self._deadline = self._unwanted_since = math.inf
         self._has_sent = False
-        self._owners: dict[int, tuple[str, str]] = {}
+        self._owners: dict[int, tuple[Identity | None, Identity | None]] = {}
         """By identifier, the meter that had it last, and the one before."""
 
     def greet(self, parcel: Parcel, now: float) -> None:
@@ -82,7 +82,7 @@ class DtpDiaEncoder(Encoder):
         for data_set in entry.data_sets:
             meter = data_set.meter
             try:
-                if not Identity.parse(meter).is_instrument:
+                if not meter.is_instrument:
                     raise ValueError("only DTP/DIA records have a Data Source Identifier")
                 packet = to_packet(data_set.layout, data_set.records)
                 if now >= self._selects_from and packet.source not in self._requested:
@@ -94,9 +94,9 @@ class DtpDiaEncoder(Encoder):
             except ValueError as error:
                 self.context.skip(meter, data_set.record_count, str(error))
 
-    def _note_owner(self, source: int, meter: str) -> None:
+    def _note_owner(self, source: int, meter: Identity) -> None:
         """The collector sees one sender, so it takes two instruments with one identifier for one."""
-        owner, before = self._owners.get(source, ("", ""))
+        owner, before = self._owners.get(source, (None, None))
         if owner == meter:
             return
         self._owners[source] = meter, owner
@@ -107,7 +107,7 @@ class DtpDiaEncoder(Encoder):
             )
             self.context.warn(f"{meter}: {cause}")
 
-    def _leave_out(self, meter: str, now: float) -> None:
+    def _leave_out(self, meter: Identity, now: float) -> None:
         """That is as the collector wishes, unless it leaves nothing to get through."""
         self._unwanted_since = min(self._unwanted_since, now)
         if self._has_sent or now < self._unwanted_since + _NOTHING_WANTED_FOR:

@@ -31,9 +31,9 @@ def _field(column: Column, unit: str | None) -> Callable[[float], str]:
 _rows = rows_in(_field)
 
 
-def _series(directory: Directory, meter: str) -> tuple[str, Profile]:
+def _series(directory: Directory, meter: Identity) -> tuple[str, Profile]:
     name, profile = directory.describe_series(meter)
-    address = Identity.parse(meter).address
+    address = meter.address
     return f"readings,address={_escaped(address)},meter={_escaped(name)}", profile
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
-from mediator.model.identity import Identity, as_ipv6, packed_address
+from mediator.model.identity import NOBODY, Identity, as_ipv6, packed_address
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.notation.keys import Remark
@@ -55,7 +55,7 @@ class _Domain:
     def __init__(self, until_refresh: float) -> None:
         self.sequence = self.idle = self.template_id = 0
         self.until_refresh = until_refresh
-        self.meter = ""
+        self.meter = NOBODY
         self.address = b""
         self.added: tuple[bytes, ...] = ()
         """What `add_fields` appends, cut where the time goes."""
@@ -132,7 +132,7 @@ class IpfixEncoder(Encoder):
         if self._directory is not self.context.directory:
             self._directory = self.context.directory
             for each in self._domains.values():
-                each.meter = ""  # look it up again
+                each.meter = NOBODY  # look it up again
         if self._refreshes and self.refresh_at is None:
             self.refresh_at = now + self._refresh_after
 
@@ -202,7 +202,7 @@ class IpfixEncoder(Encoder):
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
         return data_set.template_id, data_set.layout
 
-    def _profile_for(self, meter: str) -> Profile:
+    def _profile_for(self, meter: Identity) -> Profile:
         """The elements that the collector gets."""
         return self._directory.describe(meter).profile
 
@@ -231,17 +231,17 @@ class IpfixEncoder(Encoder):
         domain.idle = 0
 
     def _start_over(self, domain: _Domain) -> None:
-        domain.meter, domain.address, domain.told = "", b"", _NOTHING
+        domain.meter, domain.address, domain.told = NOBODY, b"", _NOTHING
         domain.layout = domain.earlier = None
         domain.until_refresh = self._refresh_every
 
-    def _introduce(self, domain: _Domain, number: int, meter: str, sets: _Sets) -> None:
+    def _introduce(self, domain: _Domain, number: int, meter: Identity, sets: _Sets) -> None:
         profile = self._profile_for(meter)
         changed = domain.profile and profile.elements != domain.profile.elements
         if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
             raise RenewalError(f"the profile of domain {number} has changed")
-        address = packed_address(Identity.parse(meter).address)
+        address = packed_address(meter.address)
         has_moved = address != domain.address
         domain.meter, domain.address, domain.profile = meter, address, profile
         if self._added:
@@ -321,7 +321,10 @@ class IpfixEncoder(Encoder):
                 domain.until_refresh = 0
                 continue
             self._repeat(
-                domain, number, DataSet("", number, 0, domain.layout, domain.sequence, b""), parcel
+                domain,
+                number,
+                DataSet(NOBODY, number, 0, domain.layout, domain.sequence, b""),
+                parcel,
             )
 
     def _repeat(self, domain: _Domain, number: int, data_set: DataSet, parcel: Parcel) -> None:

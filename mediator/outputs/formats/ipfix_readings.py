@@ -32,9 +32,9 @@ def _own_fields(column: Column, unit: str | None) -> Callable[[float], bytes]:
 _rows = rows_in(_own_fields)
 
 
-def _introduction(directory: Directory, meter: str) -> tuple[bytes, bytes, Profile]:
+def _introduction(directory: Directory, meter: Identity) -> tuple[bytes, bytes, Profile]:
     name, profile = directory.describe_series(meter)
-    return as_ipv6(packed_address(Identity.parse(meter).address)), _string(name), profile
+    return as_ipv6(packed_address(meter.address)), _string(name), profile
 
 
 class ReadingsEncoder(IpfixEncoder):
@@ -46,7 +46,7 @@ class ReadingsEncoder(IpfixEncoder):
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
         return FIRST_TEMPLATE_ID, reading_layout(self._directory.enterprise)
 
-    def _profile_for(self, meter: str) -> Profile:
+    def _profile_for(self, meter: Identity) -> Profile:
         return reading_profile(self._directory.enterprise)
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:

@@ -52,9 +52,9 @@ class JsonEncoder(Encoder):
                 position += 1  # noqa: PLW2901
 
 
-def _introduction(directory: Directory, meter: str) -> tuple[str, Profile]:
+def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:
     name, profile = directory.describe(meter)
-    address = to_json(Identity.parse(meter).address)
+    address = to_json(meter.address)
     return f'"meter":{to_json(name)},"address":{address},"observationDomainId":', profile
 
 

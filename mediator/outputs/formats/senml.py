@@ -10,6 +10,7 @@ from pydantic import StringConstraints
 from mediator.model import units
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
+from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.document import whole_messages
@@ -68,7 +69,9 @@ def _one_pack(packs: list[list[dict[Any, Any]]], version: str | int = "bver") ->
     return [record for pack in packs for record in pack]
 
 
-def _base(writer: _Writer, prefix: str, directory: Directory, meter: str) -> tuple[bytes, Profile]:
+def _base(
+    writer: _Writer, prefix: str, directory: Directory, meter: Identity
+) -> tuple[bytes, Profile]:
     name, profile = directory.describe(meter)
     name = prefix + senml.escape_name(name) + ":"
     return writer.opening({"bn": name if name[0].isalnum() else "meter:" + name}, "bt"), profile

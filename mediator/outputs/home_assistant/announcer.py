@@ -15,6 +15,7 @@ from hashlib import blake2s
 
 from mediator import __version__
 from mediator.model.elements import Profile
+from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.outputs.context import Context, Present
 from mediator.outputs.home_assistant import sensors
@@ -24,15 +25,15 @@ _LOOK_EVERY = 2
 _SLICE = 500
 
 
-def _device(meter: str) -> str:
-    return blake2s(meter.encode(), digest_size=8).hexdigest()
+def _device(meter: Identity) -> str:
+    return blake2s(meter.key.encode(), digest_size=8).hexdigest()
 
 
 def _word(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", lambda match: "_" + match[0].encode().hex(), text)
 
 
-def _sensor(meter: str, reading: Reading) -> str:
+def _sensor(meter: Identity, reading: Reading) -> str:
     """The device, the element, and the number of a repeated one."""
     name = reading.element.name
     return f"{_device(meter)}-{_word(name)}{reading.name[len(name) :].replace('.', '-')}"
@@ -51,14 +52,14 @@ class Announcer:
         self._base, self._birth = f"{prefix}/sensor/{self._node}", f"{prefix}/status"
         self.will = f"{self._base}/availability", "offline"
         self.subscriptions = self._birth, f"{self._base}/+/config"
-        self._told: dict[str, dict[str, tuple[str, int]]] = {}
+        self._told: dict[Identity, dict[str, tuple[str, int]]] = {}
         """By meter and topic, the payload and the time of its reading."""
-        self._quiet: dict[str, bool] = {}
+        self._quiet: dict[Identity, bool] = {}
         self._sensors: set[str] = set()
         """Those that the broker has."""
         self._removed: set[str] = set()
         """Home Assistant may have been away, and the broker retains no removal."""
-        self._changed: set[str] = set()
+        self._changed: set[Identity] = set()
         self._must_repeat = True
         self._directory = context.directory
         self._wake = asyncio.Event()
@@ -71,7 +72,7 @@ class Announcer:
             self._must_repeat = True
             self._wake.set()
 
-    def note(self, meters: Iterable[str]) -> None:
+    def note(self, meters: Iterable[Identity]) -> None:
         """They have sent records."""
         self._changed.update(meters)
         self._wake.set()
@@ -101,7 +102,7 @@ class Announcer:
         directory, present = self._context.directory, self._present
         if directory is not self._directory:
             self._directory, self._quiet = directory, {}
-        meters = {_device(key): key for key in present.known() if self._context.includes(key)}
+        meters = {_device(each): each for each in present.known() if self._context.includes(each)}
         for index, meter in enumerate(meters.values(), 1):
             if self._quiet.get(meter) != present.is_quiet(meter):
                 self._changed.add(meter)
@@ -126,7 +127,7 @@ class Announcer:
         for topic in (f"{sensor}/config", f"{sensor}/state", *more):
             await self._retain(f"{self._base}/{topic}", "")
 
-    async def _tell(self, meter: str) -> None:
+    async def _tell(self, meter: Identity) -> None:
         readings, before = self._present.latest(meter), self._told.get(meter, {})
         is_quiet = self._quiet[meter] = self._present.is_quiet(meter)
         # A reading that the meter no longer sends becomes unknown.
@@ -142,7 +143,7 @@ class Announcer:
             if message != before.get(topic):
                 await self._retain(f"{self._base}/{topic}", message[0])
 
-    def _config(self, meter: str, sensor: str, reading: Reading) -> str:
+    def _config(self, meter: Identity, sensor: str, reading: Reading) -> str:
         name, profile = self._context.directory.describe_series(meter)
         device = _device(meter)
         about = {"identifiers": [f"{self._node}_{device}"], "name": name, "model": profile.name}

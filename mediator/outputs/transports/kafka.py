@@ -88,7 +88,7 @@ class KafkaTransport(BrokerTransport):
         room = 0
         try:
             for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
-                key = data_set.meter.encode()
+                key = data_set.meter.key.encode()
                 # One batch at a time: aiokafka sends those after a failed one, ahead of its repeat.
                 if (size := len(key) + len(packet) + _OVERHEAD) > room:
                     await self.settle()

@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
-from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
@@ -226,7 +225,7 @@ class MqttTransport(BrokerTransport):
         meter = data_set.meter
         values = {
             "meter": self.context.directory.describe(meter).name,
-            "address": Identity.parse(meter).address,
+            "address": meter.address,
             "domain": str(data_set.domain),
             "template": str(data_set.template_id),
         }

@@ -4,7 +4,6 @@ import struct
 from functools import lru_cache
 
 from mediator.model import instrument
-from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.dtpdia.packets import FLOAT, Packet, nearest_time
@@ -82,10 +81,7 @@ def to_packet(layout: Layout, record: bytes) -> Packet:
 def redated(data_set: DataSet, arrival: int) -> DataSet:
     """An instrument sends 24 bits of its time. The rest is taken anew from the date of arrival."""
     layout = data_set.layout
-    if (
-        OBSERVATION_TIME_SECONDS not in layout.fields
-        or not Identity.parse(data_set.meter).is_instrument
-    ):
+    if OBSERVATION_TIME_SECONDS not in layout.fields or not data_set.meter.is_instrument:
         return data_set
     field, octets = layout.fields.index(OBSERVATION_TIME_SECONDS), bytearray(data_set.records)
     for spans in layout.walk(data_set.records):

@@ -4,7 +4,7 @@ import pytest
 
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.model.template import Field, Layout
 from tests.support.core import START, Core
 from tests.support.messages import (
@@ -149,7 +149,7 @@ def test_ports_that_announce_different_layouts_each_keep_their_own():
 
 def test_identify_by_port_makes_each_port_a_meter():
     core = Core(by_port=True).send(template(), data(1), port=5).send(template(), data(1), port=6)
-    assert [each.meter for each in core.data_sets] == ["10.0.0.1:5", "10.0.0.1:6"]
+    assert [each.meter.key for each in core.data_sets] == ["10.0.0.1:5", "10.0.0.1:6"]
     assert core.data_sets[0].domain != core.data_sets[1].domain
 
 

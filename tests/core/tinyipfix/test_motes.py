@@ -14,10 +14,12 @@ from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.hints import hints_for
 from mediator.model.directory import Directory, Rule
 from mediator.model.elements import Element, Profile
-from mediator.model.identity import Identity, Prefix
+from mediator.model.identity import Identity
+from mediator.model.matching import Prefix
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import DIALECTS, IRIS, data, hexadecimal, in_dialect, message, template
+from tests.support.meters import who
 
 PROFILES = built_in_profiles()
 SENDER = Prefix.parse("10.0.0.1")
@@ -36,7 +38,7 @@ def series(core):
     """Each meter's records, without the address."""
     found = {}
     for each in core.data_sets:
-        found.setdefault(each.meter.removeprefix("10.0.0.1"), []).extend(
+        found.setdefault(each.meter.key.removeprefix("10.0.0.1"), []).extend(
             each.layout.split(each.records)
         )
     return found
@@ -97,7 +99,10 @@ def aggregates(draw):
 
 def owned_fields(core):
     """As a collector reads them."""
-    names = {meter.domain: key.removeprefix("10.0.0.1") for key, meter in core.fleet.meters.items()}
+    names = {
+        meter.domain: meter.identity.key.removeprefix("10.0.0.1")
+        for meter in core.fleet.meters.values()
+    }
     found = {}
     for record in Session().feed(b"".join(core.encode())).records:
         fields = list(zip(record.fields, record.values, strict=True))
@@ -197,7 +202,7 @@ def test_an_id_of_any_type_stays_text_in_the_key(kind, octets, source):
 
 def test_a_serial_device_with_a_number_sign_is_no_mote():
     path = "/dev/serial/by-id/usb-Board_#1-if00-port0"
-    assert (Identity.parse(path), Identity.parse(path + "#7")) == (
+    assert (Identity.parse(path)[1:], Identity.parse(path + "#7")[1:]) == (
         (path, None, None),
         (path, None, "7"),
     )
@@ -213,9 +218,9 @@ def test_a_mote_has_its_own_name_domain_and_profile_and_else_is_like_its_sender(
             Rule(SENDER, source="13", profile=telosb),
         ]
     )
-    described = [directory.describe(f"10.0.0.1#{n}") for n in (11, 12, 13)]
+    described = [directory.describe(who(f"10.0.0.1#{n}")) for n in (11, 12, 13)]
     assert described == [("cellar", iris), ("hub#12", iris), ("hub#13", telosb)]
-    rules = [directory.rule(f"10.0.0.1#{n}") for n in (11, 12)]
+    rules = [directory.rule(who(f"10.0.0.1#{n}")) for n in (11, 12)]
     assert [(rule.domain, rule.quiet_after) for rule in rules] == [(6, 9), (None, 9)]
     assert directory.sources("10.0.0.1") == []
 
@@ -265,7 +270,7 @@ def test_each_board_has_its_own_losses_copies_reboots_and_numbers():
     one, two = board(1, "0", 1, 2, 3, 5, 6, 6, 7), board(2, "50", 51, 52, 53, 54, "0", 1, 2)
     core = Core([BOARDS]).send(*interleaved(one, two), after=100)
     assert (radio(core, "#1"), radio(core, "#2")) == ((1, 0, 1, 0), (0, 0, 0, 1))
-    assert [s.counter for s in core.data_sets if s.meter.endswith("#1")] == [1, 2, 3, 5, 6, 7]
+    assert [s.counter for s in core.data_sets if s.meter.key.endswith("#1")] == [1, 2, 3, 5, 6, 7]
 
 
 def test_a_concentrators_own_counter_is_not_taken_for_its_motes():

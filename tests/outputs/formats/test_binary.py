@@ -7,7 +7,7 @@ import pytest
 from mediator.config.profiles import built_in_profiles
 from mediator.model.directory import Directory, Rule
 from mediator.model.elements import Element, Profile
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.outputs.errors import RenewalError
 from tests.support.core import START, Core
 from tests.support.ipfix import Session

@@ -13,7 +13,7 @@ from mediator.model import units
 from mediator.model.directory import Directory, Rule
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.outputs.formats.ipfix import ADDED_FIELDS
@@ -23,6 +23,7 @@ from mediator.wire import senml
 from mediator.wire.ipfix.records import RecordReader
 from tests.support.core import START, Core
 from tests.support.messages import data, template
+from tests.support.meters import who
 from tests.support.strategies import traffic
 
 ODD = '%s"é\n{0}'
@@ -58,7 +59,9 @@ def layouts_with_records(draw):
 
 def written(name, layout, record):
     core = Core([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
-    core.entries = [Entry(5, 7, START, 7, [DataSet("10.0.0.1", 17, 256, layout, 0, 2 * record)])]
+    core.entries = [
+        Entry(5, 7, START, 7, [DataSet(who("10.0.0.1"), 17, 256, layout, 0, 2 * record)])
+    ]
     return core.encode(name, standalone=True)
 
 

@@ -11,7 +11,7 @@ import pytest
 from mediator.config.profiles import built_in_profiles
 from mediator.model.directory import Directory, Rule
 from mediator.model.elements import Element, Profile
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.csv import cell
@@ -19,6 +19,7 @@ from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import TELOSB, data, telosb, template
+from tests.support.meters import who
 
 PROFILE = built_in_profiles()["contiki-telosb"]
 TEMPERATURE, SECONDS = (0xF0AA00AA, 0xA0, 2), (0, 322, 4)
@@ -71,7 +72,7 @@ def test_two_records_of_one_millisecond_are_two_points_and_a_repeat_is_the_same(
 def test_the_sources_of_a_named_instrument_are_series_of_their_own():
     address = Prefix.parse("10.0.0.1")
     directory = Directory([Rule(address, name="rig"), Rule(address, source="1/1/2", name="oven")])
-    names = [directory.describe_series(f"10.0.0.1#1/1/{n}").name for n in range(3)]
+    names = [directory.describe_series(who(f"10.0.0.1#1/1/{n}")).name for n in range(3)]
     assert names == ["rig#1/1/0", "rig#1/1/1", "oven"]
 
 

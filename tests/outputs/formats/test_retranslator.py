@@ -20,6 +20,7 @@ from tests.listeners.test_asking import (
 )
 from tests.support.core import Core
 from tests.support.messages import dtpdia, hexadecimal
+from tests.support.meters import who
 from tests.support.tools import free_port, wait_for
 
 OFFER = hexadecimal("4954 20 ffffff f3 00 00000000")
@@ -31,8 +32,8 @@ class Retranslator:
     def __init__(self, **options):
         self.core = Core(protocol="dtpdia").send(*(reading(0, n) for n in range(1, 14)))
         self.encoder, self.left_out, self.skipped = self.core.session("dtpdia", **options), [], []
-        self.encoder.context.leave_out = lambda meter, *_: self.left_out.append(meter)
-        self.encoder.context.skip = lambda meter, *_: self.skipped.append(meter)
+        self.encoder.context.leave_out = lambda meter, *_: self.left_out.append(meter.key)
+        self.encoder.context.skip = lambda meter, *_: self.skipped.append(meter.key)
         self.encoder.greet(greeting := Parcel([]), 100)
         self.greeting = greeting.packets
 
@@ -112,7 +113,7 @@ def test_a_request_that_lets_nothing_through_is_a_loss_after_a_minute():
 
 def test_a_mote_is_no_dtpdia_source():
     each = Retranslator()
-    of_mote = each.core.data_sets[0]._replace(meter="fd00::a#11")
+    of_mote = each.core.data_sets[0]._replace(meter=who("fd00::a#11"))
     each.core.entries = [Entry(0, 1, 0, 0, [of_mote])]
     assert (each.sends(0), each.skipped) == ([], ["fd00::a#11"])
 

@@ -8,7 +8,7 @@ import pytest
 from mediator.config.profiles import built_in_profiles
 from mediator.model.directory import Rule
 from mediator.model.elements import Element, Profile
-from mediator.model.identity import Prefix
+from mediator.model.matching import Prefix
 from mediator.outputs.formats import FORMATS
 from tests.support.core import Core
 from tests.support.messages import IRIS, IRIS_FIELDS, data, hexadecimal, in_dialect, template
