@@ -11,7 +11,7 @@ from mediator.model.reading import Reading
 from mediator.model.state import Batch
 from mediator.model.template import Field, Layout
 from mediator.system import clock
-from mediator.wire.ipfix.readings import Rows, reading_rows
+from mediator.wire.ipfix.decoder import Rows, reading_rows
 from mediator.wire.ipfix.records import Column, reader_for
 
 POINTS = 24

@@ -8,7 +8,7 @@ from mediator.model.elements import Profile
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
-from mediator.wire.ipfix.readings import Prepare, Rows, reading_rows
+from mediator.wire.ipfix.decoder import Prepare, Rows, reading_rows
 from mediator.wire.ipfix.records import reader_for
 
 T = TypeVar("T")

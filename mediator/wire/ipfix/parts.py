@@ -125,7 +125,7 @@ def _part(fields: Sequence[Field], own: Sequence[int], number: _Number, profile:
         id_text: Callable[[bytes], str] = _text_id
     else:
         length = id_place.stop - id_place.start
-        unknown: values.Decoder = int.from_bytes if length <= 8 else bytes.hex
+        unknown: values.ValueReader = int.from_bytes if length <= 8 else bytes.hex
         id_text = partial(_other_id, values.decoder(element, length) or unknown)
     return Part(Layout.of(fields[at] for at in own), tuple(places.values()), id_place, id_text)
 
@@ -134,5 +134,5 @@ def _text_id(octets: bytes) -> str:
     return mote_id(octets.rstrip(b"\0"))
 
 
-def _other_id(decode: values.Decoder, octets: bytes) -> str:
+def _other_id(decode: values.ValueReader, octets: bytes) -> str:
     return mote_id(str(decode(octets)))

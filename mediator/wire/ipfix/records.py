@@ -13,7 +13,7 @@ from mediator.model.memo import Memory
 from mediator.model.template import Field, Layout
 from mediator.wire.ipfix import values
 from mediator.wire.ipfix.times import Times
-from mediator.wire.ipfix.values import Decoder, Value
+from mediator.wire.ipfix.values import Value, ValueReader
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Column(NamedTuple):
     element: Element | None
     start: int
     end: int
-    decode: Decoder
+    decode: ValueReader
     is_opaque: bool
     """Its value is its octets in hex."""
     occurrence: int

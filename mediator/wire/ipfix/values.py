@@ -11,7 +11,7 @@ from functools import lru_cache
 from mediator.model.elements import Element, allows_length
 
 Value = int | float | bool | str
-Decoder = Callable[[bytes], Value]
+ValueReader = Callable[[bytes], Value]
 
 _EPOCH = datetime(1970, 1, 1)
 _NTP_TO_UNIX = 2_208_988_800
@@ -83,7 +83,7 @@ def ntp_time(octets: bytes, digits: int) -> int:
     return (seconds - _NTP_TO_UNIX) * scale + ((fraction * scale + 2**31) >> 32)
 
 
-def _ntp(digits: int) -> Decoder:
+def _ntp(digits: int) -> ValueReader:
     def decode(octets: bytes) -> Value:
         seconds, part = divmod(ntp_time(octets, digits), 10**digits)
         return f"{_date(seconds)}.{part:0{digits}}"
@@ -104,7 +104,7 @@ def _protocol(octets: bytes) -> Value:
     return _PROTOCOLS.get(octets[0], octets[0])
 
 
-_DECODERS: dict[str, Decoder] = {
+_DECODERS: dict[str, ValueReader] = {
     **{f"unsigned{bits}": int.from_bytes for bits in (8, 16, 32, 64, 256)},
     **{f"signed{bits}": _signed for bits in (8, 16, 32, 64)},
     "float32": _float,
@@ -121,7 +121,7 @@ _DECODERS: dict[str, Decoder] = {
 }
 
 
-def integer_code(decode: Decoder, length: int) -> str | None:
+def integer_code(decode: ValueReader, length: int) -> str | None:
     """The `struct` code that does a decoder's work, if there is one."""
     code = {1: "b", 2: "h", 4: "i", 8: "q"}.get(length)
     if decode is _signed:
@@ -129,7 +129,7 @@ def integer_code(decode: Decoder, length: int) -> str | None:
     return code.upper() if code and decode == int.from_bytes else None
 
 
-def decoder(element: Element | None, length: int) -> Decoder | None:
+def decoder(element: Element | None, length: int) -> ValueReader | None:
     """None where the octets are all that can be told: no type, or a length that it cannot have."""
     if element is None or not allows_length(element.type, length):
         return None
