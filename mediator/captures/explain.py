@@ -13,7 +13,7 @@ from mediator.notation.text import printable
 from mediator.wire.dtpdia import framing as dtpdia_framing
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.errors import MalformedError
-from mediator.wire.ipfix.records import reader_for
+from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.detection import as_templates
 from mediator.wire.tinyipfix.header import LOOKUPS, Header, read_header, split_datagram
@@ -121,15 +121,15 @@ def _templates(page: _Page, found: TemplateMessage, profile: Profile) -> None:
 
 
 def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Profile) -> int:
-    reader = reader_for(layout, profile)
+    decoder = decoder_for(layout, profile)
     for number, record in enumerate(layout.split(records), 1):
-        decoded = reader.values(record)
-        for index, column in enumerate(reader.columns):
-            text = f"record {number}: {column.name} = {decoded[index]}"
-            if column.is_reading and (reading := reader.reading(index, decoded)):
-                value, unit = reading
-                text += f" ({value} {unit})" if unit else ""
-            at = page.row(at, column.end - column.start, text)
+        columns, values = decoder.fields.columns, decoder.fields.values(record)
+        texts = [f"record {number}: {each.name} = {values[each.at]}" for each in columns]
+        for channel, reading in zip(decoder.measured, decoder.readings(record, 0), strict=True):
+            if reading.value is not None and reading.unit:
+                texts[channel.column.at] += f" ({reading.value} {reading.unit})"
+        for column in columns:
+            at = page.row(at, column.length, texts[column.at])
     return at
 
 

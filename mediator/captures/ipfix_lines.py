@@ -12,6 +12,8 @@ from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
+from mediator.wire.ipfix.decoder import Decoder
+from mediator.wire.ipfix.members import members
 from mediator.wire.ipfix.messages import HEADER
 from mediator.wire.ipfix.parts import parts_of
 from mediator.wire.ipfix.reader import (
@@ -21,7 +23,6 @@ from mediator.wire.ipfix.reader import (
     find_message,
     message_length,
 )
-from mediator.wire.ipfix.records import RecordReader
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.header import foreign_protocol
 
@@ -35,14 +36,14 @@ class IpfixLines:
         self.missing: Counter[MissingTemplate] = Counter()
         self._directory = directory
         self._reader = IpfixReader()
-        self._record_reader = lru_cache(maxsize=4096)(self._new_record_reader)
+        self._decoder = lru_cache(maxsize=4096)(self._new_decoder)
 
-    def _new_record_reader(
+    def _new_decoder(
         self, number: int, fields: tuple[Field, ...], meter: Identity | None, _: int
-    ) -> RecordReader:
+    ) -> Decoder:
         directory = self._directory
         profile = directory.describe(meter).profile if meter else directory.default_profile
-        return RecordReader(fields, self._reader.domains[number].finder(profile))
+        return Decoder(Layout.of(fields), self._reader.domains[number].finder(profile))
 
     def read(self, message: bytes) -> Iterator[dict[str, Any]]:
         for record in self._reader.read(message):
@@ -52,15 +53,16 @@ class IpfixLines:
             domain = self._reader.domains[record.domain]
             address = domain.address or self._sender
             meter = self._meter(address, record) if address else None
-            reader = self._record_reader(record.domain, record.fields, meter, domain.revision)
+            decoder = self._decoder(record.domain, record.fields, meter, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
             if meter:
                 line |= {"meter": self._directory.describe(meter).name, "address": address}
             line |= {"observationDomainId": record.domain, "templateId": record.template_id}
             if record.scope_count:
-                line["scope"] = [column.name for column in reader.columns[: record.scope_count]]
-            line["fields"], line["readings"] = reader.read(record.octets)
-            yield line | reader.observed(record.octets, record.export_time * 1000)
+                line["scope"] = [
+                    column.name for column in decoder.fields.columns[: record.scope_count]
+                ]
+            yield line | members(decoder, record.octets, record.export_time * 1000)
 
     def _meter(self, address: str, record: Record) -> Identity:
         """An options record gives only the address, which the motes behind a sender share."""

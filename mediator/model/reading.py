@@ -8,17 +8,19 @@ from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 
 NAME, VALUE, UNIT, TEXT, METER = _OWN = range(8272, 8277)
 IANA_FIELDS = Field(0, 323, 8), Field(0, 404, 16), Field(0, 300, VARIABLE_LENGTH)
-"""The time, and the meter's address and name."""
+"""These carry the time, and the meter's address and name."""
 
 
 class Reading(NamedTuple):
+    """One calibrated value of a record."""
+
     time: int
-    """Unix milliseconds."""
+    """It was measured at this time, in Unix nanoseconds."""
     name: str
-    """With `.1`, `.2` and so on if the element is repeated."""
+    """It ends in `.1`, `.2` and so on if the element is repeated."""
     element: Element
     value: float | None
-    """None if the sensor has failed."""
+    """This is None if the sensor has failed."""
     unit: str | None
 
 
@@ -45,6 +47,5 @@ def reading_profile(enterprise: int) -> Profile:
 
 @cache
 def reading_layout(enterprise: int) -> Layout:
-    """Only for a template: its records differ in length."""
     own = (Field(enterprise, n, 8 if n == VALUE else VARIABLE_LENGTH) for n in _OWN)
     return Layout.of((*IANA_FIELDS, *own))

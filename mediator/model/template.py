@@ -39,7 +39,7 @@ class Layout:
 
     def __init__(self, packed: bytes) -> None:
         self.packed = packed
-        lengths = [length for _, _, length in _FIELD.iter_unpack(packed)]
+        lengths = self._lengths()
         self.record_length: int = 0 if VARIABLE_LENGTH in lengths else sum(lengths)
         """The octets of each record, or 0 if a field has variable length."""
 
@@ -84,7 +84,7 @@ class Layout:
 
     def spans(self, record: bytes) -> list[slice]:
         """Return where the value of each field lies in one record."""
-        return next(self.walk(record))
+        return _spans(self._lengths(), record, 0)
 
     def walk(self, content: bytes) -> Iterator[list[slice]]:
         """Yield, for each record of a Set, where its values lie (RFC 7011 section 7).
@@ -92,25 +92,34 @@ class Layout:
         What is too short for another record is padding. Raises ValueError if the content ends
         inside a record.
         """
-        lengths = [field.length for field in self.fields]
+        lengths = self._lengths()
         shortest = sum(lengths) - lengths.count(VARIABLE_LENGTH) * (VARIABLE_LENGTH - 1)
         at = 0
         while len(content) - at >= max(shortest, 1):
-            spans = []
-            for declared in lengths:
-                length = declared
-                if declared == VARIABLE_LENGTH:
-                    length, at = int.from_bytes(content[at : at + 1]), at + 1
-                    if length == _LONG_FORM:
-                        length, at = int.from_bytes(content[at : at + 2]), at + 2
-                spans.append(slice(at, at + length))
-                at += length
+            spans = _spans(lengths, content, at)
+            at = spans[-1].stop
             if at > len(content):
                 raise ValueError("the content ends inside a record")
             yield spans
 
+    def _lengths(self) -> list[int]:
+        return [length for _, _, length in _FIELD.iter_unpack(self.packed)]
+
     def __str__(self) -> str:
         return " ".join(map(str, self.fields))
+
+
+def _spans(lengths: list[int], content: bytes, at: int) -> list[slice]:
+    spans = []
+    for declared in lengths:
+        length = declared
+        if declared == VARIABLE_LENGTH:
+            length, at = int.from_bytes(content[at : at + 1]), at + 1
+            if length == _LONG_FORM:
+                length, at = int.from_bytes(content[at : at + 2]), at + 2
+        spans.append(slice(at, at + length))
+        at += length
+    return spans
 
 
 _layouts: WeakValueDictionary[bytes, Layout] = WeakValueDictionary()

@@ -11,8 +11,7 @@ from mediator.model.reading import Reading
 from mediator.model.state import Batch
 from mediator.model.template import Field, Layout
 from mediator.system import clock
-from mediator.wire.ipfix.decoder import Rows, reading_rows
-from mediator.wire.ipfix.records import Column, reader_for
+from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for
 
 POINTS = 24
 _OCTETS = 1024
@@ -46,7 +45,7 @@ class _Point(NamedTuple):
     rank: tuple[int, int]
     time: int
     value: Any
-    """None if the sensor had failed."""
+    """This is None if the sensor had failed."""
     unit: str | None
 
 
@@ -88,20 +87,21 @@ class _Track:
 
     def newest(self) -> bytes:
         best, found = (-1, -1), self.last
-        if not (times := reader_for(self.layout, NO_PROFILE).times):
+        decoder = decoder_for(self.layout, NO_PROFILE)
+        if not decoder.fields.times:
             return found
         for point in reversed(self.split()):
             arrival = clock.date(int.from_bytes(point[:_TIME]))
             if arrival < best[0]:  # none ranks above its arrival
                 break
-            own = times.of_fields(times.of_groups(point[_TIME:], arrival), arrival)
+            own = decoder.times(point[_TIME:], arrival)
             if (rank := _rank(max(own) // 10**6, arrival)) > best:
                 best, found = rank, point
         return found
 
 
 def _rank(time: int, arrival: int) -> tuple[int, int]:
-    """Which is newest. One record from a clock that was ahead must not hide those that follow."""
+    """Order records by age. One record from a clock that was ahead must not hide those that follow."""
     return min(time, arrival), time
 
 
@@ -143,7 +143,7 @@ class History:
         self._tracks.pop(meter, None)
 
     def packed(self, meter: Identity) -> str | None:
-        """The newest record of each layout, with its arrival time, for the store."""
+        """Return the newest record of each layout, with its arrival time, for the store."""
         return (
             " ".join(f"{t.layout.packed.hex()}:{t.newest().hex()}" for t in self._of(meter)) or None
         )
@@ -159,20 +159,20 @@ class History:
         profile: Profile,
         counts: Callable[[Layout, int], bool] = lambda *_: True,
     ) -> list[Reading]:
-        """Each calibrated reading's value that was measured last. `counts` is asked of each layout,
-        with the time of its last record."""
+        """Return each reading that was measured last. `counts` says whether a layout is still
+        wanted, given the time of its last record."""
         tracks = [each for each in self._of(meter) if counts(each.layout, each.time)]
         return [
-            Reading(time, column.label, column.element, value, unit)
-            for column, (*_, (_, time, value, unit)) in self._series(tracks, profile)
-            if column.is_reading and column.element
+            Reading(time * 10**6, channel.label, channel.reading, value, unit)
+            for channel, (*_, (_, time, value, unit)) in self._series(tracks, profile)
+            if channel.reading
         ]
 
     def readings(self, meter: Identity, profile: Profile) -> list[dict[str, Any]]:
-        """For the page. A record without calibrated readings shows its fields as they are."""
+        """Return the series for the page. A record without calibrated readings shows its fields as they are."""
         return [
             {
-                "name": column.label,
+                "name": channel.label,
                 "points": sorted(
                     ([p.time, p.value] for p in points if isinstance(p.value, int | float)),
                     key=itemgetter(0),
@@ -182,23 +182,23 @@ class History:
                 "value": points[-1].value,
                 "unit": points[-1].unit,
             }
-            for column, points in self._series(self._of(meter), profile)
+            for channel, points in self._series(self._of(meter), profile)
         ]
 
     @staticmethod
     def _series(
         tracks: Iterable[_Track], profile: Profile
-    ) -> Iterable[tuple[Column, list[_Point]]]:
+    ) -> Iterable[tuple[Channel, list[_Point]]]:
         """If two layouts have a name in common, the later one has it."""
-        series: dict[str, tuple[Column, list[_Point]]] = {}
+        series: dict[str, tuple[Channel, list[_Point]]] = {}
         for track in tracks:
             rows, known = _rows(track.layout, profile), set(series)
             for point in track.split():
                 arrival = clock.date(int.from_bytes(point[:_TIME]))
                 record = point[_TIME:]
-                for own, (column, value, unit) in rows(record, arrival):
-                    if (name := column.label) not in known:
-                        time, (_, found) = own // 10**6, series.setdefault(name, (column, []))
+                for own, (channel, value, unit) in rows(record, arrival):
+                    if (name := channel.label) not in known:
+                        time, (_, found) = own // 10**6, series.setdefault(name, (channel, []))
                         found.append(_Point(_rank(time, arrival), time, value, unit))
         for _, found in series.values():
             found.sort(key=itemgetter(0))
@@ -206,19 +206,17 @@ class History:
 
 
 @lru_cache(maxsize=256)
-def _rows(layout: Layout, profile: Profile) -> Rows[tuple[Column, Any, str | None]]:
-    reader = reader_for(layout, profile)
+def _rows(layout: Layout, profile: Profile) -> Rows[tuple[Channel, Any, str | None]]:
+    decoder = decoder_for(layout, profile)
+    if decoder.measured:
+        return decoder.rows(
+            lambda channel, unit: lambda number: (channel, number, unit),
+            lambda channel, unit: (channel, None, unit),
+        )
 
-    def as_sent(record: bytes, arrival: int) -> Iterable[tuple[int, tuple[Column, Any, None]]]:
-        times = reader.times.of_fields(reader.times.of_groups(record, arrival), arrival)
-        values = reader.values(record)
-        return [
-            (times[each.at], (each, values[each.at], None)) for each in reader.columns[:_FIELDS]
-        ]
+    def as_sent(record: bytes, arrival: int) -> Iterable[tuple[int, tuple[Channel, Any, None]]]:
+        times, values = decoder.times(record, arrival), decoder.fields.values(record)
+        for each in decoder.channels[:_FIELDS]:
+            yield times[each.column.at], (each, values[each.column.at], None)
 
-    calibrated: Rows[tuple[Column, Any, str | None]] | None = reading_rows(
-        reader,
-        lambda column, unit: lambda number: (column, number, unit),
-        lambda column, unit: (column, None, unit),
-    )
-    return calibrated or as_sent
+    return as_sent

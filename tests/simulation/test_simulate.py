@@ -5,7 +5,8 @@ import pytest
 
 from mediator.config.profiles import built_in_profiles
 from mediator.simulation.meters import FIRMWARE, Mote
-from mediator.wire.ipfix.records import reader_for
+from mediator.wire.ipfix.decoder import decoder_for
+from mediator.wire.ipfix.members import members
 from tests.support.dtls import write_keys
 from tests.support.messages import DIALECTS
 from tests.support.tools import cli, free_port
@@ -17,10 +18,10 @@ PLAUSIBLE = {"temperature": (9, 27), "humidity": (35, 65), "battery": (2.2, 3), 
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_simulated_values_are_plausible_under_their_profile(dialect, step):
     firmware = FIRMWARE[dialect]
-    reader = reader_for(firmware.layout, built_in_profiles()[firmware.profile])
+    decoder = decoder_for(firmware.layout, built_in_profiles()[firmware.profile])
     message = Mote(1, random.Random(1), dialect).messages(step, 5)[-1]
-    _, readings = reader.read(message.octets[-firmware.layout.record_length :])
-    assert list(readings) == [column.name for column in reader.columns if column.is_reading]
+    readings = members(decoder, message.octets[-firmware.layout.record_length :], 0)["readings"]
+    assert list(readings) == [each.name for each in decoder.measured]
     for name, reading in readings.items():
         assert PLAUSIBLE[name][0] <= reading["value"] <= PLAUSIBLE[name][1], name
 

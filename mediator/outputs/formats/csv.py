@@ -12,7 +12,7 @@ from mediator.notation.text import printable
 from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
-from mediator.wire.ipfix.records import Column
+from mediator.wire.ipfix.decoder import Channel
 from mediator.wire.ipfix.values import observed_time
 
 # Spreadsheets take the full-width signs for the plain ones.
@@ -28,8 +28,8 @@ def cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
 
 
-def _cells(column: Column, unit: str | None) -> Callable[[float], str]:
-    name, mark = cell(column.label), cell(unit or "")
+def _cells(channel: Channel, unit: str | None) -> Callable[[float], str]:
+    name, mark = cell(channel.label), cell(unit or "")
     return lambda number: f"{name},{number!r},{mark}"
 
 

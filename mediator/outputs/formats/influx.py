@@ -12,7 +12,7 @@ from mediator.notation.text import percent_encoded
 from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
-from mediator.wire.ipfix.records import Column
+from mediator.wire.ipfix.decoder import Channel
 
 _MILLISECOND = 10**6
 _ESCAPES = str.maketrans({each: "\\" + each for each in " ,="})
@@ -23,8 +23,8 @@ def _escaped(text: str) -> str:
     return percent_encoded(text, "\\").translate(_ESCAPES)
 
 
-def _field(column: Column, unit: str | None) -> Callable[[float], str]:
-    key = _escaped(column.label) + "_" * (column.label.rstrip("_") == "time")  # InfluxDB's own
+def _field(channel: Channel, unit: str | None) -> Callable[[float], str]:
+    key = _escaped(channel.label) + "_" * (channel.label.rstrip("_") == "time")  # InfluxDB's own
     return lambda number: f"{key}={float(number)!r}"
 
 

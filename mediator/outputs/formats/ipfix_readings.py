@@ -15,7 +15,7 @@ from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
-from mediator.wire.ipfix.records import Column
+from mediator.wire.ipfix.decoder import Channel
 
 _FLOAT64 = struct.Struct("!d")
 
@@ -24,8 +24,8 @@ def _string(text: str) -> bytes:
     return ipfix.variable_length(text.encode())
 
 
-def _own_fields(column: Column, unit: str | None) -> Callable[[float], bytes]:
-    name, mark = _string(column.label), _string(unit or "")
+def _own_fields(channel: Channel, unit: str | None) -> Callable[[float], bytes]:
+    name, mark = _string(channel.label), _string(unit or "")
     return lambda number: name + _FLOAT64.pack(number) + mark + _string(repr(number))
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
@@ -14,7 +14,9 @@ from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.parcel import Parcel
-from mediator.wire.ipfix.records import Column, picker, reader_for
+from mediator.wire.ipfix.decoder import Channel, decoder_for
+from mediator.wire.ipfix.members import reading_slots
+from mediator.wire.ipfix.records import picker
 from mediator.wire.ipfix.values import Value, arrival_time, observed_time
 
 # ASCII only: then no text from a meter can end a line or steer a terminal.
@@ -60,28 +62,28 @@ def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:
 
 @lru_cache(maxsize=256)
 def _writer(layout: Layout, profile: Profile) -> Callable[[bytes, int], str]:
-    """From a record and its arrival time to the members that `RecordReader.read` and `observed`
-    give, without a dict."""
-    reader = reader_for(layout, profile)
-    by_name: dict[str, list[Column]] = {}
-    for column in reader.columns:
-        by_name.setdefault(column.name, []).append(column)
+    """Return what writes a record, given its arrival time, as `wire.ipfix.members` has it. It is
+    several times faster, as it builds no dict."""
+    decoder = decoder_for(layout, profile)
+    reader, measured = decoder.fields, reading_slots(decoder)
+    by_name = reader.by_name
     members = (
         _member(name.replace("%", "%%"), ["%s"] * len(columns)) for name, columns in by_name.items()
     )
     form = f'"fields":{{{",".join(members)}}},"readings":{{%s}}'
     in_order = picker([column.at for column in chain(*by_name.values())])
-    measured = {name: each for name, each in by_name.items() if any(c.is_reading for c in each)}
-    write_readings = reader.writer([*chain(*measured.values())], _prepare_reading)
-    has_lists = any(len(columns) > 1 for columns in measured.values())
+    channels = [each for slots in measured.values() for each in slots if each]
+    write_readings = decoder.writer(channels, _prepare_reading)
+    has_lists = any(len(slots) > 1 for slots in measured.values())
     has_times = bool(reader.times)
 
     def with_lists(readings: Iterable[str]) -> Iterable[str]:
         rest = iter(readings)
-        for name, columns in measured.items():
-            if len(columns) == 1:
-                yield next(rest)
-            elif any(own := [*islice(rest, len(columns))]):
+        for name, slots in measured.items():
+            own = [next(rest) if each else "" for each in slots]
+            if len(own) == 1:
+                yield own[0]
+            elif any(own):
                 yield _member(name, [each or "null" for each in own])
 
     def write(record: bytes, arrival: int) -> str:
@@ -102,7 +104,8 @@ def _writer(layout: Layout, profile: Profile) -> Callable[[bytes, int], str]:
 
 
 def _member(name: str, values: list[str]) -> str:
-    return f"{to_json(name)}:{values[0] if len(values) == 1 else '[' + ','.join(values) + ']'}"
+    text = values[0] if len(values) == 1 else f"[{','.join(values)}]"
+    return f"{to_json(name)}:{text}"
 
 
 def _text(value: Value) -> str:
@@ -111,12 +114,14 @@ def _text(value: Value) -> str:
     return repr(value).lower()  # for True and False
 
 
-def _prepare_reading(column: Column, unit: str | None) -> Callable[[Value], str]:
-    start = ("" if column.occurrence else f"{to_json(column.name)}:") + '{"value":'
+def _prepare_reading(channel: Channel, unit: str | None) -> Callable[[Value], str]:
+    start = '{"value":'
+    if not channel.column.occurrence:
+        start = f"{to_json(channel.name)}:{start}"
     end = f',"unit":{to_json(unit)}}}' if unit else "}"
 
     def write(value: Value) -> str:
-        number = column.calibrate(value) if column.is_reading else None
+        number = channel.number(value)
         return "" if number is None else f"{start}{number!r}{end}"
 
     return write

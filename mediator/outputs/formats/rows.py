@@ -8,17 +8,21 @@ from mediator.model.elements import Profile
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
-from mediator.wire.ipfix.decoder import Prepare, Rows, reading_rows
-from mediator.wire.ipfix.records import reader_for
+from mediator.wire.ipfix.decoder import Prepare, Rows, decoder_for
 
 T = TypeVar("T")
 
 
 def rows_in(form: Prepare[T]) -> Callable[[Layout, Profile], Rows[T | None] | None]:
-    """The form of a failed sensor's reading is None."""
-    return lru_cache(maxsize=256)(
-        lambda layout, profile: reading_rows(reader_for(layout, profile), form, lambda *_: None)
-    )
+    """Return what finds the rows of a layout and a profile, or None if they give no readings. The
+    form of a failed sensor's reading is None."""
+
+    @lru_cache(maxsize=256)
+    def rows(layout: Layout, profile: Profile) -> Rows[T | None] | None:
+        decoder = decoder_for(layout, profile)
+        return decoder.rows(form, lambda *_: None) if decoder.measured else None
+
+    return rows
 
 
 def pass_over(position: int, data_set: DataSet, profile: Profile, context: Context) -> None:
@@ -29,7 +33,9 @@ def pass_over(position: int, data_set: DataSet, profile: Profile, context: Conte
     if end <= context.passed_over:
         return
     count, context.passed_over = end - max(position, context.passed_over), end
-    if all(each.element and not each.is_opaque for each in reader_for(layout, profile).columns):
+    if all(
+        each.element and not each.is_opaque for each in decoder_for(layout, profile).fields.columns
+    ):
         context.leave_out(meter, count, f"{cause} these records hold none")
     else:
         remedy = "give the meter a profile that fits, or leave it out with `only`"

@@ -18,7 +18,8 @@ from mediator.outputs.formats.base import Encoder, PerMeter
 from mediator.outputs.formats.jsonlines import JSON_STARTS, to_json
 from mediator.outputs.parcel import Parcel
 from mediator.wire import senml
-from mediator.wire.ipfix.records import Column, reader_for
+from mediator.wire.ipfix.decoder import Channel, decoder_for
+from mediator.wire.ipfix.records import picker
 from mediator.wire.ipfix.times import SECOND
 from mediator.wire.ipfix.values import Value
 
@@ -85,9 +86,11 @@ class _Secondary(bytes):
 def _pack_writer(
     layout: Layout, profile: Profile, writer: _Writer, converts: bool
 ) -> Callable[[bytes, bytes, int, bytes], bytes]:
-    """From a record, the opening of its base fields, and its arrival time as number and closing."""
-    reader = reader_for(layout, profile)
-    write_records = reader.writer(reader.columns, partial(_prepare, writer, converts))
+    """Return what writes a pack. It takes a record, the opening of the base fields, and the arrival
+    time, both as a number and as the closing of those fields."""
+    decoder = decoder_for(layout, profile)
+    reader, in_order = decoder.fields, picker([each.column.at for each in decoder.channels])
+    write_records = decoder.writer(decoder.channels, partial(_prepare, writer, converts))
     closing, merged, pack, has_times = (
         writer.closing,
         writer.merged,
@@ -101,7 +104,7 @@ def _pack_writer(
         records = [*write_records(reader.values(record))]
         has_secondary = _Secondary in map(type, records)
         if has_times and any(of_groups := reader.times.of_groups(record, arrival)):
-            times = reader.times.of_fields(of_groups, arrival)
+            times = in_order(reader.times.of_fields(of_groups, arrival))
             time = closing(_seconds(times[0]))
             for at, own in enumerate(times):
                 if own != times[0]:
@@ -114,24 +117,24 @@ def _pack_writer(
 
 
 def _prepare(
-    writer: _Writer, converts: bool, column: Column, unit: str | None
+    writer: _Writer, converts: bool, channel: Channel, unit: str | None
 ) -> Callable[[Value], bytes]:
-    label, closing = senml.escape_name(column.label), writer.closing
-    if column.is_opaque:
+    label, closing = senml.escape_name(channel.label), writer.closing
+    if channel.column.is_opaque:
         opaque = _opening(writer, label, None, "vd")
         return lambda value: opaque + closing(bytes.fromhex(str(value)))
-    name = label + ".raw" * column.is_reading
+    name = f"{label}.raw" if channel.reading else label
 
     def as_sent(value: Value) -> bytes:
         return _opening(writer, name, None, _VALUE_LABELS[type(value)]) + closing(value)
 
-    if not column.is_reading:
+    if not channel.reading:
         return as_sent
     is_secondary = unit in units.SECONDARY
     opening = _opening(writer, label, unit if is_secondary or unit in units.PRIMARY else None, "v")
 
     def as_reading(value: Value) -> bytes:
-        if (number := column.calibrate(value)) is None:
+        if (number := channel.number(value)) is None:
             return as_sent(value)
         if not (unit and is_secondary):
             return opening + closing(number)

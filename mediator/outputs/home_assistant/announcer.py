@@ -19,6 +19,7 @@ from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.outputs.context import Context, Present
 from mediator.outputs.home_assistant import sensors
+from mediator.wire.ipfix.decoder import readings_of
 
 _LOOK_EVERY = 2
 """Seconds, for meters that have fallen quiet or were forgotten."""
@@ -163,4 +164,6 @@ class Announcer:
 
 @lru_cache(maxsize=64)
 def _words(profile: Profile) -> frozenset[str]:
-    return frozenset(_word(each.name) for each in profile.elements.values() if each.is_reading)
+    """Return the words, in sensors' names, of all the readings that a profile can give."""
+    elements = profile.elements.values()
+    return frozenset(_word(reading.name) for each in elements for reading in readings_of(each))

@@ -1,41 +1,164 @@
-"""One reading, one row: a record's calibrated values, each with its time, name and unit."""
+"""The one way from a record's octets to its readings.
 
-from collections.abc import Callable, Iterable
+Every format, the status page, Home Assistant and `decode` get their readings here. `readings_of`
+says which readings a field gives, and `Element.calibrate` gives each its number. So a reading that
+is derived from a field is added in those two functions, and then shows everywhere.
+
+`Decoder.readings` is the plain way to decode. `writer` and `rows` give the same readings faster, in
+a view's own form. Property tests hold each format to the plain way.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from itertools import repeat
-from typing import TypeVar
+from operator import call
+from typing import NamedTuple, TypeVar
 
-from mediator.wire.ipfix.records import Column, RecordReader, picker
+from mediator.model import units
+from mediator.model.elements import Element, Profile
+from mediator.model.memo import Memory
+from mediator.model.reading import Reading
+from mediator.model.template import Layout
+from mediator.wire.ipfix.records import Column, Finder, RecordReader, picker
 from mediator.wire.ipfix.values import Value
 
 T = TypeVar("T")
 
-Prepare = Callable[[Column, str | None], Callable[[float], T]]
-"""From a column and its unit to what turns a calibrated value into a view's own form."""
+_WRITTEN = Memory(2**14)
+"""A sensor's converter gives few values, and calibrating one costs twenty times a look-up."""
+
+
+def readings_of(element: Element) -> list[Element]:
+    """Return an element for each reading that a field of this element gives. Each has the name,
+    the unit and the calibration of its reading."""
+    return [element] if element.is_reading else []
+
+
+class Channel(NamedTuple):
+    """One series that a layout gives: a reading, or else a field as it was sent."""
+
+    column: Column
+    """Its values come from this field."""
+    reading: Element | None
+
+    @property
+    def name(self) -> str:
+        return self.reading.name if self.reading else self.column.name
+
+    @property
+    def label(self) -> str:
+        """Unlike the name, this tells repeated fields apart."""
+        occurrence = self.column.occurrence
+        return f"{self.name}.{occurrence}" if occurrence else self.name
+
+    def number(self, value: Value) -> float | None:
+        """Return the calibrated number for a value of its field, or None if there is none."""
+        if self.reading is None or isinstance(value, str):
+            return None
+        return self.reading.calibrate(value)
+
+
+Prepare = Callable[[Channel, str | None], Callable[[float], T]]
+"""Given a channel and its unit, it returns what turns a calibrated number into a view's form."""
 Rows = Callable[[bytes, int], Iterable[tuple[int, T]]]
-"""From a record and its arrival time to each reading's time, in Unix nanoseconds, and its form."""
+"""Given a record and its arrival time, it gives each reading's Unix nanoseconds and its form."""
 
 
-def reading_rows(
-    reader: RecordReader, prepare: Prepare[T], failed: Callable[[Column, str | None], T]
-) -> Rows[T] | None:
-    """The work that a layout and a profile decide is done here, once. None if they give no readings.
-    `failed` is the form of a value that has no result."""
+class Decoder:
+    """Decodes the records of one layout under one profile. Get one from `decoder_for`."""
 
-    def calibrated(column: Column, unit: str | None) -> Callable[[Value], T]:
-        form, nothing = prepare(column, unit), failed(column, unit)
-        return lambda value: (
-            nothing if (number := column.calibrate(value)) is None else form(number)
-        )
+    def __init__(self, layout: Layout, find: Finder) -> None:
+        self.fields = RecordReader(layout, find)
+        self.channels = [each for column in self.fields.columns for each in _channels(column)]
+        """Each field has at least one, and they are in the order of the record."""
+        self.measured = [each for each in self.channels if each.reading]
 
-    if not (columns := [column for column in reader.columns if column.is_reading]):
-        return None
-    write, values, times = reader.writer(columns, calibrated), reader.values, reader.times
-    if not times:
-        return lambda record, arrival: zip(repeat(arrival * 10**6), write(values(record)))
-    pick = picker([column.at for column in columns])
+    def readings(self, record: bytes, arrival: int) -> list[Reading]:
+        """Return one reading for each of `measured`. `arrival` is in Unix milliseconds."""
+        values, times = self.fields.values(record), self.times(record, arrival)
+        found = []
+        for channel in self.measured:
+            at, element = channel.column.at, channel.reading
+            assert element
+            number, unit = channel.number(values[at]), self._unit(channel, values)
+            found.append(Reading(times[at], channel.label, element, number, unit))
+        return found
 
-    def with_own_times(record: bytes, arrival: int) -> Iterable[tuple[int, T]]:
-        own = times.of_fields(times.of_groups(record, arrival), arrival)
-        return zip(pick(own), write(values(record)), strict=True)
+    def times(self, record: bytes, arrival: int) -> list[int]:
+        """Return when each field was measured, in Unix nanoseconds."""
+        times = self.fields.times
+        return times.of_fields(times.of_groups(record, arrival), arrival)
 
-    return with_own_times
+    def _unit(self, channel: Channel, values: Sequence[Value]) -> str | None:
+        if (at := self._unit_at(channel)) is not None:
+            mark = str(values[at])
+            return units.registered(mark) or mark
+        return channel.reading.unit if channel.reading else None
+
+    def _unit_at(self, channel: Channel) -> int | None:
+        """Return the place of the field that holds a reading's unit, if the record has one."""
+        name = channel.reading.unit_element if channel.reading else None
+        columns = self.fields.by_name.get(name or "")
+        return columns[-1].at if columns else None
+
+    def writer(
+        self,
+        channels: Sequence[Channel],
+        prepare: Callable[[Channel, str | None], Callable[[Value], T]],
+    ) -> Callable[[Sequence[Value]], Iterable[T]]:
+        """Return what turns a record's values into a view's form for each of these channels.
+
+        `prepare` does all that a channel and its unit decide, and returns what does the rest for a
+        value. That must depend on nothing else, as its results are remembered.
+        """
+        pick = picker([each.column.at for each in channels])
+        if any(self._unit_at(each) is not None for each in channels):
+            prepared = lru_cache(maxsize=4 * len(channels))(
+                lambda index, unit: prepare(channels[index], unit)
+            )
+            return lambda values: [
+                prepared(index, self._unit(each, values))(values[each.column.at])
+                for index, each in enumerate(channels)
+            ]
+        writes = []
+        for channel in channels:
+            write = prepare(channel, self._unit(channel, ()))
+            has_few_values = channel.reading and channel.column.length <= 2
+            writes.append(_WRITTEN.remember(write) if has_few_values else write)
+        return lambda values: map(call, writes, pick(values))
+
+    def rows(self, prepare: Prepare[T], failed: Callable[[Channel, str | None], T]) -> Rows[T]:
+        """Return `readings` for a view that has a row for each. `failed` gives the form of a
+        reading that has no number."""
+
+        def calibrated(channel: Channel, unit: str | None) -> Callable[[Value], T]:
+            form, nothing = prepare(channel, unit), failed(channel, unit)
+
+            def write(value: Value) -> T:
+                number = channel.number(value)
+                return nothing if number is None else form(number)
+
+            return write
+
+        write, values = self.writer(self.measured, calibrated), self.fields.values
+        if not self.fields.times:
+            return lambda record, arrival: zip(repeat(arrival * 10**6), write(values(record)))
+        pick = picker([each.column.at for each in self.measured])
+
+        def with_own_times(record: bytes, arrival: int) -> Iterable[tuple[int, T]]:
+            return zip(pick(self.times(record, arrival)), write(values(record)), strict=True)
+
+        return with_own_times
+
+
+def _channels(column: Column) -> list[Channel]:
+    readings = readings_of(column.element) if column.element and not column.is_opaque else []
+    channels = [Channel(column, each) for each in readings]
+    if column.element not in readings:
+        channels.insert(0, Channel(column, None))
+    return channels
+
+
+@lru_cache(maxsize=256)
+def decoder_for(layout: Layout, profile: Profile) -> Decoder:
+    return Decoder(layout, profile.find)

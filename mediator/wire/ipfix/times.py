@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from mediator.model.groups import find_groups
-from mediator.model.template import Field
+from mediator.model.template import Field, Layout
 from mediator.wire.ipfix.values import ntp_time
 
 SECOND = 10**9
@@ -18,7 +18,7 @@ _READERS: dict[Field, Callable[[bytes], int]] = {
 }
 TIME_FIELDS = frozenset(_READERS)
 _EARLIEST = 2**28 * SECOND
-"""In 1978. What is earlier is an uptime, as in SenML."""
+"""This is in 1978. What is earlier is an uptime, as in SenML."""
 _LATEST = 2**32 * SECOND
 _DAY = 86400 * SECOND
 
@@ -26,39 +26,37 @@ _DAY = 86400 * SECOND
 class Times:
     """Each group of a repeated field list has its own time. Other records are one group."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
+    def __init__(self, layout: Layout) -> None:
+        fields = layout.fields
         clocks = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
         groups = _groups(fields, clocks)
         self.group_of = [
             next((number for number, group in enumerate(groups) if at in group), None)
             for at in range(len(fields))
         ]
-        """For each field. None if no time is known to be its own."""
-        offsets = [0]
-        for field in fields:
-            offsets.append(offsets[-1] + field.length)
+        """This has each field's group, or None if no time is known to be the field's own."""
+        self._layout = layout
+        self._spans = layout.spans(b"") if layout.record_length else None
+        """If all records have one length, their values always lie in these places."""
         finest_first = sorted(clocks, key=lambda at: -fields[at].number)
         self._clocks = [
-            [
-                (_READERS[fields[at]], offsets[at], offsets[at + 1])
-                for at in finest_first
-                if at in group
-            ]
-            for group in groups
+            [(_READERS[fields[at]], at) for at in finest_first if at in group] for group in groups
         ]
 
     def __bool__(self) -> bool:
         return bool(self._clocks)
 
     def of_groups(self, record: bytes, arrival: int) -> list[int | None]:
-        """In Unix nanoseconds, or None for what is no plausible date. `arrival` is in milliseconds."""
+        """Return each group's time in Unix nanoseconds, or None for what is no plausible date.
+        `arrival` is in milliseconds."""
         arrived = arrival * _MILLISECOND
         # A gateway whose own clock is not set cannot say that a time is ahead.
         latest = arrived + _DAY if arrived >= _EARLIEST else _LATEST
         found: list[int | None] = []
+        spans = self._spans or self._layout.spans(record)
         for clocks in self._clocks:
-            for read, start, end in clocks:
-                octets = record[start:end]
+            for read, at in clocks:
+                octets = record[spans[at]]
                 if _EARLIEST <= (time := read(octets)) <= latest and octets.strip(b"\xff"):
                     found.append(time)
                     break
@@ -67,7 +65,7 @@ class Times:
         return found
 
     def of_fields(self, times: Sequence[int | None], arrival: int) -> list[int]:
-        """From the times of the groups: each field's own, or else the arrival time."""
+        """Give each field the time of its group, or else the arrival time."""
         arrived = arrival * _MILLISECOND
         return [arrived if group is None else times[group] or arrived for group in self.group_of]
 

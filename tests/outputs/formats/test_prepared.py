@@ -4,6 +4,7 @@ import base64
 import json
 import math
 import struct
+from unittest import mock
 
 import cbor2
 from hypothesis import given
@@ -14,13 +15,21 @@ from mediator.model.directory import Directory, Rule
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
 from mediator.model.matching import Prefix
-from mediator.model.state import DataSet, Entry
-from mediator.model.template import Field, Layout
+from mediator.model.reading import reading_layout
+from mediator.model.state import Batch, DataSet, Entry
+from mediator.model.template import VARIABLE_LENGTH, Field, Layout
+from mediator.outputs.context import Context
+from mediator.outputs.formats.csv import cell
 from mediator.outputs.formats.ipfix import ADDED_FIELDS
+from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.formats.jsonlines import to_json
 from mediator.outputs.parcel import Parcel
+from mediator.status.history import History
 from mediator.wire import senml
-from mediator.wire.ipfix.records import RecordReader
+from mediator.wire.ipfix.decoder import decoder_for
+from mediator.wire.ipfix.members import members
+from mediator.wire.ipfix.messages import variable_length
+from mediator.wire.ipfix.values import observed_time
 from tests.support.core import START, Core
 from tests.support.messages import data, template
 from tests.support.meters import who
@@ -38,9 +47,11 @@ ELEMENTS = (
     Element(9, 8, "node", "unsigned16", "identifier"),
 )
 PROFILE = Profile("own", {(9, each.number): each for each in ELEMENTS})
+DIRECTORY = Directory([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
 FIELDS = (
     *(Field(9, each.number, TYPE_LENGTHS[each.type] or 4) for each in ELEMENTS),
     *(Field(9, 1, 3), Field(9, 3, 3), Field(77, 1, 2), Field(0, 322, 4), Field(0, 323, 8)),
+    Field(9, 6, VARIABLE_LENGTH),
 )
 NOTABLE = (
     *(bytes(8), b"\xff" * 8, b"\1", b"mbar", b"Cel\0", ODD.encode()),
@@ -54,31 +65,37 @@ def layouts_with_records(draw):
     fields = draw(st.lists(st.sampled_from(FIELDS), min_size=1, max_size=7))
     fields *= draw(st.sampled_from([1, 1, 2, 4]))
     octets = st.sampled_from(NOTABLE) | st.binary(max_size=8)
-    return Layout.of(fields), b"".join(draw(octets).ljust(8, b"\0")[: f.length] for f in fields)
+    record = b""
+    for field in fields:
+        if field.length == VARIABLE_LENGTH:
+            record += variable_length(draw(octets))
+        else:
+            record += draw(octets).ljust(8, b"\0")[: field.length]
+    return Layout.of(fields), record
 
 
-def written(name, layout, record):
-    core = Core([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
+def holding(layout, record):
+    core = Core(DIRECTORY.rules)
     core.entries = [
         Entry(5, 7, START, 7, [DataSet(who("10.0.0.1"), 17, 256, layout, 0, 2 * record)])
     ]
-    return core.encode(name, standalone=True)
+    return core
+
+
+def written(name, layout, record):
+    return holding(layout, record).encode(name, standalone=True)
 
 
 @given(layouts_with_records())
 def test_a_json_line_is_what_the_json_module_makes_of_the_record(example):
     layout, record = example
-    reader = RecordReader(layout.fields, PROFILE.find)
-    fields, readings = reader.read(record)
     line = {
         "time": "2027-01-15T08:00:00.000Z",
         "meter": ODD,
         "address": "10.0.0.1",
         "observationDomainId": 17,
         "templateId": 256,
-        "fields": fields,
-        "readings": readings,
-        **reader.observed(record, START),
+        **members(decoder_for(layout, PROFILE), record, START),
     }
     assert written("json", layout, record) == [
         to_json({"id": f"000000000007-{position}", **line}).encode() for position in (5, 6)
@@ -93,20 +110,87 @@ def test_a_pack_is_well_formed_and_has_each_reading_with_its_unit_and_time(examp
     assert (to_json(pack).encode(), cbor2.dumps(cbor2.loads(binary))) == (text, binary)
     assert list(map(senml.from_cbor, cbor2.loads(binary))) == pack
     assert ("bver" in pack[0]) == any(each.get("u") in units.SECONDARY for each in pack)
-    reader = RecordReader(layout.fields, PROFILE.find)
-    values = reader.values(record)
-    times = reader.times.of_fields(reader.times.of_groups(record, START), START)
-    for column, value, time, each in zip(reader.columns, values, times, pack, strict=True):
+    decoder = decoder_for(layout, PROFILE)
+    values, times = decoder.fields.values(record), decoder.times(record, START)
+    readings = dict(zip(decoder.measured, decoder.readings(record, START), strict=True))
+    for channel, value, time, each in zip(decoder.channels, values, times, pack, strict=True):
         assert abs(pack[0]["bt"] + each.get("t", 0) - time / 1e9) < 1e-5
-        if column.is_reading and (reading := reader.reading(column.at, values)):
-            number, mark = reading
+        if channel.reading and readings[channel].value is not None:
+            number, mark = readings[channel].value, readings[channel].unit
             unit = mark if mark in {*units.PRIMARY, *units.SECONDARY} else None
             assert (each["v"], each.get("u")) == (number, unit)
-        elif column.is_opaque:
+        elif channel.column.is_opaque:
             assert base64.urlsafe_b64decode(each["vd"] + "==").hex() == value
         else:
             assert [each[label] for label in senml.VALUES if label in each] == [value]
-            assert each["n"].endswith(".raw") == column.is_reading
+            assert each["n"].endswith(".raw") == bool(channel.reading)
+
+
+def decoded(layout, record):
+    readings = decoder_for(layout, PROFILE).readings(record, START)
+    return [each for each in readings if each.value is not None]
+
+
+@given(layouts_with_records())
+def test_csv_has_the_decoders_readings(example):
+    wanted = "".join(
+        f"{observed_time(each.time)},{cell(ODD)},10.0.0.1,{cell(each.name)},{each.value!r},"
+        f"{cell(each.unit or '')},000000000007-5\n"
+        for each in decoded(*example)
+    )
+    assert b"".join(written("csv", *example)[:1]).decode() == wanted
+
+
+@given(layouts_with_records())
+def test_line_protocol_has_the_decoders_readings(example):
+    found = []
+    for line in b"".join(written("influx", *example)[:1]).decode().splitlines():
+        _, fields, stamp = line.split(" ")
+        found += [(int(stamp) // 10**6, float(f.rpartition("=")[2])) for f in fields.split(",")]
+    assert sorted(found) == sorted((each.time // 10**6, each.value) for each in decoded(*example))
+
+
+@given(layouts_with_records())
+def test_ipfix_readings_are_the_decoders(example):
+    layout, record = example
+    encoder = ReadingsEncoder(ReadingsEncoder.Keys(), Context(DIRECTORY), None, False)
+    core = holding(layout, record)
+    carrier, found = reading_layout(DIRECTORY.enterprise), []
+    for message in core.encode(session=encoder)[-1:]:
+        for spans in carrier.walk(content := message[20:]):
+            time, _, _, name, value, unit, *_ = (content[span] for span in spans)
+            found.append(
+                (int.from_bytes(time), name.decode(), *struct.unpack("!d", value), unit.decode())
+            )
+    wanted = [(r.time // 10**6, r.name, r.value, r.unit or "") for r in decoded(layout, record)]
+    assert found == 2 * wanted
+
+
+@given(layouts_with_records())
+def test_the_page_and_home_assistant_get_the_decoders_readings(example):
+    layout, record = example
+    history, (entry,) = History(), holding(layout, record).entries
+    with mock.patch("mediator.system.clock.date", int):
+        history.note(Batch(entry.time, entry.data_sets))
+        latest = history.latest(who("10.0.0.1"), PROFILE)
+    assert latest == decoder_for(layout, PROFILE).readings(record, START)
+
+
+def test_a_derived_reading_shows_in_every_view(monkeypatch):
+    doubled = Element(9, 8, "doubled", "unsigned16", unit="m", scale=2)
+    monkeypatch.setattr("mediator.wire.ipfix.decoder.readings_of", lambda element: [doubled])
+    layout, record, history = Layout.of([Field(9, 8, 1)]), bytes([21]), History()
+    assert json.loads(written("json", layout, record)[0])["readings"] == {
+        "doubled": {"value": 42, "unit": "m"}
+    }
+    as_sent, derived = json.loads(written("senml+json", layout, record)[0])
+    assert (as_sent["v"], derived) == (21, {"n": "doubled", "u": "m", "v": 42})
+    assert b",doubled,42.0,m," in written("csv", layout, record)[0]
+    assert b" doubled=42.0 " in written("influx", layout, record)[0]
+    history.note(Batch(START, holding(layout, record).entries[0].data_sets))
+    assert [each[1:] for each in history.latest(who("10.0.0.1"), PROFILE)] == [
+        ("doubled", doubled, 42, "m")
+    ]
 
 
 def test_a_reload_renames_a_meter_within_a_session():
