@@ -10,7 +10,7 @@ from typing import Any
 
 import structlog
 
-from mediator.system import incidents
+from mediator.trouble import health
 
 _ENDS_WITHIN = 60
 
@@ -26,7 +26,7 @@ def survived(what: str, error: BaseException) -> None:
     if isinstance(error, MemoryError):
         raise error
     subject = f"{what} met a bug"
-    if not incidents.note(subject, f"{error!r}; please report it with the log"):
+    if not health.note(subject, f"{error!r}; please report it with the log"):
         log.error(f"{subject}; please report it", exc_info=error)
 
 

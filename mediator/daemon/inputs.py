@@ -24,10 +24,10 @@ from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity, credential_address
 from mediator.model.template import NO_TEMPLATES
-from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.clock import now
 from mediator.system.sockets import look_up
+from mediator.trouble import health
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
@@ -245,7 +245,7 @@ class Input:
         return PROTOCOLS[self.protocol].framer(fixed, bool(line), layouts, stored.dialect)
 
     def broken(self, cause: str) -> None:
-        incidents.note(f"listener {self.site.endpoint} was interrupted", cause)
+        health.note(f"listener {self.site.endpoint} was interrupted", cause)
         listener, self.listener = self.listener, None
         if listener and listener.interrupt():
             self._interrupted = listener

@@ -15,8 +15,9 @@ from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Store
-from mediator.system import clock, incidents
+from mediator.system import clock
 from mediator.system.clock import now
+from mediator.trouble import health
 
 _SAVE_COUNTS_AFTER = 60
 _COUNTS_PER_SECOND = 100
@@ -45,7 +46,7 @@ class Pipeline:
         if contents.is_running:
             event = "the last run did not end in order, or the store is from a backup"
             log.warning(event)
-            incidents.note(event, "records from its last moment, and since, may be lost")
+            health.note(event, "records from its last moment, and since, may be lost")
             pipeline._saved_until = 0
             for meter in pipeline.fleet.meters.values():
                 meter.counter.doubt()
@@ -62,7 +63,7 @@ class Pipeline:
         self.store.max_size = config.settings.journal.max_size
         self.store.memory = config.settings.journal.memory
         self.store.set_sync_interval(config.settings.journal.sync_interval)
-        incidents.remembered_for = config.settings.degraded_for
+        health.remembered_for = config.settings.degraded_for
         self._keep_history(config.settings.shows_latest)
         release_pre_shared(self.fleet, now())
         self._expire()
@@ -88,12 +89,12 @@ class Pipeline:
                     self.history.forget(identity)
         while self.fleet.ledger.losses:
             reason, (count, meter, cause) = self.fleet.ledger.losses.popitem()
-            incidents.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
+            health.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
         for level, event, details in self.fleet.ledger.take_notices():
             getattr(log, level)(event, **details)
             if level != "info":
                 cause = details.get("cause") or details.get("hint") or details.get("fields", "")
-                incidents.note_of_meter(str(details["meter"]), event, cause)
+                health.note_of_meter(str(details["meter"]), event, cause)
         if self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
         if self.fleet.held and self._expiry is None and self.expires:

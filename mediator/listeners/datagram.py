@@ -12,9 +12,9 @@ from pydantic import Field
 
 from mediator.listeners.network import NetworkListener
 from mediator.notation.settings import Size
-from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
+from mediator.trouble import health
 
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
@@ -107,7 +107,7 @@ class DatagramListener(NetworkListener):
     def _report_drops(self) -> None:
         if (drops := self.kernel_drops()) > self._drops:
             subject = f"datagrams were dropped by the kernel at {self.endpoint}"
-            incidents.note(subject, "they came too fast; raise receive_buffer", drops - self._drops)
+            health.note(subject, "they came too fast; raise receive_buffer", drops - self._drops)
             self._drops = drops
         if drops > self._logged_drops and (now := time.monotonic()) >= self._log_drops_at:
             event = "the kernel dropped datagrams; raise receive_buffer"

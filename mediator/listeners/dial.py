@@ -14,9 +14,9 @@ import structlog
 from mediator.listeners.line import Line, LineListener
 from mediator.listeners.network import interface_index, ip_literal, sender_address
 from mediator.listeners.tcp import TcpListener, keep_alive
-from mediator.system import incidents
 from mediator.system.causes import in_words
 from mediator.system.sockets import look_up, writable
+from mediator.trouble import health
 
 _FIRST_WAIT, _LONGEST_WAIT = 1, 30
 _CONNECT_WITHIN = 10
@@ -118,7 +118,7 @@ class DialListener(LineListener):
         error = self._ended.result()
         cause = in_words(error) if error else "the meter closed the connection"
         if error:
-            incidents.note(f"listener {self.endpoint} was interrupted", cause)
+            health.note(f"listener {self.endpoint} was interrupted", cause)
         self._report("connection ended; will dial again", cause)
         return line.has_spoken
 

@@ -15,7 +15,7 @@ from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.settings import ONE_OR_MORE
-from mediator.system import incidents
+from mediator.trouble import health
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 512, 2**18
 
@@ -76,7 +76,7 @@ class UdpListener(DatagramListener):
     async def follow_network(self) -> None:
         await super().follow_network()
         for group, cause in self._memberships.renew().items():
-            if not incidents.note(f"listener {self.endpoint} cannot hear {group}", cause):
+            if not health.note(f"listener {self.endpoint} cannot hear {group}", cause):
                 log.error("cannot join a group; will keep trying", group=group, cause=cause)
 
     def read_batch(self) -> tuple[int, int, bool]:

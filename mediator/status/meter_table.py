@@ -15,7 +15,8 @@ from mediator.model.reading import Reading
 from mediator.model.selection import Selection
 from mediator.model.template import Field, Layout
 from mediator.status.history import History
-from mediator.system import clock, incidents
+from mediator.system import clock
+from mediator.trouble import health
 from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "never_heard", "ok")
@@ -194,7 +195,7 @@ class MeterTable:
             "isSplit": bool(self._fleet.rule_of(meter).split_by) and identity.source is None,
             "problems": [
                 {"event": event, "cause": cause, "ageSeconds": round(age)}
-                for event, cause, age in incidents.of_meter(key)
+                for event, cause, age in health.of_meter(key)
             ],
         }
 

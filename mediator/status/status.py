@@ -11,7 +11,8 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
 from mediator.store.store import Store
-from mediator.system import clock, incidents
+from mediator.system import clock
+from mediator.trouble import health
 from mediator.wire.ipfix.values import arrival_time
 
 
@@ -77,7 +78,7 @@ class Status:
             problems.append(
                 f"the clock is not set, and reads {arrival_time(clock.wall())}: {remedy}"
             )
-        problems += incidents.recent()
+        problems += health.recent()
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
         is_failing = store.trouble or not any(each.listener for each in self._inputs())

@@ -20,7 +20,7 @@ from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.errors import DamageError
 from mediator.store.rows import Row
-from mediator.system import incidents
+from mediator.trouble import health
 
 READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**17
@@ -85,7 +85,7 @@ class Journal:
             backlog, kept = cursor.backlog(self.head), "its place is kept for journal.keep_removed"
             log.warning(f"output removed; {kept}", output=cursor.name, records=backlog)
             if backlog:
-                incidents.note(f"records wait for the removed output {cursor.name}", kept, backlog)
+                health.note(f"records wait for the removed output {cursor.name}", kept, backlog)
         self.expire_removed()
 
     def removed(self) -> dict[Cursor, float]:
@@ -217,7 +217,7 @@ class Journal:
             try:
                 entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
             except DamageError as error:
-                incidents.note("the store cannot all be read", error)
+                health.note("the store cannot all be read", error)
                 entries = await self._disk.run(lambda database: database.read_past_damage(position))
         except FAULTS as error:
             raise OSError(f"the journal cannot be read: {error}") from None
@@ -240,7 +240,7 @@ class Journal:
 
     def _report(self, cursor: Cursor, records: int, cause: str) -> None:
         if records and cursor.removed_for is None:
-            incidents.note(f"records were missed by output {cursor.name}", cause, records)
+            health.note(f"records were missed by output {cursor.name}", cause, records)
             self._unreported[cursor.name, cause] += records
             self.cursor_moved()
             if self._report_timer is None:

@@ -21,8 +21,8 @@ from mediator.store.pages import PAGE, Pages, free_pages, read_at, rows_in
 from mediator.store.rows import Row
 from mediator.store.wal import Log
 from mediator.store.work import Work
-from mediator.system import incidents
 from mediator.system.clock import Boot
+from mediator.trouble import health
 
 _SUFFIXES = ("-wal", "-shm", "")
 
@@ -31,7 +31,7 @@ log = structlog.get_logger()
 
 def report(event: str, cause: object, **details: object) -> None:
     log.error(event, cause=str(cause), **details)
-    incidents.note(event, "; ".join([str(cause), *(f"{k}={v}" for k, v in details.items())]))
+    health.note(event, "; ".join([str(cause), *(f"{k}={v}" for k, v in details.items())]))
 
 
 def open_checked(path: Path) -> Database:

@@ -7,7 +7,7 @@ from operator import attrgetter
 import structlog
 
 from mediator.store.cursor import Cursor
-from mediator.system import incidents
+from mediator.trouble import health
 
 log = structlog.get_logger()
 
@@ -43,7 +43,7 @@ def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> 
             log.info("output takes over a backlog", output=name, of=source.name)
     for name, cursor in cursors.items():
         if cursor.removed_for is not None and (gone := sum(end - at for at, end in cursor.lost)):
-            incidents.note(
+            health.note(
                 f"records were missed by output {name}", "it was left out for too long", gone
             )
         cursor.destination, cursor.removed_for = wanted[name], None

@@ -29,7 +29,8 @@ from mediator.outputs.errors import (
 from mediator.outputs.formats.base import PerMeter
 from mediator.outputs.transports import TRANSPORTS
 from mediator.store.journal import Journal
-from mediator.system import clock, incidents
+from mediator.system import clock
+from mediator.trouble import health
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
@@ -232,7 +233,7 @@ class Output:
             if self._rewinds == _STUCK_AFTER:
                 log.error(event, output=self.route.name, remedy=remedy)
             if self._rewinds >= _STUCK_AFTER:
-                incidents.note(f"output {self.route.name} repeats itself", f"{event}; {remedy}")
+                health.note(f"output {self.route.name} repeats itself", f"{event}; {remedy}")
         cursor.restart_at(position)
         self._journal.cursor_moved()
 
@@ -321,13 +322,13 @@ class Output:
 
     def _skip(self, meter: Identity, records: int, cause: str) -> None:
         name = self.context.directory.describe(meter).name
-        incidents.note(
+        health.note(
             f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
         )
         self._leave_out(meter, records, cause)
 
     def _warn(self, cause: str) -> None:
-        if not incidents.note(f"output {self.route.name} misleads its collector", cause):
+        if not health.note(f"output {self.route.name} misleads its collector", cause):
             log.warning("the collector will misread records", output=self.route.name, cause=cause)
 
     def _tell(self, event: str) -> None:
@@ -341,9 +342,7 @@ class Output:
         logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
         if meter not in logged and len(logged) < _SKIPS_LOGGED:
             self._skips_logged = logged | {meter: now}
-            incidents.note_of_meter(
-                meter.key, f"records skipped by output {self.route.name}", cause
-            )
+            health.note_of_meter(meter.key, f"records skipped by output {self.route.name}", cause)
             log.warning(
                 "records skipped",
                 output=self.route.name,

@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable
 
 from mediator.model.state import Entry
-from mediator.system import clock, incidents
+from mediator.system import clock
+from mediator.trouble import health
 
 _AT_LEAST = 3
 """Seconds."""
@@ -36,7 +37,7 @@ class Progress:
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:
         if position > self._furthest or (position == self._furthest and not is_waiting):
             if waited := self.stalled_for:
-                incidents.note(
+                health.note(
                     f"output {self._name} was stalled", f"records waited for {waited:.0f} s"
                 )
             self._furthest, self.moved_at = position, time.monotonic()

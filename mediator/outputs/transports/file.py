@@ -20,8 +20,9 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import archive
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
-from mediator.system import clock, incidents
+from mediator.system import clock
 from mediator.system.worker import Worker
+from mediator.trouble import health
 
 _GATHERED_AT_MOST = 64 * 1024
 _UNSYNCED_AT_MOST = 512 * 1024
@@ -115,7 +116,7 @@ class FileTransport(Transport):
                 event = "a file is damaged or in another format"
                 aside = self._rotate(today, is_due=False)
                 log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
-                incidents.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
+                health.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
             elif whole and (
                 is_old or whole >= self.keys.rotate_size or not self.context.document.appendable
             ):

@@ -15,8 +15,8 @@ from mediator.outputs.context import RefreshKeys
 from mediator.outputs.errors import BrokenError, RefusalError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
-from mediator.system import incidents
 from mediator.system.causes import in_words
+from mediator.trouble import health
 
 _REFUSAL_TAKES = 0.3
 _BURST = 32
@@ -56,7 +56,7 @@ class UdpTransport(SocketTransport):
     def fail(self, error: OSError) -> None:
         if self._grace and error.errno != errno.EMSGSIZE:
             # The next session will seem sound at first.
-            incidents.note(f"packets to {self.endpoint} did not arrive", in_words(error))
+            health.note(f"packets to {self.endpoint} did not arrive", in_words(error))
         super().fail(error)
 
     async def open(self) -> None:
