@@ -1,6 +1,6 @@
 """The core, fed from a file. `decode` and `replay` run it just as the daemon does."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -11,17 +11,26 @@ from mediator.captures.traffic import Choices, Datagram
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Intake, Policy
-from mediator.core.ledger import Notice
 from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS, dials
+from mediator.model.state import MeterState
+from mediator.trouble.notebook import Notebook, Notice
 
 _NAMED, _PORTS = 3, 8
 
 
 class Offline:
-    def __init__(self, fleet: Fleet, config: Config | None, choices: Choices) -> None:
-        self.fleet = fleet
+    """Feeds a capture's datagrams to a fleet of its own, which starts with the given meters."""
+
+    def __init__(
+        self,
+        config: Config | None,
+        choices: Choices,
+        notebook: Notebook,
+        meters: Iterable[MeterState] = (),
+    ) -> None:
+        self.fleet, self._notebook = Fleet(meters, outlet=notebook), notebook
         self._listeners = config.settings.listeners if config else []
         self._choices = choices
         self._intakes: dict[tuple[str, int], Intake] = {}
@@ -54,6 +63,7 @@ class Offline:
         """Gives a hint as a Problem that does not fail, and any other notice as it is."""
         ledger, sender = self.fleet.ledger, (datagram.address, datagram.port)
         before = ledger.duplicate + ledger.template + ledger.dropped.total()
+        self._notebook.time = datagram.time / 1000
         self.intake(datagram).receive([sender], [datagram.octets], datagram.time)
         is_new_data = before == ledger.duplicate + ledger.template + ledger.dropped.total()
         last, its_time = self._last.get(sender, (None, 0))
@@ -62,7 +72,7 @@ class Offline:
             self._alike.add(datagram.address)
         self._last.put(sender, (hash(datagram.octets), datagram.time))
         told: list[Problem | Notice] = []
-        for notice in ledger.take_notices():
+        for notice in self._notebook.take_notices():
             if notice.details.get("reason") == "held_limit":  # `remarks` has them in one line
                 continue
             if "hint" in notice.details:

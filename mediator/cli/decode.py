@@ -18,7 +18,6 @@ from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import load
 from mediator.config.profiles import built_in_profiles
 from mediator.config.splitting import no_such_element
-from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
 from mediator.model.state import DataSet, Entry
@@ -26,6 +25,7 @@ from mediator.notation.iespec import parse_element
 from mediator.outputs.context import Context
 from mediator.outputs.formats.jsonlines import JsonEncoder, to_json
 from mediator.outputs.parcel import Parcel
+from mediator.trouble.notebook import Notebook
 from mediator.wire import senml
 from mediator.wire.ipfix.values import arrival_time
 
@@ -39,13 +39,12 @@ def run(options: argparse.Namespace) -> int:
         directory.default_profile = named_profile(options.profile)
     if options.split_by:
         directory.default_split_by = _element(options.split_by, directory, bool(config))
-    fleet = Fleet()
-    fleet.ledger.mutes = False
+    offline = Offline(config, choices_of(options), Notebook(mutes=False))
+    fleet = offline.fleet
     if config:
         config.configure_fleet(fleet)
     else:
         fleet.configure(directory, Limits())
-    offline = Offline(fleet, config, choices_of(options))
     with open_source(options.file) as (source, _):
         reading = Reading(options.file, source, offline)
         if not isinstance(reading.content, Records):

@@ -117,7 +117,7 @@ async def _forget(folder: Path, config: Config | None, text: str) -> list[str]:
         fleet = _stored_fleet(folder, config)
         found = await MeterTable(fleet).find(text)
         for meter in found:
-            fleet.forget(meter, 0)
+            fleet.forget(meter)
         changes = fleet.take_changes()
         await disk.run(
             lambda database: database.commit(Work(meters=changes.meters, held=changes.held))

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
-import structlog
 from tqdm import tqdm
 
 from mediator.captures.files import Problem, open_source
@@ -20,28 +19,28 @@ from mediator.cli.common import CommandError, complain
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
-from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.pipeline import Pipeline
+from mediator.model.state import MeterState
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store
 from mediator.system.loop import run_loop
 from mediator.system.worker import Worker
+from mediator.trouble.notebook import Notebook
+from mediator.trouble.process import PROCESS
 
 _FLUSH_EVERY = 500
 _AHEAD_AT_MOST = 20_000
 """Records. Reading waits for the slowest output, so the journal never has to drop any."""
-
-log = structlog.get_logger()
 
 
 def run(options: argparse.Namespace) -> int:
     config = load(options.config)
     logs.configure("warning", config.settings.log.format)
     with open_source(options.file) as (source, size):
-        offline = Offline(_known_meters(config), config, choices_of(options))
+        offline = Offline(config, choices_of(options), Notebook(), _known_meters(config))
         reading = Reading(options.file, source, offline)
         if isinstance(reading.content, Records):
             raise CommandError(
@@ -86,14 +85,14 @@ def _from_meters(items: Iterable[Datagram | Problem]) -> Iterator[Datagram | Pro
         yield Problem(first.place, cause, fails=False)
 
 
-def _known_meters(config: Config) -> Fleet:
-    """The stored templates and domains, so that the capture need not hold them."""
+def _known_meters(config: Config) -> list[MeterState]:
+    """Return the stored templates and domains, so that the capture need not hold them."""
     try:
         stored = read_contents(config.state_dir / FILE_NAME).meters
     except (StoreError, OSError) as error:
         complain(f"going on without the stored templates: {error}")
         stored = []
-    return Fleet(state._replace(counter=MessageCounter().state) for state in stored)
+    return [state._replace(counter=MessageCounter().state) for state in stored]
 
 
 async def _replay(
@@ -122,8 +121,8 @@ async def _replay(
                     if isinstance(notice, Problem):
                         reading.tell(notice)
                     else:
-                        getattr(log, notice.level)(
-                            notice.event, at=datagram.place, **notice.details
+                        PROCESS.log(
+                            notice.level, notice.event, {"at": datagram.place, **notice.details}
                         )
             pipeline.flush()
             await _catch_up(deliveries, store, _AHEAD_AT_MOST, timeout, show)

@@ -8,6 +8,7 @@ from mediator.core.intake import Intake, Replies
 from mediator.core.meter import Meter
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet
+from mediator.trouble import kinds
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.dtpdia.framing import split_datagram
 from mediator.wire.dtpdia.packets import Packet
@@ -33,7 +34,7 @@ class DtpDiaIntake(Intake):
             try:
                 self.check_allowed(address)
             except RefusedError as error:
-                self.reject(Identity.of(address), error.reason, error, now)
+                self.reject(Identity.of(address), error.reason, error)
                 continue
             empty = MalformedError("short_message", "the datagram is empty")
             for frame in split_datagram(datagram) or [empty]:
@@ -42,7 +43,7 @@ class DtpDiaIntake(Intake):
                         raise frame
                     reply = self._read(dtpdia.read_packet(frame), address, port, now)
                 except (MalformedError, RefusedError) as error:
-                    self.reject(Identity.of(address), error.reason, error, now)
+                    self.reject(Identity.of(address), error.reason, error)
                 else:
                     self.fleet.ledger.received += 1
                     replies += [(sender, reply)] if reply else []
@@ -56,15 +57,15 @@ class DtpDiaIntake(Intake):
         if packet.source in (dtpdia.OFFER_ID, dtpdia.REQUEST_ID):
             if packet.type == dtpdia.SPEC:
                 fleet.ledger.template += 1
-                return self._answer(address, port, now) if packet.source == dtpdia.OFFER_ID else b""
+                return self._answer(address, port) if packet.source == dtpdia.OFFER_ID else b""
             cause = f"{dtpdia.source_text(packet.source)} is reserved; give the device another"
             raise MalformedError("reserved_identifier", cause)
         meter = self.find(address, port, now, dtpdia.source_text(packet.source))
-        fleet.admit(meter, now)
+        fleet.admit(meter)
         meter.last_heard = now
         meter.messages += 1
         if packet.type in (dtpdia.INFO, dtpdia.SPEC):
-            self._describe(meter, packet, now)
+            self._describe(meter, packet)
             return b""
         fleet.heard_instrument(address)
         meter.last_port, meter.last_data_time, self._needs_hint = port, now, False
@@ -74,28 +75,34 @@ class DtpDiaIntake(Intake):
         self._forward(meter, packet, now)
         return b""
 
-    def _describe(self, meter: Meter, packet: Packet, now: int) -> None:
+    def _describe(self, meter: Meter, packet: Packet) -> None:
         fleet = self.fleet
         fleet.ledger.template += 1
         if packet.type == dtpdia.INFO and packet.text != meter.info:
             meter.info = packet.text
             fleet.mark(meter)
         elif packet.type == dtpdia.SPEC and (state := packet.data.hex()) != meter.device_state:
-            event = "device state changed" if meter.device_state else "device state"
-            before = {"before": meter.device_state} if meter.device_state else {}
-            topic = f" {meter.device_state} {state}"
-            fleet.ledger.tell("info", event, meter.identity, now, topic, state=state, **before)
+            if meter.device_state:
+                topic, before = f"{meter.device_state} {state}", meter.device_state
+                fleet.report(
+                    kinds.DEVICE_STATE_CHANGED,
+                    meter.identity,
+                    topic=topic,
+                    state=state,
+                    before=before,
+                )
+            else:
+                fleet.report(kinds.DEVICE_STATE, meter.identity, state=state)
             meter.device_state = state
             fleet.mark(meter)
 
     def _sources(self, address: str, port: int) -> list[str]:
         return self.fleet.directory.sources(address, port if self.policy.by_port else None)
 
-    def _answer(self, address: str, port: int, now: int) -> bytes:
+    def _answer(self, address: str, port: int) -> bytes:
         sources = self._sources(address, port)
         if not sources:
-            event = "Offer To Identify not answered; name the sources to request under meters"
-            self.fleet.ledger.tell("warning", event, Identity.of(address), now)
+            self.fleet.report(kinds.OFFER_NOT_ANSWERED, Identity.of(address))
         return _requests(sources)
 
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
@@ -105,10 +112,7 @@ class DtpDiaIntake(Intake):
         sources = self._sources(address, port)
         if not sources and self._needs_hint:
             self._needs_hint = False
-            event = (
-                "no reading yet; if it waits for a Device Request, name its sources under meters"
-            )
-            self.fleet.ledger.tell("info", event, Identity.of(address), now)
+            self.fleet.report(kinds.NO_READING_YET, Identity.of(address))
         meters = (self.fleet.meters.get(self.identify(address, port, source)) for source in sources)
         if all(m and m.last_port == port and since <= m.last_data_time <= now for m in meters):
             return b""

@@ -14,31 +14,10 @@ from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Identity, has_ip
 from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
 from mediator.model.template import Layout, Templates
+from mediator.trouble import kinds
+from mediator.trouble.notebook import Notebook
+from mediator.trouble.reporter import Outlet, Reporter
 
-_ALWAYS_LOSS = (
-    "meter_limit",
-    "no_free_domain",
-    "template_total_limit",
-    "connection_limit",
-    "accept_failed",
-    "handshake_limit",
-    "session_limit",
-    "session_lost",
-    "request_limit",
-)
-"""Whoever is refused for want of room, or goes on in an ended session, may be a real meter."""
-_NEVER_LOSS = (
-    "meter_forgotten",
-    "options_set",
-    "template_limit",
-    "connection_lost",
-    "connection_idle",
-    "replay",
-    "bad_record",
-    "revoked",
-    "not_a_post",
-)
-"""These cost no record by themselves."""
 _PROOFS_AT_ONCE = 32
 
 
@@ -51,10 +30,17 @@ class RefusedError(Exception):
 
 
 class Fleet:
-    def __init__(self, meters: Iterable[MeterState] = (), held: Iterable[HeldMessage] = ()) -> None:
+    def __init__(
+        self,
+        meters: Iterable[MeterState] = (),
+        held: Iterable[HeldMessage] = (),
+        outlet: Outlet | None = None,
+    ) -> None:
         self.directory = Directory()
         self.limits = Limits()
-        self.ledger = Ledger(self._is_loss)
+        reporter = Reporter(outlet or Notebook())
+        self.report = reporter.report
+        self.ledger = Ledger(reporter, self.is_known)
         self.meters = {state.identity: Meter(state) for state in meters}
         self.waiting: OrderedDict[Identity, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
@@ -103,46 +89,46 @@ class Fleet:
         if meter.rule is None:
             rule = self.directory.rule(identity)
             if meter.domain and not self._domains.is_right(meter, rule.domain):
-                self._assign(meter, now)
+                self._assign(meter)
                 self.mark(meter)
             meter.rule = rule
         return meter
 
-    def admit(self, meter: Meter, now: int) -> None:
+    def admit(self, meter: Meter) -> None:
         """Make a sender a meter, if it is not one yet."""
         if meter.domain:
             return
         # The operator's own list is bounded by the configuration, and never locked out.
         most = self.limits.meters + (len(self.directory) if _is_listed(meter.rule) else 0)
         while len(self.meters) >= most:
-            if not self._make_room(meter, now):
+            if not self._make_room(meter):
                 cause = f"limits.meters ({self.limits.meters}) is reached; raise it or forget old meters"
                 raise RefusedError("meter_limit", cause)
-        self._assign(meter, now)
+        self._assign(meter)
         self.waiting.pop(meter.identity, None)
         self.meters[meter.identity] = meter
         self._unproven.append(meter)
         self.mark(meter)
-        self.ledger.tell("info", "new meter", meter.identity, now, domain=meter.domain)
+        self.report(kinds.NEW_METER, meter.identity, domain=meter.domain)
 
-    def _assign(self, meter: Meter, now: int) -> None:
+    def _assign(self, meter: Meter) -> None:
         while not self._domains.assign(meter, self.rule_of(meter).domain):
-            if not self._make_room(meter, now):
+            if not self._make_room(meter):
                 raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
 
-    def afford(self, meter: Meter, new: Templates, port: int, now: int) -> None:
+    def afford(self, meter: Meter, new: Templates, port: int) -> None:
         """Find the memory for a port's new templates, or raise."""
         room = self.limits.templates_total
         while (
             growth := self.budget.growth(meter, new, port)
         ) > 0 and self.budget.size + growth > room:
-            if not self._make_room(meter, now):
+            if not self._make_room(meter):
                 if _is_listed(meter.rule):
                     return
                 cause = "limits.templates_total is reached; raise it or forget old meters"
                 raise RefusedError("template_total_limit", cause)
 
-    def _make_room(self, newcomer: Meter, now: int) -> bool:
+    def _make_room(self, newcomer: Meter) -> bool:
         """Forget the oldest meter that has never sent data. False if there is none."""
         for _ in range(len(self._unproven)):
             meter = self._unproven.popleft()
@@ -156,13 +142,8 @@ class Fleet:
                 )
                 and self.meters.get(meter.identity) is meter
             ):
-                self.ledger.tell(
-                    "warning",
-                    "meter forgotten to make room; it never sent data",
-                    meter.identity,
-                    now,
-                )
-                return self.forget(meter.identity, now)
+                self.report(kinds.METER_EVICTED, meter.identity)
+                return self.forget(meter.identity)
         return False
 
     def rule_of(self, meter: Meter) -> Rule:
@@ -201,17 +182,12 @@ class Fleet:
             or self.is_proven(identity)
         )
 
-    def _is_loss(self, identity: Identity, reason: str, cause: object) -> bool:
-        if reason in _ALWAYS_LOSS or reason in _NEVER_LOSS:
-            return reason in _ALWAYS_LOSS
-        return not getattr(cause, "is_text", False) and self.is_known(identity)
-
-    def forget(self, identity: Identity, now: int) -> bool:
+    def forget(self, identity: Identity) -> bool:
         meter = self.meters.pop(identity, None) or self.waiting.get(identity)
         if meter is None:
             return False
         for held in self.held.of(identity):
-            self.drop_held(held, "meter_forgotten", "its meter was forgotten", now)
+            self.drop_held(held, "meter_forgotten", "its meter was forgotten")
         self._domains.release(meter)
         self.budget.remove(meter)
         for shortcuts in self.shortcuts:
@@ -227,7 +203,7 @@ class Fleet:
         """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
         if meter.identity.is_authenticated:  # which is no stranger, even without a template
             with contextlib.suppress(RefusedError):
-                self.admit(meter, now)
+                self.admit(meter)
         if not meter.domain:
             self.waiting[meter.identity] = meter
         newest = self.held.newest(meter.identity)
@@ -235,16 +211,16 @@ class Fleet:
         self.held.add(meter.identity, port, now, counter, message)
         while self.held.is_over(meter.identity, self.limits):
             cause = "limits.held_per_meter is reached and no template has come"
-            self.drop_held(self.held.oldest(meter.identity), "held_limit", cause, now)
+            self.drop_held(self.held.oldest(meter.identity), "held_limit", cause)
         while len(self.waiting) > self.limits.waiting_meters:
             oldest = self.held.oldest(next(iter(self.waiting)))
-            self.drop_held(oldest, "waiting_meter_limit", "limits.waiting_meters is reached", now)
+            self.drop_held(oldest, "waiting_meter_limit", "limits.waiting_meters is reached")
         while self.held.size > self.limits.held_total:
             oldest = self.held.oldest(next(iter(self.waiting), None))
-            self.drop_held(oldest, "held_limit", "limits.held_total is reached", now)
+            self.drop_held(oldest, "held_limit", "limits.held_total is reached")
 
-    def drop_held(self, held: HeldMessage, reason: str, cause: object, now: int) -> None:
-        self.ledger.drop(held.meter, reason, cause, now, is_old=True)
+    def drop_held(self, held: HeldMessage, reason: str, cause: object) -> None:
+        self.ledger.drop(held.meter, reason, cause, is_old=True)
         self.unhold(held)
 
     def unhold(self, held: HeldMessage) -> None:
@@ -258,7 +234,7 @@ class Fleet:
             oldest = self.held.oldest()
             if (due := oldest.time + int(self.limits.held_age * 1000)) > now:
                 return due
-            self.drop_held(oldest, "held_too_long", "no template came within limits.held_age", now)
+            self.drop_held(oldest, "held_too_long", "no template came within limits.held_age")
         return None
 
     def close_batch(self, time: int) -> None:

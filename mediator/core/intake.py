@@ -46,10 +46,10 @@ class Intake(ABC):
     def close(self) -> None:  # noqa: B027
         """The listener is gone, or has another policy."""
 
-    def reject(self, sender: Identity, reason: str, cause: object, now: int) -> None:
+    def reject(self, sender: Identity, reason: str, cause: object) -> None:
         """Account for input that never became a message."""
         self.fleet.ledger.received += 1
-        self.fleet.ledger.drop(sender, reason, cause, now)
+        self.fleet.ledger.drop(sender, reason, cause)
 
     def check_allowed(self, address: str) -> None:
         if self.policy.allow is not None and not self.policy.allows(address):

@@ -8,6 +8,7 @@ from mediator.model.directory import Rule
 from mediator.model.identity import Identity
 from mediator.model.state import MeterState
 from mediator.model.template import NO_TEMPLATES, Layout, Templates
+from mediator.trouble.kinds import Kind
 from mediator.wire.tinyipfix.shortcut import Shortcut
 
 DUPLICATE_WITHIN = 2000
@@ -63,7 +64,7 @@ class Meter:
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
         """How many of its held messages followed from the one before."""
-        self.advised: tuple[str, ...] = ()
+        self.advised: tuple[Kind, ...] = ()
         """The hints that the log has given for it."""
         self.ids: tuple[bytes, ...] = ()
         """The node IDs in its last message that had any."""

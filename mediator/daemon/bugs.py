@@ -10,7 +10,8 @@ from typing import Any
 
 import structlog
 
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 _ENDS_WITHIN = 60
 
@@ -25,9 +26,7 @@ def survived(what: str, error: BaseException) -> None:
     """For a caller that is known to be sound afterwards. Without memory, none is."""
     if isinstance(error, MemoryError):
         raise error
-    subject = f"{what} met a bug"
-    if not health.note(subject, f"{error!r}; please report it with the log"):
-        log.error(f"{subject}; please report it", exc_info=error)
+    report(kinds.BUG_SURVIVED, topic=what, what=what, exc_info=error)
 
 
 def watch() -> asyncio.Future[None]:
@@ -40,7 +39,7 @@ def watch() -> asyncio.Future[None]:
             return
         signal.alarm(_ENDS_WITHIN)  # in case the orderly stop is stuck too
         try:
-            log.error("an unexpected error ends the process", exc_info=error)
+            report(kinds.FATAL_BUG, exc_info=error)
             found.set_exception(BugError(f"ended by an unexpected error: {error!r}"))
         except MemoryError:
             os._exit(1)

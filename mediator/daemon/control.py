@@ -17,6 +17,8 @@ import structlog
 from mediator.daemon.control_client import SOCKET_NAME, short_path
 from mediator.daemon.pipeline import Pipeline
 from mediator.status.status import Status
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 log = structlog.get_logger()
 
@@ -54,7 +56,7 @@ async def serve(folder: Path, pipeline: Pipeline, status: Status) -> AsyncIterat
             listening.bind(path)
         server = await asyncio.start_unix_server(handle, sock=listening)
     except OSError as error:
-        log.warning("status and meters cannot reach this daemon", cause=str(error))
+        report(kinds.NO_CONTROL_SOCKET, cause=error)
     try:
         yield
     finally:

@@ -25,6 +25,8 @@ from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
 from mediator.system.causes import in_words
 from mediator.system.sockets import allow_many_sockets
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 if TYPE_CHECKING:
     from mediator.admin.server import AdminServer
@@ -109,7 +111,7 @@ class Daemon:
             await self._apply(config)
         except (ConfigError, ListenError) as error:
             for line in str(error).splitlines():
-                log.error("reload refused; the old configuration stays in force", mistake=line)
+                report(kinds.RELOAD_REFUSED, mistake=line)
             self._status.reload_error = str(error).splitlines()[0]
             for each in self._inputs.all:  # a mistake elsewhere must not hold up a revocation
                 each.read_files()
@@ -171,7 +173,7 @@ def _rehearse(config: Config, inherited: list[socket.socket]) -> None:
 def configure_logs(config: Config, level: str | None, style: str | None) -> None:
     logs.configure(level or config.settings.log.level, style or config.settings.log.format)
     for warning in config.warnings:
-        log.warning("configuration", warning=str(warning))
+        report(kinds.DOUBTFUL_SETTING, warning=warning)
 
 
 async def run(config: Config, level: str | None, style: str | None) -> None:
@@ -196,5 +198,5 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
             async with asyncio.timeout(_STORE_CLOSES_WITHIN):
                 await pipeline.close()
         except TimeoutError:
-            log.error("the disk does not answer; the last changes may not be stored")
+            report(kinds.DISK_HANGS)
     log.info("stopped")

@@ -3,19 +3,17 @@
 import asyncio
 from collections.abc import Callable
 
-import structlog
-
 from mediator.model.state import Entry
 from mediator.store.contents import Contents
 from mediator.store.store import Store
 from mediator.system import clock
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 from mediator.wire.dtpdia.records import redated
 from mediator.wire.ipfix.values import arrival_time
 
 _LOOK_EVERY, _LOOK_EVERY_IF_UNSET = 10, 1
 _WORTH_A_WORD = 1000
-
-log = structlog.get_logger()
 
 
 class Dating:
@@ -29,8 +27,7 @@ class Dating:
     def _follow(self, step: int) -> None:
         self._store.save_boots(clock.boots)
         if abs(step) >= _WORTH_A_WORD:
-            event = "the clock was set; what has not yet left is dated anew"
-            log.warning(event, seconds=round(step / 1000), date=arrival_time(clock.wall()))
+            report(kinds.CLOCK_STEPPED, seconds=round(step / 1000), date=arrival_time(clock.wall()))
             self.on_step()
 
     async def watch(self) -> None:
@@ -39,7 +36,7 @@ class Dating:
         while True:
             clock.look()
             if not (is_set := clock.is_set()) and was_set:
-                log.warning("the clock is not set", date=arrival_time(clock.wall()))
+                report(kinds.CLOCK_NOT_SET, date=arrival_time(clock.wall()))
             was_set = is_set
             await asyncio.sleep(_LOOK_EVERY if is_set else _LOOK_EVERY_IF_UNSET)
 

@@ -5,10 +5,9 @@ import contextlib
 import errno
 import math
 import socket
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from types import SimpleNamespace
-from typing import cast
+from typing import Any, cast
 
 import structlog
 
@@ -27,7 +26,9 @@ from mediator.model.template import NO_TEMPLATES
 from mediator.system.causes import in_words
 from mediator.system.clock import now
 from mediator.system.sockets import look_up
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import PROCESS, report
+from mediator.trouble.reporter import Reporter
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
@@ -77,7 +78,8 @@ class Input:
         self._why_closed: str | None = None
         self.stale: str | None = None
         """Why a file could not be read again at the last reload."""
-        self.refused: Counter[str] = Counter()
+        self._reporter = Reporter(PROCESS)
+        self.refused = self._reporter.counts[kinds.CONNECTION_CLOSED]
         self.limits = Limits()
         self._interrupted: Listener | None = None
         self._pipeline, self._inherited = pipeline, inherited
@@ -114,8 +116,7 @@ class Input:
                 listener.reload()
         except OSError as error:
             self.stale = in_words(error)
-            event = "the old certificate or keys stay in use"
-            log.error(event, listener=str(self.site.endpoint), cause=self.stale)
+            report(kinds.OLD_KEYS, listener=self.site.endpoint, cause=self.stale)
 
     def open(self, *, insist: bool = False) -> None:
         """A device, interface, address or name that is not there yet is waited for."""
@@ -141,9 +142,7 @@ class Input:
 
     def _wait(self, cause: str) -> None:
         if cause != self._why_closed:
-            log.error(
-                "cannot listen; will keep trying", listener=str(self.site.endpoint), cause=cause
-            )
+            report(kinds.CANNOT_LISTEN, listener=self.site.endpoint, cause=cause)
         self._why_closed = cause
         self._retry = asyncio.create_task(self._open_soon())
 
@@ -200,19 +199,19 @@ class Input:
         return await self._pipeline.store.secure()
 
     def reject(self, address: str, reason: str, cause: object) -> None:
-        self._intake.reject(Identity.of(address), reason, cause, now())
+        self._intake.reject(Identity.of(address), reason, cause)
         self._pipeline.flush()
 
     def refuse(self, address: str, reason: str, cause: object) -> None:
-        self.refused[reason] += 1
-        self._pipeline.fleet.ledger.fault(
-            "connection closed", Identity.of(address), reason, cause, now()
+        sender = Identity.of(address)
+        is_junk = not self._pipeline.fleet.ledger.is_loss(sender, reason, cause)
+        kind = kinds.CONNECTION_CLOSED
+        self._reporter.report(
+            kind, sender, count=1, is_harmless=is_junk, reason=reason, cause=cause
         )
-        self._pipeline.flush()
 
-    def tell(self, meter: str, event: str, **details: object) -> None:
-        self._pipeline.fleet.ledger.tell("info", event, Identity.of(meter), now(), "", **details)
-        self._pipeline.flush()
+    def tell(self, kind: kinds.Kind, meter: str, **details: Any) -> None:
+        self._reporter.report(kind, Identity.of(meter), **details)
 
     def address_of(self, name: bytes) -> str:
         return credential_address(name)
@@ -245,7 +244,7 @@ class Input:
         return PROTOCOLS[self.protocol].framer(fixed, bool(line), layouts, stored.dialect)
 
     def broken(self, cause: str) -> None:
-        health.note(f"listener {self.site.endpoint} was interrupted", cause)
+        report(kinds.INTERRUPTED, listener=self.site.endpoint, cause=cause)
         listener, self.listener = self.listener, None
         if listener and listener.interrupt():
             self._interrupted = listener
@@ -300,9 +299,7 @@ class Inputs:
         self.all = [each for each, _ in plan]
         for sock in self._inherited:
             if all(_socket_for(each.site, self._inherited) is not sock for each in self.all):
-                log.warning(
-                    "no listener matches a socket from systemd", address=str(sock.getsockname())
-                )
+                report(kinds.SOCKET_UNUSED, address=sock.getsockname())
 
     async def close(self) -> None:
         for each in self.all:

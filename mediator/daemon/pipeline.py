@@ -4,8 +4,6 @@ import asyncio
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import structlog
-
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
@@ -17,14 +15,13 @@ from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.system.clock import now
-from mediator.trouble import health
+from mediator.trouble import health, kinds
+from mediator.trouble.process import PROCESS, report
 
 _SAVE_COUNTS_AFTER = 60
 _COUNTS_PER_SECOND = 100
 _SLICE = 1000
 _PATIENCE = 60
-
-log = structlog.get_logger()
 
 
 class Pipeline:
@@ -42,11 +39,9 @@ class Pipeline:
     async def open(folder: Path, first: Callable[[], None]) -> tuple["Pipeline", Dating]:
         store, contents = await Store.open(folder, first)
         dating = Dating(store, contents)  # before anything asks for the time
-        pipeline = Pipeline(Fleet(contents.meters, contents.held), store)
+        pipeline = Pipeline(Fleet(contents.meters, contents.held, PROCESS), store)
         if contents.is_running:
-            event = "the last run did not end in order, or the store is from a backup"
-            log.warning(event)
-            health.note(event, "records from its last moment, and since, may be lost")
+            report(kinds.UNCLEAN_START)
             pipeline._saved_until = 0
             for meter in pipeline.fleet.meters.values():
                 meter.counter.doubt()
@@ -56,7 +51,7 @@ class Pipeline:
 
     def _report_silence(self) -> None:
         if not (self.fleet.meters or self.fleet.held):
-            log.warning("no meter has been heard yet", hint=NOTHING_YET)
+            report(kinds.NO_METER_YET, hint=NOTHING_YET)
 
     def configure(self, config: Config) -> None:
         config.configure_fleet(self.fleet)
@@ -87,14 +82,6 @@ class Pipeline:
             for identity, state in changes.meters.items():
                 if state is None:
                     self.history.forget(identity)
-        while self.fleet.ledger.losses:
-            reason, (count, meter, cause) = self.fleet.ledger.losses.popitem()
-            health.note(f"dropped or refused for {reason}", f"from {meter}: {cause}", count)
-        for level, event, details in self.fleet.ledger.take_notices():
-            getattr(log, level)(event, **details)
-            if level != "info":
-                cause = details.get("cause") or details.get("hint") or details.get("fields", "")
-                health.note_of_meter(str(details["meter"]), event, cause)
         if self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
         if self.fleet.held and self._expiry is None and self.expires:
@@ -103,7 +90,7 @@ class Pipeline:
     async def forget(self, identities: Sequence[Identity]) -> None:
         for at in range(0, len(identities), _SLICE):
             for identity in identities[at : at + _SLICE]:
-                self.fleet.forget(identity, now())
+                self.fleet.forget(identity)
             self.flush()
             await self.store.commit()
 

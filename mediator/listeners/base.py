@@ -6,6 +6,9 @@ from typing import Any, ClassVar, Protocol, cast
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
+from mediator.trouble.kinds import Kind
+from mediator.trouble.process import PROCESS
+from mediator.trouble.reporter import Reporter
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer, Frames
 
@@ -47,8 +50,8 @@ class Sink(Protocol):
     def refuse(self, address: str, reason: str, cause: object) -> None:
         """A connection was turned away or closed."""
 
-    def tell(self, meter: str, event: str, **details: object) -> None:
-        """For the log, with muting."""
+    def tell(self, kind: Kind, meter: str, **details: object) -> None:
+        """Report something about the meter that has this address."""
 
     def address_of(self, name: bytes) -> str:
         """What stands for the address of a meter that is known by its credential."""
@@ -105,6 +108,7 @@ class Listener(ABC):
         self.port: int | None = None
         """The one that it is bound to."""
         self.connections = 0
+        self.reporter = Reporter(PROCESS, listener=str(site.endpoint))
         self.trouble: str | None = None
         """Why nothing can arrive for now, though it is open."""
 

@@ -7,22 +7,19 @@ import time
 from abc import abstractmethod
 from typing import Annotated
 
-import structlog
 from pydantic import Field
 
 from mediator.listeners.network import NetworkListener
 from mediator.notation.settings import Size
 from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
-from mediator.trouble import health
+from mediator.trouble import kinds
 
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
 """Octets of socket buffer a second at the highest rate that is planned for."""
 _FILLS_NO_BUFFER = 1024
 _SO_RCVBUFFORCE = 33
-
-log = structlog.get_logger()
 
 
 class DatagramListener(NetworkListener):
@@ -36,18 +33,17 @@ class DatagramListener(NetworkListener):
     """After a batch, let the next one grow for this long. Waking costs far more than a datagram."""
     socket_type = socket.SOCK_DGRAM, socket.IPPROTO_UDP
     _timer: asyncio.TimerHandle | None = None
-    _log_drops_at = _read_at = 0.0
+    _read_at = 0.0
 
     def open(self) -> None:
         self._socket = self.bind()
-        self._drops = self._logged_drops = 0
+        self._drops = 0
         # Linux doubles the size to allow for its own bookkeeping.
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._gather = min(self.gather, granted / _FILLS_AT)
         if granted // 2 < (wanted := self.keys.receive_buffer):
-            log.warning(
-                "the kernel granted a smaller receive buffer, so a burst may be lost",
-                listener=str(self.endpoint),
+            self.reporter.report(
+                kinds.SMALL_BUFFER,
                 granted=granted // 2,
                 remedy=f"sysctl -w net.core.rmem_max={wanted}",
             )
@@ -106,13 +102,8 @@ class DatagramListener(NetworkListener):
 
     def _report_drops(self) -> None:
         if (drops := self.kernel_drops()) > self._drops:
-            subject = f"datagrams were dropped by the kernel at {self.endpoint}"
-            health.note(subject, "they came too fast; raise receive_buffer", drops - self._drops)
+            self.reporter.report(kinds.KERNEL_DROPS, count=drops - self._drops)
             self._drops = drops
-        if drops > self._logged_drops and (now := time.monotonic()) >= self._log_drops_at:
-            event = "the kernel dropped datagrams; raise receive_buffer"
-            log.warning(event, listener=str(self.endpoint), datagrams=drops - self._logged_drops)
-            self._logged_drops, self._log_drops_at = drops, now + 60
 
     def stop_reading(self, *, drain: bool) -> None:
         if self._timer:
@@ -128,4 +119,5 @@ class DatagramListener(NetworkListener):
     def close(self, *, drain: bool = True) -> None:
         self.stop_reading(drain=drain)
         self.last_words()
+        self.reporter.log_sums()
         self.unbind(self._socket)

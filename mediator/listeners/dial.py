@@ -6,24 +6,18 @@ import errno
 import os
 import socket
 import struct
-import time
 from typing import Any
-
-import structlog
 
 from mediator.listeners.line import Line, LineListener
 from mediator.listeners.network import interface_index, ip_literal, sender_address
 from mediator.listeners.tcp import TcpListener, keep_alive
 from mediator.system.causes import in_words
 from mediator.system.sockets import look_up, writable
-from mediator.trouble import health
+from mediator.trouble import kinds
 
 _FIRST_WAIT, _LONGEST_WAIT = 1, 30
 _CONNECT_WITHIN = 10
-_LOG_AGAIN_AFTER = 600
 _INFO = struct.Struct("2xB53xI")  # of struct tcp_info
-
-log = structlog.get_logger()
 
 
 class DialListener(LineListener):
@@ -33,12 +27,11 @@ class DialListener(LineListener):
     def open(self) -> None:
         self.trouble = "connecting"
         self._hurried = asyncio.Event()
-        self._logged: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
 
     def reload(self) -> None:
-        self._logged.clear()
+        self.reporter.unmute()
         self._hurried.set()
 
     def close(self, *, drain: bool = True) -> None:
@@ -55,7 +48,7 @@ class DialListener(LineListener):
             try:
                 sock, peer = await self._connect()
             except OSError as error:
-                self._report("cannot dial; will keep trying", in_words(error))
+                self._report(kinds.CANNOT_DIAL, in_words(error))
             else:
                 with sock:
                     if await self._serve(sock, self._sender(peer)):
@@ -105,8 +98,7 @@ class DialListener(LineListener):
         self._ended: asyncio.Future[OSError | None] = asyncio.get_running_loop().create_future()
         line = self.line = Line(self, sock.fileno(), sender)
         self.trouble, self.connections = None, 1
-        if self._is_news("connected"):
-            log.info("connected", listener=str(self.endpoint), address=sender[0])
+        self.reporter.report(kinds.DIALLED, address=sender[0])
         try:
             while not self._ended.done():
                 await asyncio.wait([self._ended], timeout=self.keys.silence / 2)
@@ -117,24 +109,14 @@ class DialListener(LineListener):
             super().close()
         error = self._ended.result()
         cause = in_words(error) if error else "the meter closed the connection"
-        if error:
-            health.note(f"listener {self.endpoint} was interrupted", cause)
-        self._report("connection ended; will dial again", cause)
+        self._report(kinds.HUNG_UP, cause, is_harmless=not error)
         return line.has_spoken
 
-    def _report(self, event: str, cause: str) -> None:
+    def _report(self, kind: kinds.Kind, cause: str, *, is_harmless: bool = False) -> None:
+        """A connection is logged again only after its end was, so flapping cannot fill the log."""
         self.trouble = cause
-        if self._is_news(cause):
-            log.warning(event, listener=str(self.endpoint), cause=cause)
-            self._logged.pop("connected", None)
-
-    def _is_news(self, text: str) -> bool:
-        """A meter that stays off, or keeps hanging up, must not fill the log."""
-        now = time.monotonic()
-        self._logged = {t: at for t, at in self._logged.items() if now < at + _LOG_AGAIN_AFTER}
-        is_news = text not in self._logged
-        self._logged.setdefault(text, now)
-        return is_news
+        if self.reporter.report(kind, is_harmless=is_harmless, topic=cause, cause=cause):
+            self.reporter.unmute(kinds.DIALLED)
 
 
 def _unanswered_for(sock: socket.socket) -> float:

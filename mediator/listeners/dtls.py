@@ -12,6 +12,7 @@ from mediator.listeners.credentials import TlsKeys, read_trust, remarks_on
 from mediator.notation.key_files import parse_keys
 from mediator.notation.keys import Remark, exposed
 from mediator.notation.settings import FilePath
+from mediator.trouble import kinds
 
 if TYPE_CHECKING:
     from mediator.dtls.server import Server, Session
@@ -104,8 +105,8 @@ class DtlsListener(AnsweringListener):
         details = {} if credential.serial is None else {"serial": f"{credential.serial:X}"}
         details |= {"address": address} if self.site.by_credential else {"credential": name}
         self.sink.tell(
+            kinds.SESSION_RESUMED if connection.is_resumed else kinds.SESSION_OPENED,
             self._meter(session.peer, credential.name),
-            "session resumed" if connection.is_resumed else "session opened",
             suite=connection.suite,
             **details,
         )

@@ -20,6 +20,7 @@ from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
 from mediator.system.causes import in_words
 from mediator.system.sockets import reset_at_close
+from mediator.trouble import kinds
 from mediator.wire.framing import Framer, Frames
 
 _HANDSHAKE_WITHIN = 30
@@ -197,7 +198,7 @@ class StreamListener(NetworkListener):
             name = self.sink.address_of(credential.name)
             connection.address = connection.sender[0]
             details = {"address": connection.address, "serial": f"{credential.serial:X}"}
-            self.sink.tell(name, "session opened", **details)
+            self.sink.tell(kinds.SESSION_OPENED, name, **details)
             sender = connection.sender = name, 0
             connection.prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
         connection.prompter.start()

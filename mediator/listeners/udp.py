@@ -5,7 +5,6 @@ import socket
 from collections.abc import Hashable
 from typing import Annotated, Any, cast
 
-import structlog
 from pydantic import AfterValidator
 
 from mediator.listeners.datagram import DatagramListener
@@ -15,11 +14,9 @@ from mediator.listeners.recvmmsg import SLOTS, Receiver, read_name
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.settings import ONE_OR_MORE
-from mediator.trouble import health
+from mediator.trouble import kinds
 
 _BATCH_DATAGRAMS, _BATCH_OCTETS = 512, 2**18
-
-log = structlog.get_logger()
 
 
 def _group(text: str) -> str:
@@ -76,8 +73,7 @@ class UdpListener(DatagramListener):
     async def follow_network(self) -> None:
         await super().follow_network()
         for group, cause in self._memberships.renew().items():
-            if not health.note(f"listener {self.endpoint} cannot hear {group}", cause):
-                log.error("cannot join a group; will keep trying", group=group, cause=cause)
+            self.reporter.report(kinds.CANNOT_JOIN, topic=group, group=group, cause=cause)
 
     def read_batch(self) -> tuple[int, int, bool]:
         senders: list[bytes] = []

@@ -13,6 +13,9 @@ from mediator.model.reading import Reading
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
 from mediator.outputs.document import Document
+from mediator.trouble import kinds
+from mediator.trouble.notebook import Notebook
+from mediator.trouble.reporter import Reporter
 
 
 class Present(Protocol):
@@ -33,36 +36,57 @@ class Gateway(NamedTuple):
     """None in a replay."""
 
 
+def unheard() -> Reporter:
+    """Return a reporter for an encoder whose packets go to no output."""
+    return Reporter(Notebook(), output="")
+
+
 @dataclass
 class Context:
+    """What a format and a transport know of their output. It outlives their sessions."""
+
     directory: Directory
-    """Replaced at a reload."""
+    """A reload replaces it."""
+    reporter: Reporter = field(default_factory=unheard)
     gaps: Counter[int] = field(default_factory=Counter)
     """See `Cursor.gaps`."""
-    skip: Callable[[Identity, int, str], None] = lambda meter, records, cause: None
-    """Accounts for records that cannot be delivered."""
     stalled: Callable[[float], None] = lambda seconds: None
-    """The peer answers but takes nothing. Raises BrokenError if another would."""
     document: type[Document] = Document
     identity: str = ""
-    """Of this output on this gateway, and the same at each start."""
-    leave_out: Callable[[Identity, int, str], None] = lambda meter, records, cause: None
-    """Like `skip`, for records that the peer does not want. Health stays as it is."""
-    tell: Callable[[str], None] = lambda event: None
-    """Logs an event, unless it was logged lately."""
-    warn: Callable[[str], None] = lambda cause: None
-    """Records leave, but the peer will misread them. This degrades health."""
+    """This names the output on this gateway, and is the same at each start."""
     sync_after: Callable[[], float] = lambda: 0
-    """Seconds. What is acknowledged sooner need not be synced in the journal as well."""
     gateway: Gateway = field(default_factory=Gateway)
     includes: Callable[[Identity], bool] = lambda meter: True
-    """Whether `only` lets a meter through."""
     passed_over: int = 0
-    """The position up to which records without readings have been counted."""
+    """Up to this position, records without readings have been counted."""
     quirks: set[str] = field(default_factory=set)
-    """What a transport has learnt of its peer for later sessions."""
+    """A transport keeps here what it has learnt of its peer, for later sessions."""
     stop_at: float | None = None
-    """When to send no more, on the monotonic clock."""
+    """From this time on the monotonic clock, nothing more is to be sent."""
+
+    @property
+    def skipped(self) -> int:
+        """Return how many records were skipped or left out."""
+        return self.reporter.counts[kinds.RECORDS_SKIPPED].total()
+
+    def skip(self, meter: Identity, records: int, cause: str) -> None:
+        """Account for records that cannot be delivered."""
+        self._account(meter, records, cause, is_harmless=False)
+
+    def leave_out(self, meter: Identity, records: int, cause: str) -> None:
+        """Account for records that the peer does not want. Health stays as it is."""
+        self._account(meter, records, cause, is_harmless=True)
+
+    def _account(self, meter: Identity, records: int, cause: str, *, is_harmless: bool) -> None:
+        self.reporter.report(
+            kinds.RECORDS_SKIPPED,
+            meter,
+            count=records,
+            is_harmless=is_harmless,
+            name=self.directory.describe(meter).name,
+            cause=cause,
+            so_far=self.skipped + records,
+        )
 
     def must_stop(self) -> bool:
         return self.stop_at is not None and time.monotonic() >= self.stop_at

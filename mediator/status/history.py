@@ -169,7 +169,7 @@ class History:
         ]
 
     def readings(self, meter: Identity, profile: Profile) -> list[dict[str, Any]]:
-        """Return the series for the page. A record without calibrated readings shows its fields as they are."""
+        """Return the series for the page. A record without readings shows its fields as sent."""
         return [
             {
                 "name": channel.label,

@@ -195,7 +195,7 @@ class MeterTable:
             "isSplit": bool(self._fleet.rule_of(meter).split_by) and identity.source is None,
             "problems": [
                 {"event": event, "cause": cause, "ageSeconds": round(age)}
-                for event, cause, age in health.of_meter(key)
+                for event, cause, age in health.of_meter(identity)
             ],
         }
 

@@ -140,7 +140,7 @@ class Status:
             "backlogRecords": output.cursor.backlog(journal.head),
             "backlogSeconds": clock.since(oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
-            "skippedRecords": output.skipped,
+            "skippedRecords": output.context.skipped,
             "sessions": output.sessions,
         }
 

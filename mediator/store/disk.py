@@ -6,13 +6,15 @@ import os
 import sqlite3
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mediator.store import recovery
 from mediator.store.contents import FILE_NAME, is_damage
 from mediator.store.database import Database, sync
 from mediator.store.errors import DamageError, InUseError, StoreError
 from mediator.system.worker import Worker
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 T = TypeVar("T")
 FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)
@@ -27,7 +29,7 @@ class Disk:
         """From then on, a repair that would save only a part is put off."""
         self._lock = _lock(folder)
         if self.path.exists() and not self.path.stat().st_size:
-            recovery.report("the store's file is empty", "whatever it held is lost")
+            report(kinds.STORE_EMPTY, cause="whatever it held is lost")
         self._database: Database | None = None
         self._worker = Worker("store")
         self._syncer = Worker("store-sync")
@@ -63,8 +65,8 @@ class Disk:
         self._close()
         aside, saved = recovery.rebuild(self.path)
         self.replacements += 1
-        event = "the store is damaged; it was set aside, and a new one holds what could be read"
-        recovery.report(event, error, kept_as=str(aside), **saved)
+        details: dict[str, Any] = {"cause": error, "kept_as": aside, **saved}
+        report(kinds.STORE_DAMAGED, **details)
         self._database = recovery.with_spool_checked(Database(self.path))
         return self._database
 

@@ -6,12 +6,10 @@ New entries are served from memory, so an output that keeps up never reads the d
 import asyncio
 import secrets
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from operator import attrgetter
-
-import structlog
 
 from mediator.model.state import Batch, Entry
 from mediator.store import rows, succession
@@ -20,16 +18,15 @@ from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.errors import DamageError
 from mediator.store.rows import Row
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import PROCESS, report
+from mediator.trouble.reporter import Reporter
 
 READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**17
 _SETS_PER_ENTRY = 1024
-_REPORT_EVERY = 60
 _AGE_EVERY = 3600
 _keep, _needed = attrgetter("keep"), attrgetter("needed")
-
-log = structlog.get_logger()
 
 
 class Journal:
@@ -59,11 +56,10 @@ class Journal:
         self._recent: deque[tuple[Entry, int]] = deque()
         """Each with its size."""
         self._recent_size = 0
-        self._unreported: Counter[tuple[str, str]] = Counter()
+        self.reporter = Reporter(PROCESS)
         self._aged_at = time.monotonic()
         self._age_timer: asyncio.TimerHandle | None = None
         self._is_doubted = bool(disk.replacements) or not self.cursors
-        self._report_timer: asyncio.TimerHandle | None = None
 
     @property
     def floor(self) -> int:
@@ -82,10 +78,14 @@ class Journal:
         before, start = self.removed(), self._tail if self._is_doubted else self.head
         self.cursors, self._is_doubted = succession.assign(self.cursors, destinations, start), False
         for cursor in self.removed().keys() - before.keys():
-            backlog, kept = cursor.backlog(self.head), "its place is kept for journal.keep_removed"
-            log.warning(f"output removed; {kept}", output=cursor.name, records=backlog)
-            if backlog:
-                health.note(f"records wait for the removed output {cursor.name}", kept, backlog)
+            backlog = cursor.backlog(self.head)
+            report(
+                kinds.OUTPUT_REMOVED,
+                count=backlog,
+                is_harmless=not backlog,
+                output=cursor.name,
+                records=backlog,
+            )
         self.expire_removed()
 
     def removed(self) -> dict[Cursor, float]:
@@ -106,11 +106,7 @@ class Journal:
         self._age()
         for cursor, left in self.removed().items():
             if left <= 0:
-                event, backlog = (
-                    "the place of a removed output is given up",
-                    cursor.backlog(self.head),
-                )
-                log.warning(event, output=cursor.name, records=backlog)
+                report(kinds.PLACE_GIVEN_UP, output=cursor.name, records=cursor.backlog(self.head))
                 del self.cursors[cursor.name]
         if self._age_timer:
             self._age_timer.cancel()
@@ -217,7 +213,7 @@ class Journal:
             try:
                 entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
             except DamageError as error:
-                health.note("the store cannot all be read", error)
+                report(kinds.CANNOT_READ, cause=error)
                 entries = await self._disk.run(lambda database: database.read_past_damage(position))
         except FAULTS as error:
             raise OSError(f"the journal cannot be read: {error}") from None
@@ -240,18 +236,7 @@ class Journal:
 
     def _report(self, cursor: Cursor, records: int, cause: str) -> None:
         if records and cursor.removed_for is None:
-            health.note(f"records were missed by output {cursor.name}", cause, records)
-            self._unreported[cursor.name, cause] += records
+            self.reporter.report(
+                kinds.RECORDS_MISSED, count=records, output=cursor.name, cause=cause
+            )
             self.cursor_moved()
-            if self._report_timer is None:
-                self._report_timer = asyncio.get_running_loop().call_later(0, self.report_losses)
-
-    def report_losses(self) -> None:
-        """At once, and then once a minute for as long as it goes on."""
-        self._report_timer = None
-        if self._unreported:
-            loop = asyncio.get_running_loop()
-            self._report_timer = loop.call_later(_REPORT_EVERY, self.report_losses)
-        for (name, cause), records in self._unreported.items():
-            log.error("output missed records", output=name, records=records, cause=cause)
-        self._unreported.clear()

@@ -10,8 +10,6 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from mediator.store import rows, spool
 from mediator.store.contents import check_version
 from mediator.store.cursor import Cursor
@@ -22,16 +20,10 @@ from mediator.store.rows import Row
 from mediator.store.wal import Log
 from mediator.store.work import Work
 from mediator.system.clock import Boot
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 _SUFFIXES = ("-wal", "-shm", "")
-
-log = structlog.get_logger()
-
-
-def report(event: str, cause: object, **details: object) -> None:
-    log.error(event, cause=str(cause), **details)
-    health.note(event, "; ".join([str(cause), *(f"{k}={v}" for k, v in details.items())]))
 
 
 def open_checked(path: Path) -> Database:
@@ -45,8 +37,8 @@ def open_checked(path: Path) -> Database:
             aside = _set_aside(path, "foreign", ("-wal", "-shm", spool.SUFFIX))
             cause = "the file was replaced after a crash, as by a backup; it is used as it is"
             report(
-                "the store's log is from another store, and was set aside",
-                cause,
+                kinds.LOG_FOREIGN,
+                cause=cause,
                 kept_as=f"{aside}-wal",
             )
             return Database(path)
@@ -55,15 +47,13 @@ def open_checked(path: Path) -> Database:
         # A mended log may need a rebuild. Without room for one, the commits before the damage must do.
         mends = wal.is_broken and has_room_to_rebuild(path)
         if is_cut_short or (wal.is_broken and not mends):
-            report(
-                "the end of the store's log is lost", "the last records before the crash are gone"
-            )
+            report(kinds.LOG_CUT_SHORT, cause="the last records before the crash are gone")
         if mends:
             wal.write_mended(mended := Path(f"{path}.mended"))
             shutil.copyfile(wal.path, copy := f"{_free_name(path, 'damaged')}-wal")
             Path(f"{path}-shm").unlink(missing_ok=True)
             mended.replace(wal.path)
-            report("the store's log is damaged", "its sound parts are used", kept_as=copy)
+            report(kinds.LOG_DAMAGED, cause="its sound parts are used", kept_as=copy)
     if mends and not _is_sound(path, "mode=ro"):
         raise DamageError("a page was only in the damaged part of the log")
     return with_spool_checked(Database(path))
@@ -75,9 +65,9 @@ def with_spool_checked(database: Database) -> Database:
         aside = _set_aside(path, "foreign", (spool.SUFFIX,))
         cause = "the store was replaced after a crash, as by a backup; it is used as it is"
         kept_as = f"{aside}{spool.SUFFIX}"
-        report("the spool is from another store, and was set aside", cause, kept_as=kept_as)
+        report(kinds.SPOOL_FOREIGN, cause=cause, kept_as=kept_as)
     elif found.is_damaged:
-        report("the spool is damaged", "its sound parts are used; what was in the rest is lost")
+        report(kinds.SPOOL_DAMAGED, cause="its sound parts are used; what was in the rest is lost")
     return database
 
 

@@ -26,6 +26,8 @@ from mediator.store.journal import Journal
 from mediator.store.syncer import Syncer
 from mediator.store.work import CHANGE_SIZE, Outcome, Work
 from mediator.system.clock import Boot
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 COMMIT_EVERY = 0.04
 CURSORS_AFTER = 0.25
@@ -348,23 +350,16 @@ class Store:
 
     def _set_trouble(self, cause: str) -> None:
         if not self._write_trouble:
-            log.error(
-                "the store cannot be written; forwarding from memory, so a restart would lose the "
-                "backlog. Free some space on the disk",
-                cause=cause,
-                path=str(self._disk.path),
-            )
+            report(kinds.CANNOT_WRITE, cause=cause, path=self._disk.path)
         self._write_trouble = cause
         self._wake.set()
 
     async def close(self) -> None:
         await self.commit(final=True)
-        self.journal.report_losses()
+        self.journal.reporter.log_sums()
         lost = self.journal.unwritten_since(self._exposed_from())
         if unsaved := sum(row.until - row.first for row in lost):
-            log.error(
-                "records that were only in memory are lost", records=unsaved, cause=self.trouble
-            )
+            report(kinds.LOST_FROM_MEMORY, records=unsaved, cause=self.trouble)
         await self._syncer.sync()
         if not self._syncer.trouble:
             with contextlib.suppress(*FAULTS):

@@ -7,7 +7,8 @@ from operator import attrgetter
 import structlog
 
 from mediator.store.cursor import Cursor
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 log = structlog.get_logger()
 
@@ -43,9 +44,7 @@ def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> 
             log.info("output takes over a backlog", output=name, of=source.name)
     for name, cursor in cursors.items():
         if cursor.removed_for is not None and (gone := sum(end - at for at, end in cursor.lost)):
-            health.note(
-                f"records were missed by output {name}", "it was left out for too long", gone
-            )
+            report(kinds.MISSED_WHILE_REMOVED, count=gone, output=name)
         cursor.destination, cursor.removed_for = wanted[name], None
     for cursor in unclaimed:
         if cursor not in claimed:

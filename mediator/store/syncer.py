@@ -7,14 +7,12 @@ import time
 from collections import deque
 from itertools import islice
 
-import structlog
-
 from mediator.store.disk import Disk
 from mediator.store.journal import Journal
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 _RETRY_AFTER = 0.5
-
-log = structlog.get_logger()
 
 
 class Syncer:
@@ -85,8 +83,7 @@ class Syncer:
             await self._disk.sync(spool_only=generation == self.generation)
         except OSError as error:
             if not self.trouble:
-                event = "the disk fails to sync, so a power cut may lose records"
-                log.error(event, cause=str(error))
+                report(kinds.CANNOT_SYNC, cause=error)
             self.trouble = f"syncing failed: {error}"
             self.sync_within(_RETRY_AFTER)
         else:

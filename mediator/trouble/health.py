@@ -1,6 +1,7 @@
 """What has lately lost, refused or stalled records.
 
-Health is made from these. Like the log they belong to the process, so any stage can note one.
+Health is made from these incidents. Like the log, they belong to the process. Only `process.py`
+notes them: all other code reports to a `Reporter`.
 """
 
 import time
@@ -8,8 +9,10 @@ from collections import deque
 from itertools import islice
 from typing import NamedTuple
 
+from mediator.model.identity import Identity
+
 remembered_for = 300.0
-"""Seconds."""
+"""An incident degrades health for so many seconds."""
 
 
 class _Incident(NamedTuple):
@@ -19,7 +22,7 @@ class _Incident(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    meter: str
+    meter: Identity
     event: str
     cause: str
     at: float
@@ -30,31 +33,31 @@ _incidents: dict[str, _Incident] = {}
 _of_meters: deque[_Problem] = deque(maxlen=1000)
 
 
-def note(subject: str, cause: object, count: int = 0) -> bool:
-    """A count goes before the subject, and adds up while it recurs. Keep subjects few: a sender's
-    name belongs in the cause. True if it is a repeat."""
+def note(subject: str, cause: str, count: int) -> None:
+    """A count is shown before the subject, and adds up while the subject recurs."""
     now, before = time.monotonic(), _incidents.get(subject)
-    earlier = before if before and now < before.at + remembered_for else None
-    _incidents[subject] = _Incident(count + (earlier.total if earlier else 0), str(cause), now)
-    return earlier is not None
+    if before and now < before.at + remembered_for:
+        count += before.total
+    _incidents[subject] = _Incident(count, cause, now)
 
 
 def recent() -> list[str]:
     now = time.monotonic()
-    return [
-        f"{f'{total} ' if total else ''}{subject}: {cause} ({now - at:.0f} s ago)"
-        for subject, (total, cause, at) in list(_incidents.items())
-        if now < at + remembered_for
-    ]
+    lines = []
+    for subject, (total, cause, at) in list(_incidents.items()):
+        if now < at + remembered_for:
+            counted = f"{total} {subject}" if total else subject
+            lines.append(f"{counted}: {cause} ({now - at:.0f} s ago)")
+    return lines
 
 
-def note_of_meter(meter: str, event: str, cause: object) -> None:
-    """For the meter's own page. Health is not made from these."""
-    _of_meters.append(_Problem(meter, event, str(cause), time.monotonic()))
+def note_of_meter(meter: Identity, event: str, cause: str) -> None:
+    """Keep a problem for the meter's own page. Health is not made from these."""
+    _of_meters.append(_Problem(meter, event, cause, time.monotonic()))
 
 
-def of_meter(meter: str) -> list[tuple[str, str, float]]:
-    """Each with its cause and its age in seconds, the latest first."""
+def of_meter(meter: Identity) -> list[tuple[str, str, float]]:
+    """Return a meter's problems, each with its cause and its age in seconds, the latest first."""
     now = time.monotonic()
     own = (each for each in reversed(_of_meters) if each.meter == meter)
     return [(event, cause, now - at) for _, event, cause, at in islice(own, _SHOWN)]

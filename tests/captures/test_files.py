@@ -15,10 +15,12 @@ from mediator.captures import offline
 from mediator.captures.archive import read_archive
 from mediator.captures.files import numbered_lines
 from mediator.core.protocols import PROTOCOLS
+from mediator.trouble.kinds import Kind
 from mediator.wire.errors import MalformedError
 from mediator.wire.framing import Framer
 from tests.support.captures import Radio, ip_packet, numbers, pcap
 from tests.support.messages import LARGE, data, hexadecimal, large, template
+from tests.support.meters import who
 from tests.support.tools import COMMAND, cli, output_of
 
 
@@ -111,7 +113,7 @@ def test_each_id_comes_once_in_any_order(positions):
 
 def test_a_hint_is_told_and_does_not_fail(decode, monkeypatch):
     def receive(self, datagram, original=offline.Offline.receive):
-        self.fleet.ledger.tell("info", "it has no profile", datagram.address, 0, hint="try one")
+        self.fleet.report(Kind("it has no profile", "info"), who(datagram.address), hint="try one")
         return original(self, datagram)
 
     monkeypatch.setattr(offline.Offline, "receive", receive)

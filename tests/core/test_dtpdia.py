@@ -180,7 +180,7 @@ def test_other_zeros_after_a_mark_are_its_padding(kind, zeros):
 
 
 def states(core):
-    notices = core.ledger.take_notices()
+    notices = core.notebook.take_notices()
     return [n.details for n in notices if n.event.startswith("device state")]
 
 
@@ -236,7 +236,7 @@ def test_a_stream_is_asked_for_all_its_sources_unless_each_has_sent_a_reading_on
 def test_a_silent_stream_with_no_source_to_ask_for_gets_one_hint():
     core = instrument()
     assert [core.intake.prompt((f"10.0.0.{n}", 1), START, START) for n in (1, 2)] == [b"", b""]
-    (notice,) = core.ledger.take_notices()
+    (notice,) = core.notebook.take_notices()
     assert "name its sources under meters" in notice.event
 
 

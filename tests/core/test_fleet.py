@@ -28,7 +28,7 @@ def test_collisions_are_resolved_within_the_range_and_around_configured_domains(
         core.send(template() + data(1) * (number < 4), address=address(number))
     assert sorted(meter.domain for meter in core.fleet.meters.values()) == [100, 101, 103, 104]
     assert core.ledger.dropped == {"no_free_domain": 1}
-    core.fleet.forget(who(address(0)), core.now)
+    core.fleet.forget(who(address(0)))
     assert core.send(template(), address=address(4)).meter(address(4)).domain
     assert core.send(template(), address="10.9.9.9").meter("10.9.9.9").domain == 102
 
@@ -96,7 +96,7 @@ def test_held_data_expires():
 
 def test_a_forgotten_meter_starts_anew():
     core = Core().send(template(), data(1), data(2))
-    assert core.fleet.forget(who("10.0.0.1"), core.now)
+    assert core.fleet.forget(who("10.0.0.1"))
     assert (core.send(data(3)).numbers, len(core.fleet.held)) == ([1, 2], 1)
 
 
@@ -104,8 +104,8 @@ def test_a_flood_of_faults_from_many_senders_is_muted_and_the_count_is_told():
     core = Core()
     for number in range(1000):
         core.send(b"x", address=address(number), after=1)
-    assert len(core.ledger.take_notices()) == 30
-    assert core.send(b"x", after=600_000).ledger.take_notices()[0].details["muted_before"] == 970
+    assert len(core.notebook.take_notices()) == 30
+    assert core.send(b"x", after=600_000).notebook.take_notices()[0].details["muted_before"] == 970
 
 
 @pytest.mark.parametrize("options", [{"limits": {"meters": 3}}, {"domains": (1, 3)}])
@@ -128,15 +128,15 @@ def test_templates_have_a_total_in_which_shared_ones_count_once():
     for number in range(50):
         core.send(template(), data(1), address=address(number), port=number)
     core.send(own(7), address="10.7.7.7").send(own(8), data(2), address="10.8.8.8")
-    assert (who("10.7.7.7") in core.fleet.meters, core.numbers[-1], core.ledger.losses) == (
+    assert (who("10.7.7.7") in core.fleet.meters, core.numbers[-1], core.losses) == (
         False,
         2,
         {},
     )
     core.send(own(9), address="10.9.9.9").send(own(10), data(3), address="10.8.8.8")
-    assert (list(core.ledger.losses), core.numbers[-1]) == (["template_total_limit"], 3)
+    assert (list(core.losses), core.numbers[-1]) == (["template_total_limit"], 3)
     for key in keys(core.fleet.meters):
-        core.fleet.forget(who(key), core.now)
+        core.fleet.forget(who(key))
     assert core.fleet.budget.size == 0
 
 
@@ -144,10 +144,10 @@ def test_only_what_a_meter_loses_is_a_loss_and_not_a_strangers_junk():
     core, generator = Core(limits={"held_age": "1h"}), random.Random(1)
     core.send(*(generator.randbytes(generator.randrange(60)) for _ in range(20_000)), after=0)
     core.send(data(1), data(2), address="10.0.0.2").fleet.expire(core.now + 10**7)
-    assert core.ledger.dropped["held_too_long"] > 2 and core.ledger.losses == {}
+    assert core.ledger.dropped["held_too_long"] > 2 and core.losses == {}
     core.send(data(1), data(2), data(3), address="10.0.0.3").fleet.expire(core.now + 10**7)
     core.send(template(), b"x", address="10.0.0.4")
-    assert {reason: loss.meter.key for reason, loss in core.ledger.losses.items()} == {
+    assert {reason: loss.meter for reason, loss in core.losses.items()} == {
         "held_too_long": "10.0.0.3",
         "short_message": "10.0.0.4",
     }

@@ -1,5 +1,7 @@
 """The mediator's core and formats, driven with bytes and a time."""
 
+from collections import namedtuple
+
 from mediator.config.profiles import built_in_profiles
 from mediator.core.fleet import Fleet
 from mediator.core.intake import Policy
@@ -10,16 +12,19 @@ from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
+from mediator.trouble.notebook import Notebook
 from tests.support.meters import who
 
 START = 1_800_000_000_000
+Loss = namedtuple("Loss", "messages meter")
 
 
 class Core:
     def __init__(
         self, rules=(), limits=None, protocol="tinyipfix", domains=(1, 2**32 - 1), **policy
     ):
-        self.fleet = Fleet()
+        self.notebook = Notebook()
+        self.fleet = Fleet(outlet=self.notebook)
         self.fleet.configure(
             Directory(rules, built_in=built_in_profiles().values()),
             Limits(**(limits or {})),
@@ -33,6 +38,7 @@ class Core:
     def send(self, *datagrams, address="10.0.0.1", port=1, after=10):
         for datagram in datagrams:
             self.now += after
+            self.notebook.time = self.now / 1000
             self.replies += self.intake.receive([(address, port)], [datagram], self.now)
             self.collect()
         return self
@@ -50,6 +56,14 @@ class Core:
     @property
     def data_sets(self):
         return [each for entry in self.entries for each in entry.data_sets]
+
+    @property
+    def losses(self):
+        """By reason, the count and the latest meter of what would degrade health."""
+        return {
+            subject.split()[-1]: Loss(count, self.notebook.causes[subject].split()[1][:-1])
+            for subject, count in self.notebook.problems.items()
+        }
 
     @property
     def records(self):

@@ -78,36 +78,36 @@ def match_sets(
     )
 
 
-def admit_by_data(fleet: Fleet, meter: Meter, port: int, data: DataMessage, now: int) -> bool:
+def admit_by_data(fleet: Fleet, meter: Meter, port: int, data: DataMessage) -> bool:
     """Data that fits a pre-shared template makes its sender a meter, and shows its dialect."""
     if meter.templates.dialect or not data.fitting or not data.dialect:
         return False
-    fleet.admit(meter, now)
+    fleet.admit(meter)
     take_up(fleet, meter, port, Templates.of(data.dialect.name, {}))
-    give_hints(fleet, meter, now)
+    give_hints(fleet, meter)
     return True
 
 
-def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival, now: int) -> bool:
+def forward(fleet: Fleet, meter: Meter, data: DataMessage, arrival: Arrival) -> bool:
     """Add what fits to the batch. False if it proves to be a repeat.
 
     Raises if the message held nothing but Sets to skip, or if there is no room for its meter.
     """
     if data.skipped and not data.fitting:
         raise data.skipped[0]
-    admit_by_data(fleet, meter, arrival.port, data, now)
+    admit_by_data(fleet, meter, arrival.port, data)
     sets = [(each.id, layout, records) for each, layout, records in data.fitting]
     ids: tuple[bytes, ...] = ()
     for _, layout, records in sets:
         ids += watch(records) if (watch := watch_for(fleet, meter, layout, len(records))) else ()
     if ids and ids != meter.ids:
-        notice_motes(fleet, meter, ids, arrival, now)
+        notice_motes(fleet, meter, ids, arrival)
     if not fleet.rule_of(meter).split_by:
         add_to_batch(fleet, meter, sets, arrival)
-    elif not deal_out(fleet, meter, sets, arrival, now):
+    elif not deal_out(fleet, meter, sets, arrival):
         return False
     for error in data.skipped:
-        fleet.ledger.skip(meter.identity, error.reason, error, now)
+        fleet.ledger.skip(meter.identity, error.reason, error)
     return True
 
 
@@ -125,13 +125,13 @@ def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) 
         before = held.message
         try:
             data = _read_held(meter, held, of_listener)
-            is_new = forward(fleet, meter, data, arrival, now)
+            is_new = forward(fleet, meter, data, arrival)
         except RefusedError:
             if meter.domain:  # only this message's motes were refused
                 continue
             return
         except MalformedError as error:
-            fleet.drop_held(held, error.reason, error, now)
+            fleet.drop_held(held, error.reason, error)
             continue
         fleet.close_batch(held.time)
         if data.rest is None or not is_new:

@@ -9,6 +9,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.model.elements import NO_PROFILE, TYPE_LENGTHS, Element, Profile
 from mediator.model.template import Layout
+from mediator.trouble import kinds
 from mediator.wire.ipfix.messages import OBSERVATION_DOMAIN_ID
 from mediator.wire.ipfix.parts import parts_of
 from mediator.wire.tinyipfix.dialects import TINYOS
@@ -17,19 +18,19 @@ _NODE_ID = re.compile(r"(source)?(node|mote|board|device|meter|sensor)(id|no|num
 
 
 class Hint(NamedTuple):
-    event: str
+    kind: kinds.Kind
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.event}: {self.remedy}"
+        return f"{self.kind.event}: {self.remedy}"
 
 
-def give_hints(fleet: Fleet, meter: Meter, now: int, layouts: Iterable[Layout] = ()) -> None:
+def give_hints(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> None:
     """Each is logged once for a meter, while the daemon runs."""
-    for event, remedy in hints_for(fleet, meter, layouts):
-        if event not in meter.advised:
-            meter.advised += (event,)
-            fleet.ledger.tell("warning", event, meter.identity, now, hint=remedy)
+    for kind, remedy in hints_for(fleet, meter, layouts):
+        if kind not in meter.advised:
+            meter.advised += (kind,)
+            fleet.report(kind, meter.identity, hint=remedy)
 
 
 def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> list[Hint]:
@@ -38,10 +39,10 @@ def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> lis
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
     is_tinyos = meter.templates.dialect == TINYOS.name
     profile = directory.profile_of(rule)
-    found: dict[str, Hint] = {}
+    found: dict[kinds.Kind, Hint] = {}
     for layout in layouts or fleet.layouts_of(meter).values():
         for hint in _hints(layout, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos):
-            found.setdefault(hint.event, hint)
+            found.setdefault(hint.kind, hint)
     return list(found.values())
 
 
@@ -60,14 +61,14 @@ def _hints(
         remedy = (
             f"their fields can be grouped in several ways; give each {split_by} the same fields"
         )
-        found.append(Hint("records cannot be split, and stay the sender's", remedy))
+        found.append(Hint(kinds.CANNOT_SPLIT, remedy))
     elif not parts and (element := node_id(layout, profile, built_in)):
         number = f"{element.enterprise}/{element.number}"
         name = element.name if profile.named(element.name) is element else number
         parts = parts_of(layout, number, profile, is_tinyos)
         if is_crowd or parts is None or len(parts) > 1:
             remedy = f"to tell them apart, set split_by: {name} under meters"
-            found.append(Hint("several motes are taken for one meter", remedy))
+            found.append(Hint(kinds.SEVERAL_MOTES, remedy))
     return found
 
 
@@ -77,7 +78,7 @@ def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...])
         remedy = f"set profile: {' or '.join(names)} under meters"
         if len(found) > 1 and _likeliest(layout, profile, built_in):
             remedy += f"; its template fits {names[0]} best"
-        yield Hint("no profile names this meter's readings", remedy)
+        yield Hint(kinds.NO_PROFILE_NAMES, remedy)
     for field in layout.fields:
         if element := profile.misfit(field):
             better = _likeliest(layout, NO_PROFILE, built_in)
@@ -88,7 +89,7 @@ def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...])
                 f"{element.name} has {field.length} octets, which {element.type} cannot have, so it "
                 f"gives no reading and no type record; correct the profile, or choose {other}"
             )
-            yield Hint("a field does not fit its profile", remedy)
+            yield Hint(kinds.FIELD_MISFITS, remedy)
 
 
 @lru_cache(maxsize=256)

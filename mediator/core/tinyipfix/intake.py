@@ -25,6 +25,7 @@ from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, rev
 from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet
+from mediator.trouble import kinds
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
@@ -106,7 +107,7 @@ class TinyIpfixIntake(Intake):
                 return
             self._read_in_full(meter, sender, port, datagram, now)
         except (MalformedError, RefusedError) as error:
-            self.reject(meter.identity if meter else Identity.of(address), error.reason, error, now)
+            self.reject(meter.identity if meter else Identity.of(address), error.reason, error)
 
     def _read_in_full(
         self, meter: Meter, sender: Hashable, port: int, datagram: bytes, now: int
@@ -121,7 +122,7 @@ class TinyIpfixIntake(Intake):
                 try:
                     shortcut = self._read_message(meter, port, message, now)
                 except (MalformedError, RefusedError) as error:
-                    ledger.drop(meter.identity, error.reason, error, now)
+                    ledger.drop(meter.identity, error.reason, error)
                     continue
                 if shortcut and message == datagram:
                     if len(self._by_likeness) >= _LIKENESSES:
@@ -152,7 +153,7 @@ class TinyIpfixIntake(Intake):
             if watch and (ids := watch(records)) != meter.ids:
                 if meter.ids or len(ids) > 1:
                     arrival = Arrival(datagram, before, port, now, number, is_late)
-                    notice_motes(fleet, meter, ids, arrival, now)
+                    notice_motes(fleet, meter, ids, arrival)
                 meter.ids = ids
             fleet.ledger.forwarded += 1
             fields = meter.identity, meter.domain, template_id, layout, number, records, is_late
@@ -177,15 +178,15 @@ class TinyIpfixIntake(Intake):
         found = as_templates(message, header, knowledge)
         if found is None:
             other = against_guess(message, header, knowledge) if knowledge.is_guess else None
-            if revise_guess(fleet, meter, port, other, now):
+            if revise_guess(fleet, meter, port, other):
                 release_held(fleet, meter, dialect, now)
                 knowledge = knowledge_of(meter, port, dialect)
             data = read_data(meter, port, message, header, knowledge)
-            if admit_by_data(fleet, meter, port, data, now):
+            if admit_by_data(fleet, meter, port, data):
                 release_held(fleet, meter, dialect, now)
             self._pass_on(meter, port, message, header, data, now)
             return self._shortcut_after(meter, message, header, data)
-        if learn_templates(fleet, meter, port, header, found, now):
+        if learn_templates(fleet, meter, port, header, found):
             release_held(fleet, meter, dialect, now)
         if len(found.sets) > 1:  # then some may be data
             data = match_sets(meter, port, message, header, found.dialect, found.sets)
@@ -193,7 +194,7 @@ class TinyIpfixIntake(Intake):
                 self._pass_on(meter, port, message, header, data, now)
                 return None
             for error in data.skipped:
-                fleet.ledger.skip(meter.identity, error.reason, error, now)
+                fleet.ledger.skip(meter.identity, error.reason, error)
         fleet.ledger.template += 1
         return None
 
@@ -211,18 +212,18 @@ class TinyIpfixIntake(Intake):
             self.fleet.note_first_data(meter)
         before = meter.last_data
         if not before:  # its first data since the daemon started
-            give_hints(self.fleet, meter, now)
+            give_hints(self.fleet, meter)
         number = meter.count_data(message, port, header.sequence, header.modulus, data.records, now)
         if number is None:
             ledger.duplicate += 1
             return
         arrival = Arrival(message, before, port, now, number, meter.counter.is_late(number))
-        if not forward(self.fleet, meter, data, arrival, now):
+        if not forward(self.fleet, meter, data, arrival):
             ledger.duplicate += 1
         elif data.rest is None:
             ledger.forwarded += 1
         else:
-            ledger.tell("warning", "data held for a template", meter.identity, now, cause=data.why)
+            self.fleet.report(kinds.DATA_HELD, meter.identity, cause=data.why)
             self.fleet.hold(meter, port, number, data.rest, now)
 
     def _shortcut_after(

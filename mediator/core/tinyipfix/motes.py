@@ -55,9 +55,7 @@ def _watch(layout: Layout, length: int, number: tuple[int, int] | None) -> Watch
     return struct.Struct(record * count).unpack_from if "s" in record else None
 
 
-def notice_motes(
-    fleet: Fleet, sender: Meter, ids: tuple[bytes, ...], arrival: Arrival, now: int
-) -> None:
+def notice_motes(fleet: Fleet, sender: Meter, ids: tuple[bytes, ...], arrival: Arrival) -> None:
     """For a message whose node IDs are not those of the one before."""
     before, sender.ids = sender.ids, ids
     if len({*before, *ids}) == 1:
@@ -65,16 +63,14 @@ def notice_motes(
     crowd = sender.crowd = sender.crowd or Crowd()
     if not crowd.is_several:
         crowd.is_several = True
-        give_hints(fleet, sender, now)
+        give_hints(fleet, sender)
     if arrival.before and len(set(before)) == len(set(ids)) == 1:
         header = read_header(arrival.message)
         ahead = (header.sequence - read_header(arrival.before).sequence) % header.modulus
         crowd.weigh(sender.counter, ahead, max(len(before), len(ids)))
 
 
-def deal_out(
-    fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arrival, now: int
-) -> bool:
+def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arrival) -> bool:
     """Add each mote's records to the batch. False if its own counter shows a repeated message.
 
     Raises RefusedError, having added nothing, if there is room for none of the motes.
@@ -85,14 +81,14 @@ def deal_out(
         mote = sender.identity.behind(source)
         try:
             meters[source] = fleet.find(mote, arrival.time) if source else sender
-            fleet.admit(meters[source], now)
+            fleet.admit(meters[source])
         except RefusedError as error:
             meters.pop(source, None)
             refused[mote] = error
     if refused and not meters:
         raise next(iter(refused.values()))
     for mote, refusal in refused.items():
-        fleet.ledger.skip(mote, refusal.reason, refusal, now)
+        fleet.ledger.skip(mote, refusal.reason, refusal)
         fleet.ledger.refusal = refusal.reason
     if sender.crowd:
         sender.crowd.latest = None

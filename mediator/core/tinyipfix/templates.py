@@ -10,6 +10,7 @@ from mediator.core.tinyipfix.hints import give_hints
 from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
 from mediator.model.template import FIRST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
+from mediator.trouble import kinds
 from mediator.wire.tinyipfix.detection import Knowledge
 from mediator.wire.tinyipfix.dialects import DIALECTS, Dialect
 from mediator.wire.tinyipfix.header import Header
@@ -75,7 +76,7 @@ def take_up(fleet: Fleet, meter: Meter, port: int, new: Templates) -> None:
     fleet.mark(meter)
 
 
-def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None, now: int) -> bool:
+def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None) -> bool:
     """`other` is what a message speaks for. True if that is now taken for the meter's dialect.
 
     Bare records look like Sets now and then, and a damaged Set like bare records, so it takes two
@@ -86,14 +87,13 @@ def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None, n
     is_second, meter.doubted_at = meter.doubted_at == meter.messages - 1, meter.messages
     if not (is_second or (other.data_set_header and meter.messages <= _YOUNG)):
         return False
-    event = "the meter's data is in another dialect than it seemed; set dialect to be sure"
-    fleet.ledger.tell("warning", event, meter.identity, now, dialect=other.name)
+    fleet.report(kinds.OTHER_DIALECT, meter.identity, dialect=other.name)
     take_up(fleet, meter, port, Templates.of(other.name, {}))
     return True
 
 
 def learn_templates(
-    fleet: Fleet, meter: Meter, port: int, header: Header, found: TemplateMessage, now: int
+    fleet: Fleet, meter: Meter, port: int, header: Header, found: TemplateMessage
 ) -> bool:
     """True if anything was news. Raises, having changed nothing, if no template can be taken."""
     refused = [(error.reason, str(error)) for error in found.refused]
@@ -114,35 +114,27 @@ def learn_templates(
     if not layouts:
         raise RefusedError(*refused[0])
     if new := merged(meter, port, found.dialect, layouts):
-        fleet.afford(meter, new, port, now)
-    fleet.admit(meter, now)
+        fleet.afford(meter, new, port)
+    fleet.admit(meter)
     for reason, cause in refused:
-        fleet.ledger.skip(meter.identity, reason, cause, now)
+        fleet.ledger.skip(meter.identity, reason, cause)
     for template_id, layout in layouts.items():
         before = meter.layout(port, template_id)
         if before is layout:
             continue
-        event = "template replaced" if before else "template learnt"
-        fleet.ledger.tell(
-            "info",
-            event,
-            meter.identity,
-            now,
-            id=template_id,
-            dialect=found.dialect.name,
-            fields=layout,
+        kind = kinds.TEMPLATE_REPLACED if before else kinds.TEMPLATE_LEARNT
+        fleet.report(
+            kind, meter.identity, id=template_id, dialect=found.dialect.name, fields=layout
         )
         if misused := _misused(layout):
-            event = "fields do not fit their IANA types, and leave as our own, at 16384 + ID"
-            fleet.ledger.tell("warning", event, meter.identity, now, fields=misused)
+            fleet.report(kinds.FIELDS_MISUSED, meter.identity, fields=misused)
         is_second = template_id != FIRST_TEMPLATE_ID and FIRST_TEMPLATE_ID in known
         if (
             is_second
             and not found.dialect.data_set_header
             and (port, found.dialect.name) == (meter.port, meter.templates.dialect)
         ):
-            event = "data with Lookup 2 is still read as template 256; if that is gone, forget the meter"
-            fleet.ledger.tell("warning", event, meter.identity, now, id=template_id)
+            fleet.report(kinds.SECOND_TEMPLATE, meter.identity, id=template_id)
         if before:
             meter.counter.restart()
     numbered = header.sequence, header.modulus, found.dialect.counts_templates
@@ -152,7 +144,7 @@ def learn_templates(
         meter.crowd.note_template(*numbered)
     if new:
         take_up(fleet, meter, port, new)
-        give_hints(fleet, meter, now, layouts.values())
+        give_hints(fleet, meter, layouts.values())
     return bool(new)
 
 

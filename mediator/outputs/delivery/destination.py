@@ -7,23 +7,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-
-import structlog
+from typing import Any
 
 from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
-from mediator.outputs.context import Context
+from mediator.outputs.context import Context, unheard
 from mediator.outputs.delivery.relay import MeterSessions
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session, SingleSession
 from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError, VerdictError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
+from mediator.trouble import kinds
+from mediator.trouble.process import PROCESS
+from mediator.trouble.reporter import Reporter
 
-_REPEAT_AFTER = 59
 _MOST_PATIENCE = 16
-
-log = structlog.get_logger()
 
 
 class Destination:
@@ -41,11 +40,11 @@ class Destination:
         self._patience = 0.5
         """Doubles with each session that ends soon, and stretches the wait if there is a standby."""
         self.failures = 0
-        self._logged: dict[str, float] = {}
-        """When each recent cause was logged."""
+        self._reporter = Reporter(PROCESS, output=route.name, url=str(endpoint))
 
     def hurry(self) -> None:
-        self.not_before, self._logged = 0, {}
+        self.not_before = 0
+        self._reporter.unmute()
 
     async def attempt(self, *, prove: bool) -> Session | None:
         session = self._new_session()
@@ -58,7 +57,7 @@ class Destination:
             if isinstance(error, MemoryError) or not isinstance(error, Exception):
                 raise
             self.not_before = time.monotonic() + self._interval
-            self._report("cannot connect", error)
+            self._report(kinds.CANNOT_CONNECT, error)
             self.is_muted = False
             return None
         self._opened_at = time.monotonic()
@@ -85,9 +84,7 @@ class Destination:
         """In octets, as if it were sent alone. Infinite if the format fails on it, or writes nothing."""
         settings, parcel = self._route.settings, Parcel([])
         encoder = settings.encoder
-        aside = replace(
-            self._context, gaps=Counter(), skip=lambda *_: None, leave_out=lambda *_: None
-        )
+        aside = replace(self._context, gaps=Counter(), reporter=unheard())
         alone = encoder(encoder.Keys.among(settings), aside, None, True)
         with contextlib.suppress(Exception):
             alone.encode(entry, parcel, 0, 0)
@@ -102,29 +99,21 @@ class Destination:
             self.not_before = now + self._interval * max(1, self._patience)
         if isinstance(cause, BusyError):
             self.not_before = max(self.not_before, time.monotonic() + cause.seconds)
-        self.is_muted = not self._report("connection ended", cause)
+        self.is_muted = not self._report(kinds.CONNECTION_ENDED, cause)
 
-    def _report(self, event: str, error: Exception) -> bool:
+    def _report(self, kind: kinds.Kind, error: Exception) -> bool:
         """Log each new cause at once, and the same one once a minute. True if it was logged."""
         expected = isinstance(error, SessionEndedError | OSError)
         cause = self.last_error = str(BrokenError.of(error))
         self.failures += 1
         now = self.failed_at = time.monotonic()
-        self._logged = {text: at for text, at in self._logged.items() if now < at + _REPEAT_AFTER}
         # What a server says after the status may differ for each record or request.
-        kind = cause.partition(":")[0] if isinstance(error, VerdictError | BusyError) else cause
-        if kind in self._logged:
-            return False
-        self._logged[kind] = now
-        log.warning(
-            event,
-            output=self._route.name,
-            url=str(self.endpoint),
-            cause=cause,
-            next_attempt_in=f"{round(max(0.0, self.not_before - now), 1):g}s",
-            **({} if expected else {"exc_info": error}),
-        )
-        return True
+        topic = cause.partition(":")[0] if isinstance(error, VerdictError | BusyError) else cause
+        wait = f"{round(max(0.0, self.not_before - now), 1):g}s"
+        details: dict[str, Any] = {"cause": cause, "next_attempt_in": wait}
+        if not expected:
+            details["exc_info"] = error
+        return self._reporter.report(kind, topic=topic, **details)
 
 
 async def dial(

@@ -30,10 +30,11 @@ from mediator.outputs.formats.base import PerMeter
 from mediator.outputs.transports import TRANSPORTS
 from mediator.store.journal import Journal
 from mediator.system import clock
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import PROCESS
+from mediator.trouble.reporter import Reporter
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
-_SKIP_LOG_EVERY, _SKIPS_LOGGED = 600, 30
 _STUCK_AFTER = 5
 _MOST_DOUBLINGS = 8
 _RESUME_EVERY = 5
@@ -52,17 +53,14 @@ class Output:
         self.destination: Destination | None = None
         """Where it is connected."""
         self._session: Session | None = None
-        self.sessions = self.skipped = 0
+        self.sessions = 0
         self.context = Context(
             directory,
+            Reporter(PROCESS, output=route.name),
             self.cursor.gaps,
-            self._skip,
             self._stalled,
             route.settings.encoder,
             f"{gateway.store}{gateway.machine} {route.name}",
-            self._leave_out,
-            self._tell,
-            self._warn,
             lambda: journal.sync_after,
             gateway,
         )
@@ -79,12 +77,10 @@ class Output:
         ]
         self._journal = journal
         self._refusals = Refusals(journal, self.cursor, self.context)
-        self._progress = Progress(route.name, self._patience, self.cursor.acknowledged)
+        self._progress = Progress(self.context.reporter, self._patience, self.cursor.acknowledged)
         self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
         self._standby: asyncio.Task[float] | None = None
         self._left_as_slow, self._resume_moved_at = 0, 0.0
-        self._skips_logged: dict[Identity, float] = {}
-        self._told: dict[str, float] = {}
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
 
@@ -225,15 +221,12 @@ class Output:
             is_again = position == self._rewound_to and lasted < 3 * self.route.settings.timeout
             self._rewound_to, self._rewinds = position, self._rewinds + 1 if is_again else 1
             # It may be a collector that never reads, so going on could lose the whole backlog.
-            event = "every session breaks within resend_window, so the same records are sent again"
             has_key = (
                 "resend_window" in TRANSPORTS[self.route.settings.url.scheme].Keys.model_fields
             )
             remedy = "mend the collector" + ", or lower resend_window" * has_key
-            if self._rewinds == _STUCK_AFTER:
-                log.error(event, output=self.route.name, remedy=remedy)
             if self._rewinds >= _STUCK_AFTER:
-                health.note(f"output {self.route.name} repeats itself", f"{event}; {remedy}")
+                self.context.reporter.report(kinds.REPEATS_ITSELF, remedy=remedy)
         cursor.restart_at(position)
         self._journal.cursor_moved()
 
@@ -319,34 +312,3 @@ class Output:
         if has_moved or (keep, resume) != (cursor.keep, cursor.resume):
             cursor.keep, cursor.resume = keep, resume
             self._journal.cursor_advanced()
-
-    def _skip(self, meter: Identity, records: int, cause: str) -> None:
-        name = self.context.directory.describe(meter).name
-        health.note(
-            f"records were skipped by output {self.route.name}", f"of {name}: {cause}", records
-        )
-        self._leave_out(meter, records, cause)
-
-    def _warn(self, cause: str) -> None:
-        if not health.note(f"output {self.route.name} misleads its collector", cause):
-            log.warning("the collector will misread records", output=self.route.name, cause=cause)
-
-    def _tell(self, event: str) -> None:
-        if (now := time.monotonic()) >= self._told.get(event, -math.inf) + _SKIP_LOG_EVERY:
-            self._told[event] = now
-            log.info(event, output=self.route.name)
-
-    def _leave_out(self, meter: Identity, records: int, cause: str) -> None:
-        self.skipped += records
-        now = time.monotonic()
-        logged = {m: at for m, at in self._skips_logged.items() if now < at + _SKIP_LOG_EVERY}
-        if meter not in logged and len(logged) < _SKIPS_LOGGED:
-            self._skips_logged = logged | {meter: now}
-            health.note_of_meter(meter.key, f"records skipped by output {self.route.name}", cause)
-            log.warning(
-                "records skipped",
-                output=self.route.name,
-                meter=meter.key,
-                cause=cause,
-                so_far=self.skipped,
-            )

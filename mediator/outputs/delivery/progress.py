@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from mediator.model.state import Entry
 from mediator.system import clock
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.reporter import Reporter
 
 _AT_LEAST = 3
 """Seconds."""
@@ -14,8 +15,8 @@ _AT_LEAST = 3
 class Progress:
     """Only what passes the furthest acknowledgement counts, not what is sent again."""
 
-    def __init__(self, name: str, patience: Callable[[], float], position: int) -> None:
-        self._name, self._patience, self._furthest = name, patience, position
+    def __init__(self, reporter: Reporter, patience: Callable[[], float], position: int) -> None:
+        self._reporter, self._patience, self._furthest = reporter, patience, position
         self.moved_at = time.monotonic()
         self._waiting_since: float | None = None
 
@@ -37,8 +38,6 @@ class Progress:
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:
         if position > self._furthest or (position == self._furthest and not is_waiting):
             if waited := self.stalled_for:
-                health.note(
-                    f"output {self._name} was stalled", f"records waited for {waited:.0f} s"
-                )
+                self._reporter.report(kinds.WAS_STALLED, seconds=waited)
             self._furthest, self.moved_at = position, time.monotonic()
             self._waiting_since = self.moved_at if is_waiting else None

@@ -10,6 +10,7 @@ from mediator.notation.keys import Remark
 from mediator.notation.settings import Interval
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
+from mediator.trouble import kinds
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.dtpdia.framing import PacketFramer
 from mediator.wire.dtpdia.records import to_packet
@@ -57,7 +58,7 @@ class DtpDiaEncoder(Encoder):
 
     def greeted(self) -> None:
         if self._deadline < math.inf and not self._requested:
-            self.context.tell("the Offer To Identify is not answered, so every source is sent")
+            self.context.reporter.report(kinds.OFFER_IGNORED)
 
     def heard(self, octets: bytes, now: float) -> None:
         if self.lossy or (not self.keys.offer and self._octets_heard > _READ_WITHOUT_OFFER):
@@ -68,11 +69,9 @@ class DtpDiaEncoder(Encoder):
         if not new or len(self._requested) >= _MOST_REQUESTED:
             return
         if not self.keys.offer:
-            self.context.tell(
-                "Device Requests are ignored, as offer is not set; every source is sent"
-            )
+            self.context.reporter.report(kinds.REQUESTS_IGNORED)
             return
-        self.context.tell("the collector requests sources, so no others are sent")
+        self.context.reporter.report(kinds.SOURCES_REQUESTED)
         self._requested |= new
         if now < self._selects_from:
             self._selects_from = now + _ANSWER_ENDS_AFTER
@@ -105,7 +104,7 @@ class DtpDiaEncoder(Encoder):
                 f"{owner} has this identifier too, so the collector mixes their readings, and may "
                 "drop some as repeats; give each instrument its own"
             )
-            self.context.warn(f"{meter}: {cause}")
+            self.context.reporter.report(kinds.MISLEADS, cause=f"{meter}: {cause}")
 
     def _leave_out(self, meter: Identity, now: float) -> None:
         """That is as the collector wishes, unless it leaves nothing to get through."""

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import structlog
 from pydantic import Field
 
 from mediator.notation.endpoint import Endpoint
@@ -22,7 +21,8 @@ from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
 from mediator.system import clock
 from mediator.system.worker import Worker
-from mediator.trouble import health
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
 _GATHERED_AT_MOST = 64 * 1024
 _UNSYNCED_AT_MOST = 512 * 1024
@@ -30,8 +30,6 @@ _UNSYNCED_AT_MOST = 512 * 1024
 _STEPPED = "the clock has stepped, so the date of a file does not tell its age"
 _PAST_THE_TURN = 0.03
 """Seconds, so that a file's name is surely of the new period."""
-
-log = structlog.get_logger()
 
 
 class FileTransport(Transport):
@@ -108,15 +106,12 @@ class FileTransport(Transport):
                 whole = self.context.document.whole_length(file)
                 if whole is not None and whole < found.st_size:
                     file.truncate(whole)
-                    event = "the unfinished end of a file was cut off; it is written again"
-                    log.warning(event, file=str(path), octets=found.st_size - whole)
+                    report(kinds.FILE_END_CUT, file=path, octets=found.st_size - whole)
             self._found_from = 0 if _STEPPED in self.context.quirks else found.st_mtime
             is_old = self._has_period_passed(today)
             if whole is None:
-                event = "a file is damaged or in another format"
                 aside = self._rotate(today, is_due=False)
-                log.error(f"{event}; it was rotated as it is", file=str(path), kept_as=str(aside))
-                health.note(f"{event} ({path})", f"it was rotated as it is, to {aside.name}")
+                report(kinds.FILE_DAMAGED, file=path, kept_as=aside)
             elif whole and (
                 is_old or whole >= self.keys.rotate_size or not self.context.document.appendable
             ):

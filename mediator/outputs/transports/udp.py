@@ -16,7 +16,7 @@ from mediator.outputs.errors import BrokenError, RefusalError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.sockets import SocketTransport
 from mediator.system.causes import in_words
-from mediator.trouble import health
+from mediator.trouble import kinds
 
 _REFUSAL_TAKES = 0.3
 _BURST = 32
@@ -56,7 +56,9 @@ class UdpTransport(SocketTransport):
     def fail(self, error: OSError) -> None:
         if self._grace and error.errno != errno.EMSGSIZE:
             # The next session will seem sound at first.
-            health.note(f"packets to {self.endpoint} did not arrive", in_words(error))
+            self.context.reporter.report(
+                kinds.PACKETS_LOST, url=self.endpoint, cause=in_words(error)
+            )
         super().fail(error)
 
     async def open(self) -> None:

@@ -52,7 +52,7 @@ def test_set_3_and_reserved_sets_are_skipped_and_logged():
     )
     assert core.numbers == [1]
     assert core.ledger.skipped == {"options_set": 1, "reserved_set": 1}
-    reasons = [notice.details.get("reason") for notice in core.ledger.take_notices()]
+    reasons = [notice.details.get("reason") for notice in core.notebook.take_notices()]
     assert reasons[-2:] == ["options_set", "reserved_set"]
 
 
@@ -103,10 +103,10 @@ BAD = {
 @pytest.mark.parametrize(("datagram", "reason"), BAD.values(), ids=BAD)
 def test_bad_input_is_counted_and_logged_and_changes_nothing(datagram, reason):
     core = Core().send(template(), data(1))
-    core.ledger.take_notices()
+    core.notebook.take_notices()
     core.send(datagram, datagram, data(2))
     assert (core.ledger.dropped, core.numbers) == ({reason: 2}, [1, 2])
-    (notice,) = core.ledger.take_notices()
+    (notice,) = core.notebook.take_notices()
     assert (notice.details["meter"], notice.details["reason"]) == ("10.0.0.1", reason)
 
 
@@ -231,7 +231,7 @@ def test_beside_template_256_lookup_2_keeps_its_meaning_and_the_log_says_so():
     core.send(message(2, 1, ONE), message(0, 2, b"abcde", 2))
     assert [each.template_id for each in core.data_sets] == [256, 512]
     assert any(
-        "still read as template 256" in notice.event for notice in core.ledger.take_notices()
+        "still read as template 256" in notice.event for notice in core.notebook.take_notices()
     )
 
 

@@ -46,7 +46,9 @@ def series(core):
 
 def hints(core):
     return [
-        f"{n.event}: {n.details['hint']}" for n in core.ledger.take_notices() if "hint" in n.details
+        f"{n.event}: {n.details['hint']}"
+        for n in core.notebook.take_notices()
+        if "hint" in n.details
     ]
 
 
@@ -231,7 +233,7 @@ def test_motes_count_against_the_limit_and_one_that_is_refused_costs_only_itself
     core.send(data(2, words(3, 12, 4, 13)), data(3, words(5, 14, 6, 11)))
     assert series(core) == {"#11": [words(1, 11), words(6, 11)], "#14": [words(5, 14)]}
     assert (core.ledger.skipped, core.ledger.dropped) == ({"meter_limit": 1}, {"meter_limit": 1})
-    assert core.ledger.losses["meter_limit"].messages == 2
+    assert core.losses["meter_limit"].messages == 2
 
 
 def test_held_data_is_split_and_each_mote_was_heard_when_its_data_came():
@@ -283,7 +285,7 @@ def test_a_concentrators_own_counter_is_not_taken_for_its_motes():
 def test_without_the_key_one_hint_names_it_as_soon_as_a_second_mote_shows(profile):
     core = Core([Rule(SENDER, profile=profile)]).send(*board(1, "0", *range(1, 20)))
     assert not any("split_by" in hint for hint in hints(core))
-    core.ledger.mutes = False
+    core.notebook.mutes = False
     (hint,) = hints(core.send(*board(2, 20)))
     assert f"set split_by: {'nodeId' if profile.name else '2882382797/1'} under" in hint
     assert hint in map(str, hints_for(core.fleet, core.meter()))

@@ -77,7 +77,7 @@ def test_no_type_record_contradicts_a_template(order, length, tmp_path):
         fields = (0xABCDABCD, 1, 2), (0xABCDABCD, 2, len(value))
         messages = template(fields, set_id), data(1, b"\0\7" + value, set_id)
         core.send(*messages, address=f"10.0.0.{1 + letter.isupper()}")
-    assert any("temperature has" in n.details.get("hint", "") for n in core.ledger.take_notices())
+    assert any("temperature has" in n.details.get("hint", "") for n in core.notebook.take_notices())
     (tmp_path / "out").write_bytes(b"".join(core.encode()))
     shown = output_of("ipfixDump", "--rfc5610", "--data", "--in", tmp_path / "out")
     assert shown.count("nodeId : 7\n") == len(order)
