@@ -1,7 +1,6 @@
 """The configured listeners: each joined to the core, kept open, and changed at a reload."""
 
 import asyncio
-import contextlib
 import errno
 import math
 import socket
@@ -25,6 +24,7 @@ from mediator.model.identity import Identity, credential_address
 from mediator.model.template import NO_TEMPLATES
 from mediator.system.causes import in_words
 from mediator.system.clock import now
+from mediator.system.dialler import Pace, dial
 from mediator.system.sockets import look_up
 from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS, report
@@ -87,7 +87,7 @@ class Input:
         self._intake = PROTOCOLS[settings.protocol].intake(
             pipeline.fleet, settings.policy, self._kind.resolve
         )
-        self._retry: asyncio.Task[None] | None = None
+        self._retry: asyncio.Task[Listener] | None = None
 
     @property
     def protocol(self) -> str:
@@ -120,6 +120,10 @@ class Input:
 
     def open(self, *, insist: bool = False) -> None:
         """A device, interface, address or name that is not there yet is waited for."""
+        if not self._open_now(insist=insist):
+            self._keep_trying()
+
+    def _open_now(self, *, insist: bool = False) -> Listener | None:
         listener = self._interrupted or self._kind(self.site, self, self._inherited)
         try:
             if cause := listener.unavailable():
@@ -128,8 +132,8 @@ class Input:
         except OSError as error:
             if insist:
                 _insist(listener, error)
-            self._wait(_cause(error))
-            return
+            self._note_closed(_cause(error))
+            return None
         self.listener, self._interrupted, self._why_closed = listener, None, None
         details = {"port": listener.port} if self.site.endpoint.port == 0 else {}
         details |= {"from_systemd": True} if self._inherited else {}
@@ -139,23 +143,28 @@ class Input:
             protocol=self.settings.protocol,
             **details,
         )
+        return listener
 
-    def _wait(self, cause: str) -> None:
+    def _note_closed(self, cause: str) -> None:
         if cause != self._why_closed:
             report(kinds.CANNOT_LISTEN, listener=self.site.endpoint, cause=cause)
         self._why_closed = cause
-        self._retry = asyncio.create_task(self._open_soon())
 
-    async def _open_soon(self) -> None:
-        """A name server that does not answer must not hold up the loop at each attempt."""
+    def _keep_trying(self) -> None:
+        pace = Pace(_RETRY_EVERY)
+        pace.back_off()
+        self._retry = asyncio.create_task(dial({pace: self._attempt}))
+        self._retry.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+
+    async def _attempt(self) -> Listener | None:
+        """Look the name up in a thread first, or a silent name server would hold up the loop."""
         host = self.site.endpoint.host
-        while True:
-            await asyncio.sleep(_RETRY_EVERY)
-            with contextlib.suppress(socket.gaierror):
-                if host and not ip_literal(host):
-                    await look_up(host, None)
-                break
-        self.open()
+        try:
+            if host and not ip_literal(host):
+                await look_up(host, None)
+        except socket.gaierror:
+            return None
+        return self._open_now()
 
     def close(self, *, drain: bool = True) -> None:
         if self._retry:
@@ -248,7 +257,8 @@ class Input:
         listener, self.listener = self.listener, None
         if listener and listener.interrupt():
             self._interrupted = listener
-        self._wait(cause)
+        self._note_closed(cause)
+        self._keep_trying()
 
     def can_become(self, settings: ListenerSettings, site: Site) -> bool:
         same_framing = (settings.protocol, settings.dialect) == (

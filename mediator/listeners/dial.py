@@ -12,6 +12,7 @@ from mediator.listeners.line import Line, LineListener
 from mediator.listeners.network import interface_index, ip_literal, sender_address
 from mediator.listeners.tcp import TcpListener, keep_alive
 from mediator.system.causes import in_words
+from mediator.system.dialler import Pace, dial
 from mediator.system.sockets import look_up, writable
 from mediator.trouble import kinds
 
@@ -21,18 +22,20 @@ _INFO = struct.Struct("2xB53xI")  # of struct tcp_info
 
 
 class DialListener(LineListener):
+    """Keeps one connection to a meter, and dials again whenever it ends."""
+
     keys: TcpListener.Keys
     activity = "dialling"
 
     def open(self) -> None:
         self.trouble = "connecting"
-        self._hurried = asyncio.Event()
+        self._pace = Pace(_FIRST_WAIT, _LONGEST_WAIT)
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
 
     def reload(self) -> None:
         self.reporter.unmute()
-        self._hurried.set()
+        self._pace.hurry()
 
     def close(self, *, drain: bool = True) -> None:
         super().close(drain=drain)
@@ -43,21 +46,19 @@ class DialListener(LineListener):
             self._ended.set_result(error)
 
     async def _run(self) -> None:
-        wait = _FIRST_WAIT
         while True:
-            try:
-                sock, peer = await self._connect()
-            except OSError as error:
-                self._report(kinds.CANNOT_DIAL, in_words(error))
-            else:
-                with sock:
-                    if await self._serve(sock, self._sender(peer)):
-                        wait = _FIRST_WAIT
-            self._hurried.clear()
-            timer = asyncio.get_running_loop().call_later(wait, self._hurried.set)
-            await self._hurried.wait()
-            timer.cancel()
-            wait = min(2 * wait, _LONGEST_WAIT)
+            sock, peer = await dial({self._pace: self._attempt})
+            with sock:
+                if await self._serve(sock, self._sender(peer)):
+                    self._pace.start_over()
+            self._pace.back_off()
+
+    async def _attempt(self) -> tuple[socket.socket, Any] | None:
+        try:
+            return await self._connect()
+        except OSError as error:
+            self._report(kinds.CANNOT_DIAL, in_words(error))
+            return None
 
     def _sender(self, peer: Any) -> tuple[str, int]:
         """A name's address may change, so like a serial line it is known by its URL."""
@@ -66,7 +67,7 @@ class DialListener(LineListener):
         return self.endpoint.in_full.partition(":")[2], 0
 
     async def _connect(self) -> tuple[socket.socket, Any]:
-        """To the first of the host's addresses that answers, resolved afresh."""
+        """Connect to the first of the host's addresses that answers, resolved afresh."""
         *earlier, last = await look_up(self.endpoint.host, self.endpoint.port)
         for family, address in earlier:
             with contextlib.suppress(OSError):
@@ -94,7 +95,7 @@ class DialListener(LineListener):
             raise
 
     async def _serve(self, sock: socket.socket, sender: tuple[str, int]) -> bool:
-        """Until the connection ends. True if anything came over it."""
+        """Read until the connection ends, and return whether anything came over it."""
         self._ended: asyncio.Future[OSError | None] = asyncio.get_running_loop().create_future()
         line = self.line = Line(self, sock.fileno(), sender)
         self.trouble, self.connections = None, 1
@@ -120,7 +121,9 @@ class DialListener(LineListener):
 
 
 def _unanswered_for(sock: socket.socket) -> float:
-    """Seconds. Keepalive rests while a prompt is being repeated, which can last 15 minutes.
+    """Return for how many seconds what we sent has gone unanswered.
+
+    Keepalive rests while a prompt is being repeated, which can last 15 minutes.
     TCP_USER_TIMEOUT would also end a healthy meter that never reads."""
     info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
     repeats, since_answered = _INFO.unpack(info)

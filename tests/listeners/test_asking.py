@@ -19,6 +19,7 @@ from mediator.listeners import dial
 from mediator.listeners.base import Site
 from mediator.listeners.tcp import TcpListener
 from mediator.notation.endpoint import Endpoint
+from mediator.system.dialler import Pace
 from tests.listeners.test_streams import connect, json_lines, plugged_in
 from tests.support.messages import data, dtpdia, template
 from tests.support.tools import dropping, free_port, shell, wait_for
@@ -211,9 +212,8 @@ def test_a_dialled_instrument_that_vanishes_is_found_out_and_dialled_again(gatew
 
 
 async def test_the_wait_between_attempts_doubles_up_to_a_limit_and_is_logged_once(monkeypatch):
-    loop, waits = asyncio.get_running_loop(), []
-    call_later = loop.call_later
-    monkeypatch.setattr(loop, "call_later", lambda s, call: call_later(waits.append(s) or 0, call))
+    waits = []
+    monkeypatch.setattr(Pace, "wait_for", lambda pace, seconds: waits.append(seconds))
     site = Site(Endpoint("tcp", "127.0.0.1", free_port()), TcpListener.Keys(dial=True))
     with capture_logs() as lines, contextlib.closing(dial.DialListener(site, None)) as listener:
         listener.open()

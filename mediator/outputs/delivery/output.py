@@ -13,7 +13,7 @@ from mediator.model.identity import Identity
 from mediator.model.selection import Selection
 from mediator.model.state import Entry
 from mediator.outputs.context import Context, Gateway
-from mediator.outputs.delivery.destination import Destination, dial, find
+from mediator.outputs.delivery.destination import Connected, Destination, connect, find
 from mediator.outputs.delivery.progress import Progress
 from mediator.outputs.delivery.refusals import Refusals
 from mediator.outputs.delivery.route import Route
@@ -71,14 +71,13 @@ class Output:
         self._wake = asyncio.Event()
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
-        self._hurried = asyncio.Event()
         self.destinations = [
             Destination(route, each, self.context, self._wake.set) for each in route.endpoints
         ]
         self._journal = journal
         self._refusals = Refusals(journal, self.cursor, self.context)
         self._progress = Progress(self.context.reporter, self._patience, self.cursor.acknowledged)
-        self._preferred: asyncio.Task[tuple[Destination, Session]] | None = None
+        self._preferred: asyncio.Task[Connected] | None = None
         self._standby: asyncio.Task[float] | None = None
         self._left_as_slow, self._resume_moved_at = 0, 0.0
         self._task = asyncio.create_task(self._run())
@@ -104,7 +103,6 @@ class Output:
     def hurry(self) -> None:
         for each in self.destinations:
             each.hurry()
-        self._hurried.set()
         self._wake.set()
 
     async def stop(self, within: float, *, flush: bool = True) -> None:
@@ -123,7 +121,7 @@ class Output:
         try:
             better, is_news = None, True
             while True:
-                destination, session = better or await dial(self.destinations, self._hurried)
+                destination, session = better or await connect(self.destinations)
                 if is_news or better:
                     self._announce(destination)
                 self.destination, self._session = destination, session
@@ -137,9 +135,9 @@ class Output:
                     destination.ended(cause)
                     with contextlib.suppress(OSError):  # the next session meets that too
                         if await self._refusals.ended(destination, cause):
-                            destination.not_before = 0
+                            destination.pace.hurry()
                 else:
-                    destination.not_before = 0
+                    destination.pace.hurry()
                 if self.context.must_stop() or (is_news and self.context.stop_at is not None):
                     return
         finally:
@@ -156,14 +154,14 @@ class Output:
 
     async def _serve(
         self, destination: Destination, session: Session
-    ) -> tuple[tuple[Destination, Session] | None, Exception | None]:
+    ) -> tuple[Connected | None, Exception | None]:
         """One session. Returns a better session if one has come up, and why this one ended."""
         after_reset, after_crash = session.resend_windows
         windows = [Window(*after_reset), Window(*after_crash)]
         # Only a stream's default window is shorter for a crash, and only that may live in memory.
         self.cursor.stores_window = after_reset == after_crash
         if preferred := self.destinations[: self.destinations.index(destination)]:
-            self._preferred = asyncio.create_task(dial(preferred, self._hurried, prove=True))
+            self._preferred = asyncio.create_task(connect(preferred, prove=True))
             self._preferred.add_done_callback(lambda _: self._wake.set())
         cause: Exception | None = None
         is_clean, started = False, time.monotonic()
@@ -211,7 +209,7 @@ class Output:
         assert self.destination
         later = self.destinations[self.destinations.index(self.destination) + 1 :]
         if later and (standby is None or standby.done()):
-            self._standby = asyncio.create_task(find(later, self._hurried))
+            self._standby = asyncio.create_task(find(later))
 
     def _rewind(self, is_clean: bool, cause: Exception | None, lasted: float) -> None:
         cursor = self.cursor
