@@ -1,65 +1,38 @@
 """One stream that the daemon opens itself. It may start inside a message, and carry noise."""
 
-import asyncio
-import contextlib
 import os
 from abc import abstractmethod
-from functools import cached_property
 
-from mediator.listeners.base import PAUSE, Listener
-from mediator.listeners.prompter import Prompter
-from mediator.wire.framing import Framer, Frames
+from mediator.listeners.base import Listener
+from mediator.listeners.messages import MessageStream
+from mediator.wire.framing import Frames
 
 _READ = 4096
-_READS_AT_CLOSE = 128
 
 
-class Line:
+class Line(MessageStream):
+    """The one stream of a `LineListener`. Its messages are passed on at once."""
+
+    is_line = True
+
     def __init__(self, listener: "LineListener", descriptor: int, sender: tuple[str, int]) -> None:
-        self._listener, self._descriptor, self._sender = listener, descriptor, sender
-        self._loop = asyncio.get_running_loop()
-        self._timer: asyncio.TimerHandle | None = None
-        self._unsent = b""
-        self.has_spoken = False
-        self.prompter = Prompter(listener.sink, sender, self._write, repeats=True)
+        super().__init__(listener.sink, descriptor, sender)
+        self._listener, self._unsent = listener, b""
         self.prompter.start()
-        self._loop.add_reader(descriptor, self._on_readable)
 
-    @cached_property
-    def _framer(self) -> Framer:
-        """Made at the first octets, when the configuration's meters are in force."""
-        return self._listener.sink.framer(self._sender)
+    def receive(self) -> bytes:
+        return os.read(self._descriptor, _READ)
 
-    def _on_readable(self) -> None:
-        try:
-            if self._read():
-                return
-            cause = None
-        except BlockingIOError:
-            return
-        except OSError as error:
-            cause = error
+    def ended(self, error: OSError | None) -> None:
         self._loop.remove_reader(self._descriptor)
-        self._listener.lost(cause)
+        if self._listener.line is self:  # Otherwise the listener is already closing it.
+            self._listener.lost(error)
 
-    def _read(self) -> bool:
-        octets = os.read(self._descriptor, _READ)
-        self.has_spoken |= bool(octets)
-        if self._timer:
-            self._timer.cancel()
-        self._pass_on(self._framer.feed(octets))
-        if self._framer.buffer:
-            self._timer = self._loop.call_later(PAUSE, self._pause)
-        return bool(octets)
-
-    def _pause(self) -> None:
-        self._pass_on(self._framer.pause())
-
-    def _pass_on(self, frames: Frames) -> None:
-        for _, reply in self._listener.deliver([(self._sender, frames)]):
+    def pass_on(self, frames: Frames) -> None:
+        for _, reply in self._listener.deliver([(self.sender, frames)]):
             self.prompter.say(reply)
 
-    def _write(self, octets: bytes) -> None:
+    def write(self, octets: bytes) -> None:
         if not self._unsent:  # one that does not read is told no more
             self._unsent = octets
             self._loop.add_writer(self._descriptor, self._on_writable)
@@ -74,21 +47,14 @@ class Line:
         if not self._unsent:
             self._loop.remove_writer(self._descriptor)
 
-    def close(self, *, drain: bool) -> None:
-        """The descriptor stays open, for its owner to close."""
-        with contextlib.suppress(OSError):
-            for _ in range(_READS_AT_CLOSE * drain):
-                if not self._read():
-                    break
-        if self._timer:
-            self._timer.cancel()
-        self._pass_on(self._framer.finish())
-        self.prompter.stop()
-        self._loop.remove_reader(self._descriptor)
+    def stop(self) -> None:
+        super().stop()
         self._loop.remove_writer(self._descriptor)
 
 
 class LineListener(Listener):
+    """A listener that has one stream, which is its meter."""
+
     line: Line | None = None
 
     @abstractmethod
@@ -102,4 +68,6 @@ class LineListener(Listener):
     def close(self, *, drain: bool = True) -> None:
         line, self.line = self.line, None
         if line:
-            line.close(drain=drain)
+            if drain:
+                line.drain()
+            line.stop()

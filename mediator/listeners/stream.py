@@ -6,22 +6,21 @@ import socket
 import ssl
 import time
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import partial
 from typing import Annotated
 
 from pydantic import Field
 
 from mediator.dtls.trust import NO_NAME, NOT_DIRECT, Credential, Trust
-from mediator.listeners.base import NOT_ALLOWED, PAUSE, Sink, Site
+from mediator.listeners.base import NOT_ALLOWED, Sink, Site
 from mediator.listeners.credentials import credential_of, is_signed_directly
+from mediator.listeners.messages import NOTHING_YET, MessageStream
 from mediator.listeners.network import NetworkListener, sender_address
 from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
 from mediator.system.causes import in_words
 from mediator.system.sockets import reset_at_close
 from mediator.trouble import kinds
-from mediator.wire.framing import Framer, Frames
+from mediator.wire.framing import Frames
 
 _HANDSHAKE_WITHIN = 30
 _READ = 65536
@@ -29,27 +28,77 @@ _GATHER = 0.005
 _TIME_TO_SPEAK = 5
 
 
-@dataclass(eq=False)
-class _Connection:
-    sock: socket.socket
-    sender: tuple[str, int]
-    framer: Framer
-    prompter: Prompter
-    is_greeting: bool
-    trust: Trust
-    """When it came."""
-    credential: Credential | None = None
-    address: str | None = None
-    """If its sender is a credential."""
-    timer: asyncio.TimerHandle | None = None
+class _Connection(MessageStream):
+    """A stream that a meter has opened. With TLS it starts with a handshake."""
 
+    is_line = False
 
-def _send(sock: socket.socket, octets: bytes) -> None:
-    with contextlib.suppress(OSError):  # one that does not read is told nothing
-        sock.send(octets)
+    def __init__(
+        self, listener: "StreamListener", sock: socket.socket, sender: tuple[str, int], trust: Trust
+    ) -> None:
+        super().__init__(listener.sink, sock.fileno(), sender)
+        self.sock, self._listener = sock, listener
+        self.trust = trust
+        """This was in force when the meter connected."""
+        self.credential: Credential | None = None
+        self.address: str | None = None
+        """If the sender is known by its credential, it has connected from here."""
+        self.is_greeting = isinstance(sock, ssl.SSLSocket)
+        if self.is_greeting:
+            late = self, "tls_failed", "the handshake took too long"
+            self._timer = self._loop.call_later(_HANDSHAKE_WITHIN, listener.drop, *late)
+        else:
+            self.prompter.start()
+
+    def read(self) -> bool:
+        if self.is_greeting and not self._greet():
+            return False
+        may_have_more = super().read()
+        if may_have_more and self.framer.lost:
+            self._listener.drop(self, "framing_lost", self.framer.lost)
+            return False
+        return may_have_more
+
+    def _greet(self) -> bool:
+        """Go on with the handshake, and return whether the meter has been let in."""
+        assert isinstance(self.sock, ssl.SSLSocket)
+        try:
+            self.sock.do_handshake()
+            self.is_greeting = False
+            self._cancel_timer()
+            return self._listener.welcome(self, self.sock)
+        except NOTHING_YET:
+            return False
+        except OSError as error:
+            self.ended(error)
+            return False
+
+    def rename(self, name: str) -> None:
+        """From now on the sender is its credential, and not its address."""
+        self.address, self.sender = self.sender[0], (name, 0)
+        self.prompter = Prompter(self._sink, self.sender, self.write, repeats=False)
+
+    def receive(self) -> bytes:
+        return self.sock.recv(_READ)
+
+    def write(self, octets: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self.sock.send(octets)
+
+    def pass_on(self, frames: Frames) -> None:
+        self._listener.queue(self, frames)
+
+    def ended(self, error: OSError | None) -> None:
+        if error is None:
+            self._listener.drop(self)
+        else:
+            reason = "tls_failed" if self.is_greeting else "connection_lost"
+            self._listener.drop(self, reason, in_words(error))
 
 
 class StreamListener(NetworkListener):
+    """Accepts connections within a limit, and hands on the messages of all of them in batches."""
+
     class Keys(NetworkListener.Keys):
         keepalive: Annotated[Interval, Field(ge=1, le=32767)] | None = None
         """The silence after which a connection is probed. A meter that answers may sleep for ever.
@@ -71,14 +120,14 @@ class StreamListener(NetworkListener):
 
     @property
     def is_strict(self) -> bool:
-        """It matters which certificate a meter has."""
+        """Tell whether it matters which certificate a meter has."""
         return False
 
     def open(self) -> None:
         self.reload()
         self._loop = asyncio.get_running_loop()
         self._strangers: dict[_Connection, float] = {}
-        """Each with when it came. Some have proved to be meters since."""
+        """This has the time at which each came. Some have proved to be meters since."""
         self._batch: list[tuple[_Connection, Frames]] = []
         self._socket = self.bind()
         try:
@@ -128,7 +177,7 @@ class StreamListener(NetworkListener):
             if self.sink.knows(oldest.sender):
                 del self._strangers[oldest]
             elif self.sink.knows(sender) or time.monotonic() > since + _TIME_TO_SPEAK:
-                self._drop(oldest, "connection_idle", "it sent no data, and another needs its room")
+                self.drop(oldest, "connection_idle", "it sent no data, and another needs its room")
             else:
                 break
         if len(self._open) >= self.sink.limits.connections:
@@ -141,66 +190,25 @@ class StreamListener(NetworkListener):
         self.keep_alive(sock)
         if self._tls:
             sock = self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
-        prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
-        framer = self.sink.framer()
-        connection = _Connection(sock, sender, framer, prompter, bool(self._tls), self._trust)
-        if self._tls:
-            late = connection, "tls_failed", "the handshake took too long"
-            connection.timer = self._loop.call_later(_HANDSHAKE_WITHIN, self._drop, *late)
-        else:
-            prompter.start()
+        connection = _Connection(self, sock, sender, self._trust)
         self._open.add(connection)
         self._strangers[connection] = time.monotonic()
         self.connections = len(self._open)
-        self._loop.add_reader(sock.fileno(), self._read, connection)
 
-    def _read(self, connection: _Connection) -> bool:
-        """True if there may be more."""
-        try:
-            if connection.is_greeting and isinstance(connection.sock, ssl.SSLSocket):
-                connection.sock.do_handshake()
-                if not self._welcome(connection, connection.sock):
-                    return False
-            octets = connection.sock.recv(_READ)
-        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-            return False
-        except OSError as error:
-            self._drop(
-                connection,
-                "tls_failed" if connection.is_greeting else "connection_lost",
-                in_words(error),
-            )
-            return False
-        if not octets:
-            self._drop(connection)
-            return False
-        self._cancel_timer(connection)
-        self._queue(connection, connection.framer.feed(octets))
-        if connection.framer.lost:
-            self._drop(connection, "framing_lost", connection.framer.lost)
-            return False
-        if connection.framer.buffer:
-            connection.timer = self._loop.call_later(PAUSE, self._pause, connection)
-        return True
-
-    def _welcome(self, connection: _Connection, sock: ssl.SSLSocket) -> bool:
-        """After the handshake. False if it has been dropped."""
-        connection.is_greeting = False
-        self._cancel_timer(connection)
+    def welcome(self, connection: _Connection, sock: ssl.SSLSocket) -> bool:
+        """Check a meter's certificate after the handshake. Return False if it has been dropped."""
         credential = connection.credential = credential_of(sock, connection.trust)
         if self.is_strict and not is_signed_directly(sock):
-            self._drop(connection, "certificate_refused", NOT_DIRECT)
+            self.drop(connection, "certificate_refused", NOT_DIRECT)
             return False
         if credential and self.site.by_credential:
             if not credential.name:
-                self._drop(connection, "certificate_refused", NO_NAME)
+                self.drop(connection, "certificate_refused", NO_NAME)
                 return False
             name = self.sink.address_of(credential.name)
-            connection.address = connection.sender[0]
+            connection.rename(name)
             details = {"address": connection.address, "serial": f"{credential.serial:X}"}
             self.sink.tell(kinds.SESSION_OPENED, name, **details)
-            sender = connection.sender = name, 0
-            connection.prompter = Prompter(self.sink, sender, partial(_send, sock), repeats=False)
         connection.prompter.start()
         return self._keeps(connection)
 
@@ -211,20 +219,12 @@ class StreamListener(NetworkListener):
 
     def _keeps(self, connection: _Connection) -> bool:
         if cause := connection.credential and self._trust.objection(connection.credential):
-            self._drop(connection, "revoked", cause)
+            self.drop(connection, "revoked", cause)
         elif connection.address and not self.sink.allows(connection.address):
-            self._drop(connection, "not_allowed", cause := NOT_ALLOWED)
+            self.drop(connection, "not_allowed", cause := NOT_ALLOWED)
         return not cause
 
-    def _pause(self, connection: _Connection) -> None:
-        self._queue(connection, connection.framer.pause())
-
-    @staticmethod
-    def _cancel_timer(connection: _Connection) -> None:
-        if connection.timer:
-            connection.timer.cancel()
-
-    def _queue(self, connection: _Connection, frames: Frames) -> None:
+    def queue(self, connection: _Connection, frames: Frames) -> None:
         if frames:
             self._batch.append((connection, frames))
             self._flush_timer = self._flush_timer or self._loop.call_later(_GATHER, self._flush)
@@ -241,14 +241,11 @@ class StreamListener(NetworkListener):
             if not connection.is_greeting:
                 connection.prompter.start()
 
-    def _drop(self, connection: _Connection, reason: str = "", cause: object = "") -> None:
-        self._cancel_timer(connection)
-        connection.prompter.stop()
-        self._queue(connection, connection.framer.finish())
+    def drop(self, connection: _Connection, reason: str = "", cause: object = "") -> None:
+        connection.stop()
         self._open.discard(connection)
         self._strangers.pop(connection, None)
         self.connections = len(self._open)
-        self._loop.remove_reader(connection.sock.fileno())
         connection.sock.close()
         if reason:
             self.sink.refuse(connection.sender[0], reason, cause)
@@ -258,11 +255,9 @@ class StreamListener(NetworkListener):
             self._accept()
         self.unbind(self._socket)
         for connection in list(self._open):
-            for _ in range(128):
-                if not self._read(connection):
-                    break
+            connection.drain()
             if connection in self._open:
-                self._drop(connection)
+                self.drop(connection)
         for timer in filter(None, (self._accept_timer, self._flush_timer)):
             timer.cancel()
         self._flush()
