@@ -26,6 +26,7 @@ from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
 from mediator.store.store import Store
+from mediator.store.store import load as load_store
 from mediator.system.loop import run_loop
 from mediator.system.worker import Worker
 from mediator.trouble.notebook import Notebook
@@ -105,15 +106,14 @@ async def _replay(
     show: Callable[[], None],
 ) -> int:
     """Returns the number of records."""
-    store, _ = await Store.open(folder)
-    pipeline, deliveries = Pipeline(offline.fleet, store), Deliveries(store)
-    pipeline.expires = False
+    store = Store(*await load_store(folder), everything=offline.fleet.everything)
+    pipeline, deliveries = Pipeline(offline.fleet, store, expires=False), Deliveries(store)
     await config.configure_outputs(deliveries)
     pipeline.configure(config)
-    store.max_size, store.memory = 2**60, max(store.memory, 2**25)
-    store.set_sync_interval(0.1)  # reading waits for what a file has synced
+    store.limits.max_size, store.limits.memory = 2**60, max(store.limits.memory, 2**25)
+    store.syncer.set_interval(0.1)  # reading waits for what a file has synced
     reader = Worker("reader")  # a pipe or tshark may take its time, and the outputs must go on
-    writer = asyncio.create_task(store.write_forever())
+    writer = asyncio.create_task(store.writer.run())
     try:
         while batch := await reader.run(lambda: list(islice(datagrams, _FLUSH_EVERY))):
             for datagram in batch:

@@ -58,7 +58,7 @@ class Config:
 
     async def configure_outputs(self, deliveries: Deliveries) -> None:
         settings = self.settings
-        deliveries.journal.keep_removed = settings.journal.keep_removed
+        deliveries.store.limits.keep_removed = settings.journal.keep_removed
         await deliveries.configure(settings.outputs, self.directory, settings.shutdown_timeout)
 
 

@@ -247,6 +247,13 @@ class Fleet:
             self._batches.append(Batch(time, self.data_sets.copy()))
         self.data_sets.clear()
 
+    def everything(self) -> Changes:
+        """Return all the meters and held data as changes, for a store that has lost them."""
+        meters: dict[Identity, MeterState | None] = {
+            each: m.state for each, m in self.meters.items()
+        }
+        return Changes([], meters, {held.number: held for held in self.held})
+
     def take_changes(self) -> Changes:
         meters = {
             identity: meter.state if meter else None for identity, meter in self._changed.items()

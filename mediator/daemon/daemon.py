@@ -6,6 +6,7 @@ import gc
 import signal
 import socket
 import time
+from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -15,14 +16,14 @@ import structlog
 from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
-from mediator.daemon import bugs, control, logs, systemd
-from mediator.daemon.dating import Dating
+from mediator.daemon import bugs, control, dating, logs, systemd
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
+from mediator.system import clock
 from mediator.system.causes import in_words
 from mediator.system.sockets import allow_many_sockets
 from mediator.trouble import kinds
@@ -37,11 +38,12 @@ log = structlog.get_logger()
 
 
 class Daemon:
+    """Wires the stages together, keeps their chores running, and follows the signals."""
+
     def __init__(
         self,
         config: Config,
         pipeline: Pipeline,
-        dating: Dating,
         inherited: list[socket.socket],
         log_overrides: tuple[str | None, str | None],
     ) -> None:
@@ -49,8 +51,6 @@ class Daemon:
         self._inputs = Inputs(pipeline, inherited)
         meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
         self._deliveries = Deliveries(pipeline.store, meters)
-        self._dating = dating
-        dating.on_step = self._deliveries.hurry  # a certificate may have become valid
         self._status = Status(
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
         )
@@ -58,11 +58,11 @@ class Daemon:
 
     async def run(self, signals: asyncio.Queue[int]) -> None:
         store = self._pipeline.store
-        chores = (
-            store.write_forever,
-            store.sync_forever,
+        chores: tuple[Callable[[], Coroutine[None, None, None]], ...] = (
+            store.writer.run,
+            store.syncer.run,
             self._pipeline.save_counts_forever,
-            self._dating.watch,
+            partial(dating.watch, store, self._deliveries, clock.correction()),
             systemd.feed_watchdog,
         )
         tasks: list[asyncio.Future[None]] = [bugs.watch()]
@@ -72,7 +72,7 @@ class Daemon:
             await self._apply(self._config)
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config)
-            await store.commit()  # which notes the start, and syncs
+            await store.writer.commit()  # which notes the start, and syncs
             tasks += [asyncio.create_task(chore()) for chore in chores]
             async with control.serve(self._config.state_dir, self._pipeline, self._status):
                 fleet = self._pipeline.fleet
@@ -185,14 +185,14 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
     log.info("starting", version=__version__, state_dir=str(config.state_dir))
     allow_many_sockets()  # one for each connection and relayed meter
     inherited = systemd.inherited_sockets()
-    pipeline, dating = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
+    pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
     # and with many meters a full collection stops reception for too long.
     gc.freeze()
     gc.set_threshold(50_000, 10, 100)
     gc.enable()
     try:
-        await Daemon(config, pipeline, dating, inherited, (level, style)).run(signals)
+        await Daemon(config, pipeline, inherited, (level, style)).run(signals)
     finally:
         try:
             async with asyncio.timeout(_STORE_CLOSES_WITHIN):

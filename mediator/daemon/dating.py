@@ -1,9 +1,10 @@
 """Following the wall clock: what waits in the store gets its date from the latest setting."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
 
 from mediator.model.state import Entry
+from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import Contents
 from mediator.store.store import Store
 from mediator.system import clock
@@ -16,32 +17,47 @@ _LOOK_EVERY, _LOOK_EVERY_IF_UNSET = 10, 1
 _WORTH_A_WORD = 1000
 
 
-class Dating:
-    def __init__(self, store: Store, contents: Contents) -> None:
-        self.on_step: Callable[[], None] = lambda: None
-        self._store = store
-        self._follow(clock.resume(contents.boots, contents.latest))
-        clock.on_step = self._follow
-        store.journal.dated = _dated
+def resume(contents: Contents) -> None:
+    """Go on with the store's time. This must come before anything asks for the time."""
+    _tell_of(clock.resume(contents.boots, contents.latest))
 
-    def _follow(self, step: int) -> None:
-        self._store.save_boots(clock.boots)
-        if abs(step) >= _WORTH_A_WORD:
-            report(kinds.CLOCK_STEPPED, seconds=round(step / 1000), date=arrival_time(clock.wall()))
-            self.on_step()
 
-    async def watch(self) -> None:
-        """A step must be stored even if nothing asks for a date before the power goes."""
-        was_set = True
+def _tell_of(step: int) -> bool:
+    """Report a step of so many milliseconds, and return whether it was large enough for that."""
+    if abs(step) < _WORTH_A_WORD:
+        return False
+    report(kinds.CLOCK_STEPPED, seconds=round(step / 1000), date=arrival_time(clock.wall()))
+    return True
+
+
+async def watch(store: Store, deliveries: Deliveries, correction: int) -> None:
+    """Have each step of the clock stored, even if nothing asks for a date before the power goes.
+
+    `correction` is the clock's at the start, from which the first step is measured.
+    """
+    stepped, was_set = asyncio.Event(), True
+    clock.watchers.add(stepped)
+    try:
         while True:
             clock.look()
+            stepped.clear()
+            if step := clock.correction() - correction:
+                correction += step
+                store.schedule.is_due.set()
+                if _tell_of(step):
+                    deliveries.hurry()  # A certificate may have become valid.
             if not (is_set := clock.is_set()) and was_set:
                 report(kinds.CLOCK_NOT_SET, date=arrival_time(clock.wall()))
             was_set = is_set
-            await asyncio.sleep(_LOOK_EVERY if is_set else _LOOK_EVERY_IF_UNSET)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_LOOK_EVERY if is_set else _LOOK_EVERY_IF_UNSET):
+                    await stepped.wait()
+    finally:
+        clock.watchers.discard(stepped)
 
 
-def _dated(entry: Entry) -> Entry:
+def dated(entry: Entry) -> Entry:
+    """Return an entry with a date in place of the gateway's own time."""
     if (date := clock.date(entry.time)) == entry.time:
         return entry
     data_sets = [

@@ -1,4 +1,4 @@
-"""The core joined to the store and the log."""
+"""The core joined to the store."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -7,12 +7,11 @@ from pathlib import Path
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
-from mediator.daemon.dating import Dating
+from mediator.daemon import dating
 from mediator.model.identity import Identity
-from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
-from mediator.store.store import Store
+from mediator.store.store import Store, load
 from mediator.system import clock
 from mediator.system.clock import now
 from mediator.trouble import health, kinds
@@ -25,21 +24,26 @@ _PATIENCE = 60
 
 
 class Pipeline:
-    def __init__(self, fleet: Fleet, store: Store) -> None:
+    """Hands what the fleet has done to the store and the page, and runs the fleet's timers."""
+
+    def __init__(self, fleet: Fleet, store: Store, *, expires: bool = True) -> None:
+        """If it `expires`, held data ages by the clock, which it must not do in a replay."""
         self.fleet, self.store = fleet, store
         self.history: History | None = None
-        self.expires = True
-        """Whether held data ages by the clock, which it must not in a replay."""
+        self._expires = expires
         self._heard = asyncio.Event()
         self._saved_until = now()
         self._expiry: asyncio.TimerHandle | None = None
-        store.resave = self._everything
 
     @staticmethod
-    async def open(folder: Path, first: Callable[[], None]) -> tuple["Pipeline", Dating]:
-        store, contents = await Store.open(folder, first)
-        dating = Dating(store, contents)  # before anything asks for the time
-        pipeline = Pipeline(Fleet(contents.meters, contents.held, PROCESS), store)
+    async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
+        disk, contents = await load(folder, first)
+        dating.resume(contents)
+        fleet = Fleet(contents.meters, contents.held, PROCESS)
+        store = Store(
+            disk, contents, everything=fleet.everything, boots=clock.boots, dated=dating.dated
+        )
+        pipeline = Pipeline(fleet, store)
         if contents.is_running:
             report(kinds.UNCLEAN_START)
             pipeline._saved_until = 0
@@ -47,7 +51,7 @@ class Pipeline:
                 meter.counter.doubt()
         if not (contents.meters or contents.held):
             asyncio.get_running_loop().call_later(_PATIENCE, pipeline._report_silence)
-        return pipeline, dating
+        return pipeline
 
     def _report_silence(self) -> None:
         if not (self.fleet.meters or self.fleet.held):
@@ -55,9 +59,9 @@ class Pipeline:
 
     def configure(self, config: Config) -> None:
         config.configure_fleet(self.fleet)
-        self.store.max_size = config.settings.journal.max_size
-        self.store.memory = config.settings.journal.memory
-        self.store.set_sync_interval(config.settings.journal.sync_interval)
+        self.store.limits.max_size = config.settings.journal.max_size
+        self.store.limits.memory = config.settings.journal.memory
+        self.store.syncer.set_interval(config.settings.journal.sync_interval)
         health.remembered_for = config.settings.degraded_for
         self._keep_history(config.settings.shows_latest)
         release_pre_shared(self.fleet, now())
@@ -84,7 +88,7 @@ class Pipeline:
                     self.history.forget(identity)
         if self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
-        if self.fleet.held and self._expiry is None and self.expires:
+        if self.fleet.held and self._expiry is None and self._expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
 
     async def forget(self, identities: Sequence[Identity]) -> None:
@@ -92,13 +96,13 @@ class Pipeline:
             for identity in identities[at : at + _SLICE]:
                 self.fleet.forget(identity)
             self.flush()
-            await self.store.commit()
+            await self.store.writer.commit()
 
     def _expire(self) -> None:
         if self._expiry:
             self._expiry.cancel()
         self._expiry = None
-        if self.expires and (due := self.fleet.expire(now())):
+        if self._expires and (due := self.fleet.expire(now())):
             delay = max((due - now()) / 1000, 0.1)
             self._expiry = asyncio.get_running_loop().call_later(delay, self._expire)
         self.flush()
@@ -125,14 +129,6 @@ class Pipeline:
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started
-
-    def _everything(self) -> Changes:
-        meters = self.fleet.meters
-        return Changes(
-            [],
-            {identity: m.state for identity, m in meters.items()},
-            {h.number: h for h in self.fleet.held},
-        )
 
     async def close(self) -> None:
         if self._expiry:

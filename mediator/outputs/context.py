@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -13,6 +13,7 @@ from mediator.model.reading import Reading
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
 from mediator.outputs.document import Document
+from mediator.outputs.per_meter import PerMeter
 from mediator.trouble import kinds
 from mediator.trouble.notebook import Notebook
 from mediator.trouble.reporter import Reporter
@@ -28,12 +29,28 @@ class Present(Protocol):
     def latest(self, identity: Identity) -> list[Reading]: ...
 
 
+class JournalLimits(Protocol):
+    @property
+    def sync_after(self) -> float:
+        """Records that are acknowledged within so many seconds need no sync in the journal."""
+
+
 class Gateway(NamedTuple):
+    """What an output knows of the daemon around it."""
+
+    journal: JournalLimits
     store: str = ""
-    """The store's ID."""
+    """This is the store's ID."""
     machine: str = ""
     present: Present | None = None
-    """None in a replay."""
+    """A replay has none."""
+
+
+class _NoJournal:
+    sync_after = 0.0
+
+
+_NO_GATEWAY = Gateway(_NoJournal())
 
 
 def unheard() -> Reporter:
@@ -50,13 +67,12 @@ class Context:
     reporter: Reporter = field(default_factory=unheard)
     gaps: Counter[int] = field(default_factory=Counter)
     """See `Cursor.gaps`."""
-    stalled: Callable[[float], None] = lambda seconds: None
     document: type[Document] = Document
     identity: str = ""
     """This names the output on this gateway, and is the same at each start."""
-    sync_after: Callable[[], float] = lambda: 0
-    gateway: Gateway = field(default_factory=Gateway)
-    includes: Callable[[Identity], bool] = lambda meter: True
+    gateway: Gateway = _NO_GATEWAY
+    only: PerMeter[bool] | None = None
+    """If the output takes only some meters, this tells which."""
     passed_over: int = 0
     """Up to this position, records without readings have been counted."""
     quirks: set[str] = field(default_factory=set)
@@ -68,6 +84,9 @@ class Context:
     def skipped(self) -> int:
         """Return how many records were skipped or left out."""
         return self.reporter.counts[kinds.RECORDS_SKIPPED].total()
+
+    def includes(self, meter: Identity) -> bool:
+        return self.only is None or self.only.under(self.directory)(meter)
 
     def skip(self, meter: Identity, records: int, cause: str) -> None:
         """Account for records that cannot be delivered."""

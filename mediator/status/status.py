@@ -112,7 +112,7 @@ class Status:
             "journal": {
                 "records": store.journal.appended,
                 "bytes": store.size,
-                "maxBytes": store.max_size,
+                "maxBytes": store.limits.max_size,
                 "unwrittenBytes": store.unsafe_size,
                 "writable": store.trouble is None,
             },
@@ -124,13 +124,13 @@ class Status:
                     "backlogRecords": cursor.backlog(store.journal.head),
                     "keptSeconds": round(left),
                 }
-                for cursor, left in store.journal.removed().items()
+                for cursor, left in store.roster.removed().items()
             ],
         }
 
     async def _output(self, output: Output) -> dict[str, Any]:
         journal, state = self._store.journal, _state(output)
-        oldest = await journal.oldest_time(output.cursor)
+        oldest = await self._store.reader.oldest_time(output.cursor)
         return {
             "name": output.route.name,
             "url": str((output.destination or output.destinations[0]).endpoint),

@@ -9,6 +9,7 @@ from itertools import islice
 
 from mediator.store.disk import Disk
 from mediator.store.journal import Journal
+from mediator.store.limits import Limits
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
@@ -16,15 +17,18 @@ _RETRY_AFTER = 0.5
 
 
 class Syncer:
-    def __init__(self, disk: Disk, journal: Journal) -> None:
+    """Notes each write, and syncs it in time unless every output has passed its records by then."""
+
+    def __init__(self, disk: Disk, journal: Journal, limits: Limits) -> None:
         self.trouble: str | None = None
         self.head = journal.head
         """Records before it were synced for their own sake, so a cursor that passes them must be."""
         self.generation = 0
-        """The last that has been. See `spool`."""
-        self._disk, self._journal = disk, journal
+        """This is the newest generation of the spool that is safely on the disk."""
+        self._disk, self._journal, self._limits = disk, journal, limits
         self._writes: deque[tuple[float, float]] = deque()
-        """When each was made, and the position that every output must pass for it not to matter."""
+        """For each write, this has when it was made, and the position
+        that every output must pass for it not to matter."""
         self._written_head, self._written_generation = journal.head, 0
         self._wake = asyncio.Event()
 
@@ -37,23 +41,25 @@ class Syncer:
         self.note_change()
 
     def sync_within(self, seconds: float) -> None:
-        """Sooner than the interval would have it."""
-        as_if = time.monotonic() + min(0, seconds - self._journal.sync_after)
-        self._writes.appendleft(
-            (min(as_if, self._writes[0][0]) if self._writes else as_if, math.inf)
-        )
-        self.reconsider()
+        """Sync within this time, even if the interval is longer."""
+        as_if = time.monotonic() + min(0, seconds - self._limits.sync_after)
+        if self._writes:
+            as_if = min(as_if, self._writes[0][0])
+        self._writes.appendleft((as_if, math.inf))
+        self._wake.set()
 
     def note_change(self) -> None:
         self._note(math.inf)
 
     def _note(self, position: float) -> None:
         if not self._writes:
-            self.reconsider()
+            self._wake.set()
         if not self._writes or self._writes[-1][1] < position:
             self._writes.append((time.monotonic(), position))
 
-    def reconsider(self) -> None:
+    def set_interval(self, seconds: float) -> None:
+        """Have each write synced within this time, of which syncing itself takes a part."""
+        self._limits.sync_after = seconds - min(seconds / 2, 3)
         self._wake.set()
 
     async def run(self) -> None:
@@ -62,11 +68,9 @@ class Syncer:
             needed = self._journal.needed
             while self._writes and self._writes[0][1] <= needed:
                 self._writes.popleft()
-            left = (
-                self._writes[0][0] + self._journal.sync_after - time.monotonic()
-                if self._writes
-                else None
-            )
+            left = None
+            if self._writes:
+                left = self._writes[0][0] + self._limits.sync_after - time.monotonic()
             if left is not None and left <= 0:
                 await self.sync()
                 continue

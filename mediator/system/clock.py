@@ -5,10 +5,11 @@ the store keep time by `now`, which no step of the wall clock moves and which go
 boot. A time becomes a date only when it is shown or sent, by the best that is known of its boot.
 """
 
+import asyncio
 import contextlib
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,8 +54,8 @@ def _boot_id() -> str:
 
 boots = [Boot(0, "", _wall_less_uptime(), 0)]
 """The last is this one. Until `resume`, times are dates."""
-on_step: Callable[[int], None] = lambda step: None  # noqa: E731
-"""Is told when the dates of this boot have moved."""
+watchers: set[asyncio.Event] = set()
+"""These are set when the dates of this boot have moved."""
 
 
 def resume(earlier: Sequence[Boot], latest: int | None) -> int:
@@ -86,7 +87,8 @@ def look() -> None:
     step = _wall_less_uptime() - boot.base - boot.correction
     if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):
         boots[-1] = boot._replace(correction=boot.correction + step)
-        on_step(step)
+        for each in watchers:
+            each.set()
 
 
 def correction() -> int:

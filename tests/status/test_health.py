@@ -139,7 +139,7 @@ sys.exit(mediator.cli.main())
         ("core.tinyipfix.intake", "TinyIpfixIntake.receive", "MemoryError", False),
         ("daemon.pipeline", "Pipeline.flush", "KeyError", False),
         ("outputs.formats.ipfix", "IpfixEncoder.encode", "MemoryError", False),
-        ("outputs.delivery.output", "Output._advance", "MemoryError", False),
+        ("outputs.delivery.positions", "Positions.advance", "MemoryError", False),
         ("store.database", "Database.save", "KeyError", False),
     ],
 )

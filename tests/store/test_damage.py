@@ -13,10 +13,10 @@ from mediator.store import rows
 from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
 from mediator.store.database import Database
-from mediator.store.store import Store
 from mediator.store.work import Work
 from tests.support.messages import data, template
 from tests.support.meters import who
+from tests.support.store import open_store
 from tests.support.tools import shell, wait_for
 
 LAYOUT = Layout.of([Field(32473, 1, 4)])
@@ -59,10 +59,10 @@ def files(tmp_path_factory):
 
 async def what_is_left(folder):
     with capture_logs() as lines:
-        store, contents = await Store.open(folder)
-        store.journal.set_outputs({"a": ""})
+        store, contents = await open_store(folder)
+        store.roster.set_outputs({"a": ""})
         cursor, numbers = store.journal.cursors["a"], []
-        while entries := await store.journal.read(cursor):
+        while entries := await store.reader.read(cursor):
             records = (r for e in entries for each in e.data_sets for r in each.split())
             numbers += map(int.from_bytes, records)
         await store.close()

@@ -14,9 +14,9 @@ from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterStat
 from mediator.model.template import Field, Layout, Templates
 from mediator.store import disk, spool
 from mediator.store.contents import FILE_NAME, read_contents
-from mediator.store.store import Store
 from tests.support.messages import data, template
 from tests.support.meters import who
+from tests.support.store import open_store
 from tests.support.tools import cli, shell, wait_for
 
 LAYOUT = Layout.of([Field(32473, 1, 4)])
@@ -35,16 +35,16 @@ def meter(key, messages):
 
 async def started(folder, *outputs):
     structlog.reset_defaults()
-    store, _ = await Store.open(folder)
-    store.journal.set_outputs({name: name for name in outputs or "a"})
-    await store.commit()
+    store, _ = await open_store(folder)
+    store.roster.set_outputs({name: name for name in outputs or "a"})
+    await store.writer.commit()
     return store
 
 
 def acknowledge(store, name, position):
     cursor = store.journal.cursors[name]
     cursor.acknowledged = cursor.sent = position
-    store.journal.cursor_advanced()
+    store.schedule.cursor_advanced()
 
 
 async def after_a_kill(folder, copy):
@@ -52,10 +52,10 @@ async def after_a_kill(folder, copy):
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(folder, copy)
     with capture_logs() as lines:
-        store, contents = await Store.open(copy)
+        store, contents = await open_store(copy)
         found = {name: [] for name in store.journal.cursors}
         for name, cursor in store.journal.cursors.items():
-            while entries := await store.journal.read(cursor):
+            while entries := await store.reader.read(cursor):
                 sets = (each.records for entry in entries for each in entry.data_sets)
                 found[name] += [int.from_bytes(r) for each in sets for r in LAYOUT.split(each)]
         await store.close()
@@ -71,7 +71,7 @@ def files(folder):
 async def test_a_kill_after_any_write_loses_nothing_that_an_output_needs(tmp_path, seed):
     store, pick = await started(tmp_path / "own", "a", "b"), random.Random(seed)
     journal, meters, held = store.journal, {}, {}
-    syncing = asyncio.create_task(store.sync_forever())
+    syncing = asyncio.create_task(store.syncer.run())
     for step in range(400):
         store.apply(
             reading(journal.head, pick.choice([1, 1, 1, 1000, 1000, 9000 * (step % 9 == 0) + 1]))
@@ -80,7 +80,7 @@ async def test_a_kill_after_any_write_loses_nothing_that_an_output_needs(tmp_pat
             match pick.randrange(12):
                 case 0:  # a reset
                     cursor.restart_at(cursor.keep)
-                    journal.cursor_moved()
+                    store.schedule.cursor_moved()
                 case 1:
                     acknowledge(store, name, pick.randint(cursor.acknowledged, journal.head))
                 case 2 | 3 | 4:
@@ -92,7 +92,7 @@ async def test_a_kill_after_any_write_loses_nothing_that_an_output_needs(tmp_pat
             meters[key] = pick.choice([None, meter(key.key, step)])
             held[number] = pick.choice([None, HeldMessage(number, key, 0, step, 0, data(1))])
             store.apply(Changes([], {key: meters[key]}, {number: held[number]}))
-        await store.commit()
+        await store.writer.commit()
         assert store.unsafe_size == 0
         if step % 20 == 19:
             found, contents, log = await after_a_kill(tmp_path / "own", tmp_path / "copy")
@@ -118,7 +118,7 @@ async def test_what_every_output_acknowledges_at_once_is_not_written_until_one_g
     assert (store.unsafe_size, files(own)) == (0, before)
     store.journal.cursors["a"].restart_at(0)
     assert store.unsafe_size > 0
-    await store.commit()
+    await store.writer.commit()
     assert (await after_a_kill(own, tmp_path / "copy"))[0] == {"a": list(range(100))}
     await store.close()
 
@@ -126,20 +126,20 @@ async def test_what_every_output_acknowledges_at_once_is_not_written_until_one_g
 async def test_only_what_an_output_still_needs_is_synced(tmp_path, monkeypatch):
     store, syncs = await started(tmp_path), []
     monkeypatch.setattr(disk, "sync", lambda path, spool_only: syncs.append(spool_only))
-    syncer = store._syncer
+    syncer = store.syncer
     await syncer.sync()
-    store.set_sync_interval(0.1)
+    store.syncer.set_interval(0.1)
     store.apply(reading(0))
     store.save_statistics([meter("x", 1)])
-    await store.commit()
+    await store.writer.commit()
     acknowledge(store, "a", 1)
     store.journal.cursors["a"].resume = 1
-    await store.commit()
-    syncing = asyncio.create_task(store.sync_forever())
+    await store.writer.commit()
+    syncing = asyncio.create_task(store.syncer.run())
     await asyncio.sleep(0.2)
     assert syncs == [False]
     store.apply(reading(1))
-    await store.commit()
+    await store.writer.commit()
     while len(syncs) < 2:
         await asyncio.sleep(0.01)
     assert syncs == [False, True]
@@ -149,12 +149,12 @@ async def test_only_what_an_output_still_needs_is_synced(tmp_path, monkeypatch):
 
 async def test_a_meters_template_is_synced_whatever_the_interval(tmp_path, monkeypatch):
     store, syncs = await started(tmp_path), []
-    await store._syncer.sync()
+    await store.syncer.sync()
     monkeypatch.setattr(disk, "sync", lambda path, spool_only: syncs.append(spool_only))
-    store.set_sync_interval(86400)
-    syncing = asyncio.create_task(store.sync_forever())
+    store.syncer.set_interval(86400)
+    syncing = asyncio.create_task(store.syncer.run())
     store.apply(Changes(meters={who("x"): meter("x", 1)}))
-    await store.commit()
+    await store.writer.commit()
     while not syncs:
         await asyncio.sleep(0.01)
     assert syncs == [True]
@@ -168,12 +168,12 @@ async def test_a_full_spool_is_not_written_over_before_its_commit_is_synced(tmp_
     async def write(count):
         for _ in range(count):
             store.apply(reading(store.journal.head, 2000))
-            await store.commit()
+            await store.writer.commit()
         return (tmp_path / SPOOL).read_bytes()
 
     full = await write(40)
     assert await write(3) == full
-    await store._syncer.sync()
+    await store.syncer.sync()
     assert await write(1) != full
     await store.close()
 
@@ -183,7 +183,7 @@ async def crashed(tmp_path):
     store = await started(tmp_path / "own")
     for number in range(300):
         store.apply(reading(number))
-        await store.commit()
+        await store.writer.commit()
     yield shutil.copytree(tmp_path / "own", tmp_path / "crashed")
     await store.close()
 
@@ -207,7 +207,7 @@ async def test_the_spool_is_saved_when_the_main_file_is_not(crashed, tmp_path, l
     )
     await after_a_kill(crashed, copy := tmp_path / "copy")
     store = await started(copy)
-    entries = await store.journal.read(store.journal.cursors["a"])
+    entries = await store.reader.read(store.journal.cursors["a"])
     assert (entries[0].first, store.journal.head) == (0, 300)
     await store.close()
 
@@ -216,7 +216,7 @@ async def test_a_spool_that_fails_leaves_the_work_to_sqlite(tmp_path):
     store = await started(own := tmp_path / "own")
     os.truncate(own / SPOOL, 0)  # touching its pages now would raise SIGBUS
     store.apply(reading(0))
-    await store.commit()
+    await store.writer.commit()
     assert store.trouble is None
     assert (await after_a_kill(own, tmp_path / "copy"))[0] == {"a": [0]}
     await store.close()

@@ -19,9 +19,9 @@ from mediator.store import disk, recovery
 from mediator.store.contents import FILE_NAME
 from mediator.store.cursor import Cursor
 from mediator.store.database import Database
-from mediator.store.store import Store
 from mediator.store.work import Work
 from tests.support.meters import who
+from tests.support.store import open_store
 
 READING = Changes([Batch(1, [DataSet(who("::1"), 1, 256, Layout.of([Field(9, 1, 1)]), 0, b"abc")])])
 
@@ -29,8 +29,8 @@ READING = Changes([Batch(1, [DataSet(who("::1"), 1, 256, Layout.of([Field(9, 1, 
 @pytest.fixture
 async def store(tmp_path):
     structlog.reset_defaults()
-    opened, _ = await Store.open(tmp_path)
-    opened.journal.set_outputs({"a": ""})
+    opened, _ = await open_store(tmp_path)
+    opened.roster.set_outputs({"a": ""})
     yield opened
     await opened.close()
 
@@ -43,7 +43,7 @@ async def test_a_stop_that_runs_out_while_releasing_leaves_the_backlog_to_send(s
     monkeypatch.setattr(StdoutTransport, "release", lambda self: asyncio.sleep(60))
     store.apply(READING)
     settings = OutputSettings(name="a", url="stdout:")
-    await Output(Route(settings, settings.url), store.journal, Directory(), Gateway()).stop(0.1)
+    await Output(Route(settings, settings.url), store, Directory(), Gateway(store.limits)).stop(0.1)
     cursor = store.journal.cursors["a"]
     assert (cursor.sent, cursor.backlog(store.journal.head)) == (0, 3)
 
@@ -53,13 +53,13 @@ async def test_a_disk_that_fails_to_sync_is_reported_once_and_stays_in_trouble(s
         raise OSError(errno.EIO, "I/O error")
 
     monkeypatch.setattr(disk, "sync", sync)
-    syncing = asyncio.create_task(store.sync_forever())
+    syncing = asyncio.create_task(store.syncer.run())
     with capture_logs() as lines:
         for _ in range(3):
             store.apply(READING)
-            await store.commit()
+            await store.writer.commit()
             await asyncio.sleep(0.6)
-    await store.commit()
+    await store.writer.commit()
     syncing.cancel()
     assert (len(lines), "syncing failed" in store.trouble) == (1, True)
 

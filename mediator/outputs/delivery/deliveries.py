@@ -18,12 +18,14 @@ log = structlog.get_logger()
 
 
 class Deliveries:
+    """Keeps one `Output` running for each route of the configuration."""
+
     def __init__(self, store: Store, present: Present | None = None) -> None:
         self.all: list[Output] = []
         machine = ""
         with contextlib.suppress(OSError):  # for a store that was copied to another machine
             machine = Path("/etc/machine-id").read_bytes().hex()
-        self.journal, self._gateway = store.journal, Gateway(store.id, machine, present)
+        self.store, self._gateway = store, Gateway(store.limits, store.id, machine, present)
 
     async def configure(
         self, outputs: Sequence[OutputSettings], directory: Directory, within: float
@@ -37,7 +39,7 @@ class Deliveries:
             await asyncio.gather(
                 *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
             )
-        self.journal.set_outputs({name: route.destination for name, route in wanted.items()})
+        self.store.roster.set_outputs({name: route.destination for name, route in wanted.items()})
         for name, route in wanted.items():
             if name not in kept:
                 first, *standbys = map(str, route.endpoints)
@@ -49,7 +51,7 @@ class Deliveries:
                     format=route.settings.format_name,
                     **details,
                 )
-                kept[name] = Output(route, self.journal, directory, self._gateway)
+                kept[name] = Output(route, self.store, directory, self._gateway)
         self.all = [kept[name] for name in wanted]
 
     def hurry(self) -> None:
@@ -59,7 +61,7 @@ class Deliveries:
     async def stop(self, within: float) -> None:
         await asyncio.gather(*(output.stop(within) for output in self.all))
         for output in self.all:
-            if backlog := output.cursor.backlog(self.journal.head):
+            if backlog := output.cursor.backlog(self.store.journal.head):
                 log.info(
                     "the backlog stays in the journal", output=output.route.name, records=backlog
                 )

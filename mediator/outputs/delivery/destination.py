@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from mediator.outputs.delivery.session import Session, SingleSession
 from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError, VerdictError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
+from mediator.outputs.transports.base import Watcher
 from mediator.system.dialler import Pace, dial
 from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS
@@ -30,14 +31,14 @@ class Destination:
     """One URL of an output, its own or a standby. It opens sessions, and notes why they fail."""
 
     def __init__(
-        self, route: Route, endpoint: Endpoint, context: Context, wake: Callable[[], None]
+        self, route: Route, endpoint: Endpoint, context: Context, watcher: Watcher
     ) -> None:
         self.endpoint = endpoint
         self.failed_at = 0.0
         self.last_error: str | None = None
         self.is_muted = False
         """Its last session ended as the one before, which was not logged again."""
-        self._route, self._context, self._wake = route, context, wake
+        self._route, self._context, self._watcher = route, context, watcher
         self._interval = route.settings.reconnect or TRANSPORTS[endpoint.scheme].reconnect
         self.pace = Pace(self._interval)
         self._opened_at = 0.0
@@ -70,19 +71,11 @@ class Destination:
 
     def _new_session(self) -> Session:
         settings = self._route.settings
-        encoder, kind = settings.encoder, TRANSPORTS[self.endpoint.scheme]
-        format_keys, transport_keys = encoder.Keys.among(settings), kind.Keys.among(settings)
-
-        def make(wake: Callable[[], None]) -> Session:
-            transport = kind(self.endpoint, transport_keys, self._context, wake, self.failures)
-            return SingleSession(
-                encoder(format_keys, self._context, transport.max_packet, kind.standalone),
-                transport,
-            )
-
-        if most := encoder.meter_sessions(format_keys):
-            return MeterSessions(make, self._wake, most)
-        return make(self._wake)
+        make = partial(SingleSession, settings, self.endpoint, self._context)
+        encoder = settings.encoder
+        if most := encoder.meter_sessions(encoder.Keys.among(settings)):
+            return MeterSessions(lambda watcher: make(watcher, self.failures), self._watcher, most)
+        return make(self._watcher, self.failures)
 
     def size_of(self, entry: Entry) -> float:
         """Return the octets that an entry would take if it were sent alone. That is infinite if the

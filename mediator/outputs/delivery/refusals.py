@@ -9,7 +9,6 @@ rate, makes us skip nothing.
 import asyncio
 import math
 import random
-from collections.abc import Callable
 from typing import NamedTuple
 
 from mediator.model.identity import Identity
@@ -17,10 +16,11 @@ from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
+from mediator.outputs.delivery.positions import Positions
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import RefusalError, RenewalError, VerdictError
 from mediator.store.cursor import Cursor
-from mediator.store.journal import Journal
+from mediator.store.store import Store
 
 _SINGLY = 128
 """More records than are in flight to an MQTT broker."""
@@ -55,10 +55,15 @@ class _Suspect:
 
 
 class Refusals:
-    def __init__(self, journal: Journal, cursor: Cursor, context: Context) -> None:
+    """Sends an output's entries, one record at a time while one of them is under suspicion."""
+
+    def __init__(
+        self, store: Store, cursor: Cursor, context: Context, positions: Positions
+    ) -> None:
         self.unsent: int | None = None
         """The first position that was given to `send` and is not yet with the session."""
-        self._journal, self._cursor, self._context = journal, cursor, context
+        self._store, self._cursor, self._context = store, cursor, context
+        self._positions = positions
         self._singly_until = 0
         self._done: set[int] = set()
         """Positions that were skipped, or delivered ahead as witnesses."""
@@ -77,7 +82,6 @@ class Refusals:
         destination: Destination,
         session: Session,
         entries: list[Entry],
-        advance: Callable[[], None],
     ) -> None:
         self._on_trial, self._sent = None, [*self._sent[-1:], *entries]
         self._done = {at for at in self._done if at >= self._cursor.keep}
@@ -95,7 +99,7 @@ class Refusals:
                     self.unsent = end
                     await session.send([part])
                 elif part.data_sets and at not in self._done:
-                    advance()
+                    self._positions.advance(self.unsent)
                     await self._try(destination, session, part)
                 at = end
         self.unsent = None
@@ -166,7 +170,11 @@ class Refusals:
     async def _find_witness(self, suspect: _Suspect, is_verdict: bool) -> _Witness | None:
         """The smallest of the records that follow; failing that, of the newest or of any. After a
         verdict the newest comes first, for a database may refuse all that is too old."""
-        first, head, size_of = suspect.record.end, self._journal.head, suspect.destination.size_of
+        first, head, size_of = (
+            suspect.record.end,
+            self._store.journal.head,
+            suspect.destination.size_of,
+        )
         small = math.inf if is_verdict else min(0.75 * size_of(suspect.record), 2**31)
         starts = (
             (max(first, head - 1), first) if is_verdict else (first, max(first, head - _NEWEST))
@@ -192,7 +200,7 @@ class Refusals:
     async def _first_of_each_kind(self, position: int) -> list[Entry]:
         found: dict[_Kind, Entry] = {}
         for _ in range(_READS_AHEAD):
-            for entry in await self._journal.look_ahead(self._cursor, position):
+            for entry in await self._store.reader.look_ahead(self._cursor, position):
                 for first, data_set in entry.numbered():
                     kind = data_set.meter, data_set.layout
                     free = (

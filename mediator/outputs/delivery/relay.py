@@ -8,13 +8,17 @@ from mediator.model.identity import NOBODY, Identity
 from mediator.model.state import DataSet, Entry
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError
+from mediator.outputs.transports.base import Watcher
 
 
 class MeterSessions(Session):
-    def __init__(
-        self, make: Callable[[Callable[[], None]], Session], wake: Callable[[], None], most: int
-    ) -> None:
-        self._make, self._wake, self._most = make, wake, most
+    """Opens a session for each meter as it sends, up to `most`, and closes the longest unused.
+
+    The TinyIPFIX relay needs this, because its messages do not say whose they are.
+    """
+
+    def __init__(self, make: Callable[[Watcher], Session], watcher: Watcher, most: int) -> None:
+        self._make, self._watcher, self._most = make, watcher, most
         self._sessions: OrderedDict[Identity, Session] = OrderedDict()  # the longest unused first
         self._busy: set[Session] = set()
         self._stirred = False
@@ -28,13 +32,16 @@ class MeterSessions(Session):
         await self._sessions[NOBODY].prove()
 
     async def _add(self, meter: Identity) -> Session:
-        session = self._sessions[meter] = self._make(self._stir)
+        session = self._sessions[meter] = self._make(self)
         await session.open()
         return session
 
-    def _stir(self) -> None:
+    def wake(self) -> None:
         self._stirred = True
-        self._wake()
+        self._watcher.wake()
+
+    def stalled(self, seconds: float) -> None:
+        self._watcher.stalled(seconds)
 
     async def _session_for(self, meter: Identity) -> Session:
         if NOBODY in self._sessions:
@@ -76,7 +83,9 @@ class MeterSessions(Session):
 
     async def tend(self) -> None:
         stirred, self._stirred = self._stirred, False
-        for meter, session in list(self._sessions.items()) if stirred or self._busy else ():
+        if not (stirred or self._busy):
+            return
+        for meter, session in list(self._sessions.items()):
             try:
                 if stirred or session in self._busy:
                     await session.tend()

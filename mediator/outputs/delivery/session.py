@@ -7,10 +7,13 @@ from abc import ABC, abstractmethod
 from collections import deque
 
 from mediator.model.state import Entry
+from mediator.notation.endpoint import Endpoint
+from mediator.outputs.context import Context
 from mediator.outputs.errors import BrokenError, RefusalError, RenewalError, SessionEndedError
-from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.transports.base import Transport
+from mediator.outputs.settings import OutputSettings
+from mediator.outputs.transports import TRANSPORTS
+from mediator.outputs.transports.base import Watcher
 from mediator.system import clock
 
 _SLICE = 48 * 1024
@@ -19,16 +22,19 @@ _SET_BACK = 60_000
 
 
 class Session(ABC):
-    """Its methods raise SessionEndedError or OSError when the session is over."""
+    """One connection or file, from its opening to its end, as its output sees it.
+
+    Its methods raise SessionEndedError or OSError when the session is over.
+    """
 
     octets = 0
-    """Acknowledged so far."""
+    """So many octets have been acknowledged."""
     resend_windows: tuple[tuple[float, int], tuple[float, int]]
-    """Once it is open. See `Transport`."""
+    """These are known once it is open. `Transport` describes them."""
 
     @property
     def holds_for(self) -> float:
-        """See `Transport`."""
+        """Return for how many seconds it keeps packets back of its own accord."""
         return 0
 
     @abstractmethod
@@ -47,12 +53,12 @@ class Session(ABC):
 
     @property
     def due(self) -> float:
-        """When to call `tend` again, if ever."""
+        """Return when to call `tend` again, if ever."""
         return math.inf
 
     @abstractmethod
     def unacknowledged(self) -> int | None:
-        """The first position that was given to `send` and is not confirmed."""
+        """Return the first position that was given to `send` and is not confirmed."""
 
     @abstractmethod
     async def settle(self) -> None:
@@ -66,18 +72,44 @@ class Session(ABC):
 
 
 class SingleSession(Session):
-    def __init__(self, encoder: Encoder, transport: Transport) -> None:
-        self._encoder = encoder
-        self._transport = transport
-        self._outstanding: deque[tuple[int, Parcel]] = deque()  # after so many packets
+    """Encodes entries, hands the packets to a transport, and turns its acknowledgements back into
+    positions in the journal."""
+
+    def __init__(
+        self,
+        settings: OutputSettings,
+        endpoint: Endpoint,
+        context: Context,
+        watcher: Watcher,
+        attempt: int,
+    ) -> None:
+        encoder, transport = settings.encoder, TRANSPORTS[endpoint.scheme]
+        self._watcher = watcher
+        self._transport = transport(
+            endpoint, transport.Keys.among(settings), context, self, attempt
+        )
+        self._encoder = encoder(
+            encoder.Keys.among(settings), context, self._transport.max_packet, transport.standalone
+        )
+        self._outstanding: deque[tuple[int, Parcel]] = deque()
+        """These parcels are not acknowledged. Each comes with the number of packets before it."""
         self._packets = 0
         self._correction = clock.correction()
         self._final: int | None = None
+        """Once the session is released, so many packets were acknowledged in the end."""
+
+    def wake(self) -> None:
+        self._watcher.wake()
+
+    def stalled(self, seconds: float) -> None:
+        self._watcher.stalled(seconds)
+
+    def heard(self, octets: bytes) -> None:
+        self._encoder.heard(octets, time.monotonic())
 
     async def open(self) -> None:
         if cause := self._transport.unavailable():
             raise BrokenError(cause)
-        self._transport.on_heard = lambda octets: self._encoder.heard(octets, time.monotonic())
         await self._transport.open()
         self.resend_windows = self._transport.resend_windows
         self._header = self._encoder.header if self._transport.wants_header else b""
@@ -88,7 +120,7 @@ class SingleSession(Session):
         return self._transport.holds_for
 
     async def _greet(self) -> None:
-        """It is part of opening, so the records wait in the journal."""
+        """Greeting is a part of opening, so that records wait in the journal meanwhile."""
         self._encoder.greet(parcel := Parcel([]), time.monotonic())
         await self._dispatch(parcel)
         while time.monotonic() < self._encoder.ready_at:
@@ -131,9 +163,10 @@ class SingleSession(Session):
     async def tend(self) -> None:
         self._transport.check()
         # Export Time must not go back within a session, and would stand still until it is reached.
-        if clock.correction() < self._correction - _SET_BACK:
+        correction = clock.correction()
+        if correction < self._correction - _SET_BACK:
             raise RenewalError("the clock was set back")
-        self._correction = max(self._correction, clock.correction())
+        self._correction = max(self._correction, correction)
         encoder = self._encoder
         if encoder.refresh_at is not None and (now := time.monotonic()) >= encoder.refresh_at:
             encoder.refresh(parcel := Parcel([]), clock.today(), now)

@@ -10,17 +10,16 @@ MOST_RECORDS = 1_000_000
 
 
 class Window:
+    """Remembers how much was acknowledged when, to tell where sending must start again."""
+
     def __init__(self, seconds: float, octets: int) -> None:
         """It reaches back by a duration or by a size, whichever is further."""
         self._seconds, self._size = seconds, octets
         self._marks: deque[tuple[int, int, float]] = deque()
         """Each is a position, the octets from there to the next, and when they were acknowledged."""
-        self._parcels: deque[int] = deque()
+        self.parcels: deque[int] = deque()
+        """The sender adds the position at which each parcel starts, since the window may too."""
         self._octets = self._total = 0
-
-    def sending(self, position: int) -> None:
-        """A parcel starts here, so the window may too."""
-        self._parcels.append(position)
 
     def add(self, position: int, end: int, total: int, now: float) -> None:
         """All up to `end` is acknowledged now, which makes `total` octets in this session."""
@@ -28,7 +27,9 @@ class Window:
         first = position
         # One acknowledgement can cover megabytes, and the window should not be as coarse.
         while first < end:
-            until = self._parcels.popleft() if self._parcels and self._parcels[0] < end else end
+            until = end
+            if self.parcels and self.parcels[0] < end:
+                until = self.parcels.popleft()
             if until > first:
                 if octets:
                     share = octets * (until - first) // (end - position) or 1
@@ -37,7 +38,8 @@ class Window:
                 first = until
 
     def start(self, end: int, now: float, *, is_waiting: bool) -> int:
-        """The first position in the window, or `end`. It does not age while the peer keeps us waiting."""
+        """Return the first position in the window, or `end` if it is empty. It does not age while
+        the peer keeps us waiting."""
         if is_waiting and self._marks:
             _, _, now = self._marks[-1]
         while self._marks:
@@ -52,7 +54,7 @@ class Window:
 
     @property
     def ages_at(self) -> float:
-        """When time alone will move the start, if ever."""
+        """Return when time alone will move the start, if ever."""
         if not self._marks:
             return math.inf
         _, octets, time = self._marks[0]

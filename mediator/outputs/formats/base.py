@@ -1,21 +1,13 @@
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
-from mediator.model.directory import Directory
-from mediator.model.identity import Identity
-from mediator.model.memo import Memory
 from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys
 from mediator.outputs.context import Context
 from mediator.outputs.document import Document
 from mediator.outputs.parcel import Parcel
-
-T = TypeVar("T")
-
-_METERS = 2**17
 
 
 class Encoder(Document, ABC):
@@ -67,17 +59,3 @@ class Encoder(Document, ABC):
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
         """Add what must be repeated from time to time."""
-
-
-class PerMeter(Generic[T]):
-    """What a format makes of each meter's name and profile, kept until the next reload."""
-
-    def __init__(self, make: Callable[[Directory, Identity], T]) -> None:
-        self._make = make
-        self._directory: Directory | None = None
-
-    def under(self, directory: Directory) -> Callable[[Identity], T]:
-        if directory is not self._directory:
-            self._directory = directory
-            self._find = Memory(_METERS).remember(partial(self._make, directory))
-        return self._find

@@ -9,9 +9,10 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.text import percent_encoded
-from mediator.outputs.formats.base import Encoder, PerMeter
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.per_meter import PerMeter
 from mediator.wire.ipfix.decoder import Channel
 
 _MILLISECOND = 10**6

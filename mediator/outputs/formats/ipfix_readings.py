@@ -10,10 +10,10 @@ from mediator.model.identity import Identity, as_ipv6, packed_address
 from mediator.model.reading import IANA_FIELDS, reading_layout, reading_profile
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
-from mediator.outputs.formats.base import PerMeter
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.per_meter import PerMeter
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.decoder import Channel
 

@@ -12,8 +12,9 @@ from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.model.template import Layout
-from mediator.outputs.formats.base import Encoder, PerMeter
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.per_meter import PerMeter
 from mediator.wire.ipfix.decoder import Channel, decoder_for
 from mediator.wire.ipfix.members import reading_slots
 from mediator.wire.ipfix.records import picker

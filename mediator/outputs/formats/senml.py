@@ -14,9 +14,10 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.document import whole_messages
-from mediator.outputs.formats.base import Encoder, PerMeter
+from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.jsonlines import JSON_STARTS, to_json
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.per_meter import PerMeter
 from mediator.wire import senml
 from mediator.wire.ipfix.decoder import Channel, decoder_for
 from mediator.wire.ipfix.records import picker

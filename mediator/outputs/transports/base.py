@@ -1,8 +1,10 @@
+"""What every transport has: its keys, its methods, and the watch on its peer's progress."""
+
 import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, Protocol
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
@@ -10,6 +12,23 @@ from mediator.notation.settings import Interval
 from mediator.outputs.context import Context
 from mediator.outputs.errors import BrokenError, SessionEndedError, SilenceError
 from mediator.outputs.parcel import Parcel
+
+
+class Watcher(Protocol):
+    """Whoever waits for a session, and may give it up."""
+
+    def wake(self) -> None:
+        """Something has happened that `check` or `acknowledged` will show."""
+
+    def stalled(self, seconds: float) -> None:
+        """The peer answers but takes nothing. This raises BrokenError if another peer would."""
+
+
+class Owner(Watcher, Protocol):
+    """The session that a transport belongs to."""
+
+    def heard(self, octets: bytes) -> None:
+        """The peer of a socket has said this."""
 
 
 class Transport(ABC):
@@ -35,7 +54,7 @@ class Transport(ABC):
         endpoint: Endpoint,
         keys: Keys,
         context: Context,
-        wake: Callable[[], None],
+        owner: Owner,
         attempt: int = 0,
     ) -> None:
         self.endpoint = endpoint
@@ -43,13 +62,11 @@ class Transport(ABC):
         self.context = context
         self.attempt = attempt
         self.sent = 0
-        """Packets. `send` adds to it."""
+        """So many packets have been sent. `send` adds to it."""
         self.ended: SessionEndedError | None = None
         self.check_at: float | None = None
         """When `check` must be called even if nothing happens, on the monotonic clock."""
-        self.on_heard: Callable[[bytes], None] = lambda octets: None
-        """Is given what a socket's peer says."""
-        self._wake = wake
+        self.owner = owner
         self._mark: int | None = None
         self._progress_at = self._answered_at = time.monotonic()
 
@@ -117,7 +134,7 @@ class Transport(ABC):
 
     def end(self, cause: SessionEndedError) -> None:
         self.ended = self.ended or cause
-        self._wake()
+        self.owner.wake()
 
     def check(self) -> None:
         if self.ended:
@@ -144,7 +161,7 @@ class Transport(ABC):
             cause = f"the peer has taken nothing for {timeout:g} s, and does not answer"
             raise BrokenError(cause) if was_full else SilenceError(cause)
         if now - self._progress_at > timeout:
-            self.context.stalled(now - self._progress_at)
+            self.owner.stalled(now - self._progress_at)
 
     async def settle(self) -> None:
         pause = 0.001

@@ -78,7 +78,7 @@ class FileTransport(Transport):
     @property
     def holds_for(self) -> float:
         """A little less than the journal waits, which then need not sync the same records."""
-        seconds = self.context.sync_after()
+        seconds = self.context.gateway.journal.sync_after
         return seconds - min(seconds / 5, 3)
 
     @property
@@ -237,7 +237,7 @@ class FileTransport(Transport):
             while self._synced < self.sent:
                 await asyncio.sleep(self.holds_for)
                 await self._flush(sync=True)
-                self._wake()
+                self.owner.wake()
         except (OSError, RenewalError) as error:
             self.end(error if isinstance(error, RenewalError) else BrokenError.of(error))
 

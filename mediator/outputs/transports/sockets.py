@@ -104,7 +104,7 @@ class SocketTransport(Transport):
         self.end(BrokenError.of(error))
 
     def heard(self, octets: bytes) -> None:
-        self.on_heard(octets)
+        self.owner.heard(octets)
 
     async def say_goodbye(self) -> None:
         """Close our end. A peer that answers with a reset has dropped something unread."""

@@ -137,7 +137,7 @@ class TlsTransport(TcpTransport):
         with contextlib.suppress(ssl.SSLWantReadError):
             with contextlib.suppress(ssl.SSLZeroReturnError):
                 while plain := self._tls.read():
-                    self.on_heard(plain)
+                    self.owner.heard(plain)
             self.end(ClosedError("the collector closed the connection"))
 
     async def last_words(self) -> None:

@@ -14,6 +14,6 @@ def test_a_quiet_route_does_not_pin_the_journal():
 def test_one_large_acknowledgement_does_not_widen_the_window():
     window = Window(0, 250)
     for position in range(0, 100, 10):
-        window.sending(position)
+        window.parcels.append(position)
     window.add(0, 100, 1000, now=0)
     assert window.start(100, 1, is_waiting=False) == 70

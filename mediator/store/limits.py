@@ -1,0 +1,19 @@
+"""What the configuration's `journal` allows the store."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Limits:
+    """The parts of the store share one of these, so a reload reaches them all. Until the
+    configuration is read, nothing is evicted or given up."""
+
+    max_size: int = 2**62
+    """The journal may take so many octets on the disk."""
+    memory: int = 2**25
+    """While the disk takes nothing, so many octets of records may wait in memory."""
+    keep_removed: float = math.inf
+    """The place of a removed output is kept for so many seconds."""
+    sync_after: float = 0.5
+    """A record that an output still needs is left unsynced for so many seconds."""

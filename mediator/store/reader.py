@@ -1,0 +1,75 @@
+"""Reading the journal for an output: new entries from memory, and old ones from the disk."""
+
+import asyncio
+from collections.abc import Callable
+
+from mediator.model.state import Entry
+from mediator.store.cursor import Cursor
+from mediator.store.disk import FAULTS, Disk
+from mediator.store.errors import DamageError
+from mediator.store.journal import READ_SIZE, Journal
+from mediator.store.schedule import Schedule
+from mediator.trouble import kinds
+from mediator.trouble.process import report
+
+
+class Reader:
+    """Moves cursors through the journal, and accounts for any hole that they meet."""
+
+    def __init__(
+        self, journal: Journal, disk: Disk, schedule: Schedule, dated: Callable[[Entry], Entry]
+    ) -> None:
+        """`dated` gives an entry a date in place of the gateway's own time."""
+        self._journal, self._disk, self._schedule, self._dated = journal, disk, schedule, dated
+
+    async def read(self, cursor: Cursor) -> list[Entry]:
+        """Return an output's next entries, which then count as sent. Raises OSError."""
+        journal = self._journal
+        while cursor.sent < journal.head:
+            result = []
+            for entry in journal.from_memory(cursor.sent) or await self._from_disk(cursor.sent):
+                if entry.first > cursor.sent:
+                    cause = "they were in a damaged part, or left the journal unconfirmed"
+                    if journal.report_missed(cursor, cursor.skip_to(entry.first), cause):
+                        self._schedule.cursor_moved()
+                if entry.end <= cursor.sent:
+                    continue
+                rest = self._dated(entry.since(cursor.sent))
+                result.append(rest.filtered(cursor.takes) if cursor.takes else rest)
+                cursor.sent = entry.end
+            if result:
+                return result
+        return []
+
+    async def look_ahead(self, cursor: Cursor, position: int) -> list[Entry]:
+        """Return an output's next entries from a position on, without moving its cursor."""
+        return await self.read(Cursor(cursor.name, position, removed_for=0, takes=cursor.takes))
+
+    async def _from_disk(self, position: int) -> list[Entry]:
+        written = (
+            self._journal.unwritten[0].first if self._journal.unwritten else self._journal.head
+        )
+        try:
+            try:
+                entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
+            except DamageError as error:
+                report(kinds.CANNOT_READ, cause=error)
+                entries = await self._disk.run(lambda database: database.read_past_damage(position))
+        except FAULTS as error:
+            raise OSError(f"the journal cannot be read: {error}") from None
+        return entries or [Entry(written, written, 0, 0, [])]
+
+    async def oldest_time(self, cursor: Cursor) -> int | None:
+        """Return when the first record of an output's backlog arrived."""
+        position = cursor.acknowledged
+        if position >= self._journal.head:
+            return None
+        if not self._journal.unwritten or self._journal.unwritten[0].first > position:
+            try:
+                async with asyncio.timeout(1):
+                    if found := await self._disk.run(lambda database: database.time_at(position)):
+                        return found
+            except FAULTS:
+                return None
+        waiting = (row.time for row in self._journal.unwritten if row.until > position)
+        return next(waiting, None)
