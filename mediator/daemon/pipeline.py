@@ -86,9 +86,9 @@ class Pipeline:
             for identity, state in changes.meters.items():
                 if state is None:
                     self.history.forget(identity)
-        if self.fleet.ledger.received > len(self.fleet.held):
+        if not self._heard.is_set() and self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
-        if self.fleet.held and self._expiry is None and self._expires:
+        if self.fleet.held.size and self._expiry is None and self._expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
 
     async def forget(self, identities: Sequence[Identity]) -> None:

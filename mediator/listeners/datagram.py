@@ -1,7 +1,6 @@
 """A UDP socket: when to read it, its buffer, and what the kernel drops."""
 
 import asyncio
-import contextlib
 import socket
 import time
 from abc import abstractmethod
@@ -17,12 +16,14 @@ from mediator.trouble import kinds
 
 _OWN_TURN = 0.03
 _FILLS_AT = 400e6
-"""Octets of socket buffer a second at the highest rate that is planned for."""
+"""At the highest rate that is planned for, so many octets of socket buffer fill in a second."""
 _FILLS_NO_BUFFER = 1024
 _SO_RCVBUFFORCE = 33
 
 
 class DatagramListener(NetworkListener):
+    """Decides when a UDP socket is read. A subclass reads it, in `read_batch`."""
+
     class Keys(NetworkListener.Keys):
         receive_buffer: Annotated[Size, Field(ge=4096, le=2**29)] = 4 * 2**20
         """Where the kernel keeps datagrams during a burst."""
@@ -37,7 +38,7 @@ class DatagramListener(NetworkListener):
 
     def open(self) -> None:
         self._socket = self.bind()
-        self._drops = 0
+        self._drops, self._is_closing = 0, False
         # Linux doubles the size to allow for its own bookkeeping.
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._gather = min(self.gather, granted / _FILLS_AT)
@@ -59,7 +60,7 @@ class DatagramListener(NetworkListener):
     def _on_readable(self) -> None:
         """After a silence, what comes is read at once. While more comes, a timer reads."""
         if time.monotonic() > self._read_at + self._gather:
-            self._read()
+            self._read(_OWN_TURN)
             self._read_at = time.monotonic()
         else:
             asyncio.get_running_loop().remove_reader(self._socket.fileno())
@@ -67,34 +68,35 @@ class DatagramListener(NetworkListener):
 
     def _poll(self) -> None:
         loop = asyncio.get_running_loop()
-        match self._read():
+        match self._read(_OWN_TURN):
             case (0, _):
                 loop.add_reader(self._socket.fileno(), self._on_readable)
             case (_, has_more):
                 self._timer = loop.call_later(0 if has_more else self._gather, self._poll)
 
-    def _read(self) -> tuple[int, bool] | None:
-        """None if the socket has failed."""
-        try:
-            count, has_more = self._drain()
-            # Outputs can catch up from the journal, but a full socket loses datagrams.
-            deadline = time.monotonic() + _OWN_TURN if has_more else 0
-            while has_more and time.monotonic() < deadline:
-                _, has_more = self._drain()
-        except OSError as error:
-            self.sink.broken(in_words(error))
-            return None
-        return count, has_more
+    def _read(self, within: float) -> tuple[int, bool] | None:
+        """Read for as long as more waits, up to so many seconds: the outputs can catch up from the
+        journal, but a full socket loses datagrams.
+
+        Return how many were read and whether more may wait, or None if the socket has failed.
+        """
+        total, deadline = 0, time.monotonic() + within
+        while True:
+            try:
+                count, octets, has_more = self.read_batch()
+                if count > 1 or octets > _FILLS_NO_BUFFER:
+                    self._report_drops()
+            except OSError as error:
+                if not self._is_closing:
+                    self.sink.broken(in_words(error))
+                return None
+            total += count
+            if not has_more or time.monotonic() >= deadline:
+                return total, has_more
 
     @abstractmethod
     def read_batch(self) -> tuple[int, int, bool]:
         """Pass on some of what waits. Returns datagrams and octets, and whether more may wait."""
-
-    def _drain(self) -> tuple[int, bool]:
-        count, octets, has_more = self.read_batch()
-        if count > 1 or octets > _FILLS_NO_BUFFER:
-            self._report_drops()
-        return count, has_more
 
     def kernel_drops(self) -> int:
         _, dropped = queued_and_dropped(self._socket)
@@ -108,10 +110,9 @@ class DatagramListener(NetworkListener):
     def stop_reading(self, *, drain: bool) -> None:
         if self._timer:
             self._timer.cancel()
-        deadline, has_more = time.monotonic() + 1, drain
-        with contextlib.suppress(OSError):
-            while has_more and time.monotonic() < deadline:
-                _, has_more = self._drain()
+        self._is_closing = True
+        if drain:
+            self._read(within=1)
 
     def last_words(self) -> None:
         """Nothing more is read, but the socket is still open."""

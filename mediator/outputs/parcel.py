@@ -8,6 +8,8 @@ from mediator.model.state import DataSet, Entry
 
 @dataclass(slots=True)
 class Parcel:
+    """The packets that were made of some entries, each with the Data Set that it came from."""
+
     entries: list[Entry]
     packets: list[bytes] = field(default_factory=list)
     """Each is one message, line or pack."""
@@ -23,11 +25,8 @@ class Parcel:
         self.data_sets.append(data_set)
 
     def slices(self, size: int) -> Iterator["Parcel"]:
-        """In parts of about this many octets, each ending with a Data Set."""
+        """Yield it in parts of about this many octets, each ending with a Data Set."""
         total, start = sum(map(len, self.packets)), 0
-        if 0 < total <= size:
-            yield self
-            return
         while start < len(self.packets):
             end = start + max(1, len(self.packets) * size // total)
             while end < len(self.packets) and self.data_sets[end] is self.data_sets[end - 1]:
@@ -39,7 +38,7 @@ class Parcel:
             start = end
 
     def position(self, index: int) -> int:
-        """Where to take up the journal again if this packet is the first that did not arrive."""
+        """Return where to take up the journal again if this packet is the first that did not arrive."""
         if index:
             for entry in self.entries:
                 for position, data_set in entry.numbered():

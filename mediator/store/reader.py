@@ -34,7 +34,9 @@ class Reader:
                         self._schedule.cursor_moved()
                 if entry.end <= cursor.sent:
                     continue
-                rest = self._dated(entry.since(cursor.sent))
+                rest = self._dated(
+                    entry if entry.first == cursor.sent else entry.since(cursor.sent)
+                )
                 result.append(rest.filtered(cursor.takes) if cursor.takes else rest)
                 cursor.sent = entry.end
             if result:

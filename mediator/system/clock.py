@@ -76,13 +76,13 @@ def resume(earlier: Sequence[Boot], latest: int | None) -> int:
 
 
 def now() -> int:
-    return _uptime() + boots[-1].base
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000 + boots[-1].base
 
 
 def look() -> None:
     """Follow the wall clock, unless it has gone from a date to none."""
     boot = boots[-1]
-    if -_JITTER <= wall() - now() - boot.correction <= _JITTER:
+    if -_JITTER <= time.time_ns() // 1_000_000 - now() - boot.correction <= _JITTER:
         return
     step = _wall_less_uptime() - boot.base - boot.correction
     if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):

@@ -30,6 +30,8 @@ class Positions:
         self._schedule, self._reporter = schedule, reporter
         self._rewound_to, self._rewinds = cursor.keep, 0
         self._resume_moved_at = 0.0
+        self.last_sent: list[Entry] = []
+        """These are the entries that were last given to a session, and the one before them."""
 
     def _patience(self) -> float:
         timeout: float = self._settings.timeout
@@ -48,6 +50,7 @@ class Positions:
         for each in self._windows:
             each.parcels.append(entries[0].first)
         self.progress.sending(entries)
+        self.last_sent = [*self.last_sent[-1:], *entries]
 
     def advance(self, unsent: int | None, *, is_last: bool = False) -> None:
         """Follow the session's acknowledgements, but not past a position that is still `unsent`."""

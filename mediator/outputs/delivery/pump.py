@@ -51,7 +51,10 @@ class Pump:
                 raise ClosedError(str(error)) from None
             if entries:
                 self.positions.sending(entries)
-                await self.refusals.send(destination, session, entries)
+                if self.refusals.is_searching:
+                    await self.refusals.send(destination, session, entries)
+                else:
+                    await session.send(entries)
                 poll = _FIRST_POLL
             self.positions.advance(self.refusals.unsent)
             if cursor.acknowledged == self.store.journal.head:

@@ -55,11 +55,13 @@ class _Suspect:
 
 
 class Refusals:
-    """Sends an output's entries, one record at a time while one of them is under suspicion."""
+    """After a refusal, sends an output's records one at a time until it knows which is to blame."""
 
     def __init__(
         self, store: Store, cursor: Cursor, context: Context, positions: Positions
     ) -> None:
+        self.is_searching = False
+        """A session has ended in a refusal, so entries must go through `send`."""
         self.unsent: int | None = None
         """The first position that was given to `send` and is not yet with the session."""
         self._store, self._cursor, self._context = store, cursor, context
@@ -73,7 +75,6 @@ class Refusals:
         """For another record of such a kind, one round against a telling witness is enough."""
         self._failed: set[_Kind] = set()
         """The kinds whose latest witness was refused too. Each such witness costs a wait."""
-        self._sent: list[Entry] = []
         self._taken: Entry | None = None
         """The latest record that got through. It is the witness where no later one will do."""
 
@@ -83,9 +84,11 @@ class Refusals:
         session: Session,
         entries: list[Entry],
     ) -> None:
-        self._on_trial, self._sent = None, [*self._sent[-1:], *entries]
+        """Send entries while `is_searching`, which ends when they are past all suspects."""
+        self._on_trial = None
         self._done = {at for at in self._done if at >= self._cursor.keep}
         if entries[0].first >= self._singly_until and not self._done:
+            self.is_searching = False
             await session.send(entries)
             return
         for entry in entries:
@@ -118,11 +121,12 @@ class Refusals:
             await self._deliver(session, witness.record)
             self._done.add(witness.record.first)
             suspect.rounds += 1
-            enough = (
-                (1 if kind in self._convicted else _ROUNDS)
-                if witness.is_telling
-                else _ROUNDS_IF_ALIKE
-            )
+            if not witness.is_telling:
+                enough = _ROUNDS_IF_ALIKE
+            elif kind in self._convicted:
+                enough = 1
+            else:
+                enough = _ROUNDS
             if suspect.rounds >= enough:
                 meter, _ = kind
                 self._done.add(record.first)
@@ -149,11 +153,13 @@ class Refusals:
         if not isinstance(cause, RefusalError):
             self._suspect = None
             return False
+        self.is_searching = True
         if not (record and suspect):
             acknowledged = self._cursor.acknowledged
             self._singly_until = acknowledged + _SINGLY
-            for entry in self._sent if acknowledged - 1 not in self._done else ():
-                if (last := entry.between(acknowledged - 1, acknowledged)).data_sets:
+            for entry in self._positions.last_sent:
+                last = entry.between(acknowledged - 1, acknowledged)
+                if last.data_sets and last.first not in self._done:
                     self._taken = last
             return True
         if record.first != suspect.record.first:

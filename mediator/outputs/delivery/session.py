@@ -91,8 +91,8 @@ class SingleSession(Session):
         self._encoder = encoder(
             encoder.Keys.among(settings), context, self._transport.max_packet, transport.standalone
         )
-        self._outstanding: deque[tuple[int, Parcel]] = deque()
-        """These parcels are not acknowledged. Each comes with the number of packets before it."""
+        self._outstanding: deque[tuple[int, int, Parcel]] = deque()
+        """These parcels are not acknowledged. Each has the packets before it, and its octets."""
         self._packets = 0
         self._correction = clock.correction()
         self._final: int | None = None
@@ -143,18 +143,22 @@ class SingleSession(Session):
         except Exception as error:
             # A bug in a format must not let the cursor pass what it failed on.
             unsent = [data_set for entry in entries for data_set in entry.data_sets]
-            self._outstanding.append((self._packets, Parcel(entries, data_sets=unsent)))
+            self._outstanding.append((self._packets, 0, Parcel(entries, data_sets=unsent)))
             if isinstance(error, MemoryError):
                 raise
             raise RefusalError(f"the format met a bug; please report it: {error!r}") from None
         await self._dispatch(parcel)
 
     async def _dispatch(self, parcel: Parcel) -> None:
-        if parcel.data_sets and parcel.entries:
-            self._outstanding.append((self._packets, parcel))
         if self._header and parcel.packets:
             parcel.packets[0], self._header = self._header + parcel.packets[0], b""
+        octets = sum(map(len, parcel.packets))
+        if parcel.data_sets and parcel.entries:
+            self._outstanding.append((self._packets, octets, parcel))
         self._packets += len(parcel.packets)
+        if 0 < octets <= _SLICE:
+            await self._transport.send(parcel)
+            return
         for number, part in enumerate(parcel.slices(_SLICE)):
             if number and self._encoder.context.must_stop():
                 raise RenewalError("the output is stopping")
@@ -181,11 +185,11 @@ class SingleSession(Session):
             return None
         confirmed = self._transport.acknowledged() if self._final is None else self._final
         while self._outstanding:
-            before, parcel = self._outstanding[0]
+            before, octets, parcel = self._outstanding[0]
             if confirmed < before + len(parcel.data_sets):
                 # Finding the very Data Set takes a search, which only the end of a session is worth.
                 return parcel.position(0 if self._final is None else max(0, confirmed - before))
-            self.octets += sum(map(len, parcel.packets))
+            self.octets += octets
             self._outstanding.popleft()
         return None
 
