@@ -1,4 +1,4 @@
-"""Run the benchmark: python -m bench [--short] [--checkout FOLDER] [GROUP ...]"""
+"""Run the benchmark: python -m bench [--short] [--checkout FOLDER] [--beside FOLDER] [GROUP ...]"""
 
 import argparse
 import json
@@ -11,6 +11,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -52,6 +53,12 @@ def _arguments() -> argparse.Namespace:
         help="measure the mediator in there",
     )
     parser.add_argument(
+        "--beside",
+        type=Path,
+        metavar="FOLDER",
+        help="measure that checkout too, group by group, and show each figure's ratio to its",
+    )
+    parser.add_argument(
         "--output",
         type=Path,
         default=ROOT / "build" / "bench",
@@ -61,8 +68,9 @@ def _arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*GROUPS, *ON_REQUEST}:
         parser.error(f"unknown: {', '.join(unknown)}")
-    if not (arguments.checkout / "mediator" / "__main__.py").exists():
-        parser.error(f"{arguments.checkout} is not a checkout of the mediator")
+    for checkout in filter(None, (arguments.checkout, arguments.beside)):
+        if not (checkout / "mediator" / "__main__.py").exists():
+            parser.error(f"{checkout} is not a checkout of the mediator")
     return arguments
 
 
@@ -84,16 +92,21 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     setup.compile()
     # As an install does. Compiling at the start would count as memory.
-    subprocess.run(
-        [sys.executable, "-m", "compileall", "-q", setup.checkout / "mediator"], check=True
-    )
+    for checkout in filter(None, (setup.checkout, arguments.beside)):
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", checkout / "mediator"], check=True
+        )
     isolate()
     print(_machine(), end="\n\n")
     tables, status = {}, 0
     for name in arguments.names or GROUPS:
         started = time.monotonic()
         try:
-            tables[name] = (GROUPS | ON_REQUEST)[name](setup)
+            measure = (GROUPS | ON_REQUEST)[name]
+            tables[name] = measure(setup)
+            if arguments.beside:
+                other = measure(replace(setup, checkout=arguments.beside.resolve()))
+                tables[name] = tables[name].beside(other)
         except LeftOutError as error:
             tables[name] = Table(name, [], [f"Left out: {error}"])
         except Exception as error:  # the other groups are still worth having
@@ -107,7 +120,8 @@ def main() -> int:
         (setup.tools / "results.json").write_text(
             json.dumps({k: t.rows for k, t in tables.items()}, indent=1)
         )
-    if ratios := [row for table in tables.values() for row in table.rows if "Ratio" in row]:
+    ratios = [row for table in tables.values() for row in table.rows if "Ratio" in row]
+    if ratios and not arguments.beside:
         plot.draw(ratios, setup.tools / "performance.png")
     print(f"The results are in {setup.tools}", file=sys.stderr)
     return status

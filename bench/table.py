@@ -1,6 +1,6 @@
 """Figures as a Markdown table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 Cell = str | float
 Row = dict[str, Cell]
@@ -9,7 +9,16 @@ Row = dict[str, Cell]
 def _shown(cell: Cell) -> str:
     if isinstance(cell, str):
         return cell
-    return f"{cell:,.{0 if isinstance(cell, int) or cell >= 100 else 1 if cell >= 10 else 2}f}"
+    if isinstance(cell, int) or cell >= 100:
+        return f"{cell:,.0f}"
+    return f"{cell:.1f}" if cell >= 10 else f"{cell:.2f}"
+
+
+def _compared(cell: Cell, other: Cell) -> Cell:
+    if isinstance(cell, str) or isinstance(other, str) or cell == other:
+        return cell
+    ratio = f" = {cell / other:.2f}" if other else ""
+    return f"{_shown(cell)} / {_shown(other)}{ratio}"
 
 
 @dataclass
@@ -19,6 +28,14 @@ class Table:
     notes: list[str] = field(default_factory=list)
     is_turned: bool = False
     """Whether each row is shown as a column."""
+
+    def beside(self, other: "Table") -> "Table":
+        """Return this table with each figure divided by the other's, where they differ."""
+        rows = [
+            {key: _compared(cell, theirs.get(key, "")) for key, cell in own.items()}
+            for own, theirs in zip(self.rows, other.rows, strict=True)
+        ]
+        return replace(self, rows=rows)
 
     def __str__(self) -> str:
         keys = list(dict.fromkeys(key for row in self.rows for key in row))

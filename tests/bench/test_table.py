@@ -1,0 +1,7 @@
+from bench.table import Table
+
+
+def test_a_table_beside_another_shows_both_figures_and_their_ratio():
+    own = Table("t", [{"Case": "plain", "Meters": 10, "µs": 5.5, "Lost": 3}])
+    other = Table("t", [{"Case": "plain", "Meters": 10, "µs": 5.0, "Lost": 0}])
+    assert str(own.beside(other)).endswith("| plain | 10 | 5.50 / 5.00 = 1.10 | 3 / 0 |")
