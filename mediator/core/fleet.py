@@ -12,7 +12,14 @@ from mediator.core.limits import Limits
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Identity, has_ip
-from mediator.model.state import Batch, Changes, DataSet, HeldMessage, MeterState
+from mediator.model.state import (
+    Batch,
+    Changes,
+    DataSetFields,
+    HeldMessage,
+    MeterState,
+    as_data_sets,
+)
 from mediator.model.template import Layout, Templates
 from mediator.trouble import kinds
 from mediator.trouble.notebook import Notebook
@@ -45,8 +52,8 @@ class Fleet:
         self.waiting: OrderedDict[Identity, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
         self.held = HeldData(held)
-        self.data_sets: list[DataSet] = []
-        """The batch that is being gathered."""
+        self.data_sets: list[DataSetFields] = []
+        """The intakes gather the next batch here."""
         self.shortcuts: list[dict[Hashable, Meter]] = []
         """Each intake's meters, by the sender that was last heard."""
         self.budget = TemplateBudget(self.meters.values())
@@ -242,9 +249,9 @@ class Fleet:
         if not self.data_sets:
             return
         if self._batches and self._batches[-1].time == time:
-            self._batches[-1].data_sets.extend(self.data_sets)
+            self._batches[-1].data_sets.extend(as_data_sets(self.data_sets))
         else:
-            self._batches.append(Batch(time, self.data_sets.copy()))
+            self._batches.append(Batch(time, as_data_sets(self.data_sets)))
         self.data_sets.clear()
 
     def everything(self) -> Changes:

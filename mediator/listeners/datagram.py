@@ -14,7 +14,8 @@ from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
 from mediator.trouble import kinds
 
-_OWN_TURN = 0.03
+_OWN_TURN = 0.1
+"""While datagrams keep waiting, the outputs get a turn only after so many seconds."""
 _FILLS_AT = 400e6
 """At the highest rate that is planned for, so many octets of socket buffer fill in a second."""
 _FILLS_NO_BUFFER = 1024

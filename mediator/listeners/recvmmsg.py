@@ -72,9 +72,14 @@ class Receiver:
         return count, sum(lengths)
 
 
+_ports: dict[int, int] = {}
+"""Most meters send from one port, and so they share one object for its number."""
+
+
 def read_name(name: bytes) -> tuple[str, int, int]:
-    """Host, port and interface index. An IPv4-mapped host is given as IPv4."""
+    """Return host, port and interface index. An IPv4-mapped host is given as IPv4."""
     port = name[2] << 8 | name[3]
+    port = _ports.setdefault(port, port)
     if name.startswith(_IPV4):
         return socket.inet_ntoa(name[4:8]), port, 0
     if name.startswith(_MAPPED, 8):

@@ -87,6 +87,9 @@ class Identity(NamedTuple):
     @staticmethod
     def of(address: str, port: int | None = None, source: str | None = None) -> "Identity":
         """Go by way of the key, so that the meter is equal to itself when it is read again."""
+        if port is None and source is None and "#" not in address:
+            # A whole fleet comes this way at a start, so it is spared the parsing.
+            return tuple.__new__(Identity, (address, address, None, None))
         key = address
         if port is not None and has_ip(address):
             key = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"

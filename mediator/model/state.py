@@ -6,8 +6,8 @@ and in captures, they are dates: Unix milliseconds.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
-from typing import NamedTuple
+from itertools import accumulate, repeat
+from typing import Any, NamedTuple
 
 from mediator.model.identity import Identity
 from mediator.model.template import Layout, Templates
@@ -34,6 +34,16 @@ class DataSet(NamedTuple):
     def split(self) -> list[bytes]:
         """Return each record by itself."""
         return self.layout.split(self.records)
+
+
+DataSetFields = tuple[Identity, int, int, Layout, int, bytes, bool]
+"""The fields of a `DataSet` in their order. Loops that run for every datagram make these."""
+
+
+def as_data_sets(fields: Iterable[DataSetFields]) -> list[DataSet]:
+    """Name the fields of many Data Sets, in a third of the time that making each would take."""
+    made: Iterable[Any] = map(tuple.__new__, repeat(DataSet), fields)
+    return list(made)
 
 
 class Batch(NamedTuple):

@@ -24,9 +24,9 @@ class Parcel:
         self.packets.append(packet)
         self.data_sets.append(data_set)
 
-    def slices(self, size: int) -> Iterator["Parcel"]:
-        """Yield it in parts of about this many octets, each ending with a Data Set."""
-        total, start = sum(map(len, self.packets)), 0
+    def slices(self, size: int, total: int) -> Iterator["Parcel"]:
+        """Cut its `total` octets into parts of about `size`, each ending with a Data Set."""
+        start = 0
         while start < len(self.packets):
             end = start + max(1, len(self.packets) * size // total)
             while end < len(self.packets) and self.data_sets[end] is self.data_sets[end - 1]:

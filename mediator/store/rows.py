@@ -9,12 +9,11 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from itertools import compress, repeat
-from operator import attrgetter
+from itertools import compress
 from typing import Any, NamedTuple
 
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet, Entry, HeldMessage, MeterState
+from mediator.model.state import DataSet, Entry, HeldMessage, MeterState, as_data_sets
 from mediator.model.template import Layout, Templates
 from mediator.store.errors import DamageError
 
@@ -25,7 +24,7 @@ _SINGLE = struct.Struct("<IIIIIHHI")
 _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
-_key = attrgetter("key")
+_struct = lru_cache(maxsize=32)(struct.Struct)
 _identity = lru_cache(maxsize=2**14)(Identity.parse)
 """A backlog names the same meters again and again."""
 
@@ -65,17 +64,20 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
 def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]:
     columns = dict(zip(DataSet._fields, zip(*data_sets, strict=True), strict=True))
     layouts, counters, records = columns["layout"], columns["counter"], columns["records"]
-    index = {layout: at for at, layout in enumerate(dict.fromkeys(layouts))}
-    names = "\n".join(map(_key, columns["meter"])).encode()
+    distinct = layouts[:1] if layouts.count(layouts[0]) == len(layouts) else dict.fromkeys(layouts)
+    index = {layout: at for at, layout in enumerate(distinct)}
+    names = "\n".join([meter.key for meter in columns["meter"]]).encode()
     count, joined = len(data_sets), b"".join(records)
     late = list(compress(range(count), columns["is_late"])) if any(columns["is_late"]) else []
-    if max(counters) > 0xFFFFFFFF:
-        counters = tuple(counter & 0xFFFFFFFF for counter in counters)
+    try:
+        numbers = struct.pack(f"<{count}I", *counters)
+    except struct.error:  # A counter has passed 32 bits, which is rare enough not to look first.
+        numbers = struct.pack(f"<{count}I", *(counter & 0xFFFFFFFF for counter in counters))
     body = b"".join(
         (
             _COUNTS.pack(count, len(index), len(names)),
             struct.pack(f"<{count}I", *columns["domain"]),
-            struct.pack(f"<{count}I", *counters),
+            numbers,
             struct.pack(f"<{count}H", *columns["template_id"]),
             struct.pack(f"<{count}I", *map(index.__getitem__, layouts)) if len(index) > 1 else b"",
             struct.pack(f"<{count}H", *map(len, records)),
@@ -111,7 +113,7 @@ def unpack_entry(row: Row) -> Entry:
 
     def take(layout: str) -> tuple[Any, ...]:
         nonlocal at
-        reader = struct.Struct("<" + layout)
+        reader = _struct("<" + layout)
         at += reader.size
         return reader.unpack_from(body, at - reader.size)
 
@@ -122,19 +124,17 @@ def unpack_entry(row: Row) -> Entry:
 
     count, distinct, names = _COUNTS.unpack_from(body)
     domains, counters, template_ids = take(f"{count}I"), take(f"{count}I"), take(f"{count}H")
-    indexes = take(f"{count}I") if distinct > 1 else (0,) * count
+    indexes = take(f"{count}I") if distinct > 1 else ()
     lengths = take(f"{count}H")
     known = [Layout.unpack(packed) for packed in take_octets(take(f"{distinct}I"))]
     meters = map(_identity, take(f"{names}s")[0].decode().split("\n"))
-    layouts = map(known.__getitem__, indexes)
+    layouts = [known[index] for index in indexes] or known * count
     records = take_octets(lengths)
     is_late = [False] * count
     for late in take(f"{(len(body) - 4 - at) // 4}I"):
         is_late[late] = True
     columns = zip(meters, domains, template_ids, layouts, counters, records, is_late, strict=True)
-    # This is `DataSet._make` without running Python code for each Data Set.
-    data_sets: list[Any] = list(map(tuple.__new__, repeat(DataSet), columns))
-    return Entry(row.first, row.until, row.time, row.run, data_sets)
+    return Entry(row.first, row.until, row.time, row.run, as_data_sets(columns))
 
 
 def _plain_checksum(row: Sequence[Any]) -> int:

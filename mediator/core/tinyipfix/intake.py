@@ -24,7 +24,6 @@ from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
 from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet
 from mediator.trouble import kinds
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
@@ -33,11 +32,11 @@ from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
 
 _LIKENESSES = 4096
 _LARGEST_BUNDLE = 2048
-_new_tuple = tuple.__new__
-"""It makes a DataSet in half the time that the class's own constructor takes."""
 
 
 class TinyIpfixIntake(Intake):
+    """Reads one listener's datagrams: by a shortcut if one fits, and otherwise in full."""
+
     def __init__(self, fleet: Fleet, policy: Policy, resolve: Resolver) -> None:
         super().__init__(fleet, policy, resolve)
         self._by_sender: dict[Hashable, Meter] = {}
@@ -48,7 +47,7 @@ class TinyIpfixIntake(Intake):
         self.fleet.shortcuts[:] = [s for s in self.fleet.shortcuts if s is not self._by_sender]
 
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
-        """The hot loop: `_take` for the usual case."""
+        """This loop runs for every datagram, so it does the usual case of `_take` itself."""
         meters, data_sets, ledger = self._by_sender, self.fleet.data_sets, self.fleet.ledger
         usual, unpacked = len(datagrams), None
         for sender, datagram in zip(senders, datagrams, strict=True):
@@ -72,16 +71,8 @@ class TinyIpfixIntake(Intake):
                         meter.messages += 1
                         meter.last_data = datagram
                         meter.last_heard = meter.last_data_time = now
-                        fields = (
-                            meter.identity,
-                            meter.domain,
-                            template_id,
-                            layout,
-                            number,
-                            records,
-                            False,
-                        )
-                        data_sets.append(_new_tuple(DataSet, fields))
+                        who, domain = meter.identity, meter.domain
+                        data_sets.append((who, domain, template_id, layout, number, records, False))
                     else:
                         usual -= 1
                         self._take(shortcut, meter, meter.last_port, datagram, now)
@@ -156,8 +147,9 @@ class TinyIpfixIntake(Intake):
                     notice_motes(fleet, meter, ids, arrival)
                 meter.ids = ids
             fleet.ledger.forwarded += 1
-            fields = meter.identity, meter.domain, template_id, layout, number, records, is_late
-            fleet.data_sets.append(_new_tuple(DataSet, fields))
+            fleet.data_sets.append(
+                (meter.identity, meter.domain, template_id, layout, number, records, is_late)
+            )
         return True
 
     def _give(self, shortcut: Shortcut, meter: Meter, sender: Hashable) -> None:

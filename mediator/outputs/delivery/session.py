@@ -159,7 +159,7 @@ class SingleSession(Session):
         if 0 < octets <= _SLICE:
             await self._transport.send(parcel)
             return
-        for number, part in enumerate(parcel.slices(_SLICE)):
+        for number, part in enumerate(parcel.slices(_SLICE, octets)):
             if number and self._encoder.context.must_stop():
                 raise RenewalError("the output is stopping")
             await self._transport.send(part)

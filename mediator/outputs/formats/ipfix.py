@@ -38,12 +38,14 @@ _Sets = list[tuple[bytes, int]]
 
 
 class _Domain:
+    """What this session has sent in one Observation Domain. There is one for each meter."""
+
     __slots__ = (
         "added",
-        "address",
         "earlier",
         "idle",
         "layout",
+        "located",
         "meter",
         "profile",
         "sequence",
@@ -56,7 +58,8 @@ class _Domain:
         self.sequence = self.idle = self.template_id = 0
         self.until_refresh = until_refresh
         self.meter = NOBODY
-        self.address = b""
+        self.located = NOBODY
+        """The collector has been told this meter's address."""
         self.added: tuple[bytes, ...] = ()
         """What `add_fields` appends, cut where the time goes."""
         self.profile: Profile | None = None
@@ -72,6 +75,9 @@ class _Domain:
 
 
 class IpfixEncoder(Encoder):
+    """Writes a message for each Data Set, after whatever the collector needs to read it: the
+    meter's address, the types of its elements, and the template."""
+
     class Keys(RefreshKeys, Encoder.Keys):
         records: Annotated[str, one_of(_RECORDS), choices_schema(_RECORDS)] = "raw"
         """`readings` sends a record for each calibrated value, with the meter's name."""
@@ -148,21 +154,23 @@ class IpfixEncoder(Encoder):
                 domain is None
                 or domain.layout is not layout
                 or domain.template_id != template_id
-                or domain.meter != meter
+                or (domain.meter is not meter and domain.meter != meter)
                 or domain.until_refresh <= 0.0
             ):
                 domain, _ = self._announce(data_set, parcel)
-            count = 1 if len(records) == layout.record_length else layout.count(records)
+            length = len(records)
+            count = 1 if length == layout.record_length else layout.count(records)
             if not is_plain:
                 suffix = time.join(domain.added)
                 records = (records if count == 1 else suffix.join(layout.split(records))) + suffix
-                if len(records) > room:
+                length = len(records)
+                if length > room:
                     self._send_records([], domain, data_set, data_set.split(), time, parcel)
                     continue
                 domain.until_refresh -= 1.0
                 domain.idle = 0
-            if len(records) != size or template_id != set_id:
-                size, set_id = len(records), template_id
+            if length != size or template_id != set_id:
+                size, set_id = length, template_id
                 pack, start, set_header = ipfix.data_message(export_time, set_id, size)
             sequence = domain.sequence
             packets.append(pack(start, sequence, number, set_header, records))
@@ -231,7 +239,7 @@ class IpfixEncoder(Encoder):
         domain.idle = 0
 
     def _start_over(self, domain: _Domain) -> None:
-        domain.meter, domain.address, domain.told = NOBODY, b"", _NOTHING
+        domain.meter, domain.located, domain.told = NOBODY, NOBODY, _NOTHING
         domain.layout = domain.earlier = None
         domain.until_refresh = self._refresh_every
 
@@ -241,18 +249,19 @@ class IpfixEncoder(Encoder):
         if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
             raise RenewalError(f"the profile of domain {number} has changed")
-        address = packed_address(meter.address)
-        has_moved = address != domain.address
-        domain.meter, domain.address, domain.profile = meter, address, profile
+        before = domain.located
+        domain.meter, domain.located, domain.profile = meter, meter, profile
         if self._added:
-            domain.added = self._added_for(address)
-        if has_moved:
+            domain.added = self._added_for(packed_address(meter.address))
+        if before is NOBODY or packed_address(before.address) != packed_address(meter.address):
             self._locate(domain, number, sets)
 
     def _locate(self, domain: _Domain, number: int, sets: _Sets) -> None:
-        if domain.address and self.keys.address_records:
-            self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(domain.address)].set, 0),), sets)
-            sets.append((ipfix.address_set(number, domain.address), 1))
+        if domain.located is NOBODY or not self.keys.address_records:
+            return
+        if address := packed_address(domain.located.address):
+            self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(address)].set, 0),), sets)
+            sets.append((ipfix.address_set(number, address), 1))
 
     def _define(
         self, domain: _Domain, number: int, template_id: int, layout: Layout, sets: _Sets
@@ -295,7 +304,7 @@ class IpfixEncoder(Encoder):
         """Put Sets into as few messages as the size limit allows."""
         number, counter = data_set.domain, data_set.counter
         body, count, room = b"", 0, self._limit - ipfix.HEADER.size
-        for octets, records in (*sets, (b"", 0)):
+        for octets, records in (*sets, (b"", 0)):  # The empty Set ends the last message.
             if body and (not octets or len(body) + len(octets) > room):
                 sequence = counter if self._expands else domain.sequence
                 message = ipfix.write_message(self._export_time, sequence, number, body)

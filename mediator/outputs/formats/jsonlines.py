@@ -45,11 +45,14 @@ class JsonEncoder(Encoder):
         start, end = f'{{"id":"{entry.run:012x}-', "}" if self.standalone else "}\n"
         arrival, time = entry.time, f'","time":"{arrival_time(entry.time)}",'
         for position, data_set in entry.numbered():
-            who, profile = introduce(data_set.meter)
-            write = _writer(data_set.layout, profile)
-            shared = f'{time}{who}{data_set.domain},"templateId":{data_set.template_id},'
-            for record in data_set.layout.split(data_set.records):
-                line = f"{start}{position}{shared}{write(record, arrival)}{end}"
+            meter, domain, template_id, layout, _, records, _ = data_set  # faster than by name
+            who, profile = introduce(meter)
+            write = _writer(layout, profile)
+            for record in layout.split(records):
+                line = (
+                    f'{start}{position}{time}{who}{domain},"templateId":{template_id},'
+                    f"{write(record, arrival)}{end}"
+                )
                 packets.append(line.encode())
                 data_sets.append(data_set)
                 position += 1  # noqa: PLW2901

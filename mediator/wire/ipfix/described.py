@@ -25,16 +25,18 @@ class DescribedTypes:
     def for_template(
         self, domain: int, layout: Layout, profile: Profile
     ) -> tuple[Described, tuple[Field, ...]]:
-        """The elements to describe, and the fields for which it is too late not to."""
+        """Return the elements to describe, and the fields for which it is too late not to."""
         fitting, misfits = _sorted_out(layout, profile)
         if self._is_forgetful:
             return (profile, fitting), ()
-        known = self._misfits.setdefault(domain, {}) if misfits else self._misfits.get(domain, {})
+        if not (misfits or domain in self._misfits):
+            self._described.update(fitting)
+            return (profile, fitting), ()
+        known = self._misfits.setdefault(domain, {})
         for number in (field[:2] for field in misfits):
             if self._may_redefine or number not in known:
                 known[number] = number in self._described
-        if known:
-            fitting = tuple(number for number in fitting if known.get(number, True))
+        fitting = tuple(number for number in fitting if known.get(number, True))
         self._described.update(fitting)
         return (profile, fitting), tuple(field for field in misfits if known[field[:2]])
 

@@ -82,8 +82,11 @@ def template_set(
     the record still arrive."""
 
     def harmless(field: Field) -> Field:
-        first = _MISUSED if is_misused(field) else _MISFIT if field in misfits else 0
-        return Field(enterprise, first + field.number % 8192, field.length) if first else field
+        if is_misused(field):
+            return Field(enterprise, _MISUSED + field.number % 8192, field.length)
+        if field in misfits:
+            return Field(enterprise, _MISFIT + field.number % 8192, field.length)
+        return field
 
     fields = tuple(map(harmless, layout.fields + added))
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
