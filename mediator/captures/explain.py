@@ -144,6 +144,12 @@ def _dtpdia(datagram: Datagram, _: Offline) -> None:
         base += len(frame)
 
 
+def _accuracy_length(packet: dtpdia.Packet) -> int:
+    if not packet.accuracy:
+        return 0
+    return 4 if packet.type else 8
+
+
 def _packet(page: _Page, octets: bytes, time: int) -> None:
     packet, flags = dtpdia.read_packet(octets), octets[2]
     order = "little" if flags & dtpdia.LITTLE_ENDIAN else "big"
@@ -159,7 +165,7 @@ def _packet(page: _Page, octets: bytes, time: int) -> None:
         at = page.row(
             at, 4, f"value {packet.value:.10g}" if packet.type else f"value {packet.value:.7g}"
         )
-        size = (4 if packet.type else 8) if packet.accuracy else 0
+        size = _accuracy_length(packet)
         if at < end - size:
             at = page.row(at, end - size - at, f"unit measure mark {packet.text!r}")
         if packet.accuracy:

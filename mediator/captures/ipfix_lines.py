@@ -30,6 +30,8 @@ _BLOCK, _LONGEST = 4096, 2**16
 
 
 class IpfixLines:
+    """Reads the IPFIX messages of one sender or file, and gives a JSON line for each record."""
+
     def __init__(self, directory: Directory, sender: str | None = None) -> None:
         """The sender stands for the meter of a domain that no options record describes."""
         self._sender = sender
@@ -150,7 +152,8 @@ def _find_next(file: Window[bytes]) -> bool:
     file.take(1)
     while ahead := file.peek(2 * _LONGEST):
         found = find_message(ahead, 0)
-        if found is not None and found < _LONGEST:  # else one before it may reach beyond `ahead`
+        # Otherwise a message before it may reach beyond `ahead`.
+        if found is not None and found < _LONGEST:
             file.take(found)
             return True
         file.take(_LONGEST)
@@ -158,7 +161,8 @@ def _find_next(file: Window[bytes]) -> bool:
 
 
 def is_ipfix(start: bytes) -> bool:
-    """If its first message is damaged, two in a row tell."""
+    """Tell whether a file is IPFIX. If its first message is damaged, two sound ones in a row show
+    it."""
     if foreign_protocol(start) == "IPFIX":
         return True
     if (at := find_message(start, 0)) is None:

@@ -47,14 +47,15 @@ class Offline:
         return kinds.read(source, choices, ports, self.fleet.directory)
 
     def intake(self, datagram: Datagram) -> Intake:
-        """With the policy of the listener that would have received it."""
+        """Return the intake for a datagram, with the policy of the listener that would have
+        received it."""
         key = datagram.protocol, datagram.to_port
         if key not in self._intakes:
             alike = [each for each in self._listeners if each.protocol == datagram.protocol]
             alike.sort(key=lambda each: each.endpoint.port != datagram.to_port)
             policy = alike[0].policy if alike else Policy()
             policy = replace(policy, dialect=self._choices.dialect or policy.dialect)
-            if not datagram.to_port:  # no real sender is known
+            if not datagram.to_port:  # No real sender is known.
                 policy = replace(policy, allow=None, by_port=False)
             self._intakes[key] = PROTOCOLS[datagram.protocol].intake(self.fleet, policy, _resolve)
         return self._intakes[key]
@@ -83,7 +84,7 @@ class Offline:
         return told
 
     def remarks(self) -> Iterator[Problem]:
-        """On what the core has held back, or may have passed on twice."""
+        """Yield remarks on what the core has held back, or may have passed on twice."""
         fleet, texts = self.fleet, []
         for meter in fleet.held.meters():
             texts.append(

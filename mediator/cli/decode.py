@@ -106,7 +106,7 @@ def _meter_traffic(
         for notice in told:
             if isinstance(notice, Problem):
                 yield notice
-            elif "reason" in notice.details and explains:  # which has shown it
+            elif "reason" in notice.details and explains:  # The explanation has already shown it.
                 reading.status = 1
             elif "reason" in notice.details:
                 cause = f"({notice.details['reason']}): {notice.details['cause']}"
@@ -120,7 +120,8 @@ def _meter_traffic(
 
 
 def _run_of(time: int, first: list[DataSet]) -> int:
-    """The start of each `id`: the same whenever one capture is read, and another for another."""
+    """Return the start of each `id`: the same whenever one capture is read, and another for
+    another."""
     content = repr((time, [(each.meter.key, each.records) for each in first]))
     return int.from_bytes(blake2s(content.encode(), digest_size=6).digest())
 

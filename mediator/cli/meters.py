@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _is_for_motes(folder: Path, config: Config | None) -> bool:
-    """Whether a listener speaks TinyIPFIX, or may."""
+    """Tell whether a listener speaks TinyIPFIX, or may."""
     with contextlib.suppress(NotRunningError, StopIteration):
         listeners = next(ask(folder, command="status"))["listeners"]
         return any(each["protocol"] == "tinyipfix" for each in listeners)
@@ -71,7 +71,8 @@ def _is_for_motes(folder: Path, config: Config | None) -> bool:
 
 
 def _print_remarks(rows: list[dict[str, Any]]) -> None:
-    """Each once, with the meters that it is about. The daemon may be older than this command."""
+    """Print each remark once, with the meters that it is about. The daemon may be older than this
+    command."""
     about: dict[str, list[str]] = {}
     for row in rows:
         state = [f"device state {row['deviceState']}"] if row.get("deviceState") else []

@@ -34,7 +34,8 @@ from mediator.trouble.process import PROCESS
 
 _FLUSH_EVERY = 500
 _AHEAD_AT_MOST = 20_000
-"""Records. Reading waits for the slowest output, so the journal never has to drop any."""
+"""Reading stays at most so many records ahead of the slowest output, so the journal never has to
+drop any."""
 
 
 def run(options: argparse.Namespace) -> int:
@@ -111,8 +112,8 @@ async def _replay(
     await config.configure_outputs(deliveries)
     pipeline.configure(config)
     store.limits.max_size, store.limits.memory = 2**60, max(store.limits.memory, 2**25)
-    store.syncer.set_interval(0.1)  # reading waits for what a file has synced
-    reader = Worker("reader")  # a pipe or tshark may take its time, and the outputs must go on
+    store.syncer.set_interval(0.1)  # Reading waits for what a file has synced.
+    reader = Worker("reader")  # A pipe or tshark may take its time, and the outputs must go on.
     writer = asyncio.create_task(store.writer.run())
     try:
         while batch := await reader.run(lambda: list(islice(datagrams, _FLUSH_EVERY))):

@@ -40,13 +40,16 @@ _LARGEST_FILE = 256 * 2**20
 
 @dataclass(frozen=True)
 class Config:
+    """A configuration that has been read and checked, ready to be applied."""
+
     path: Path
     settings: FileSettings
     directory: Directory
     warnings: list[Mistake]
-    """What is valid but will not work on this machine as it is."""
+    """These tell what is valid, but will not work on this machine as it is."""
     unset_variable: str | None = None
-    """In `state_dir`, which would become a new folder with that very name."""
+    """`state_dir` has this variable, which is not set. It would become a new folder with that very
+    name."""
 
     @property
     def state_dir(self) -> Path:
@@ -116,7 +119,7 @@ def _declared_size(text: str) -> int:
 def _valid(
     document: Document, section: str, model: type[M], settings: FileSettings | None
 ) -> dict[int, M]:
-    """The items of a list that are sound in themselves, even if others are not."""
+    """Return the items of a list that are sound in themselves, even if others are not."""
     if settings:
         return dict(enumerate(getattr(settings, section)))
     found = conflicts.items(document, section)

@@ -17,7 +17,7 @@ class TemplateBudget:
         self.size = sum(each.size for each in self._users)
 
     def growth(self, meter: Meter, new: Templates, port: int) -> int:
-        """If these became the templates of that port."""
+        """Return by how much the total would grow if these became the templates of that port."""
         if new in self._users:
             return 0
         is_freed = port == meter.port and self._users[meter.templates] == 1

@@ -7,9 +7,9 @@ RFC 8272 can also be read as counting records. That shows when a message of seve
 the counter by just that many.
 """
 
-_WINDOW = 32  # how many messages late one may be
-_LATE_WITHIN = 10_000  # and how many milliseconds after its successor
-_BOOT_VALUES = 2  # meters start at 0 or 1
+_WINDOW = 32  # A message may be overtaken by up to so many others.
+_LATE_WITHIN = 10_000  # It may come so many milliseconds after its successor.
+_BOOT_VALUES = 2  # Meters start counting at 0 or 1.
 _NEAR = 16
 _SURE_AFTER = 8
 
@@ -20,6 +20,12 @@ _COUNTS_MESSAGES, _COUNTS_RECORDS, _MIXED = 256, 512, 1024
 
 
 class MessageCounter:
+    """Follows one meter's Sequence Numbers.
+
+    It gives each message an unwrapped number, and counts the messages that were lost, reordered or
+    repeated, and the meter's reboots.
+    """
+
     __slots__ = (
         "_excused",
         "_flags",
@@ -40,9 +46,11 @@ class MessageCounter:
         self.steady = False
         """While true, `value += 1` is all that `count_data` would do for the next number, in a
         message like the last."""
-        self._strides: tuple[int, ...] = ()  # the first steps that spoke for counting records
-        self._records = 0  # in the last message, or 0 if that is not known
-        self._excused: tuple[tuple[int, int], ...] = ()  # templates' numbers, each with its modulus
+        # These are the first steps of the counter that spoke for its counting records.
+        self._strides: tuple[int, ...] = ()
+        self._records = 0  # The last message had so many records, or 0 if that is not known.
+        # These are the numbers of the latest templates, each with its modulus.
+        self._excused: tuple[tuple[int, int], ...] = ()
         # Bit n says that message `_missing_from - n` was counted as lost.
         self._missing = self._missing_from = 0
 
@@ -56,7 +64,7 @@ class MessageCounter:
 
     @property
     def is_mixed(self) -> bool:
-        """The numbers are not one meter's alone; see `crowd`."""
+        """Tell whether the numbers are those of several meters, which `crowd.py` finds out."""
         return bool(self._flags & _MIXED)
 
     @is_mixed.setter
@@ -69,7 +77,8 @@ class MessageCounter:
 
     @property
     def is_telling(self) -> bool:
-        """If not, the counts say nothing."""
+        """Tell whether the counts mean anything. They do not if the numbers never move, or are
+        mixed."""
         return self._flags & (_MOVED | _MIXED) == _MOVED
 
     @property
@@ -77,7 +86,8 @@ class MessageCounter:
         return bool(self._flags & (_STARTED | _MOVED | _RESTARTED))
 
     def doubt(self) -> None:
-        """Messages may have come since this was stored, so the next gap is no loss."""
+        """Take the next gap for no loss, since messages may have come after this state was
+        stored."""
         self._flags |= _STALE
         self.steady = False
 
@@ -86,7 +96,7 @@ class MessageCounter:
         return bool(self._flags & _ADVANCING)
 
     def restart(self) -> None:
-        """The meter has new firmware, which may count otherwise."""
+        """Start anew, because the meter has new firmware, which may count otherwise."""
         self.rebooted += self.has_moved
         self._flags = self._flags & (_MOVED | _MIXED) | (_RESTARTED if self.has_counted else 0)
         self._missing, self._strides = 0, ()
@@ -117,8 +127,8 @@ class MessageCounter:
     def count_data(
         self, sequence: int, modulus: int, records: int, silence: int, is_copy: bool
     ) -> int:
-        """The unwrapped number. `records` is 0 while no template tells how many there are, and
-        `silence` is the time since the data message before."""
+        """Return the unwrapped number. `records` is 0 while no template tells how many there are,
+        and `silence` is the time since the data message before."""
         before, self._records = self._records, records
         if self.steady and records == before and (self.value + 1) % modulus == sequence:
             self.value += 1
@@ -135,7 +145,8 @@ class MessageCounter:
         return number
 
     def _learn_unit(self, ahead: int, steps: tuple[int, int], modulus: int) -> None:
-        """Early losses can look like the other unit, so what was counted in that is put right."""
+        """Decide whether the counter counts messages or records. Early losses can look like the
+        other unit, so what was counted in that is put right."""
         if len(self._strides) >= _SURE_AFTER:
             return
         if ahead == 1 < min(steps):
@@ -149,14 +160,15 @@ class MessageCounter:
             self._strides += (ahead,)
 
     def _excuses(self, ahead: int, modulus: int) -> bool:
-        """Whether templates fill the whole of this step."""
+        """Tell whether templates fill the whole of this step."""
         steps = {(number - self.value) % modulus for number, _ in self._excused}
         return steps.issuperset(range(1, ahead))
 
     def _count_records(
         self, sequence: int, modulus: int, steps: tuple[int, int], silence: int
     ) -> int:
-        """The counts are still of messages, which are taken to be as full as these two."""
+        """Follow a counter that counts records. Our own counts are still of messages, which are
+        taken to be as full as the two whose records are in `steps`."""
         flags, usual = self._flags, max(*steps, 1)
         self._flags = flags & ~(_AFTER_BOOT_TEMPLATE | _STALE) | _MOVED | _ADVANCING
         self._excused, self.steady = (), False
@@ -199,7 +211,7 @@ class MessageCounter:
                 self._flags &= ~_ADVANCING
                 self.steady = False
             return self.value
-        if ahead == 1 and not excused:  # as a whole fleet's messages are after a start
+        if ahead == 1 and not excused:  # A whole fleet's messages come this way after a start.
             self._flags |= _MOVED | _ADVANCING
             self.value += 1
             self.steady = True
@@ -224,7 +236,7 @@ class MessageCounter:
     def _is_straggler(self, sequence: int, behind: int) -> bool:
         if self._arrived_late(behind):
             return True
-        if not self.has_moved and behind <= 3:  # it was overtaken by the very first message
+        if not self.has_moved and behind <= 3:  # It was overtaken by the very first message.
             self.reordered += 1
             return True
         if behind <= 2 or sequence > _NEAR or (sequence >= _BOOT_VALUES and behind <= 4):

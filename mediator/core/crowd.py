@@ -12,12 +12,16 @@ _TEMPLATES = 64
 
 
 class Crowd:
+    """What is known of the motes behind one sender. It weighs whether they share the sender's
+    counter, and passes templates' numbers to the counters of those that have their own."""
+
     __slots__ = ("_templates", "_trust", "is_several", "latest")
 
     def __init__(self) -> None:
         self.is_several = False
         self.latest: MessageCounter | None = None
-        """Of the mote that the last message was all from. A copy of that message is its copy too."""
+        """If the last message was all from one mote, this is that mote's counter. It also counts
+        the copies of that message."""
         self._trust = 0
         self._templates: list[tuple[int, int, bool | None]] = []
 
@@ -36,7 +40,8 @@ class Crowd:
         self._templates[:] = *self._templates[-_TEMPLATES:], (sequence, modulus, counted)
 
     def hand_templates(self, motes: MessageCounter, sequence: int, modulus: int) -> None:
-        """Before a mote's counter takes this number."""
+        """Give a mote's counter the waiting templates that fill the gap before this number. Call
+        this before the counter takes the number."""
         gap = (sequence - motes.value) % modulus if motes.has_counted else 2
         taken = set()
         for each in reversed(self._templates.copy()):

@@ -9,11 +9,13 @@ FULL_RANGE = (1, 2**32 - 1)
 
 
 class Domains:
+    """Gives each meter an Observation Domain ID that no other has, and takes it back."""
+
     def __init__(self) -> None:
         self.owners: dict[int, Meter] = {}
         self.directory = Directory()
         self.range = FULL_RANGE
-        self._is_used_up = False  # so that refusing takes no search
+        self._is_used_up = False  # While this is true, a newcomer is refused without a search.
 
     def configure(self, directory: Directory, first: int, last: int) -> None:
         self.directory, self.range, self._is_used_up = directory, (first, last), False

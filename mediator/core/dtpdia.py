@@ -24,6 +24,9 @@ def _requests(sources: Sequence[str]) -> bytes:
 
 
 class DtpDiaIntake(Intake):
+    """Turns one listener's DTP/DIA packets into records, and asks instruments for the sources that
+    the configuration names."""
+
     _needs_hint = True
     """Until this listener has had a reading, its instruments may be waiting to be asked."""
 
@@ -69,7 +72,8 @@ class DtpDiaIntake(Intake):
             return b""
         fleet.heard_instrument(address)
         meter.last_port, meter.last_data_time, self._needs_hint = port, now, False
-        if not meter.counter.has_counted:  # there are no Sequence Numbers, so it only starts
+        # There are no Sequence Numbers, so the counter only notes that data has come.
+        if not meter.counter.has_counted:
             meter.counter.count_data(0, 1, 1, 0, is_copy=False)
             fleet.note_first_data(meter)
         self._forward(meter, packet, now)
@@ -106,8 +110,8 @@ class DtpDiaIntake(Intake):
         return _requests(sources)
 
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
-        """A stand-alone Device Request (section 4). It names the sources that have been heard too,
-        for an instrument that was sending unasked would now send only what is named."""
+        """Return a stand-alone Device Request (section 4). It names the sources that have been
+        heard too, for an instrument that was sending unasked would now send only what is named."""
         address, port = self.resolve(sender)
         sources = self._sources(address, port)
         if not sources and self._needs_hint:

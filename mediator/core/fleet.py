@@ -37,6 +37,12 @@ class RefusedError(Exception):
 
 
 class Fleet:
+    """Every meter that the gateway knows, and the data that waits for a template.
+
+    An intake finds a meter here, has it admitted within the limits, and adds its Data Sets. The
+    owner then takes the changes, and has them stored.
+    """
+
     def __init__(
         self,
         meters: Iterable[MeterState] = (),
@@ -55,16 +61,18 @@ class Fleet:
         self.data_sets: list[DataSetFields] = []
         """The intakes gather the next batch here."""
         self.shortcuts: list[dict[Hashable, Meter]] = []
-        """Each intake's meters, by the sender that was last heard."""
+        """These hold each intake's meters, by the sender that was last heard."""
         self.budget = TemplateBudget(self.meters.values())
         self._unproven = deque(meter for meter in self.meters.values() if not meter.has_sent_data)
-        """In the order in which they make room. Some have sent data since."""
+        """These meters had sent no data when they came, and make room for others in this order.
+        Some have sent data since."""
         self._instruments = {
             identity.address
             for identity, meter in self.meters.items()
             if identity.is_instrument and meter.has_sent_data
         }
-        """The addresses of DTP/DIA sources, by which alone a damaged packet is known."""
+        """DTP/DIA sources send from these addresses. A damaged packet can be known only by its
+        address."""
         self._domains = Domains()
         self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []
@@ -84,14 +92,15 @@ class Fleet:
     def configure(
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
     ) -> None:
-        """Each meter takes up its new rule and domain before its next record."""
+        """Take a new configuration. Each meter takes up its rule and domain before its next
+        record."""
         self.directory, self.limits = directory, limits
         self._domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
 
     def find(self, identity: Identity, now: int) -> Meter:
-        """The meter, or a stranger that is kept only if it is admitted or has data held."""
+        """Return the meter, or a stranger that is kept only if it is admitted or has data held."""
         meter = self.meters.get(identity) or self.waiting.get(identity) or Meter.new(identity, now)
         if meter.rule is None:
             rule = self.directory.rule(identity)
@@ -157,15 +166,17 @@ class Fleet:
         return meter.rule or self.directory.rule(meter.identity)
 
     def layouts_of(self, meter: Meter) -> dict[int, Layout]:
-        """Pre-shared and announced, by Template ID."""
+        """Return a meter's pre-shared and announced templates, by Template ID."""
         return {**self.rule_of(meter).templates, **meter.templates.layouts}
 
     def heard_instrument(self, address: str) -> None:
         self._instruments.add(address)
 
     def note_first_data(self, meter: Meter) -> None:
-        """So that junk cannot push it out after a crash. A whole fleet's first data is too much
-        to store at once, and waits for the statistics."""
+        """Have it stored that a meter has sent data, so that junk cannot push it out after a crash.
+
+        A whole fleet's first data is too much to store at once, and waits for the statistics.
+        """
         if meter.domain and len(self._changed) < _PROOFS_AT_ONCE:
             self.mark(meter)
 
@@ -180,8 +191,8 @@ class Fleet:
         return _is_listed(self.directory.rule(identity))
 
     def is_known(self, identity: Identity) -> bool:
-        """Whether a sender is more than a stranger: it has a template, or the operator has named
-        it, or its data keeps coming as a meter's would."""
+        """Tell whether a sender is more than a stranger: it has a template, or the operator has
+        named it, or its data keeps coming as a meter's would."""
         waiting = self.waiting.get(identity)
         return (
             identity in self.meters
@@ -208,7 +219,8 @@ class Fleet:
 
     def hold(self, meter: Meter, port: int, counter: int, message: bytes, now: int) -> None:
         """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
-        if meter.identity.is_authenticated:  # which is no stranger, even without a template
+        # An authenticated sender is no stranger, even without a template.
+        if meter.identity.is_authenticated:
             with contextlib.suppress(RefusedError):
                 self.admit(meter)
         if not meter.domain:
@@ -245,7 +257,7 @@ class Fleet:
         return None
 
     def close_batch(self, time: int) -> None:
-        """The Data Sets gathered so far arrived at this time."""
+        """Make a batch of the Data Sets gathered so far, which arrived at this time."""
         if not self.data_sets:
             return
         if self._batches and self._batches[-1].time == time:
@@ -275,7 +287,8 @@ def _is_listed(rule: Rule | None) -> bool:
 
 
 def _follows(before: bytes | None, message: bytes) -> bool:
-    """Of one kind, and with the same length or the next Sequence Number, as junk seldom is."""
+    """Tell whether a message follows from the one before, as junk seldom does: it is of the same
+    kind, and has the same length or the next Sequence Number."""
     if before is None or before[0] != message[0]:
         return False
     return before[1] == message[1] or (message[2] - before[2]) % 256 <= 1

@@ -8,7 +8,7 @@ from mediator.model.identity import Identity
 from mediator.model.state import HeldMessage
 
 OVERHEAD = 256
-"""What a held message costs beyond its own octets."""
+"""A held message costs so many octets beyond its own."""
 
 
 def _cost(held: HeldMessage) -> int:
@@ -24,6 +24,9 @@ class _Queue:
 
 
 class HeldData:
+    """The held messages in the order of their arrival, also by meter. It notes each change for the
+    store."""
+
     def __init__(self, stored: Iterable[HeldMessage] = ()) -> None:
         self.size = 0
         self.changes: dict[int, HeldMessage | None] = {}

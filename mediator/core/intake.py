@@ -10,7 +10,7 @@ from mediator.model.identity import Identity, is_authenticated
 from mediator.model.matching import Prefix
 
 Resolver = Callable[[Hashable], tuple[str, int]]
-"""From a listener's token for a sender to its address and port."""
+"""It turns a listener's token for a sender into the sender's address and port."""
 Replies = list[tuple[Hashable, bytes]]
 
 
@@ -22,7 +22,8 @@ class Policy:
     corrections: bool = False
 
     def allows(self, address: str) -> bool:
-        """Where a credential comes from, its listener has checked."""
+        """Tell whether an address may send. An authenticated meter always may, because its listener
+        has already checked where it comes from."""
         for prefix in self.allow or ():
             if prefix.covers(address):
                 return True
@@ -30,6 +31,8 @@ class Policy:
 
 
 class Intake(ABC):
+    """Reads one listener's messages into the fleet. Each protocol has a subclass."""
+
     def __init__(self, fleet: Fleet, policy: Policy, resolve: Resolver) -> None:
         self.fleet = fleet
         self.policy = policy
@@ -40,11 +43,12 @@ class Intake(ABC):
         """Read datagrams, or messages that a framer has cut from a stream."""
 
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
-        """What to say to a stream's sender that has not sent all that is expected `since` then."""
+        """Return what to say to a stream's sender that has not sent all that is expected `since`
+        then."""
         return b""
 
     def close(self) -> None:  # noqa: B027
-        """The listener is gone, or has another policy."""
+        """Let go of the fleet, because the listener is gone or has another policy."""
 
     def reject(self, sender: Identity, reason: str, cause: object) -> None:
         """Account for input that never became a message."""

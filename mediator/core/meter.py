@@ -15,6 +15,12 @@ DUPLICATE_WITHIN = 2000
 
 
 class Meter:
+    """One meter, or a sender that may become one, while the daemon runs.
+
+    `state` is the part that is stored. The rest is learnt again after a start. There may be a
+    million meters, so each slot counts.
+    """
+
     __slots__ = (
         "advised",
         "alike",
@@ -63,23 +69,24 @@ class Meter:
         self.rule: Rule | None = None
         """Looked up when the meter is first heard under a configuration."""
         self.alike = 0
-        """How many of its held messages followed from the one before."""
+        """So many of its held messages followed from the one before."""
         self.advised: tuple[Kind, ...] = ()
-        """The hints that the log has given for it."""
+        """The log has given these hints for it."""
         self.ids: tuple[bytes, ...] = ()
-        """The node IDs in its last message that had any."""
+        """Its last message with any node IDs had these."""
         self.crowd: Crowd | None = None
         self.doubted_at = -1
-        """Which of its messages last spoke against a guess at its dialect."""
+        """The message with this number was the last to speak against a guess at its dialect."""
         self.last_data = self.last_bundle = b""
-        """A bundle is a datagram of several messages, and is repeated as a whole."""
+        """They are kept to recognise a repeat. A bundle is a datagram of several messages, and is
+        repeated as a whole."""
         self.last_data_time = self.last_port = 0
         self.sender: Hashable = None
         self.shortcut: Shortcut | None = None
 
     @staticmethod
     def new(identity: Identity, now: int) -> "Meter":
-        """A sender that is not yet a meter: it has domain 0 until it has a template."""
+        """Make a sender that is not yet a meter: it has domain 0 until it has a template."""
         return Meter(
             MeterState(identity, 0, False, 0, NO_TEMPLATES, None, None, now, now, 0, (0,) * 6)
         )
@@ -112,7 +119,7 @@ class Meter:
         return [*own, *self.other_ports.values()] if self.other_ports else own
 
     def templates_of(self, port: int) -> Templates:
-        """What this port has announced, or else what the meter announced last."""
+        """Return what this port has announced, or else what the meter announced last."""
         if self.other_ports and port in self.other_ports:
             return self.other_ports[port]
         return self.templates
@@ -128,7 +135,7 @@ class Meter:
     def count_data(
         self, message: bytes, port: int, sequence: int, modulus: int, records: int, now: int
     ) -> int | None:
-        """The unwrapped Sequence Number, or None if the radio repeated the message."""
+        """Return the unwrapped Sequence Number, or None if the radio repeated the message."""
         counter, silence = self.counter, abs(now - self.last_data_time)
         is_copy = port == self.last_port and (
             message == self.last_data

@@ -17,7 +17,8 @@ class Protocol(NamedTuple):
     port: int
     intake: type[Intake]
     framer: Callable[[str | None, bool, Iterable[Layout], str | None], Framer]
-    """From the fixed dialect, whether the line may add noise, and the sender's layouts and dialect."""
+    """This makes a framer. It takes the configured dialect, whether the line may add noise, and the
+    sender's known layouts and dialect."""
 
 
 PROTOCOLS = {

@@ -23,21 +23,22 @@ class BugError(Exception):
 
 
 def survived(what: str, error: BaseException) -> None:
-    """For a caller that is known to be sound afterwards. Without memory, none is."""
+    """Report a bug for a caller that is known to be sound afterwards. After a MemoryError no caller
+    is, so that is raised again."""
     if isinstance(error, MemoryError):
         raise error
     report(kinds.BUG_SURVIVED, topic=what, what=what, exc_info=error)
 
 
 def watch() -> asyncio.Future[None]:
-    """Fails with BugError at the first one in any callback, task or thread."""
+    """Return a future that fails with BugError at the first bug in any callback, task or thread."""
     loop = asyncio.get_running_loop()
     found: asyncio.Future[None] = loop.create_future()
 
     def end(error: BaseException | None) -> None:
         if found.done():
             return
-        signal.alarm(_ENDS_WITHIN)  # in case the orderly stop is stuck too
+        signal.alarm(_ENDS_WITHIN)  # The orderly stop may be stuck too.
         try:
             report(kinds.FATAL_BUG, exc_info=error)
             found.set_exception(BugError(f"ended by an unexpected error: {error!r}"))
@@ -48,11 +49,11 @@ def watch() -> asyncio.Future[None]:
         error = context.get("exception")
         if isinstance(error, MemoryError) or _is_ours(error) or (error and "handle" in context):
             end(error)
-        else:  # a library's own task or connection, whose end reaches us in other ways
+        else:  # It is from a library's own task or connection, whose end reaches us in other ways.
             log.debug(context["message"], cause=repr(error))
 
     def in_thread(arguments: threading.ExceptHookArgs) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has ended
+        with contextlib.suppress(RuntimeError):  # The loop may have ended.
             loop.call_soon_threadsafe(end, arguments.exc_value)
 
     loop.set_exception_handler(in_loop)

@@ -49,7 +49,8 @@ async def serve(folder: Path, pipeline: Pipeline, status: Status) -> AsyncIterat
 
     server = None
     try:
-        (folder / SOCKET_NAME).unlink(missing_ok=True)  # we hold the folder's lock, so it is stale
+        # We hold the folder's lock, so an existing socket is stale.
+        (folder / SOCKET_NAME).unlink(missing_ok=True)
         with short_path(folder) as path:
             listening = socket.socket(socket.AF_UNIX)
             os.fchmod(listening.fileno(), 0o600)

@@ -72,7 +72,7 @@ class Daemon:
             await self._apply(self._config)
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config)
-            await store.writer.commit()  # which notes the start, and syncs
+            await store.writer.commit()  # This notes the start, and syncs.
             tasks += [asyncio.create_task(chore()) for chore in chores]
             async with control.serve(self._config.state_dir, self._pipeline, self._status):
                 fleet = self._pipeline.fleet
@@ -81,7 +81,7 @@ class Daemon:
                 tasks.append(asyncio.create_task(self._follow(signals)))
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 for each in done:
-                    each.result()  # a chore ends only by a bug, which must end the process
+                    each.result()  # A chore ends only by a bug, which must end the process.
         finally:
             systemd.notify("STOPPING=1")
             await self._inputs.close()
@@ -113,7 +113,7 @@ class Daemon:
             for line in str(error).splitlines():
                 report(kinds.RELOAD_REFUSED, mistake=line)
             self._status.reload_error = str(error).splitlines()[0]
-            for each in self._inputs.all:  # a mistake elsewhere must not hold up a revocation
+            for each in self._inputs.all:  # A mistake elsewhere must not hold up a revocation.
                 each.read_files()
             return
         self._config, self._status.reload_error = config, None
@@ -183,7 +183,7 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     configure_logs(config, level, style)
     log.info("starting", version=__version__, state_dir=str(config.state_dir))
-    allow_many_sockets()  # one for each connection and relayed meter
+    allow_many_sockets()  # Each connection and each relayed meter needs one.
     inherited = systemd.inherited_sockets()
     pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,

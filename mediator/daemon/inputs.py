@@ -77,7 +77,7 @@ class Input:
         self.listener: Listener | None = None
         self._why_closed: str | None = None
         self.stale: str | None = None
-        """Why a file could not be read again at the last reload."""
+        """If a file could not be read again at the last reload, this says why."""
         self._reporter = Reporter(PROCESS)
         self.refused = self._reporter.counts[kinds.CONNECTION_CLOSED]
         self.limits = Limits()
@@ -154,7 +154,8 @@ class Input:
         pace = Pace(_RETRY_EVERY)
         pace.back_off()
         self._retry = asyncio.create_task(dial({pace: self._attempt}))
-        self._retry.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+        # If the task meets a bug, this raises it, and so ends the process.
+        self._retry.add_done_callback(lambda task: task.cancelled() or task.result())
 
     async def _attempt(self) -> Listener | None:
         """Look the name up in a thread first, or a silent name server would hold up the loop."""
@@ -269,12 +270,15 @@ class Input:
 
 
 class Inputs:
+    """All the configured listeners. A reload keeps those whose sockets can stay as they are."""
+
     def __init__(self, pipeline: Pipeline, inherited: Sequence[socket.socket]) -> None:
         self.all: list[Input] = []
         self._pipeline, self._inherited = pipeline, inherited
 
     def configure(self, wanted: Sequence[ListenerSettings], limits: Limits) -> None:
-        """Raises ListenError, and then all is as it was."""
+        """Open the wanted listeners, and close the others. If this raises ListenError, all is as it
+        was."""
         leaving, plan, new = list(self.all), [], []
         for settings in wanted:
             site = _site(settings, wanted)
@@ -297,7 +301,7 @@ class Inputs:
                 each.open(insist=True)
         except ListenError:
             for each in new:
-                each.discard(drain=False)  # what waits in systemd's socket is for the next start
+                each.discard(drain=False)  # What waits in systemd's socket is for the next start.
             for each in in_the_way:
                 each.open()
             raise

@@ -40,7 +40,8 @@ class Sink(Protocol):
         """Returns what to answer to whom."""
 
     def judge(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> list[str | None]:
-        """As `receive`, for senders who ask. Returns why each was not taken in full, or None."""
+        """Take datagrams as `receive` does, for senders who ask. Return for each why it was not
+        taken in full, or None."""
 
     async def secure(self) -> bool:
         """Wait until a kill could lose nothing that was taken. False if that cannot be."""
@@ -54,18 +55,19 @@ class Sink(Protocol):
         """Report something about the meter that has this address."""
 
     def address_of(self, name: bytes) -> str:
-        """What stands for the address of a meter that is known by its credential."""
+        """Return what stands for the address of a meter that is known by its credential."""
 
     def allows(self, address: str) -> bool: ...
 
     def knows(self, sender: tuple[str, int]) -> bool:
-        """Whether it is a meter that has sent data, or that the operator has named."""
+        """Tell whether it is a meter that has sent data, or that the operator has named."""
 
     def framer(self, line: tuple[str, int] | None = None) -> Framer:
-        """For a clean stream, or for the noisy `line` of this sender."""
+        """Make a framer for a clean stream, or for the noisy `line` of this sender."""
 
     def prompt(self, sender: tuple[str, int], seconds: float) -> bytes:
-        """What to say to a sender, if it has not sent all that is expected in the last `seconds`."""
+        """Return what to say to a sender, if it has not sent all that is expected in the last
+        `seconds`."""
 
     def survive(self, bug: Exception) -> None:
         """Some input has met a bug, which must not end the process."""
@@ -81,18 +83,23 @@ class Site:
     endpoint: Endpoint
     keys: OwnKeys
     dual_stack: bool = True
-    """Whether `[::]` takes IPv4 too."""
+    """This tells whether `[::]` takes IPv4 too."""
     by_credential: bool = False
 
 
 class Listener(ABC):
+    """One transport in. It owns a socket or a device, and hands what arrives to its sink.
+
+    It knows nothing of meters or templates. A subclass declares its configuration in `Keys`.
+    """
+
     class Keys(OwnKeys):
         pass
 
     socket_type: ClassVar[tuple[int, int] | None] = None
-    """Type and protocol, for those that listen on a port."""
+    """A listener on a port has its socket's type and protocol here."""
     default_port: ClassVar[int | None] = None
-    """If not that of the protocol."""
+    """This is set if the default port is not that of the protocol."""
     is_secure: ClassVar[bool] = False
     """Each sender has a credential, whatever the keys say."""
     is_wrapped: ClassVar[bool] = False
@@ -100,46 +107,47 @@ class Listener(ABC):
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
     activity: ClassVar[str] = "listening"
-    """For the log, once it is open."""
+    """The log says this once the listener is open."""
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         self.site, self.sink, self.inherited = site, sink, inherited
         self.endpoint, self.keys = site.endpoint, site.keys
         self.port: int | None = None
-        """The one that it is bound to."""
+        """It is bound to this port."""
         self.connections = 0
         self.reporter = Reporter(PROCESS, listener=str(site.endpoint))
         self.trouble: str | None = None
-        """Why nothing can arrive for now, though it is open."""
+        """If nothing can arrive for now, though it is open, this says why."""
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
-        """What is wrong with the URL, or with the keys for it."""
+        """Return what is wrong with the URL, or with the keys for it."""
         return []
 
     @classmethod
     def unavailable(cls) -> str | None:
-        """Why it cannot work on this machine, and the remedy."""
+        """Say why it cannot work on this machine, and the remedy."""
         return None
 
     @staticmethod
     def resolve(sender: Hashable) -> tuple[str, int]:
-        """The address and port behind a token that was given to the sink."""
+        """Return the address and port behind a token that was given to the sink."""
         return cast(tuple[str, int], sender)
 
     @abstractmethod
     def open(self) -> None:
-        """Raises OSError."""
+        """Start to receive. Raises OSError."""
 
     @abstractmethod
     def close(self, *, drain: bool = True) -> None:
         """Stop, after passing on what has already arrived if it is to `drain`."""
 
     async def wind_down(self) -> None:  # noqa: B027
-        """Before the daemon stops: give the answers that are still owed."""
+        """Give the answers that are still owed, before the daemon stops."""
 
     def interrupt(self) -> bool:
-        """Close, for the network has failed. True if this very listener is to be opened again."""
+        """Close, for the network has failed. Return whether this very listener is to be opened
+        again."""
         self.close()
         return False
 

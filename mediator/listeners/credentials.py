@@ -21,6 +21,8 @@ _MOST_REMARKS = 10
 
 
 class ServerTls(Settings):
+    """A TLS listener's own certificate, and the authorities that it trusts."""
+
     cert: FilePath
     """This listener's certificate, with its chain."""
     key: FilePath | None = None
@@ -31,7 +33,8 @@ class ServerTls(Settings):
     """Lists the serial numbers of the meters' certificates that no longer count."""
 
     def context(self, *, is_strict: bool = False) -> ssl.SSLContext:
-        """Raises OSError. A strict one is for `is_signed_directly`."""
+        """Make a context from the files. Raises OSError. `is_signed_directly` needs a strict
+        one."""
         try_opening(self.cert, self.key, self.ca)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.cert, self.key, password="")
@@ -42,7 +45,8 @@ class ServerTls(Settings):
             context.verify_mode = ssl.CERT_REQUIRED
         if is_strict:
             context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-            context.options |= ssl.OP_NO_TICKET  # so that what was refused cannot be resumed
+            # Without tickets, a session that was refused cannot be resumed.
+            context.options |= ssl.OP_NO_TICKET
         return context
 
 
@@ -90,7 +94,7 @@ def read_trust(
     def certificates(trust: Trust) -> Trust:
         if not tls:
             return trust
-        tls.context()  # so that a file which is half written ends no session
+        tls.context()  # A file that is half written raises here, and so ends no session.
         files = Files(tls.cert, tls.key, tls.ca)
         contents = [path.read_bytes() if path else b"" for path in files]
         authorities = (

@@ -18,7 +18,7 @@ from mediator.trouble import kinds
 
 _FIRST_WAIT, _LONGEST_WAIT = 1, 30
 _CONNECT_WITHIN = 10
-_INFO = struct.Struct("2xB53xI")  # of struct tcp_info
+_INFO = struct.Struct("2xB53xI")  # These are two fields of struct tcp_info.
 
 
 class DialListener(LineListener):
@@ -31,7 +31,8 @@ class DialListener(LineListener):
         self.trouble = "connecting"
         self._pace = Pace(_FIRST_WAIT, _LONGEST_WAIT)
         self._task = asyncio.create_task(self._run())
-        self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+        # If the task meets a bug, this raises it, and so ends the process.
+        self._task.add_done_callback(lambda task: task.cancelled() or task.result())
 
     def reload(self) -> None:
         self.reporter.unmute()
@@ -79,14 +80,15 @@ class DialListener(LineListener):
         try:
             keep_alive(sock, self.keys.silence)
             if interface := self.keys.interface:
-                interface_index(interface)  # whose error names it
+                interface_index(interface)  # If the interface is missing, this error names it.
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
             if (number := sock.connect_ex(address)) == errno.EINPROGRESS:
                 number = errno.ETIMEDOUT
                 if await writable(sock, _CONNECT_WITHIN):
                     number = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             if not number and sock.getsockname() == sock.getpeername():
-                number = errno.ECONNREFUSED  # a local port that nobody has can meet itself
+                # A dial to a local port that nobody has can meet itself.
+                number = errno.ECONNREFUSED
             if number:
                 raise OSError(number, os.strerror(number))
             return sock, sock.getpeername()

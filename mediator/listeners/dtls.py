@@ -21,6 +21,8 @@ _TEND_EVERY = 1
 
 
 class DtlsListener(AnsweringListener):
+    """Takes datagrams inside DTLS sessions, from meters that have a key or a certificate."""
+
     class Keys(TlsKeys, AnsweringListener.Keys):
         psk_file: FilePath | None = None
         """Lines of IDENTITY:HEXKEY, one for each meter."""

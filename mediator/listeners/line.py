@@ -33,7 +33,7 @@ class Line(MessageStream):
             self.prompter.say(reply)
 
     def write(self, octets: bytes) -> None:
-        if not self._unsent:  # one that does not read is told no more
+        if not self._unsent:  # A meter that does not read is told no more.
             self._unsent = octets
             self._loop.add_writer(self._descriptor, self._on_writable)
 
@@ -42,7 +42,7 @@ class Line(MessageStream):
             self._unsent = self._unsent[os.write(self._descriptor, self._unsent) :]
         except BlockingIOError:
             return
-        except OSError:  # reading finds that the stream has ended
+        except OSError:  # Reading will find that the stream has ended.
             self._unsent = b""
         if not self._unsent:
             self._loop.remove_writer(self._descriptor)

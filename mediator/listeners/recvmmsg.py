@@ -9,10 +9,10 @@ import struct
 import sys
 
 SLOTS = 64
-_NAME = 28  # struct sockaddr_in6
+_NAME = 28  # This is the size of struct sockaddr_in6.
 _IPV4 = socket.AF_INET.to_bytes(2, sys.byteorder)
 _MAPPED = bytes(10) + b"\xff\xff"
-_STRIDE = 65536 + 64  # off a power of two, so that slots do not fight over cache lines
+_STRIDE = 65536 + 64  # It is off a power of two, so that slots do not fight over cache lines.
 
 
 class _Vector(ctypes.Structure):

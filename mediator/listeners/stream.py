@@ -152,7 +152,7 @@ class StreamListener(NetworkListener):
                 sock, peer = self._socket.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 return
-            except OSError as error:  # out of descriptors: waiting beats spinning
+            except OSError as error:  # We are out of descriptors, and waiting beats spinning.
                 self.sink.refuse("unknown", "accept_failed", in_words(error))
                 self._loop.remove_reader(self._socket.fileno())
                 self._accept_timer = self._loop.call_later(1, self._listen)

@@ -31,6 +31,8 @@ def _group(text: str) -> str:
 
 
 class UdpListener(DatagramListener):
+    """Reads plain UDP in batches, also from multicast groups."""
+
     class Keys(DatagramListener.Keys):
         groups: Annotated[list[Annotated[str, AfterValidator(_group)]], ONE_OR_MORE] = []
         """Multicast groups to join."""

@@ -25,7 +25,7 @@ class Rule:
     templates: Mapping[int, Layout] = field(default_factory=dict)
     quiet_after: float | None = None
     split_by: str | None = None
-    """The name of an element, or its `PEN/ID` in decimal."""
+    """This is the name of an element, or its `PEN/ID` in decimal."""
 
     @property
     def is_for_mote(self) -> bool:

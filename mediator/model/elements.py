@@ -41,7 +41,7 @@ def is_numeric(data_type: str) -> bool:
 
 
 def allowed_semantics(data_type: str) -> tuple[str, ...]:
-    """RFC 5610 section 3.10."""
+    """Return the semantics that a type may have (RFC 5610 section 3.10)."""
     if data_type.startswith("unsigned"):
         return SEMANTICS
     if data_type.startswith("signed"):
@@ -50,7 +50,7 @@ def allowed_semantics(data_type: str) -> tuple[str, ...]:
 
 
 def allows_length(data_type: str, length: int) -> bool:
-    """The type's own length, or a reduced-size encoding (RFC 7011 section 6.2)."""
+    """Tell whether this is the type's own length, or a reduced size (RFC 7011 section 6.2)."""
     full = 32 if data_type == "unsigned256" else TYPE_LENGTHS.get(data_type, 0)
     if "signed" in data_type:
         return 0 < length <= full
@@ -59,6 +59,8 @@ def allows_length(data_type: str, length: int) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Element:
+    """An Information Element: what a field is called, its type, and how its value is calibrated."""
+
     enterprise: int
     number: int
     name: str
@@ -66,19 +68,19 @@ class Element:
     semantics: str = "default"
     description: str = ""
     range: tuple[int, int] | None = None
-    """Of the value as sent."""
+    """A value as sent is valid within this range."""
     unit: str | None = None
-    """The SenML unit of the calibrated value; for IANA's elements, IANA's unit."""
+    """This is the SenML unit of the calibrated value. For IANA's elements it is IANA's unit."""
     scale: float = 1
     offset: float = 0
     formula: Formula | None = None
     decimals: int | None = None
     unit_element: str | None = None
-    """The name of a string element in the same record that holds this one's unit."""
+    """If the unit is sent too, this names the string element in the same record that holds it."""
     auxiliary: bool = False
     """It qualifies a reading and is not one."""
     failure: frozenset[float] = frozenset()
-    """Values as sent by which the sensor says that it has none."""
+    """By sending one of these values, the sensor says that it has none."""
 
     @property
     def is_reading(self) -> bool:
@@ -90,7 +92,7 @@ class Element:
         return self.formula is not None or self.scale != 1 or self.offset != 0
 
     def calibrate(self, raw: float) -> float | None:
-        """The physical value, or None where there is none."""
+        """Return the physical value, or None where there is none."""
         if raw in self.failure or (self.range and not self.range[0] <= raw <= self.range[1]):
             return None
         value = raw
@@ -124,7 +126,7 @@ class Profile:
         return next((element for element in candidates if element.name == name), None)
 
     def number_of(self, text: str) -> tuple[int, int] | None:
-        """The enterprise and number that a name or a `PEN/ID` stands for."""
+        """Return the enterprise and number that a name or a `PEN/ID` stands for."""
         enterprise, slash, number = text.partition("/")
         if slash:
             return int(enterprise), int(number)
@@ -132,7 +134,7 @@ class Profile:
         return (element.enterprise, element.number) if element else None
 
     def misfit(self, field: Field) -> Element | None:
-        """Its element for a field, if the field has a length that the type cannot have."""
+        """Return a field's element if the field has a length that its type cannot have."""
         element = self.elements.get((field.enterprise, field.number))
         return element if element and not allows_length(element.type, field.length) else None
 
@@ -141,8 +143,8 @@ NO_PROFILE = Profile("", {})
 
 
 def is_misused(field: Field) -> bool:
-    """One of IANA's elements with a length that its type cannot have, or a list, which refers to
-    templates that TinyIPFIX cannot carry."""
+    """Tell whether a field is one of IANA's elements with a length that its type cannot have, or a
+    list, which refers to templates that TinyIPFIX cannot carry."""
     element = None if field.enterprise else iana_elements().get(field.number)
     return element is not None and (
         element.type.endswith("List") or not allows_length(element.type, field.length)

@@ -15,7 +15,7 @@ _OPERATORS: dict[type, Callable[[float, float], float]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Mod: operator.mod,
-    ast.Pow: math.pow,  # on floats, so that 9**9**9 overflows at once
+    ast.Pow: math.pow,  # It works on floats, so that 9**9**9 overflows at once.
 }
 _FUNCTIONS: dict[str, tuple[int, Callable[..., float]]] = {
     "abs": (1, abs),
@@ -31,6 +31,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., float]]] = {
 
 @dataclass(frozen=True)
 class Formula:
+    """A calibration formula from a profile, which turns a value as sent into the physical one."""
+
     text: str
     _term: _Term = field(compare=False, repr=False)
 
@@ -47,7 +49,7 @@ class Formula:
             raise ValueError(f"{text!r} is not a formula, such as 0.01 * x - 39.7") from None
 
     def __call__(self, x: float) -> float:
-        """NaN where the formula has no value."""
+        """Return NaN where the formula has no value."""
         try:
             return self._term(float(x))
         except (ArithmeticError, ValueError):

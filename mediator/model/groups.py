@@ -11,17 +11,17 @@ Groups = tuple[range, ...]
 
 
 def find_groups(kinds: Sequence[Hashable], anchors: Sequence[int]) -> Groups | None:
-    """For two anchors or more. Fields before and after the groups belong to none of them.
+    """Divide fields into groups, one around each of two anchors or more.
 
-    None if the fields can be grouped in several ways, for a wrong guess would give a value to
-    another mote.
+    Fields before and after the groups belong to none of them. Return None if the fields can be
+    grouped in several ways, for a wrong guess would give a value to another mote.
     """
     found = _repeats(kinds, anchors) or _beside_own(kinds, anchors) | _unlike(kinds, anchors)
     return found.pop() if len(found) == 1 else None
 
 
 def _beside_own(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups]:
-    """The aggregator's own anchor and fields, before or after one repeated list.
+    """Find the aggregator's own anchor and fields, before or after one repeated list.
 
     If they share a field with the list, they are rather a mote like the others; see `_unlike`.
     """
@@ -35,7 +35,7 @@ def _beside_own(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups
 
 
 def _repeats(kinds: Sequence[Hashable], anchors: Sequence[int]) -> set[Groups]:
-    """Each way to see one list, repeated once for each anchor."""
+    """Find each way to see one list, repeated once for each anchor."""
     steps = {after - before for before, after in pairwise(anchors)}
     if len(steps) != 1 or (steps == {1} and len(anchors) < len(kinds)):
         return set()

@@ -73,13 +73,16 @@ class Identity(NamedTuple):
     """One meter, or one sender that may become a meter. Make it with `of` or `parse`."""
 
     key: str
-    """The text form. It is stored, shown, and hashed into the domain, so it must never change."""
+    """This is the text form. It is stored, shown, and hashed into the domain, so it must never
+    change."""
     address: str
-    """An IP address, with `%interface` if it is link-local, or a name of one of `NAMED_KINDS`."""
+    """This is an IP address, with `%interface` if it is link-local, or a name of one of
+    `NAMED_KINDS`."""
     port: int | None
     """Only a listener that tells meters apart by their ports gives one."""
     source: str | None
-    """A DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind the sender."""
+    """This is a DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind the
+    sender."""
 
     def __str__(self) -> str:
         return self.key

@@ -4,7 +4,7 @@ from functools import cache
 
 from mediator.model.elements import Element, Profile
 
-DEFAULT_ENTERPRISE = 32473  # reserved for documentation
+DEFAULT_ENTERPRISE = 32473  # This number is reserved for documentation.
 
 SOURCE, DEVICE_INFO, FORM, VALUE, UNIT, PROBABILITY, ERROR, CORRECTION = range(3489, 3497)
 

@@ -13,7 +13,7 @@ class Prefix(NamedTuple):
     octets: int
     bits: int
     leading: int
-    """The value of the first `bits` bits."""
+    """This is the value of the first `bits` bits."""
     interface: str = ""
 
     @staticmethod

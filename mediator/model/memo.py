@@ -12,7 +12,8 @@ class Memory:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._keepers: list[dict[Any, Any]] = []  # one for each result
+        # For each result, this has the dict that keeps it.
+        self._keepers: list[dict[Any, Any]] = []
 
     def remember(self, function: Callable[[K], V]) -> Callable[[K], V]:
         """Asking for a known result runs no Python code."""

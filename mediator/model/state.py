@@ -21,11 +21,12 @@ class DataSet(NamedTuple):
     template_id: int
     layout: Layout
     counter: int
-    """The meter's Sequence Number for that message, unwrapped."""
+    """This is the meter's Sequence Number for that message, unwrapped."""
     records: bytes
-    """Whole records, as they were sent. `layout` steps through them."""
+    """These are whole records, as they were sent. `layout` steps through them."""
     is_late: bool = False
-    """The core's verdict on order: a message that the meter sent later arrived before this one."""
+    """This is the core's verdict on order. It is true if a message that the meter sent later
+    arrived before this one."""
 
     @property
     def record_count(self) -> int:
@@ -37,7 +38,8 @@ class DataSet(NamedTuple):
 
 
 DataSetFields = tuple[Identity, int, int, Layout, int, bytes, bool]
-"""The fields of a `DataSet` in their order. Loops that run for every datagram make these."""
+"""These are the fields of a `DataSet` in their order. Loops that run for every datagram make
+these."""
 
 
 def as_data_sets(fields: Iterable[DataSetFields]) -> list[DataSet]:
@@ -121,11 +123,12 @@ class MeterState(NamedTuple):
     last_heard: int
     messages: int
     counter: tuple[int, ...]
-    """The value, flags, and lost, reordered, duplicated and rebooted counts."""
+    """These are the counter's value and flags, and the lost, reordered, duplicated and rebooted
+    counts."""
     device_state: str | None = None
-    """What a DTP/DIA source last said of itself in a SPEC packet, in hex."""
+    """This is what a DTP/DIA source last said of itself in a SPEC packet, in hex."""
     latest: str | None = None
-    """Its last records, as `status.history` packs them."""
+    """These are its last records, as `status.history` packs them."""
 
 
 @dataclass(slots=True)

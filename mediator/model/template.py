@@ -41,7 +41,7 @@ class Layout:
         self.packed = packed
         lengths = self._lengths()
         self.record_length: int = 0 if VARIABLE_LENGTH in lengths else sum(lengths)
-        """The octets of each record, or 0 if a field has variable length."""
+        """Each record has so many octets. This is 0 if a field has variable length."""
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -123,7 +123,7 @@ def _spans(lengths: list[int], content: bytes, at: int) -> list[slice]:
 
 
 _layouts: WeakValueDictionary[bytes, Layout] = WeakValueDictionary()
-_lock = threading.Lock()  # the store's thread makes layouts and templates too
+_lock = threading.Lock()  # The store's thread makes layouts and templates too.
 
 
 class Templates:

@@ -37,7 +37,7 @@ _SPELLINGS = {
 
 
 def registered(mark: str) -> str | None:
-    """The SenML unit that a unit mark stands for, if there is one."""
+    """Return the SenML unit that a unit mark stands for, if there is one."""
     symbol = _SPELLINGS.get(mark, mark)
     return symbol if symbol in PRIMARY or symbol in SECONDARY else None
 

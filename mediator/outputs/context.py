@@ -118,6 +118,7 @@ class RefreshKeys(OwnKeys):
     """And after so many data messages. Default: 50 over UDP, else never."""
 
     def refresh(self, lossy: bool) -> tuple[float, float]:
-        """Seconds and messages, which may be infinite."""
+        """Return after how many seconds and messages templates are sent again. Both may be
+        infinite."""
         seconds, messages = (600, 50) if lossy else (math.inf, math.inf)
         return self.template_refresh or seconds, self.template_refresh_messages or messages

@@ -14,9 +14,10 @@ class Parcel:
     packets: list[bytes] = field(default_factory=list)
     """Each is one message, line or pack."""
     data_sets: list[DataSet] = field(default_factory=list)
-    """For each packet, the Data Set that it serves; then the Data Set that encoding stopped at, if any."""
+    """For each packet, this has the Data Set that it serves. If encoding stopped at a Data Set,
+    that follows."""
     essential: set[int] = field(default_factory=set)
-    """The indexes of the packets that later ones depend on."""
+    """Later packets depend on those with these indexes."""
 
     def add(self, packet: bytes, data_set: DataSet, *, essential: bool = False) -> None:
         if essential:

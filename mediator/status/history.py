@@ -92,7 +92,7 @@ class _Track:
             return found
         for point in reversed(self.split()):
             arrival = clock.date(int.from_bytes(point[:_TIME]))
-            if arrival < best[0]:  # none ranks above its arrival
+            if arrival < best[0]:  # No record ranks above its arrival.
                 break
             own = decoder.times(point[_TIME:], arrival)
             if (rank := _rank(max(own) // 10**6, arrival)) > best:

@@ -20,7 +20,7 @@ from mediator.trouble import health
 from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "never_heard", "ok")
-"""Trouble first."""
+"""The states that mean trouble come first."""
 STATE_WORDS = {"waiting": "waiting for template", "never_heard": "never heard"}
 
 _SLICE = 2000
@@ -29,6 +29,9 @@ _QUIET_AT_LEAST, _QUIET_IF_UNKNOWN = 60_000, 3_600_000
 
 
 class MeterTable:
+    """Answers questions about the fleet, for the page, the commands, the metrics and Home
+    Assistant. It works in slices, so that the listeners get their turn."""
+
     def __init__(self, fleet: Fleet, history: Callable[[], History | None] = lambda: None) -> None:
         self._fleet, self._history = fleet, history
         self._sort_keys: dict[str, Callable[[Meter, int], Any]] = {
@@ -46,7 +49,7 @@ class MeterTable:
         return self._fleet.directory.describe(meter.identity, meter.rule).name
 
     def _sender(self, meter: Meter) -> Meter:
-        """The meter itself, unless it is a mote behind another."""
+        """Return the meter itself, unless it is a mote behind another."""
         sender = meter.identity.sender
         return self._fleet.meters.get(sender, meter) if sender else meter
 
@@ -220,8 +223,8 @@ class MeterTable:
         return history.latest(identity, self._fleet.directory.describe(identity).profile, counts)
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]:
-        """Meter, reading, unit and value, of the meters that are not quiet. Those that share a name
-        go by their keys."""
+        """Return the meter, reading, unit and value, of the meters that are not quiet. Those that
+        share a name go by their keys."""
         found: dict[str, tuple[str, list[Reading]]] = {}
         for index, meter in enumerate(list(self._fleet.meters.values()), 1):
             found[meter.identity.key] = (
@@ -249,7 +252,7 @@ class MeterTable:
         ]
 
     async def kept_waiting(self) -> list[str]:
-        """The names of the meters whose data waits for a template, leaving out strangers."""
+        """Return the names of the meters whose data waits for a template, leaving out strangers."""
         fleet, at, names = self._fleet, clock.now(), []
         for index, identity in enumerate(fleet.held.meters(), 1):
             meter = fleet.meters.get(identity) or fleet.waiting.get(identity)

@@ -34,6 +34,8 @@ class Input(Protocol):
 
 
 class Status:
+    """Gathers health and the counts from the listeners, the core, the store and the outputs."""
+
     def __init__(
         self,
         fleet: Fleet,
@@ -49,7 +51,8 @@ class Status:
         self._started = clock.now()
 
     async def health(self) -> dict[str, Any]:
-        """`failing` if records cannot be taken in and kept; `ok` only if they get through."""
+        """The status is `failing` if records cannot be taken in and kept; `ok` only if they get
+        through."""
         waiting = await self.meters.kept_waiting()
         store = self._store
         problems = [f"the store cannot be written: {store.trouble}"] if store.trouble else []
@@ -81,11 +84,10 @@ class Status:
         problems += health.recent()
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
-        is_failing = store.trouble or not any(each.listener for each in self._inputs())
-        return {
-            "status": "failing" if is_failing else "degraded" if problems else "ok",
-            "problems": problems,
-        }
+        status = "degraded" if problems else "ok"
+        if store.trouble or not any(each.listener for each in self._inputs()):
+            status = "failing"
+        return {"status": status, "problems": problems}
 
     async def snapshot(self) -> dict[str, Any]:
         clock.look()

@@ -36,7 +36,8 @@ def back_up(folder: Path, target: Path) -> Contents:
             dir=target.absolute().parent, prefix=".backup-"
         ) as scratch:
             copy = Path(scratch, FILE_NAME)
-            spooled = spool.read(store)  # first, for a running daemon moves its contents to SQLite
+            # The spool is read first, because a running daemon moves its contents to SQLite.
+            spooled = spool.read(store)
             with contextlib.closing(read_only(store)) as sql:
                 sql.execute("VACUUM INTO ?", (str(copy),))
             _complete(copy, spooled)

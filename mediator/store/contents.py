@@ -29,14 +29,14 @@ class Contents(NamedTuple):
     tail: int
     head: int
     id: str = ""
-    """Drawn when the store was made."""
+    """This ID was drawn when the store was made."""
     is_running: bool = False
     """The daemon that had it last has not stopped in order."""
     rows: Sequence[Row] = ()
-    """The end of the journal, which is only in the spool."""
+    """These rows end the journal, and are only in the spool."""
     boots: Sequence[Boot] = (_DATES,)
     latest: int | None = None
-    """Of all its times."""
+    """This is the latest of all the times in the store."""
 
 
 def is_damage(error: BaseException) -> bool:
@@ -71,7 +71,8 @@ def check_version(path: Path, *, with_log: bool = True) -> None:
 
 
 def read_only(path: Path) -> sqlite3.Connection:
-    """With no log beside it, SQLite would make one, and as root lock the daemon's user out."""
+    """Open a store without changing its folder. With no log beside it, SQLite would make one, and
+    as root it would so lock the daemon's user out."""
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     return sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
 
@@ -84,7 +85,7 @@ def generation_of(sql: sqlite3.Connection) -> int:
 
 
 def _version(sql: sqlite3.Connection) -> int:
-    """A reader does not migrate, so it may be old."""
+    """Return the store's version. A reader does not migrate, so it may be an old one."""
     return int(sql.execute("PRAGMA user_version").fetchone()[0])
 
 
@@ -107,7 +108,7 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
             raise DamageError("the table store cannot be read")
     later = [row for row in spooled.rows if row.first >= (head or 0)]
     head = max([head or 0, reached, *(c.keep for c in cursors), *(row.until for row in later)])
-    for cursor in cursors:  # positions that never reached the disk will be given out again
+    for cursor in cursors:  # Positions that never reached the disk will be given out again.
         cursor.lost = [[start, min(end, head)] for start, end in cursor.lost if start < head]
     replaced = {each.key for each in spooled.meters}
     meters = [rows.meter_state(row) for row in read("meters") if row[0] not in replaced]
@@ -116,11 +117,13 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
     held = sorted([*held, *filter(None, spooled.held.values())])
     times = [time, *(each.time for each in held), *(meter.last_heard for meter in meters)]
     times += [row.time for row in later]
+    if not isinstance(tail, int):
+        tail = later[0].first if later else head
     return Contents(
         meters,
         held,
         cursors,
-        tail if isinstance(tail, int) else later[0].first if later else head,
+        tail,
         head,
         own_id,
         bool(is_running),
@@ -136,7 +139,8 @@ def read_contents(path: Path) -> Contents:
         return Contents([], [], [], 0, 0)
     try:
         check_version(path)
-        spooled = spool.read(path)  # first, for a running daemon moves its contents to SQLite
+        # The spool is read first, because a running daemon moves its contents to SQLite.
+        spooled = spool.read(path)
         with contextlib.closing(read_only(path)) as sql:
             sql.execute("BEGIN")
             return load(sql, spool.gather(spooled, generation_of(sql)).work)

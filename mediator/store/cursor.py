@@ -25,20 +25,22 @@ class Cursor:
 
     name: str
     keep: int
-    """Where to start again after a reset. The journal keeps all from here on."""
+    """After a reset, the output starts again here. The journal keeps all from here on."""
     missed: int = 0
     lost: list[list[int]] = field(default_factory=list)
-    """The stretches that `missed` has counted, so that none is counted twice."""
+    """`missed` has counted these stretches, which are kept so that none is counted twice."""
     gaps: Counter[int] = field(default_factory=Counter)
-    """Missed records by domain, until a Sequence Number has shown them to the collector."""
+    """This counts missed records by domain, until a Sequence Number has shown them to the
+    collector."""
     destination: str | None = None
-    """Stands for where the records go, so that a renamed output is recognised."""
+    """This stands for where the records go, so that a renamed output is recognised."""
     removed_for: float | None = None
-    """Seconds of running time since its output was left out of the configuration."""
+    """Its output was left out of the configuration so many seconds of running time ago."""
     takes: Callable[[DataSet], bool] | None = None
-    """Which Data Sets are this cursor's, if not all."""
+    """If not all Data Sets are this cursor's, this tells which are."""
     resume: int = 0
-    """Where to start again after a timeout, or after our own crash as far as the disk has it."""
+    """After a timeout the output starts again here. So it does after our own crash, as far as the
+    disk has the records."""
     acknowledged: int = 0
     sent: int = 0
     stores_window: bool = False
@@ -92,7 +94,7 @@ class Cursor:
         return sum(b - a for a, b in merged) - before
 
     def row(self, spared: int = 0) -> CursorRow:
-        """Records before `spared` may never have reached the disk."""
+        """Return the row to store. Records before `spared` may never have reached the disk."""
         seconds = None if self.removed_for is None else float(self.removed_for)
         return CursorRow(
             self.name,

@@ -19,27 +19,37 @@ from mediator.store.spool import Spool
 from mediator.store.work import CHANGE_SIZE, Outcome, Work
 
 _RESERVE = 16 * 2**20
-"""Space that records never take: deleting them needs some too."""
+"""Records never take this last space, because deleting them needs some too."""
 _STEP = 2**20
-"""How much tidying one commit does, so that new records never wait long behind it."""
+"""One commit tidies at most so many octets, so that new records never wait long behind it."""
 _ROWS_PER_STEP = 5000
 _VARIABLES = 999
 _LOG_SIZE = 4 * 2**20
 
 
 class Database:
+    """The store's SQLite file, with the spool beside it.
+
+    It commits work, keeps the journal within its size, and reads entries back. Its methods block,
+    so only the thread of `Disk` calls them.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._shrinking = self._has_written = False
-        """`_has_written` is since the log was last copied into the main file."""
+        """`_has_written` tells whether the log has grown since it was last copied into the main
+        file."""
         try:
             self._sql = self._connect("NORMAL")
         except sqlite3.OperationalError as error:
             if is_damage(error):
                 raise
-            self._sql = self._connect("EXCLUSIVE")  # needs no new file, so a full disk allows it
+            # This mode needs no new file, so a full disk allows it.
+            self._sql = self._connect("EXCLUSIVE")
         with contextlib.suppress(sqlite3.OperationalError):
-            if not self._one("SELECT (SELECT mark FROM store)"):  # the main file needs its first
+            # A checkpoint writes a mark into the main file. Until it has one, recovery cannot tell
+            # whether a log belongs to it.
+            if not self._one("SELECT (SELECT mark FROM store)"):
                 self._has_written = True
                 self._checkpoint("TRUNCATE")
         try:
@@ -75,13 +85,13 @@ class Database:
                 self._mark()
 
     def load(self) -> Contents:
-        for table in rows.CHECKSUMS:  # a query would pass over some damage in silence
+        for table in rows.CHECKSUMS:  # A query would pass over some damage in silence.
             if self._one(f"PRAGMA quick_check({table})") != "ok":
                 raise DamageError(f"the table {table} is malformed")
         return load(self._sql, self.spool.owed)
 
     def read_past_damage(self, position: int) -> list[Entry]:
-        """The next entry that can be read, found by leaping ever further."""
+        """Return the next entry that can be read, found by leaping ever further."""
         leap = 1
         while position < 2**62:
             with contextlib.suppress(sqlite3.DatabaseError, DamageError):
@@ -90,7 +100,7 @@ class Database:
         return []
 
     def read(self, position: int, size: int) -> list[Entry]:
-        """The entries past a position, until they have about this size."""
+        """Return the entries past a position, until they have about this size."""
         entries = []
         query = "SELECT until, first, time, run, body FROM journal WHERE until > ? ORDER BY until"
         with contextlib.closing(self._sql.execute(query, (position,))) as found:
@@ -106,8 +116,8 @@ class Database:
         return time
 
     def save(self, work: Work, urgent: Work | None, synced: int) -> Outcome | None:
-        """A running daemon's commit. `urgent` is the part of the work that must outlast a kill, if
-        the rest can wait in memory. Returns None if the spool has taken that."""
+        """Make a running daemon's commit. `urgent` is the part of the work that must outlast a
+        kill, if the rest can wait in memory. Returns None if the spool has taken that."""
         self.spool.synced(synced)
         if (
             urgent is not None
@@ -126,7 +136,7 @@ class Database:
             raise OSError(f"{self.path} has been deleted; restart the daemon to make a new one")
         had_room = self._has_room(sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held))
         leaves_out, owed = bool(work.rows) and not had_room, self.spool.owed
-        if not had_room:  # what the spool has taken is promised, so it may use the reserve
+        if not had_room:  # What the spool has taken is promised, so it may use the reserve.
             promised = owed.rows[-1].until if owed.rows else 0
             work = replace(work, rows=[row for row in work.rows if row.until <= promised], held={})
         work = work.after(owed) if owed else work
@@ -147,7 +157,8 @@ class Database:
             self._append(work.rows)
             evicted = [] if unfinished else self._evict(work.max_size)
             size = self._size()
-            if work.is_running is not None:  # a stop that leaves records out is not in order
+            # A stop that leaves records out does not count as orderly.
+            if work.is_running is not None:
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"
                 self._sql.execute(query, (work.is_running or leaves_out, work.head))
             if wrote := self._sql.total_changes > before or bool(owed):
@@ -162,7 +173,7 @@ class Database:
         if wrote:
             self.spool.committed(work)
         unfinished |= size > work.max_size
-        with contextlib.suppress(sqlite3.OperationalError):  # the commit stands without it
+        with contextlib.suppress(sqlite3.OperationalError):  # The commit stands even if this fails.
             unfinished |= self._shrink(urgent=not had_room)
             # The log may be lost, so a start is noted in the main file; so is all, once it is gone.
             if self._has_written and (work.is_running or not 0 < self._log_size() <= _LOG_SIZE):
@@ -181,7 +192,8 @@ class Database:
         self._sql.execute(query, (wal.next_mark(before),))
 
     def _checkpoint(self, mode: str) -> None:
-        with contextlib.suppress(sqlite3.OperationalError):  # a full disk needs it all the more
+        # A full disk needs the checkpoint all the more.
+        with contextlib.suppress(sqlite3.OperationalError):
             if self._has_written:
                 self._mark()
         ((is_busy, frames, copied),) = self._sql.execute(f"PRAGMA wal_checkpoint({mode})")
@@ -196,7 +208,7 @@ class Database:
         def enough() -> bool:
             disk = os.statvfs(self.path.parent)
             reserve = min(_RESERVE, disk.f_blocks * disk.f_frsize // 8)
-            reserve += self._log_size()  # yet to be copied to the main file
+            reserve += self._log_size()  # The log has yet to be copied to the main file.
             return not disk.f_blocks or disk.f_bavail * disk.f_frsize >= reserve + 2 * size
 
         if enough():
@@ -213,7 +225,8 @@ class Database:
             self._sql.execute(f"DELETE FROM {table} WHERE {key} IN ({_marks(len(some))})", some)
 
     def _insert(self, table: str, new: Sequence[Sequence[object]]) -> None:
-        """Many rows a statement: after each one this thread must win the interpreter back."""
+        """Insert many rows with one statement, because after each this thread must win the
+        interpreter back."""
         if not new:
             return
         width = len(new[0])
@@ -246,7 +259,7 @@ class Database:
         return size or 0
 
     def _delete_passed(self, floor: int) -> bool:
-        """True if some are left."""
+        """Delete some rows that every output has passed, and return whether more are left."""
         self._sql.execute(
             "DELETE FROM journal WHERE until IN (SELECT until FROM journal WHERE until <= ? "
             "ORDER BY until LIMIT ?) AND total <= (SELECT total FROM journal ORDER BY until "

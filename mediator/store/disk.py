@@ -21,12 +21,15 @@ FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)
 
 
 class Disk:
+    """Owns the state folder's lock, and runs calls on the database in a thread. If a call meets
+    damage, the store is rebuilt and the call is made again."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         self.replacements = 0
-        """How often a damaged store has been replaced."""
+        """A damaged store has been replaced so often."""
         self.is_loaded = False
-        """From then on, a repair that would save only a part is put off."""
+        """Once the store is loaded, a repair that would save only a part of it is put off."""
         self._lock = _lock(folder)
         if self.path.exists() and not self.path.stat().st_size:
             report(kinds.STORE_EMPTY, cause="whatever it held is lost")
@@ -35,7 +38,8 @@ class Disk:
         self._syncer = Worker("store-sync")
 
     async def run(self, call: Callable[[Database], T]) -> T:
-        """Raises one of FAULTS if the disk is full or failing."""
+        """Make a call in the store's thread. Raises one of FAULTS if the disk is full or
+        failing."""
         return await self._worker.run(self._call, call)
 
     async def sync(self, *, spool_only: bool = False) -> None:

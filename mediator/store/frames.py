@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     generation: int
     number: int
     body: bytes | None
-    """None if it fails its checksum."""
+    """This is None if the frame fails its checksum."""
 
 
 def pack(generation: int, number: int, work: Work) -> bytes:
@@ -68,7 +68,7 @@ def unpack(body: bytes) -> Work:
 
 
 def find(octets: bytes) -> Iterator[Frame]:
-    """Wherever they lie, so that damage to one costs no other."""
+    """Yield the frames wherever they lie, so that damage to one costs no other."""
     at = 0
     while 0 <= (at := octets.find(_MAGIC, at)) <= len(octets) - _HEADER.size:
         _, checksum, generation, number, length = _HEADER.unpack_from(octets, at)

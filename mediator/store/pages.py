@@ -20,7 +20,7 @@ _LEAST_LOCAL = (PAGE - 12) * 32 // 255 - 23
 _LARGEST_ROW = 2**26
 
 Pages = Callable[[int], bytes]
-"""A page by its number, which starts at 1."""
+"""It returns a page by its number, which starts at 1."""
 
 
 def read_at(descriptor: int, offset: int, size: int = PAGE) -> bytes:
@@ -31,7 +31,7 @@ def read_at(descriptor: int, offset: int, size: int = PAGE) -> bytes:
 
 
 def free_pages(pages: Pages, count: int) -> set[int]:
-    """They still hold rows that were deleted."""
+    """Find the pages on SQLite's free list, which still hold rows that were deleted."""
     free: set[int] = set()
     trunk = int.from_bytes(pages(1)[32:36]) if pages(1).startswith(HEADER) else 0
     while 0 < trunk <= count and trunk not in free:
@@ -44,7 +44,7 @@ def free_pages(pages: Pages, count: int) -> set[int]:
 
 
 def rows_in(page: bytes, pages: Pages) -> Iterator[tuple[Any, ...]]:
-    """Whatever parses as a row, of any table. An INTEGER PRIMARY KEY is in its column."""
+    """Find whatever parses as a row, of any table. An INTEGER PRIMARY KEY is in its column."""
     kind, count = struct.unpack_from("!B2xH", page)
     if kind in (_INDEX_INTERIOR, _INDEX_LEAF, _TABLE_LEAF) and count < PAGE // 4:
         for at in struct.unpack_from(f"!{count}H", page, 12 if kind == _INDEX_INTERIOR else 8):
@@ -77,7 +77,12 @@ def _values(record: bytes) -> Iterator[Any]:
         if kind in _CONSTANTS:
             yield _CONSTANTS[kind]
             continue
-        size = (kind - 12) // 2 if kind >= 12 else 8 if kind == 7 else _INTEGER_SIZES[kind]
+        if kind >= 12:
+            size = (kind - 12) // 2
+        elif kind == 7:
+            size = 8
+        else:
+            size = _INTEGER_SIZES[kind]
         octets, end = record[end : end + size], end + size
         if kind >= 12:
             yield octets.decode() if kind % 2 else octets

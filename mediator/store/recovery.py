@@ -42,7 +42,7 @@ def open_checked(path: Path) -> Database:
                 kept_as=f"{aside}-wal",
             )
             return Database(path)
-        is_cut_short = wal.is_cut_short  # now, for SQLite resets the index
+        is_cut_short = wal.is_cut_short  # This is asked now, because SQLite will reset the index.
         check_version(path)
         # A mended log may need a rebuild. Without room for one, the commits before the damage must do.
         mends = wal.is_broken and has_room_to_rebuild(path)
@@ -142,7 +142,8 @@ def _salvage(damaged: Path, database: Database) -> dict[str, int]:
                     break
                 with contextlib.suppress(DamageError):
                     _take(values, work, generations)
-        if any(generations) and not work.boots:  # its times are no dates, whatever else they are
+        # The store's times are no dates, whatever else they are.
+        if any(generations) and not work.boots:
             work.boots[0] = None
         database.commit(work)
         saved = {"saved_meters": len(work.meters), "saved_held": len(work.held), "saved_records": 0}

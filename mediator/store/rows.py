@@ -155,7 +155,8 @@ CHECKSUMS = {
     "cursors": (6, 0, _plain_checksum),
     "boots": (4, 0, _plain_checksum),
 }
-"""The tables with a checksum: the number of columns before it and after it, and how it is made."""
+"""These are the tables with a checksum: the number of columns before it and after it, and how it is
+made."""
 
 
 def with_checksums(new: Iterable[Sequence[Any]], table: str) -> list[tuple[Any, ...]]:
@@ -164,8 +165,11 @@ def with_checksums(new: Iterable[Sequence[Any]], table: str) -> list[tuple[Any, 
 
 
 def checked(found: Iterable[tuple[Any, ...]], table: str) -> Iterator[tuple[Any, ...]]:
-    """Without their checksums. A row that version 1 wrote has none. Columns that were added after
-    a row was written are None, also when it comes straight from a page."""
+    """Check rows, and yield them without their checksums.
+
+    A row that version 1 wrote has no checksum. Columns that were added after a row was written are
+    None, also when it comes straight from a page.
+    """
     at, later, checksum = CHECKSUMS[table]
     width = at + 1 + later
     try:
@@ -200,7 +204,7 @@ def meter_row(state: MeterState) -> tuple[object, ...]:
 
 
 def _other_ports_text(ports: Mapping[int, Templates]) -> str:
-    """Each distinct set of templates once, then each port with the index of its own."""
+    """Write each distinct set of templates once, then each port with the index of its own."""
     distinct = list(dict.fromkeys(ports.values()))
     indexes = {port: distinct.index(templates) for port, templates in ports.items()}
     return json.dumps([[_templates_text(each) for each in distinct], indexes])

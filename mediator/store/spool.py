@@ -24,9 +24,10 @@ from mediator.store.work import Work
 SUFFIX = "-spool"
 SIZE = 256 * 1024
 NO_GENERATION = 0
-"""Of a store that no spool belongs to, such as a backup."""
+"""A store that no spool belongs to, such as a backup, has this generation."""
 LOST_GENERATION = -1
-"""Of a store that was rebuilt without it. The spool's latest is taken."""
+"""A store that was rebuilt without its generation has this one. The spool's latest is then
+taken."""
 
 _LARGEST_FRAME = 32 * 1024
 _MOST_CHANGES = 500
@@ -39,13 +40,13 @@ class Spooled(NamedTuple):
 
     work: Work
     generation: int
-    """The latest of the store and its spool."""
+    """This is the later of the store's generation and its spool's."""
     is_damaged: bool
     is_foreign: bool
 
 
 def read(store: Path) -> bytes:
-    """One that is not there is empty."""
+    """Read a store's spool. One that is not there reads as empty."""
     with contextlib.suppress(FileNotFoundError), open(f"{store}{SUFFIX}", "rb") as file:
         size = min(os.fstat(file.fileno()).st_size, SIZE)
         return b"".join(read_at(file.fileno(), at) for at in range(0, size, PAGE))
@@ -78,15 +79,15 @@ class Spool:
         self._path = Path(f"{store}{SUFFIX}")
         self.found = found = gather(octets := read(store), generation)
         self.owed = found.work
-        """What the next commit must include."""
+        """The next commit must include this work."""
         self.generation, self._number = found.generation, 0
         if found.is_foreign or not (
             octets and found.generation
-        ):  # so that a copy of the store goes its own way
+        ):  # A new series of generations starts, so that a copy of the store goes its own way.
             self.generation = _KINSHIP + secrets.randbits(62)
         self._offset = SIZE if octets else 0
         self._filled_before: int | None = None
-        """The generation from which on SQLite has all that is in a full spool."""
+        """From this generation on, SQLite has all that is in a full spool."""
         self._cursors = Work()
         self._map: mmap.mmap | None = None
         self._staging = -1
@@ -96,7 +97,7 @@ class Spool:
         return self._filled_before == self.generation
 
     def append(self, work: Work) -> bool:
-        """False if SQLite must take it."""
+        """Add work to the spool. Return False if it cannot, so that SQLite must take it."""
         size = sum(row.size for row in work.rows)
         is_large = size > _LARGEST_FRAME or len(work.meters) + len(work.held) > _MOST_CHANGES
         if self._map is None or self._offset == SIZE or is_large:
@@ -136,7 +137,7 @@ class Spool:
             self._offset, self._filled_before = 0, None
 
     def open(self) -> None:
-        """Where it cannot be had, SQLite takes everything."""
+        """Open the spool's file. If that fails, SQLite takes everything."""
         if self._map is not None:
             return
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
@@ -160,7 +161,7 @@ class Spool:
         self._map, self._staging = None, -1
 
     def remove(self) -> None:
-        """After the last commit has been synced."""
+        """Delete the spool. Call this only after the last commit has been synced."""
         if not self.owed:
             self.close()
             self._path.unlink(missing_ok=True)

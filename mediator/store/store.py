@@ -144,7 +144,7 @@ async def load(folder: Path, first: Callable[[], None] = lambda: None) -> tuple[
 
 
 def _is_new_on_a_full_disk(path: Path) -> bool:
-    """Then there is nothing to load, and the store can be made when there is room."""
+    """Tell whether there is nothing to load, so that the store can be made once there is room."""
     disk = os.statvfs(path.parent)
     is_new = not path.exists() or path.stat().st_size <= 4096
     return is_new and disk.f_bavail * disk.f_frsize < 2**20

@@ -22,7 +22,8 @@ class Syncer:
     def __init__(self, disk: Disk, journal: Journal, limits: Limits) -> None:
         self.trouble: str | None = None
         self.head = journal.head
-        """Records before it were synced for their own sake, so a cursor that passes them must be."""
+        """Records before this position were synced for their own sake, so a cursor that passes them
+        must be synced too."""
         self.generation = 0
         """This is the newest generation of the spool that is safely on the disk."""
         self._disk, self._journal, self._limits = disk, journal, limits

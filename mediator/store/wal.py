@@ -49,7 +49,7 @@ class Frame(NamedTuple):
     number: int
     page: int
     commits: int
-    """If it ends a transaction, the store's size in pages; else 0."""
+    """If the frame ends a transaction, this is the store's size in pages. Otherwise it is 0."""
 
     @property
     def content_at(self) -> int:
@@ -57,13 +57,16 @@ class Frame(NamedTuple):
 
 
 class Log:
+    """SQLite's write-ahead log as a crash has left it. This reads it before SQLite does, which
+    would drop everything after the first damaged frame without a word."""
+
     def __init__(self, store: Path) -> None:
-        """One that is not there is empty."""
+        """Read a store's log. One that is not there reads as empty."""
         self.path = Path(f"{store}-wal")
         self.frames: list[Frame] = []
-        """The sound ones, up to the last commit."""
+        """These are the sound frames, up to the last commit."""
         self.is_broken = False
-        """SQLite would not reach them all."""
+        """Damage lies among the frames, so SQLite would not reach them all."""
         self._store, self._salt = store, b""
         self._descriptor = os.open(self.path if self.path.exists() else os.devnull, os.O_RDONLY)
         header = read_at(self._descriptor, 0, _HEADER.size)
@@ -103,7 +106,8 @@ class Log:
 
     @property
     def is_cut_short(self) -> bool:
-        """The log's index, which outlasts a kill, knows of later commits."""
+        """Tell whether the log's index, which outlasts a kill, knows of later commits than the log
+        has."""
         try:
             with open(f"{self._store}-shm", "rb") as file:
                 count, salt = _INDEX.unpack(file.read(_INDEX.size))
@@ -114,14 +118,16 @@ class Log:
         )
 
     def is_foreign(self) -> bool:
-        """Whether the main file is another than the one that this log was written for."""
+        """Tell whether the main file is another than the one that this log was written for."""
         with self._store.open("rb") as main:
             header = read_at(main.fileno(), 0)
-            if header.startswith(HEADER) and header[18:20] == b"\1\1":  # it has never had a log
+            # The main file has never had a log.
+            if header.startswith(HEADER) and header[18:20] == b"\1\1":
                 return True
             marks = {mark: each.page for each in self.frames for mark in _marks(self.content(each))}
             tokens = {token for mark in marks for token in (mark[-16:-8], mark[-8:])}
-            if not tokens or bytes(8) in tokens:  # from version 1, or the store's very first log
+            # The log is from version 1, or is the store's very first.
+            if not tokens or bytes(8) in tokens:
                 return False
             pages = b"".join(
                 read_at(main.fileno(), (page - 1) * PAGE) for page in set(marks.values())
@@ -130,7 +136,7 @@ class Log:
             return not any(token[:4] in pages or token[4:] in pages for token in tokens)
 
     def write_mended(self, path: Path) -> None:
-        """The sound frames alone, as a log that SQLite reads to its end."""
+        """Write the sound frames alone, as a log that SQLite reads to its end."""
         header = struct.pack("!4I8s", _MAGIC | self._is_big, _VERSION, PAGE, 0, self._salt)
         checksum = _checksum(header, (0, 0), self._is_big)
         with path.open("wb") as file:

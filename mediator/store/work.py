@@ -10,7 +10,7 @@ from mediator.store.rows import Row
 from mediator.system.clock import Boot
 
 CHANGE_SIZE = 100
-"""About what a meter or a held message takes."""
+"""A meter or a held message takes about so many octets."""
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Work:
     boots: dict[int, Boot | None] = field(default_factory=dict)
     is_running: bool | None = None
     head: int = 0
-    """Of a journal that is being saved from a damaged store."""
+    """When a journal is saved from a damaged store, this is where it ends."""
 
     def __bool__(self) -> bool:
         changes = self.rows, self.meters, self.held, self.cursors, self.gaps, self.boots
@@ -43,7 +43,7 @@ class Work:
         self.gaps |= later.gaps
 
     def after(self, earlier: "Work") -> "Work":
-        """Both as one. They may have rows in common."""
+        """Return this work and an earlier one as one. They may have rows in common."""
         both = replace(self, rows=[], meters={}, held={}, cursors={}, gaps={})
         both.absorb(earlier)
         both.absorb(self)
@@ -58,9 +58,10 @@ class Outcome(NamedTuple):
     unfinished: bool
     """There is more to delete or to give back."""
     had_room: bool
-    """If not, the rows and held messages that were not in the spool have been left out."""
+    """If this is false, the rows and held messages that were not in the spool have been left
+    out."""
     head: int
-    """Where the rows end that this commit has put into SQLite."""
+    """The rows that this commit has put into SQLite end here."""
     generation: int
     wants_sync: bool
     """The spool is full, and can be used again once this commit is synced."""

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 EARLIEST = 1_735_689_600_000
-"""The start of 2025. A clock that says less has not been set."""
+"""This is the start of 2025. A clock that says less has not been set."""
 
 _JITTER = 20
 _SET_BACK = 1000
@@ -22,13 +22,13 @@ _SET_BACK = 1000
 
 class Boot(NamedTuple):
     start: int
-    """Its first time."""
+    """The boot begins at this time."""
     id: str
-    """The kernel's."""
+    """The kernel has given it this ID."""
     base: int
-    """Time less uptime."""
+    """This is its time less its uptime."""
     correction: int
-    """Date less time."""
+    """Adding this to one of its times gives the date."""
 
 
 def _uptime() -> int:
@@ -42,7 +42,7 @@ def wall() -> int:
 def _wall_less_uptime() -> int:
     while True:
         before, date = _uptime(), wall()
-        if _uptime() - before < _JITTER // 2:  # else the thread was held up between the two
+        if _uptime() - before < _JITTER // 2:  # Otherwise the thread was held up between the two.
             return date - before
 
 
@@ -107,11 +107,12 @@ def date(time: int) -> int:
 
 
 def today() -> float:
-    """The date and time of day, in Unix seconds."""
+    """Return the date and time of day, in Unix seconds."""
     return (now() + boots[-1].correction) / 1000
 
 
 def since(time: int) -> int:
-    """How long ago. The time for which the machine was off counts if the dates can tell it."""
+    """Return how long ago a time was. The time for which the machine was off counts if the dates
+    can tell it."""
     at, then = now(), date(time)
     return max(0, at - time, date(at) - then if then >= EARLIEST else 0)

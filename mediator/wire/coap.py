@@ -19,7 +19,8 @@ MAX_BODY = 16 * 1024
 
 _HEADER, _LONGEST_TOKEN = 4, 8
 _LONGEST_START = 512
-"""Of a request, up to its payload. Thousands of options would hold up the loop."""
+"""A request may have so many octets before its payload. Thousands of options would hold up the
+loop."""
 _OCTET_STREAM = 42
 _RESOURCE = {3, 7, 11, 15, 292}  # Uri-Host, -Port, -Path and -Query; Request-Tag
 _UNDERSTOOD = {*_RESOURCE, 17, 23, 27}  # Accept, Block2, Block1
@@ -45,9 +46,9 @@ class Request(NamedTuple):
     payload: bytes = b""
     block: Block | None = None
     resource: bytes = b""
-    """What the blocks of one body have in common."""
+    """The blocks of one body have this in common."""
     unwanted: int = 0
-    """The No-Response option of RFC 7967."""
+    """This is the No-Response option of RFC 7967."""
 
 
 class RefusedError(MalformedError):
@@ -62,7 +63,7 @@ class NoRequestError(MalformedError):
     def __init__(self, cause: str, reset: bytes = b"") -> None:
         super().__init__("not_coap", cause)
         self.reset = reset
-        """The answer, if it gets one."""
+        """If it gets an answer, this is that."""
 
 
 def too_large(request: Request) -> RefusedError:
@@ -101,7 +102,8 @@ def _reset(header: Message) -> bytes:
 
 
 def read_request(datagram: bytes) -> Request | bytes:
-    """A POST, or else the answer to an empty message. Raises RefusedError or NoRequestError."""
+    """Return a POST, or else the answer to an empty message. Raises RefusedError or
+    NoRequestError."""
     try:
         header = Message.decode(datagram[:_HEADER])
     except UnparsableMessage:
@@ -109,7 +111,7 @@ def read_request(datagram: bytes) -> Request | bytes:
         raise NoRequestError(cause) from None
     is_confirmable, length = header.mtype == Type.CON, datagram[0] & 0x0F
     if header.code == Code.EMPTY and len(datagram) == _HEADER:
-        return _reset(header)  # a ping, or a mote that did not want our last answer
+        return _reset(header)  # It is a ping, or from a mote that did not want our last answer.
     if header.mtype not in (Type.CON, Type.NON) or not header.code.is_request():
         raise NoRequestError("this is no request", _reset(header))
     request = Request(is_confirmable, header.mid, datagram[_HEADER : _HEADER + length])
@@ -184,12 +186,13 @@ def write_answer(request: Request, code: int, number: int, reason: str = "") -> 
 
 
 def write_post(number: int, payload: bytes) -> bytes:
-    """Confirmable."""
+    """Write a confirmable POST."""
     return _encode(Type.CON, Code.POST, number, payload=payload)
 
 
 def read_answer(datagram: bytes) -> tuple[int, str | None] | None:
-    """The Message ID that it answers, and what went wrong. None if it is no such answer."""
+    """Return the Message ID that it answers and what went wrong, or None if it is no such
+    answer."""
     with contextlib.suppress(UnparsableMessage, UnicodeDecodeError), _forgetting():
         message = Message.decode(datagram)
         if message.mtype == Type.RST:

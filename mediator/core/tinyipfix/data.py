@@ -24,12 +24,12 @@ class DataMessage(NamedTuple):
     fitting: list[tuple[Set, Layout, bytes]]
     skipped: list[MalformedError]
     rest: bytes | None
-    """The message with only those Sets that must wait."""
+    """If some Sets must wait for a template, this is the message with only those."""
     why: str = ""
 
     @property
     def records(self) -> int:
-        """How many, or 0 if some cannot be counted yet."""
+        """Return how many records it has, or 0 if some cannot be counted yet."""
         counts = (layout.count(records) for _, layout, records in self.fitting)
         return 0 if self.rest else sum(counts)
 
@@ -37,7 +37,8 @@ class DataMessage(NamedTuple):
 def read_data(
     meter: Meter, port: int, message: bytes, header: Header, knowledge: Knowledge
 ) -> DataMessage:
-    """Raises MalformedError if no template, present or future, can make sense of the message."""
+    """Match a message's Sets with the meter's templates. Raises MalformedError if no template,
+    present or future, can make sense of it."""
     if len(message) == header.size:
         return DataMessage(None, [], [], None)
     if found := as_data(message, header, knowledge):
@@ -51,7 +52,7 @@ def match_sets(
     fitting, errors, waiting = [], [], []
     why = ""
     for each in sets:
-        if each.id == TEMPLATE_SET:  # which was learnt when the message came
+        if each.id == TEMPLATE_SET:  # It was learnt when the message came.
             continue
         if each.id < FIRST_TEMPLATE_ID:
             errors.append(skipped(each))
@@ -127,7 +128,7 @@ def release_held(fleet: Fleet, meter: Meter, of_listener: str | None, now: int) 
             data = _read_held(meter, held, of_listener)
             is_new = forward(fleet, meter, data, arrival)
         except RefusedError:
-            if meter.domain:  # only this message's motes were refused
+            if meter.domain:  # Only this message's motes were refused.
                 continue
             return
         except MalformedError as error:

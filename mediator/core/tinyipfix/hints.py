@@ -26,7 +26,7 @@ class Hint(NamedTuple):
 
 
 def give_hints(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> None:
-    """Each is logged once for a meter, while the daemon runs."""
+    """Report each hint that the meter has not had since the daemon started."""
     for kind, remedy in hints_for(fleet, meter, layouts):
         if kind not in meter.advised:
             meter.advised += (kind,)
@@ -34,7 +34,7 @@ def give_hints(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> No
 
 
 def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> list[Hint]:
-    """The first of each kind, on these layouts or else on all that it has."""
+    """Return the first hint of each kind, on these layouts or else on all that the meter has."""
     rule, directory = fleet.rule_of(meter), fleet.directory
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)
     is_tinyos = meter.templates.dialect == TINYOS.name
@@ -94,14 +94,15 @@ def _on_profile(layout: Layout, profile: Profile, built_in: tuple[Profile, ...])
 
 @lru_cache(maxsize=256)
 def candidates(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> list[Profile]:
-    """The built-in profiles for the Enterprise Numbers that a meter's own lacks, likeliest first."""
+    """Return the built-in profiles for the Enterprise Numbers that a meter's own lacks, likeliest
+    first."""
     lacking = {field.enterprise for field in layout.fields} - {pen for pen, _ in profile.elements}
     found = [each for each in built_in if any(pen in lacking for pen, _ in each.elements)]
     return sorted(found, key=lambda each: -_fit(layout, each))
 
 
 def _fit(layout: Layout, profile: Profile) -> int:
-    """How many fields have just the length of their element."""
+    """Return how many fields have just the length of their element."""
     known = ((field, profile.elements.get(field[:2])) for field in layout.fields)
     return sum(TYPE_LENGTHS[each.type] in (0, field.length) for field, each in known if each)
 
@@ -113,7 +114,7 @@ def _likeliest(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) 
 
 @lru_cache(maxsize=256)
 def node_id(layout: Layout, profile: Profile, built_in: tuple[Profile, ...]) -> Element | None:
-    """The element that seems to say which mote a record is from. Only hints rest on it."""
+    """Return the element that seems to say which mote a record is from. Only hints rest on it."""
     likeliest = _likeliest(layout, profile, built_in) or profile
     for field in layout.fields:
         element = profile.find(*field[:2]) or likeliest.find(*field[:2])

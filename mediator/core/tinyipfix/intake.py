@@ -53,7 +53,7 @@ class TinyIpfixIntake(Intake):
         for sender, datagram in zip(senders, datagrams, strict=True):
             meter = meters.get(sender)
             if meter is not None and (shortcut := meter.shortcut) is not None:
-                if shortcut is not unpacked:  # like meters share one
+                if shortcut is not unpacked:  # Like meters share one shortcut.
                     unpack, lead, framing, mask, template_id, layout, watch = unpacked = shortcut
                 try:
                     its_lead, sequence, its_framing, records = unpack(datagram)
@@ -124,7 +124,8 @@ class TinyIpfixIntake(Intake):
             meter.last_bundle = b"" if message == datagram else datagram[-_LARGEST_BUNDLE:]
 
     def _take(self, shortcut: Shortcut, meter: Meter, port: int, datagram: bytes, now: int) -> bool:
-        """For a datagram with the shortcut's length and lead. False if its framing differs."""
+        """Take a datagram that has the shortcut's length and lead. Return False if its framing
+        differs."""
         unpack, _, framing, mask, template_id, layout, watch = shortcut
         _, sequence, its_framing, records = unpack(datagram)
         if its_framing != framing:
@@ -180,7 +181,7 @@ class TinyIpfixIntake(Intake):
             return self._shortcut_after(meter, message, header, data)
         if learn_templates(fleet, meter, port, header, found):
             release_held(fleet, meter, dialect, now)
-        if len(found.sets) > 1:  # then some may be data
+        if len(found.sets) > 1:  # Then some of them may be data.
             data = match_sets(meter, port, message, header, found.dialect, found.sets)
             if data.fitting or data.rest:
                 self._pass_on(meter, port, message, header, data, now)
@@ -203,7 +204,7 @@ class TinyIpfixIntake(Intake):
         if not meter.counter.has_counted:
             self.fleet.note_first_data(meter)
         before = meter.last_data
-        if not before:  # its first data since the daemon started
+        if not before:  # This is its first data since the daemon started.
             give_hints(self.fleet, meter)
         number = meter.count_data(message, port, header.sequence, header.modulus, data.records, now)
         if number is None:
@@ -221,7 +222,8 @@ class TinyIpfixIntake(Intake):
     def _shortcut_after(
         self, meter: Meter, message: bytes, header: Header, data: DataMessage
     ) -> Shortcut | None:
-        """Only for a message that is one Data Set of whole records, which stay the sender's."""
+        """Return a shortcut if the message is one Data Set of whole records, which stay the
+        sender's."""
         rule = self.fleet.rule_of(meter)
         is_guess = not (rule.dialect or self.policy.dialect or meter.templates.layouts)
         if rule.split_by or len(data.fitting) != 1 or header.set_id == TEMPLATE_SET:
@@ -229,14 +231,16 @@ class TinyIpfixIntake(Intake):
         ((only, layout, records),) = data.fitting
         if only.at != header.size or only.start + len(records) != len(message):
             return None
-        if is_guess and only.at == only.start:  # no framing would show that the guess was wrong
+        # Without any framing, nothing would show that the guess was wrong.
+        if is_guess and only.at == only.start:
             return None
         watch = watch_for(self.fleet, meter, layout, len(records))
         return shortcut_for(message, header, only.start, only.id, layout, watch)
 
 
 def _likeness(meter: Meter, port: int, datagram: bytes) -> Hashable:
-    """All that decides how a datagram is read, but for its framing. It keeps no templates alive."""
+    """Return all that decides how a datagram is read, but for its framing. It keeps no templates
+    alive."""
     rule, own = meter.rule, ref(meter.templates_of(port)) if meter.other_ports else None
     shared = (
         (rule.dialect, rule.profile, rule.split_by, *rule.templates.items())

@@ -20,7 +20,7 @@ from mediator.wire.tinyipfix.shortcut import Watch
 _WATCHED_RECORDS = 32
 
 Records = tuple[int, Layout, bytes]
-"""With their Template ID and layout."""
+"""These are some records, after their Template ID and layout."""
 
 
 class Arrival(NamedTuple):
@@ -28,7 +28,7 @@ class Arrival(NamedTuple):
 
     message: bytes
     before: bytes
-    """The sender's data message before this one, if that is known."""
+    """This is the sender's data message before this one, if that is known."""
     port: int
     time: int
     counter: int
@@ -36,7 +36,7 @@ class Arrival(NamedTuple):
 
 
 def watch_for(fleet: Fleet, sender: Meter, layout: Layout, length: int) -> Watch | None:
-    """What takes the node IDs out of so many octets of records, if they have any."""
+    """Return what takes the node IDs out of so many octets of records, if they have any."""
     directory, rule = fleet.directory, fleet.rule_of(sender)
     profile = directory.profile_of(rule)
     if rule.split_by and (watch := _watch(layout, length, _number(profile, rule.split_by))):
@@ -56,7 +56,8 @@ def _watch(layout: Layout, length: int, number: tuple[int, int] | None) -> Watch
 
 
 def notice_motes(fleet: Fleet, sender: Meter, ids: tuple[bytes, ...], arrival: Arrival) -> None:
-    """For a message whose node IDs are not those of the one before."""
+    """Note a message whose node IDs are not those of the one before, since its sender may have
+    several motes behind it."""
     before, sender.ids = sender.ids, ids
     if len({*before, *ids}) == 1:
         return
@@ -121,7 +122,8 @@ def add_to_batch(fleet: Fleet, meter: Meter, sets: Sequence[Records], arrival: A
 
 
 def _by_mote(fleet: Fleet, sender: Meter, sets: Sequence[Records]) -> dict[str, list[Records]]:
-    """By ID, where none stands for the sender. Each mote's records keep their order."""
+    """Sort the records by mote ID, where an empty ID stands for the sender. Each mote's records
+    keep their order."""
     rule, is_tinyos = fleet.rule_of(sender), sender.templates.dialect == TINYOS.name
     profile = fleet.directory.profile_of(rule)
     dealt: dict[str, list[Records]] = {}

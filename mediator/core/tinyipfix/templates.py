@@ -37,7 +37,8 @@ def knowledge_of(meter: Meter, port: int, of_listener: str | None) -> Knowledge:
 def merged(
     meter: Meter, port: int, dialect: Dialect, layouts: Mapping[int, Layout]
 ) -> Templates | None:
-    """The meter's templates after a port has announced these. None if they are no news."""
+    """Return the meter's templates after a port has announced these, or None if they are no
+    news."""
     current = meter.templates
     if current is NO_TEMPLATES:
         return _first(dialect.name, *layouts.items())
@@ -54,12 +55,13 @@ def merged(
 
 @lru_cache(maxsize=16)
 def _first(dialect: str, *layouts: tuple[int, Layout]) -> Templates:
-    """A fleet that starts announces the same few, all at once."""
+    """Return a new meter's templates. This is cached, because a fleet that starts announces the
+    same few all at once."""
     return Templates.of(dialect, dict(layouts))
 
 
 def remember(meter: Meter, port: int, new: Templates, ports: int) -> None:
-    """The templates of so many ports are told apart."""
+    """Make these a port's templates, and keep those of other ports, up to `ports` in all."""
     current = meter.templates
     if port != meter.port and current.layouts:
         # Replaced, never changed: the store's thread may be using the old one.
@@ -95,7 +97,8 @@ def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None) -
 def learn_templates(
     fleet: Fleet, meter: Meter, port: int, header: Header, found: TemplateMessage
 ) -> bool:
-    """True if anything was news. Raises, having changed nothing, if no template can be taken."""
+    """Take up a message's templates, and return whether any was news. If none can be taken, this
+    raises and changes nothing."""
     refused = [(error.reason, str(error)) for error in found.refused]
     layouts: dict[int, Layout] = {}
     known = meter.templates.layouts

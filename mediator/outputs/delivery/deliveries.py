@@ -23,7 +23,8 @@ class Deliveries:
     def __init__(self, store: Store, present: Present | None = None) -> None:
         self.all: list[Output] = []
         machine = ""
-        with contextlib.suppress(OSError):  # for a store that was copied to another machine
+        # The machine's ID tells apart the copies of a store on two machines.
+        with contextlib.suppress(OSError):
             machine = Path("/etc/machine-id").read_bytes().hex()
         self.store, self._gateway = store, Gateway(store.limits, store.id, machine, present)
 

@@ -90,7 +90,7 @@ class Destination:
 
     def ended(self, cause: Exception) -> None:
         settings = self._route.settings
-        if settings.failover:  # a collector that accepts and then hangs must not win again
+        if settings.failover:  # A collector that accepts and then hangs must not win again at once.
             was_brief = time.monotonic() - self._opened_at < 3 * settings.timeout
             self._patience = min(2 * self._patience, _MOST_PATIENCE) if was_brief else 0.5
             self.pace.wait_for(self._interval * max(1, self._patience))

@@ -58,7 +58,8 @@ class Output:
             store, cursor, context, self._positions, self._refusals, self._failover, self._woken
         )
         self._task = asyncio.create_task(self._run())
-        self._task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+        # If the task meets a bug, this raises it, and so ends the process.
+        self._task.add_done_callback(lambda task: task.cancelled() or task.result())
 
     @property
     def last_error(self) -> str | None:
@@ -81,7 +82,8 @@ class Output:
         self.context.stop_at = time.monotonic() + (within / 2 if flush else 0)
         self._woken.set()
         if self.destination is None and flush and self.last_error is None:
-            await asyncio.wait([self._task], timeout=min(0.2, within))  # a first attempt may be on
+            # A first attempt to connect may be under way.
+            await asyncio.wait([self._task], timeout=min(0.2, within))
         if self.destination is not None:
             await asyncio.wait([self._task], timeout=within)
         self._task.cancel()
@@ -104,7 +106,8 @@ class Output:
                 if is_news:
                     self.destination = None
                     destination.ended(cause)
-                    with contextlib.suppress(OSError):  # the next session meets that too
+                    # If the journal cannot be read, the next session meets that too.
+                    with contextlib.suppress(OSError):
                         if await self._refusals.ended(destination, cause):
                             destination.pace.hurry()
                 else:
@@ -138,20 +141,20 @@ class Output:
                 cause = error
             try:
                 await session.finish()
-            except RenewalError as error:  # so that even a stop gives the rest to a new session
+            except RenewalError as error:  # Even at a stop, the rest then goes to a new session.
                 cause = cause or error
             except (ClosedError, RefusalError):
                 pass
             is_clean = True
         except MemoryError:
             raise
-        except Exception as error:  # our own bugs too: the other outputs must go on
+        except Exception as error:  # That includes our own bugs, for the other outputs must go on.
             cause = error
         finally:
             better = self._failover.end()
             try:
                 await session.release()
-            finally:  # even if the stop's time runs out just now
+            finally:  # The cursor is set right even if the stop's time runs out just now.
                 self._positions.advance(self._refusals.unsent, is_last=True)
                 self._refusals.unsent = None
                 self._positions.rewind(is_clean, cause)

@@ -9,7 +9,7 @@ from mediator.trouble import kinds
 from mediator.trouble.reporter import Reporter
 
 _AT_LEAST = 3
-"""Seconds."""
+"""A wait of up to so many seconds is never a stall."""
 
 
 class Progress:
@@ -30,7 +30,8 @@ class Progress:
         if self._waiting_since is None:
             age = 0.0
             for entry in entries:
-                if entry.end > self._furthest:  # it may be from an outage
+                # The first new record may have waited since an outage.
+                if entry.end > self._furthest:
                     age = max(0, clock.today() - entry.time / 1000)
                     break
             self._waiting_since = max(self.moved_at, time.monotonic() - age)

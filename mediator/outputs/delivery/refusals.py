@@ -23,11 +23,14 @@ from mediator.store.cursor import Cursor
 from mediator.store.store import Store
 
 _SINGLY = 128
-"""More records than are in flight to an MQTT broker."""
+"""After a refusal, so many records go one at a time. That is more than are in flight to an MQTT
+broker."""
 _ROUNDS, _ROUNDS_IF_ALIKE = 3, 6
-"""If the witness is telling, and if nothing explains why it should fare better."""
+"""A record is skipped after so many lost rounds. The first number holds if the witness is telling,
+and the second if nothing explains why it should fare better."""
 _CALM = 0.1
-"""Seconds before each further try, doubling, in which a session that would end anyway does so."""
+"""Each further try waits about so many seconds, doubling, so that a session that would end anyway
+does so first."""
 _READS_AHEAD, _NEWEST = 8, 1000
 
 _Kind = tuple[Identity, Layout]
@@ -43,7 +46,8 @@ class _Witness(NamedTuple):
     is_telling: bool
     """It is much smaller, or the peer has said that the content is at fault."""
     failures: int
-    """The destination's, when it was chosen. After another it would prove nothing."""
+    """The destination had failed so often when it was chosen. After one more it would prove
+    nothing."""
 
 
 class _Suspect:
@@ -63,20 +67,22 @@ class Refusals:
         self.is_searching = False
         """A session has ended in a refusal, so entries must go through `send`."""
         self.unsent: int | None = None
-        """The first position that was given to `send` and is not yet with the session."""
+        """This is the first position that was given to `send` and is not yet with the session."""
         self._store, self._cursor, self._context = store, cursor, context
         self._positions = positions
         self._singly_until = 0
         self._done: set[int] = set()
-        """Positions that were skipped, or delivered ahead as witnesses."""
+        """These positions were skipped, or delivered ahead as witnesses."""
         self._suspect: _Suspect | None = None
         self._on_trial: Entry | None = None
         self._convicted: set[_Kind] = set()
         """For another record of such a kind, one round against a telling witness is enough."""
         self._failed: set[_Kind] = set()
-        """The kinds whose latest witness was refused too. Each such witness costs a wait."""
+        """The latest witness of each of these kinds was refused too. Each such witness costs a
+        wait."""
         self._taken: Entry | None = None
-        """The latest record that got through. It is the witness where no later one will do."""
+        """This is the latest record that got through. It is the witness where no later one will
+        do."""
 
     async def send(
         self,
@@ -148,7 +154,8 @@ class Refusals:
         self._failed.discard(_kind(record))
 
     async def ended(self, destination: Destination, cause: Exception) -> bool:
-        """True if the next session has something to find out, and should follow at once."""
+        """Note why a session has ended. Return whether the next has something to find out, and so
+        should follow at once."""
         record, suspect, self._on_trial = self._on_trial, self._suspect, None
         if not isinstance(cause, RefusalError):
             self._suspect = None
@@ -169,13 +176,13 @@ class Refusals:
             return False
         suspect.refusals, suspect.cause = suspect.refusals + 1, str(cause)
         if suspect.refusals == 1 and _kind(record) not in self._convicted:
-            return True  # a witness may come out of order, so not for a single failure
+            return True  # A witness may arrive out of order, so a single failure is not worth one.
         suspect.witness = await self._find_witness(suspect, isinstance(cause, VerdictError))
         return suspect.witness is not None
 
     async def _find_witness(self, suspect: _Suspect, is_verdict: bool) -> _Witness | None:
-        """The smallest of the records that follow; failing that, of the newest or of any. After a
-        verdict the newest comes first, for a database may refuse all that is too old."""
+        """Choose the smallest of the records that follow; failing that, of the newest or of any.
+        After a verdict the newest comes first, for a database may refuse all that is too old."""
         first, head, size_of = (
             suspect.record.end,
             self._store.journal.head,

@@ -19,7 +19,8 @@ class MeterSessions(Session):
 
     def __init__(self, make: Callable[[Watcher], Session], watcher: Watcher, most: int) -> None:
         self._make, self._watcher, self._most = make, watcher, most
-        self._sessions: OrderedDict[Identity, Session] = OrderedDict()  # the longest unused first
+        # The session that has gone unused for longest comes first.
+        self._sessions: OrderedDict[Identity, Session] = OrderedDict()
         self._busy: set[Session] = set()
         self._stirred = False
         self._unsent: int | None = None
@@ -53,7 +54,7 @@ class MeterSessions(Session):
             await self._retire(next(iter(self._sessions)))
         try:
             return await self._add(meter)
-        except (BrokenError, OSError) as error:  # nothing was sent on it, so nothing is in doubt
+        except (BrokenError, OSError) as error:  # Nothing was sent on it, so nothing is in doubt.
             await self._sessions.pop(meter).release()
             raise ClosedError(str(BrokenError.of(error))) from None
 
@@ -74,7 +75,7 @@ class MeterSessions(Session):
             for meter, numbered in groups.items():
                 first, _ = numbered[0]
                 by_meter.setdefault(meter, []).append(entry.only(numbered).since(first))
-        for meter, own in by_meter.items():  # in the order of their first records
+        for meter, own in by_meter.items():  # The meters come in the order of their first records.
             self._unsent = own[0].first
             session = await self._session_for(meter)
             self._busy.add(session)
@@ -90,7 +91,7 @@ class MeterSessions(Session):
                 if stirred or session in self._busy:
                     await session.tend()
             except (ClosedError, RenewalError):
-                await self._retire(meter)  # it is opened again when its meter next sends
+                await self._retire(meter)  # It is opened again when its meter next sends.
 
     def unacknowledged(self) -> int | None:
         positions = [] if self._unsent is None else [self._unsent]

@@ -30,7 +30,8 @@ class Route:
 
     @property
     def destination(self) -> str:
-        """The same for an output that is only renamed."""
+        """Return a mark for where the records go, which stays the same if the output is only
+        renamed."""
         words = self.url.in_full, self.settings.format_name, *self._pool()
         return blake2s(" ".join(words).encode(), digest_size=8).hexdigest()
 
@@ -39,7 +40,8 @@ class Route:
         return [self.settings.with_port(url) for url in (self.url, *self.settings.failover)]
 
     def takes(self, includes: Callable[[Identity], bool]) -> Callable[[DataSet], bool] | None:
-        """Which Data Sets are this route's, by `only` and `balance`, if not all."""
+        """Return what tells this route's Data Sets by `only` and `balance`, or None if it takes
+        all."""
         if not self.settings.balance:
             return (lambda each: includes(each.meter)) if self.settings.only else None
         choose, own = _chooser(self._pool()), self.url.in_full
@@ -51,7 +53,8 @@ class Route:
 
 @lru_cache(maxsize=16)
 def _chooser(pool: tuple[str, ...]) -> Callable[[int], str]:
-    """Rendezvous hashing: adding or removing a collector moves no meter between the others."""
+    """Choose by rendezvous hashing, so that adding or removing a collector moves no meter between
+    the others."""
 
     @lru_cache(maxsize=2**18)
     def choose(domain: int) -> str:

@@ -17,31 +17,32 @@ class Encoder(Document, ABC):
         pass
 
     schemes: ClassVar[frozenset[str] | None] = None
-    """The transports that can carry it, if not all."""
+    """If not every transport can carry the format, these can."""
     port: ClassVar[int | None] = None
-    """The default port, if not the transport's."""
+    """This is set if the default port is not the transport's."""
     suffixes: ClassVar[tuple[str, ...]] = ()
-    """Of the files that are in this format unless told otherwise."""
+    """A file with one of these suffixes is in this format, unless the configuration says
+    otherwise."""
 
     def __init__(
         self, keys: Keys, context: Context, max_packet: int | None = None, standalone: bool = False
     ) -> None:
         self.keys, self.context = keys, context
         self.max_packet, self.lossy, self.standalone = max_packet, bool(max_packet), standalone
-        """As the transport says."""
+        """The transport decides these three."""
         self.refresh_at: float | None = None
-        """When `refresh` has something to send, on the monotonic clock."""
+        """At this time on the monotonic clock, `refresh` has something to send."""
         self.ready_at = 0.0
         """Until then the session waits for the peer to answer the greeting. `heard` may move it."""
 
     @classmethod
     def url_mistakes(cls, url: Endpoint) -> Iterator[str]:
-        """What is wrong with a URL for this format, if its scheme is right."""
+        """Say what is wrong with a URL for this format, if its scheme is right."""
         yield from ()
 
     @staticmethod
     def meter_sessions(keys: Any) -> int:
-        """If each meter needs a session of its own, how many may be open."""
+        """If each meter needs a session of its own, return how many may be open."""
         return 0
 
     def greet(self, parcel: Parcel, now: float) -> None:

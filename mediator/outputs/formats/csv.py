@@ -23,7 +23,7 @@ _LATER_FORMULA = re.compile(rf";(?=[\s\"]*{_FORMULA.pattern})")
 
 
 def cell(text: str) -> str:
-    """On one line, and nothing that a spreadsheet would compute."""
+    """Return text as a cell: on one line, and as nothing that a spreadsheet would compute."""
     text = _LATER_FORMULA.sub(";'", printable(text))
     text = f"'{text}" if _FORMULA.match(text) else text
     return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
@@ -43,6 +43,8 @@ def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:
 
 
 class CsvEncoder(Encoder):
+    """Writes a line for each reading, with its time, meter and unit."""
+
     schemes = frozenset(("file", "stdout", "http", "https", "tcp", "tls"))
     suffixes = ("csv",)
     media_type = "text/csv; charset=utf-8; header=present"

@@ -24,6 +24,9 @@ _NOTHING_WANTED_FOR = 60
 
 
 class DtpDiaEncoder(Encoder):
+    """Turns instruments' records back into packets. With `offer`, it first asks the collector which
+    sources it wants."""
+
     class Keys(Encoder.Keys):
         offer: bool = False
         """Send an Offer To Identify, and then only the sources that the collector requests."""
@@ -49,10 +52,10 @@ class DtpDiaEncoder(Encoder):
         self._deadline = self._unwanted_since = math.inf
         self._has_sent = False
         self._owners: dict[int, tuple[Identity | None, Identity | None]] = {}
-        """By identifier, the meter that had it last, and the one before."""
+        """For each identifier, this has the meter that had it last, and the one before."""
 
     def greet(self, parcel: Parcel, now: float) -> None:
-        if self.keys.offer and not self.lossy:  # section 4
+        if self.keys.offer and not self.lossy:  # Section 4 forbids it over UDP.
             parcel.packets.append(dtpdia.offer_to_identify())
             self.ready_at = self._deadline = now + (self.keys.offer_timeout or _OFFER_TIMEOUT)
 
@@ -99,7 +102,7 @@ class DtpDiaEncoder(Encoder):
         if owner == meter:
             return
         self._owners[source] = meter, owner
-        if before:  # one change is only an instrument with a new address
+        if before:  # A single change is only an instrument with a new address.
             cause = (
                 f"{owner} has this identifier too, so the collector mixes their readings, and may "
                 "drop some as repeats; give each instrument its own"
@@ -107,7 +110,8 @@ class DtpDiaEncoder(Encoder):
             self.context.reporter.report(kinds.MISLEADS, cause=f"{meter}: {cause}")
 
     def _leave_out(self, meter: Identity, now: float) -> None:
-        """That is as the collector wishes, unless it leaves nothing to get through."""
+        """Leave out a source that the collector has not requested. That is no fault, unless it
+        leaves nothing to get through."""
         self._unwanted_since = min(self._unwanted_since, now)
         if self._has_sent or now < self._unwanted_since + _NOTHING_WANTED_FOR:
             self.context.leave_out(meter, 1, "the collector has not requested this source")

@@ -34,7 +34,7 @@ _IDLE_REFRESHES = 12
 _NOTHING: frozenset[bytes] = frozenset()
 
 _Sets = list[tuple[bytes, int]]
-"""Sets, each with its number of Data Records."""
+"""These are Sets, each with its number of Data Records."""
 
 
 class _Domain:
@@ -61,14 +61,14 @@ class _Domain:
         self.located = NOBODY
         """The collector has been told this meter's address."""
         self.added: tuple[bytes, ...] = ()
-        """What `add_fields` appends, cut where the time goes."""
+        """This is what `add_fields` appends, cut where the time goes."""
         self.profile: Profile | None = None
         self.layout: Layout | None = None
-        """With `template_id`, the template that was used last."""
+        """With `template_id`, this is the template that was used last."""
         self.earlier: dict[int, Layout] | None = None
-        """Any other templates that the collector has."""
+        """These are any other templates that the collector has."""
         self.told = _NOTHING
-        """The options templates and type records that it has."""
+        """The collector has these options templates and type records."""
 
     def templates(self) -> dict[int, Layout]:
         return {**(self.earlier or {}), **({self.template_id: self.layout} if self.layout else {})}
@@ -138,17 +138,19 @@ class IpfixEncoder(Encoder):
         if self._directory is not self.context.directory:
             self._directory = self.context.directory
             for each in self._domains.values():
-                each.meter = NOBODY  # look it up again
+                each.meter = NOBODY  # It will be looked up again.
         if self._refreshes and self.refresh_at is None:
             self.refresh_at = now + self._refresh_after
 
     def _encode_usual(self, data_sets: list[DataSet], time: bytes, parcel: Parcel) -> None:
-        """The hot loop: `_announce` only if it has work, and `_send_records` for one message."""
+        """Encode each Data Set as one message. This loop runs for every record, so it calls
+        `_announce` only if that has work, and `_send_records` only if one message is too small."""
         domains, packets, served = self._domains, parcel.packets, parcel.data_sets
         export_time, is_plain, room = self._export_time, self._is_plain, self._limit - _HEADERS
         size = set_id = 0
         for data_set in data_sets:
-            meter, number, template_id, layout, _, records, _ = data_set  # faster than by name
+            # This is faster than reading the fields by name.
+            meter, number, template_id, layout, _, records, _ = data_set
             domain = domains.get(number)
             if (
                 domain is None
@@ -211,7 +213,7 @@ class IpfixEncoder(Encoder):
         return data_set.template_id, data_set.layout
 
     def _profile_for(self, meter: Identity) -> Profile:
-        """The elements that the collector gets."""
+        """Return the elements that the collector gets."""
         return self._directory.describe(meter).profile
 
     def _send_records(
@@ -317,7 +319,7 @@ class IpfixEncoder(Encoder):
             domain.sequence = counter & 0xFFFFFFFF
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
-        """Section 8.4, a few domains at a time."""
+        """Send the templates again (section 8.4), for a few domains at a time."""
         self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
         self._to_refresh = self._to_refresh or list(self._domains)
         some, self._to_refresh = self._to_refresh[:_REFRESH_STEP], self._to_refresh[_REFRESH_STEP:]
@@ -337,7 +339,8 @@ class IpfixEncoder(Encoder):
             )
 
     def _repeat(self, domain: _Domain, number: int, data_set: DataSet, parcel: Parcel) -> None:
-        """All that the collector has been told of a domain. That is no error (section 8.1)."""
+        """Send again all that the collector has been told of a domain. That is no error (section
+        8.1)."""
         domain.told, domain.until_refresh = _NOTHING, self._refresh_every
         sets: _Sets = []
         self._locate(domain, number, sets)
@@ -379,6 +382,7 @@ def _type_sets(
 def _news(
     told: frozenset[bytes], wanted: tuple[tuple[bytes, int], ...]
 ) -> tuple[_Sets, frozenset[bytes]]:
-    """Cached so that like meters share one record of what they were told."""
+    """Return the wanted Sets that have not been told, and all that will then have been. This is
+    cached, so that like meters share one record of what they were told."""
     news = [(octets, records) for octets, records in wanted if octets not in told]
     return news, told | {octets for octets, _ in wanted}

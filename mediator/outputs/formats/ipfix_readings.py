@@ -38,6 +38,8 @@ def _introduction(directory: Directory, meter: Identity) -> tuple[bytes, bytes, 
 
 
 class ReadingsEncoder(IpfixEncoder):
+    """Sends each reading as a record of its own, in place of the record that the meter sent."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._added = tuple(field for field in self._added if field not in IANA_FIELDS)

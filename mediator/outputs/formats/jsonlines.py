@@ -28,6 +28,8 @@ JSON_STARTS = b'{"', b"[{"
 
 
 class JsonEncoder(Encoder):
+    """Writes a JSON line for each record, with its fields as sent and its readings."""
+
     suffixes = ("json", "jsonl", "ndjson")
     file_starts = JSON_STARTS
     media_type = "application/x-ndjson"
@@ -45,7 +47,8 @@ class JsonEncoder(Encoder):
         start, end = f'{{"id":"{entry.run:012x}-', "}" if self.standalone else "}\n"
         arrival, time = entry.time, f'","time":"{arrival_time(entry.time)}",'
         for position, data_set in entry.numbered():
-            meter, domain, template_id, layout, _, records, _ = data_set  # faster than by name
+            # This is faster than reading the fields by name.
+            meter, domain, template_id, layout, _, records, _ = data_set
             who, profile = introduce(meter)
             write = _writer(layout, profile)
             for record in layout.split(records):
@@ -115,7 +118,7 @@ def _member(name: str, values: list[str]) -> str:
 def _text(value: Value) -> str:
     if isinstance(value, str):
         return encode_basestring_ascii(value)
-    return repr(value).lower()  # for True and False
+    return repr(value).lower()  # JSON writes True and False in lower case.
 
 
 def _prepare_reading(channel: Channel, unit: str | None) -> Callable[[Value], str]:

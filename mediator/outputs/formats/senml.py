@@ -30,6 +30,8 @@ _VALUE_LABELS = {int: "v", float: "v", bool: "vb", str: "vs"}
 
 
 class SenmlEncoder(Encoder):
+    """Writes a pack for each record. A field that gives no reading is written as it was sent."""
+
     class Keys(Encoder.Keys):
         base_name: Annotated[str, StringConstraints(pattern=f"^({senml.NAME.pattern})?$")] = ""
         """Put before the meter's name in SenML names."""
@@ -65,7 +67,8 @@ class SenmlEncoder(Encoder):
 
 
 def _one_pack(packs: list[list[dict[Any, Any]]], version: str | int = "bver") -> list[Any]:
-    """Each starts with its own base name and time, but all must have one version (section 4.4)."""
+    """Join packs into one. Each keeps its own base name and time, but all must have one version
+    (section 4.4)."""
     if versions := [pack[0].pop(version) for pack in packs if version in pack[0]]:
         packs[0][0][version] = versions[0]
     return [record for pack in packs for record in pack]

@@ -12,6 +12,9 @@ from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_te
 
 
 class TinyIpfixEncoder(Encoder):
+    """Writes one meter's templates and records as that meter might have, with a counter of its
+    own."""
+
     class Keys(RefreshKeys, Encoder.Keys):
         max_sessions: Count = 500
         """Of a TinyIPFIX relay, which needs one for each meter."""
@@ -33,7 +36,7 @@ class TinyIpfixEncoder(Encoder):
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         for data_set in entry.data_sets:
             if self._until_refresh <= 0 or now >= self._stale_at:
-                self._told.clear()  # section 8.2
+                self._told.clear()  # Section 8.2 has the templates sent again.
                 seconds, self._until_refresh = self.keys.refresh(self.lossy)
                 self._stale_at = now + seconds
             try:

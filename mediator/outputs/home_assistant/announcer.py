@@ -22,7 +22,7 @@ from mediator.outputs.home_assistant import sensors
 from mediator.wire.ipfix.decoder import readings_of
 
 _LOOK_EVERY = 2
-"""Seconds, for meters that have fallen quiet or were forgotten."""
+"""Every so many seconds, it looks for meters that have fallen quiet or were forgotten."""
 _SLICE = 500
 
 
@@ -35,12 +35,14 @@ def _word(text: str) -> str:
 
 
 def _sensor(meter: Identity, reading: Reading) -> str:
-    """The device, the element, and the number of a repeated one."""
+    """Name a sensor by its device, its element, and the number of a repeated element."""
     name = reading.element.name
     return f"{_device(meter)}-{_word(name)}{reading.name[len(name) :].replace('.', '-')}"
 
 
 class Announcer:
+    """Publishes each meter as a device, with a sensor for each reading, during one MQTT session."""
+
     def __init__(
         self,
         prefix: str,
@@ -54,10 +56,10 @@ class Announcer:
         self.will = f"{self._base}/availability", "offline"
         self.subscriptions = self._birth, f"{self._base}/+/config"
         self._told: dict[Identity, dict[str, tuple[str, int]]] = {}
-        """By meter and topic, the payload and the time of its reading."""
+        """By meter and topic, this has the last payload and the time of its reading."""
         self._quiet: dict[Identity, bool] = {}
         self._sensors: set[str] = set()
-        """Those that the broker has."""
+        """The broker has these sensors."""
         self._removed: set[str] = set()
         """Home Assistant may have been away, and the broker retains no removal."""
         self._changed: set[Identity] = set()
@@ -74,7 +76,7 @@ class Announcer:
             self._wake.set()
 
     def note(self, meters: Iterable[Identity]) -> None:
-        """They have sent records."""
+        """Note that these meters have sent records."""
         self._changed.update(meters)
         self._wake.set()
 
@@ -92,7 +94,7 @@ class Announcer:
             for meter in changed:
                 await self._tell(meter)
                 await asyncio.sleep(0)
-            if is_repeat:  # last, so that no sensor comes back with an old value
+            if is_repeat:  # This comes last, so that no sensor comes back with an old value.
                 await self._retain(self.will[0], "online")
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(look_at - time.monotonic()):

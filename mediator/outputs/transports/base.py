@@ -39,7 +39,7 @@ class Transport(ABC):
         """How long the peer may take to connect, or to acknowledge anything."""
 
     port: ClassVar[int | None] = None
-    """The default port, for those that connect to a host."""
+    """A transport that connects to a host has its default port here."""
     format: ClassVar[str] = "ipfix"
     reconnect: ClassVar[float] = 60  # RFC 7011 section 10.4.4
     standalone: ClassVar[bool] = False
@@ -65,14 +65,14 @@ class Transport(ABC):
         """So many packets have been sent. `send` adds to it."""
         self.ended: SessionEndedError | None = None
         self.check_at: float | None = None
-        """When `check` must be called even if nothing happens, on the monotonic clock."""
+        """At this time on the monotonic clock, `check` must be called even if nothing happens."""
         self.owner = owner
         self._mark: int | None = None
         self._progress_at = self._answered_at = time.monotonic()
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
-        """What is wrong with a URL, or with the keys for it."""
+        """Return what is wrong with a URL, or with the keys for it."""
         if not endpoint.host or endpoint.port == 0 or endpoint.path.strip("/") or endpoint.query:
             return [
                 ("url", f"this must be {endpoint.scheme}://host or {endpoint.scheme}://host:port")
@@ -81,48 +81,50 @@ class Transport(ABC):
 
     @classmethod
     def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
-        """What is valid for a URL, but unwise or will not work on this machine."""
+        """Say what is valid for a URL, but unwise or will not work on this machine."""
         if cause := cls.unavailable():
             yield "url", cause
 
     @classmethod
     def unavailable(cls) -> str | None:
-        """Why it cannot work on this machine, and the remedy."""
+        """Say why it cannot work on this machine, and the remedy."""
         return None
 
     @property
     def max_packet(self) -> int | None:
-        """If packets may vanish or be fragmented, how large one should be."""
+        """If packets may vanish or be fragmented, return how large one should be."""
         return None
 
     @property
     def resend_windows(self) -> tuple[tuple[float, int], tuple[float, int]]:
-        """The seconds and octets of acknowledged data that may still be lost in the peer's socket:
-        after a reset, and after a timeout or our own crash."""
+        """Return the seconds and octets of acknowledged data that may still be lost in the peer's
+        socket: after a reset, and after a timeout or our own crash."""
         return (0, 0), (0, 0)
 
     @property
     def wants_header(self) -> bool:
-        """Once it is open: whether its first packet starts a file or a stream."""
+        """Tell, once it is open, whether its first packet starts a file or a stream."""
         return True
 
     @property
     def holds_for(self) -> float:
-        """For how many seconds it keeps packets back of its own accord. It then wakes its output."""
+        """Return for how many seconds it keeps packets back of its own accord. It then wakes its
+        output."""
         return 0
 
     @abstractmethod
     async def open(self) -> None: ...
 
     async def prove(self) -> None:  # noqa: B027
-        """See `Session.prove`. For most, opening is proof enough."""
+        """Make sure that the peer is there. Most transports need do nothing, since opening has
+        proved that."""
 
     @abstractmethod
     async def send(self, parcel: Parcel) -> None: ...
 
     @abstractmethod
     def acknowledged(self) -> int:
-        """How many packets the peer has confirmed, with none missing before them."""
+        """Return how many packets the peer has confirmed, with none missing before them."""
 
     async def finish(self) -> None:
         """Wait for what is outstanding and end in order."""
@@ -142,12 +144,13 @@ class Transport(ABC):
         self.check_progress()
 
     def progress(self) -> int | None:
-        """A number that grows while the peer takes data. None if nothing is outstanding."""
+        """Return a number that grows while the peer takes data, or None if nothing is
+        outstanding."""
         acknowledged = self.acknowledged()
         return acknowledged if acknowledged < self.sent else None
 
     def is_answering(self) -> bool:
-        """Whether a peer that takes nothing is still there, and merely slow."""
+        """Tell whether a peer that takes nothing is still there, and merely slow."""
         return False
 
     def check_progress(self) -> None:

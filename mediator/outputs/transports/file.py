@@ -26,10 +26,11 @@ from mediator.trouble.process import report
 
 _GATHERED_AT_MOST = 64 * 1024
 _UNSYNCED_AT_MOST = 512 * 1024
-"""Octets. Until they are synced, their records stay in memory at ten times that size."""
+"""At most so many octets stay unsynced. Meanwhile their records take ten times as much memory."""
 _STEPPED = "the clock has stepped, so the date of a file does not tell its age"
 _PAST_THE_TURN = 0.03
-"""Seconds, so that a file's name is surely of the new period."""
+"""It waits so many seconds past the end of a period, so that a file's name is surely of the new
+one."""
 
 
 class FileTransport(Transport):
@@ -55,7 +56,7 @@ class FileTransport(Transport):
     _unsynced = 0
     _is_due = False
     _found_from = 0.0
-    """The date of the file that was there at the start."""
+    """The file that was there at the start had this date."""
     _failure: OSError | RenewalError | None = None
 
     @classmethod
@@ -77,7 +78,7 @@ class FileTransport(Transport):
 
     @property
     def holds_for(self) -> float:
-        """A little less than the journal waits, which then need not sync the same records."""
+        """Sync a little less than the journal waits, which then need not sync the same records."""
         seconds = self.context.gateway.journal.sync_after
         return seconds - min(seconds / 5, 3)
 
@@ -125,7 +126,8 @@ class FileTransport(Transport):
         os.close(folder)
 
     def _has_period_passed(self, today: float) -> bool:
-        """Since the file that was found was last written. Without two dates nobody can say."""
+        """Tell whether a new period has begun since the file that was found was last written.
+        Without two dates nobody can say."""
         interval, found = self.keys.rotate_interval, self._found_from
         if not (interval and archive.is_date(found) and found // interval < today // interval):
             return False
@@ -184,7 +186,8 @@ class FileTransport(Transport):
             raise RenewalError("the file is full")
 
     def _fitting(self, parcel: Parcel) -> int:
-        """How many packets the file has room for. An empty file takes one Data Set whatever its size."""
+        """Return how many packets the file has room for. An empty file takes one Data Set whatever
+        its size."""
         room, start = self.keys.rotate_size - self._size, 0
         if sum(map(len, parcel.packets)) <= room:
             return len(parcel.packets)
@@ -258,7 +261,7 @@ class FileTransport(Transport):
             self._syncing.cancel()
         if self._worker:
             closing = asyncio.ensure_future(self._worker.run(self._close))
-            await asyncio.wait([closing], timeout=1)  # the next session needs the lock
+            await asyncio.wait([closing], timeout=1)  # The next session needs the lock.
             self._worker.close()
 
     def _close(self) -> None:

@@ -16,14 +16,18 @@ from mediator.outputs.transports.broker import BrokerTransport
 from mediator.outputs.transports.tls import TlsKeys
 
 _BATCH, _OVERHEAD = 16_000, 32
-"""Octets that surely fit one of aiokafka's batches, and what a record adds to its key and value."""
+"""So many octets surely fit one of aiokafka's batches, and a record adds so many to its key and
+value."""
 _INVALID_TIMESTAMP, _INVALID_RECORD = 32, 87
 _OF_A_RECORD = (2, 10, 18, 44, _INVALID_RECORD)
-"""The error codes for a record that is corrupt, too large, against a policy or invalid."""
+"""These are the error codes for a record that is corrupt, too large, against a policy or
+invalid."""
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
 class KafkaTransport(BrokerTransport):
+    """Produces each packet as a message of one topic, through aiokafka."""
+
     class Keys(TlsKeys, BrokerTransport.Keys):
         sasl_mechanism: Annotated[str, one_of(_MECHANISMS), choices_schema(_MECHANISMS)] = "PLAIN"
 
@@ -53,7 +57,8 @@ class KafkaTransport(BrokerTransport):
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
         teach_invalid_record()
-        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs each of its retries
+        # It would log each of its retries.
+        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
         keys, host = self.keys, self.endpoint.host
         protocol = ("SASL_" if keys.username else "") + ("SSL" if keys.tls else "PLAINTEXT")
         self._topic = self.topic_of(self.endpoint, keys)
@@ -72,11 +77,12 @@ class KafkaTransport(BrokerTransport):
             async with asyncio.timeout(2 * keys.timeout + 1):
                 await self._producer.start()
                 await self._producer.partitions_for(self._topic)
-        except KeyError:  # how aiokafka meets a SCRAM answer that holds no proof
+        except KeyError:  # aiokafka raises this for a SCRAM answer that holds no proof.
             raise BrokenError("the broker refused the login") from None
         except KafkaError as error:
             hint = f"check the broker, the login, and that topic {self._topic} exists"
-            cause = re.sub(r" from \[.*\]", "", str(error))  # our own URL, as Python writes it
+            # That part is only our own URL, as Python writes it.
+            cause = re.sub(r" from \[.*\]", "", str(error))
             raise BrokenError(f"{cause}; {hint}") from None
 
     async def send(self, parcel: Parcel) -> None:

@@ -34,16 +34,19 @@ _REMEDIES = {
     134: "check the login",
     135: "check the login and the access list",
 }
-"""By the reason code of a refused connection."""
+"""These say what to try, by the reason code of a refused connection."""
 _PLACEHOLDER = re.compile(r"\{(meter|address|domain|template)\}")
 
 
 def topic_level(text: str) -> str:
-    """Percent-encoded where it could add a level, act as a wildcard or enter `$SYS`."""
+    """Percent-encode text where it could add a level, act as a wildcard or enter `$SYS`."""
     return percent_encoded(text, "/+#$%")
 
 
 class MqttTransport(BrokerTransport):
+    """Publishes each packet as a message, through paho. It also carries Home Assistant's
+    announcements."""
+
     class Keys(BrokerTransport.Keys):
         retain: bool = False
         home_assistant: bool = False
@@ -84,7 +87,7 @@ class MqttTransport(BrokerTransport):
             yield "topic" if keys.topic else "url", text
 
     def _client_id(self) -> str:
-        """23 letters and digits, which every broker must take."""
+        """Return an ID of 23 letters and digits, which every broker must take."""
         own = f"{self.context.identity} {self.endpoint.in_full}".encode()
         return self.keys.client_id or "tinyipfix" + hashlib.blake2s(own, digest_size=7).hexdigest()
 
@@ -164,7 +167,8 @@ class MqttTransport(BrokerTransport):
 
         def read() -> None:
             client.loop_read()
-            while client.socket() and getattr(sock, "pending", int)():  # what TLS has decrypted
+            # TLS may have decrypted more than paho has read.
+            while client.socket() and getattr(sock, "pending", int)():
                 client.loop_read()
 
         def write() -> None:
@@ -237,11 +241,11 @@ class MqttTransport(BrokerTransport):
         if self._announcing:
             self._announcing.cancel()
         if client and self._descriptor is not None:
-            if not self._announcer:  # without this goodbye, the broker publishes the last will
+            if not self._announcer:  # Without this goodbye, the broker publishes the last will.
                 client.disconnect()
             client.loop_write()
             self._unwatch()
-        if client and self._worker:  # which may still be connecting
+        if client and self._worker:  # The worker may still be connecting.
             self._worker.close(last=lambda: _close(client))
 
 

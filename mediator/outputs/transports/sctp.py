@@ -57,7 +57,7 @@ def _sender(sock: socket.socket) -> Any:
 
 
 def _packed(hosts: Iterable[str], port: int) -> bytes:
-    """A sockaddr_in or sockaddr_in6 for each, as RFC 6458 section 9.1 has them."""
+    """Pack a sockaddr_in or sockaddr_in6 for each, as RFC 6458 section 9.1 has them."""
     octets = b""
     for host in hosts:
         family, *_, (bare, _, *more) = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
@@ -68,6 +68,8 @@ def _packed(hosts: Iterable[str], port: int) -> bytes:
 
 
 class SctpTransport(BufferedTransport):
+    """Sends each packet as a message of one SCTP association, on a stream chosen by its domain."""
+
     class Keys(BufferedTransport.Keys):
         streams: Annotated[Count, Field(le=65535)] = 1
         lifetime: Annotated[Interval, Field(le=86400)] | None = None
@@ -94,7 +96,7 @@ class SctpTransport(BufferedTransport):
         remote = [str(each) for each in self.keys.remote_addresses]
         local = [str(each) for each in self.keys.local_addresses]
         if any(":" in each for each in (*remote, *local)):
-            family = socket.AF_INET6  # which takes IPv4 addresses too
+            family = socket.AF_INET6  # This family takes IPv4 addresses too.
         self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
         self.sock.setblocking(False)
         self._sender = _sender(self.sock)
@@ -130,7 +132,7 @@ class SctpTransport(BufferedTransport):
         except BlockingIOError:
             return False
         except OSError as error:
-            self.poll()  # which knows better whether it was a shutdown or an abort
+            self.poll()  # Reading shows whether it was a shutdown or an abort.
             self.fail(error)
             self.check()
         return True

@@ -17,11 +17,11 @@ from mediator.system.sockets import look_up, reset_at_close, writable
 Address = tuple[socket.AddressFamily, Any]
 
 GOODBYE = 1.0
-"""How long to wait for the peer to close its end after ours."""
+"""We wait for so many seconds for the peer to close its end after ours."""
 
 
 def _window(value: object) -> tuple[float, int]:
-    """A duration, a size, or one of each."""
+    """Read a duration, a size, or one of each."""
     seconds, octets = 0.0, 0
     for part in value if isinstance(value, list) else [value]:
         try:
@@ -35,6 +35,9 @@ def _window(value: object) -> tuple[float, int]:
 
 
 class SocketTransport(Transport):
+    """What the transports with a socket of their own share: connecting, noticing the peer's close,
+    and closing."""
+
     port = 4739
     _socket: socket.socket | None = None
     _is_finished = False
@@ -122,7 +125,7 @@ class SocketTransport(Transport):
         if self._socket is None:
             return
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
-        if not self._is_finished:  # what is still queued goes out in the next session, not now
+        if not self._is_finished:  # What is still queued goes out in the next session, and not now.
             reset_at_close(self._socket)
         self._socket.close()
         self._socket = None

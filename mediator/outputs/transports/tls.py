@@ -35,7 +35,8 @@ class Tls(Settings):
     verify: bool = True
 
     def context(self) -> ssl.SSLContext:
-        """Made for each attempt, so that renewed certificates are taken up. Raises OSError."""
+        """Make a context. That is done for each attempt, so that renewed certificates are taken up.
+        Raises OSError."""
         try_opening(self.ca, self.cert, self.key)
         context = ssl.create_default_context(cafile=self.ca)
         if not self.verify:
@@ -72,6 +73,9 @@ def refused_certificate(cause: str) -> BrokenError:
 
 
 class TlsTransport(TcpTransport):
+    """TCP with TLS. It encrypts in memory, so that it knows which packets the acknowledged octets
+    hold."""
+
     class Keys(TlsKeys, TcpTransport.Keys):
         pass
 
@@ -94,7 +98,7 @@ class TlsTransport(TcpTransport):
             raise BrokenError(
                 "the TLS handshake timed out; does the collector speak TLS?"
             ) from None
-        self.heard(b"")  # what came together with the handshake's end
+        self.heard(b"")  # This reads what came together with the handshake's end.
 
     async def _shake_hands(self) -> None:
         while True:

@@ -33,6 +33,9 @@ class _Burst(NamedTuple):
 
 
 class UdpTransport(SocketTransport):
+    """Sends each packet as a datagram, at a limited rate. Nothing is acknowledged, so only the
+    kernel's errors tell that the collector is gone."""
+
     class Keys(SocketTransport.Keys, RefreshKeys):
         max_packet_size: Annotated[Size, Field(ge=256, le=65535)] = 512
         """With the IP and UDP headers."""
@@ -94,7 +97,7 @@ class UdpTransport(SocketTransport):
                     await self._send_one(packet)
                 self.raise_socket_error()
             except OSError as error:
-                if not self._grace:  # on loopback, it is the packet before that was refused
+                if not self._grace:  # On loopback, it is the packet before that was refused.
                     self._acknowledged = max(self._acknowledged, self.sent - 1)
                 if error.errno == errno.EMSGSIZE:
                     self.end(RefusalError("a packet is too large for UDP"))
@@ -118,7 +121,7 @@ class UdpTransport(SocketTransport):
             except OSError as error:
                 if error.errno != errno.ENOBUFS or time.monotonic() > deadline:
                     raise
-                await asyncio.sleep(0.01)  # the interface's queue is full
+                await asyncio.sleep(0.01)  # The interface's queue is full.
             else:
                 self.sent += 1
                 return

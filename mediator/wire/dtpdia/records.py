@@ -13,7 +13,8 @@ from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
 def to_record(
     packet: Packet, time: int | None, is_correction: bool, enterprise: int
 ) -> tuple[int, Layout, bytes]:
-    """Template ID, layout and record. Each combination of optional parts has its own ID."""
+    """Return a packet's Template ID, layout and record. Each combination of optional parts has its
+    own ID."""
     # FLOAT stays 32 bits wide, as a reduced-size float64 (RFC 7011 section 6.2).
     number = "f" if packet.type == FLOAT else "d"
     unit = packet.text.encode()
@@ -53,7 +54,7 @@ def _template(
 
 
 def to_packet(layout: Layout, record: bytes) -> Packet:
-    """The reverse of `to_record`."""
+    """Make the packet again from which `to_record` made this record."""
     parts, at = {}, 0
     for field in layout.fields:
         parts[field.number] = record[at : at + field.length]

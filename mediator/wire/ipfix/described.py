@@ -14,13 +14,18 @@ Described = tuple[Profile, _Numbers]
 
 
 class DescribedTypes:
+    """Remembers which elements one session has described, and where a field did not fit its
+    element."""
+
     def __init__(self, may_redefine: bool, is_forgetful: bool) -> None:
         """A forgetful session's messages are each read alone."""
         self._may_redefine, self._is_forgetful = may_redefine, is_forgetful
         self._described: set[tuple[int, int]] = set()
-        """In any domain, for libfixbuf keeps one table for all."""
+        """These elements have been described in some domain. That counts for all, as libfixbuf
+        keeps one table."""
         self._misfits: dict[int, dict[tuple[int, int], bool]] = {}
-        """By domain, the elements that do not fit there, and whether they were described first."""
+        """By domain, this has the elements that do not fit there, and whether they were described
+        first."""
 
     def for_template(
         self, domain: int, layout: Layout, profile: Profile

@@ -14,10 +14,10 @@ TEMPLATE_SET, OPTIONS_TEMPLATE_SET = 2, 3
 MAX_MESSAGE = 65535
 
 HEADER = struct.Struct("!HHIII")
-"""Version, Length, Export Time, Sequence Number, Observation Domain ID."""
+"""It holds the Version, Length, Export Time, Sequence Number and Observation Domain ID."""
 SET_HEADER = struct.Struct("!HH")
 DATA_HEADER = struct.Struct("!HHIIIHH")
-"""Both headers of a message with one Set."""
+"""These are both headers of a message with one Set."""
 
 OBSERVATION_DOMAIN_ID = Field(0, 149, 4)
 OBSERVATION_TIME_SECONDS = Field(0, 322, 4)
@@ -52,8 +52,9 @@ def write_message(export_time: int, sequence: int, domain: int, sets: bytes) -> 
 def data_message(
     export_time: int, template_id: int, size: int
 ) -> tuple[Callable[[bytes, int, int, bytes, bytes], bytes], bytes, bytes]:
-    """For messages of one Data Set with so many octets of records: a function, a start and a Set
-    Header. The function takes the start, Sequence Number, domain, Set Header and records."""
+    """Prepare messages of one Data Set with so many octets of records. Return a function, a start
+    and a Set Header. The function takes the start, the Sequence Number, the domain, the Set Header
+    and the records."""
     header = DATA_HEADER.pack(
         VERSION, DATA_HEADER.size + size, export_time, 0, 0, template_id, SET_HEADER.size + size
     )
@@ -105,7 +106,7 @@ ADDRESS_TEMPLATES = {
     16: _options_template(65535, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV6_ADDRESS),
     4: _options_template(65534, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV4_ADDRESS),
 }
-"""By the length of the address."""
+"""The length of the address chooses the template."""
 
 _TYPE_FIELDS = (
     Field(0, ELEMENT_ID, 2),
@@ -140,7 +141,8 @@ def type_template(element: Element, always_range: bool) -> OptionsTemplate:
 
 @lru_cache(maxsize=1024)
 def type_set(element: Element, room: int, always_range: bool = True) -> bytes:
-    """A Set with an element's type record, its description cut so that it takes `room` at most.
+    """Write a Set with an element's type record, its description cut so that it takes `room` at
+    most.
 
     A collector sees raw values, so unit and range are those of the raw value.
     """
@@ -158,5 +160,5 @@ def type_set(element: Element, room: int, always_range: bool = True) -> bytes:
 
 
 def variable_length(value: bytes) -> bytes:
-    """RFC 7011 section 7."""
+    """Put a value's length before it (RFC 7011 section 7)."""
     return (bytes([len(value)]) if len(value) < 255 else b"\xff" + len(value).to_bytes(2)) + value

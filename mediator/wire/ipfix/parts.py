@@ -23,10 +23,10 @@ class Part(NamedTuple):
     layout: Layout
     places: tuple[slice, ...]
     id_place: slice
-    """Empty for the part that stays the sender's."""
+    """This is empty for the part that stays the sender's."""
     id_text: Callable[[bytes], str]
     variant: int = 0
-    """Which of the motes' different layouts it has."""
+    """This tells which of the motes' different layouts it has."""
 
     def template_id(self, senders: int) -> int:
         """A mote may come in groups of several layouts, and a collector must not mix those up.
@@ -36,7 +36,7 @@ class Part(NamedTuple):
         return FIRST_TEMPLATE_ID + (senders + 37 * self.variant) % 128 if self.variant else senders
 
     def cut(self, record: bytes) -> tuple[str, bytes]:
-        """The mote's ID, or none, and its record."""
+        """Return the mote's ID, which is empty for the sender, and its part of a record."""
         octets = record[self.id_place]
         return self.id_text(octets) if octets else "", b"".join([record[at] for at in self.places])
 
@@ -45,7 +45,8 @@ class Part(NamedTuple):
 def parts_of(
     layout: Layout, split_by: str, profile: Profile, is_tinyos: bool
 ) -> tuple[Part, ...] | None:
-    """Empty if the layout has no such ID, and None if it cannot be told whose each field is."""
+    """Plan how a layout is cut among motes. The plan is empty if the layout has no such ID, and
+    None if it cannot be told whose each field is."""
     fields, number = list(layout.fields), profile.number_of(split_by)
     if number is None:
         return ()

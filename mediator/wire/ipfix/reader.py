@@ -25,9 +25,9 @@ class Record(NamedTuple):
     domain: int
     template_id: int
     scope_count: int
-    """Above 0 for an options record."""
+    """This is above 0 for an options record."""
     fields: tuple[Field, ...]
-    """With the lengths that the values really have."""
+    """These have the lengths that the values really have."""
     octets: bytes
 
 
@@ -40,10 +40,10 @@ class MissingTemplate(NamedTuple):
 class Domain:
     templates: dict[int, tuple[int, tuple[Field, ...]]] = field(default_factory=dict)
     types: dict[tuple[int, int], Element | None] = field(default_factory=dict)
-    """None where type records have contradicted each other."""
+    """An element is None here if type records have contradicted each other."""
     address: str | None = None
     revision: int = 0
-    """Grows when `types` changes."""
+    """This grows whenever `types` changes."""
 
     def finder(self, profile: Profile = NO_PROFILE) -> Callable[[int, int], Element | None]:
         """What we know ourselves is never replaced by a type record (RFC 5610 section 3.9)."""
@@ -51,7 +51,7 @@ class Domain:
 
 
 def message_length(octets: bytes, at: int = 0) -> int | None:
-    """None if the header has not all come."""
+    """Return the length of the next message, or None if its header has not all come."""
     if len(octets) - at < ipfix.HEADER.size:
         return None
     version, length = ipfix.SET_HEADER.unpack_from(octets, at)
@@ -63,7 +63,7 @@ def message_length(octets: bytes, at: int = 0) -> int | None:
 
 
 def find_message(octets: bytes, at: int) -> int | None:
-    """After damage: the next header whose Sets fill its message exactly."""
+    """After damage, find the next header whose Sets fill its message exactly."""
     while (at := octets.find(ipfix.VERSION.to_bytes(2), at)) >= 0:
         end, position = at + int.from_bytes(octets[at + 2 : at + 4]), at + ipfix.HEADER.size
         while position + 4 <= end <= len(octets):
@@ -83,7 +83,7 @@ class IpfixReader:
         self.domains: dict[int, Domain] = {}
 
     def read(self, message: bytes) -> Iterator[Record | MissingTemplate]:
-        """Raises MalformedError, after the records before the fault."""
+        """Yield a message's records. Raises MalformedError, after the records before the fault."""
         _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
         domain = self.domains.setdefault(number, Domain())
         at = ipfix.HEADER.size
@@ -117,7 +117,7 @@ def _read_templates(domain: Domain, set_id: int, content: bytes) -> None:
     while len(content) - at >= 4 and any(content[at:]):
         template_id, count = struct.unpack_from("!HH", content, at)
         at += 4
-        if count == 0:  # a withdrawal, of one template or of all of this kind
+        if count == 0:  # It withdraws one template, or all of this kind.
             for known, (scopes, _) in list(domain.templates.items()):
                 if known == template_id or (template_id == set_id and bool(scopes) == is_options):
                     del domain.templates[known]
@@ -177,9 +177,9 @@ def _learn_type(domain: Domain, parts: dict[int, bytes]) -> None:
         or meaning >= len(SEMANTICS)
         or SEMANTICS[meaning] not in allowed_semantics(TYPES[kind])
     ):
-        return  # section 3.10
+        return  # Section 3.10 has such a record ignored.
     name = parts.get(ipfix.NAME, b"").rstrip(b"\0").decode(errors="replace")
-    if not name or "\0" in name or NO_PROFILE.named(name):  # section 4
+    if not name or "\0" in name or NO_PROFILE.named(name):  # Section 4 warns of such names.
         name = "{}/{}".format(*key)
     element = Element(*key, name, TYPES[kind], SEMANTICS[meaning], auxiliary=True)
     known = domain.types.setdefault(key, element)

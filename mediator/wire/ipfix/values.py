@@ -26,7 +26,7 @@ def _date(seconds: int) -> str:
 
 
 def arrival_time(milliseconds: int) -> str:
-    """RFC 3339. Unlike a field's value it says that it is UTC."""
+    """Write a time as RFC 3339 has it. Unlike a field's value, it says that it is UTC."""
     return f"{_date(milliseconds // 1000)}.{milliseconds % 1000:03}Z"
 
 
@@ -46,7 +46,9 @@ def _float(octets: bytes) -> Value:
     value = read_float(octets)
     if math.isfinite(value):
         return value
-    return "NaN" if math.isnan(value) else "+inf" if value > 0 else "-inf"
+    if math.isnan(value):
+        return "NaN"
+    return "+inf" if value > 0 else "-inf"
 
 
 def _boolean(octets: bytes) -> Value:
@@ -61,21 +63,21 @@ def _string(octets: bytes) -> Value:
 def _milliseconds(octets: bytes) -> Value:
     try:
         return arrival_time(int.from_bytes(octets))[:-1]
-    except OverflowError:  # past the year 9999
+    except OverflowError:  # It is past the year 9999.
         return octets.hex()
 
 
 def observed_time(nanoseconds: int) -> str:
-    """As `arrival_time`, with more digits if the time has them."""
+    """Write a time as `arrival_time` does, with more digits if it has them."""
     seconds, fraction = divmod(nanoseconds, 10**9)
     digits = f"{fraction:09}".removesuffix("000").removesuffix("000") if fraction else "000"
     return f"{_date(seconds)}.{digits}Z"
 
 
 def ntp_time(octets: bytes, digits: int) -> int:
-    """Unix microseconds or nanoseconds, for 6 or 9 digits (sections 6.1.9 and 6.1.10)."""
+    """Return Unix microseconds or nanoseconds, for 6 or 9 digits (sections 6.1.9 and 6.1.10)."""
     seconds, fraction = divmod(int.from_bytes(octets), 2**32)
-    if seconds < 2**31 and (seconds or fraction):  # the era that starts in 2036
+    if seconds < 2**31 and (seconds or fraction):  # It is in the era that starts in 2036.
         seconds += 2**32
     if digits == 6:
         fraction = fraction >> 11 << 11
@@ -122,7 +124,7 @@ _DECODERS: dict[str, ValueReader] = {
 
 
 def integer_code(decode: ValueReader, length: int) -> str | None:
-    """The `struct` code that does a decoder's work, if there is one."""
+    """Return the `struct` code that does a decoder's work, if there is one."""
     code = {1: "b", 2: "h", 4: "i", 8: "q"}.get(length)
     if decode is _signed:
         return code
@@ -130,7 +132,8 @@ def integer_code(decode: ValueReader, length: int) -> str | None:
 
 
 def decoder(element: Element | None, length: int) -> ValueReader | None:
-    """None where the octets are all that can be told: no type, or a length that it cannot have."""
+    """Return what reads an element's values, or None where the octets are all that can be told: it
+    has no type, or a length that its type cannot have."""
     if element is None or not allows_length(element.type, length):
         return None
     if (element.enterprise, element.number) == (0, _PROTOCOL_IDENTIFIER):
