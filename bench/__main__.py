@@ -1,4 +1,4 @@
-"""Run the benchmark: python -m bench [--short] [--checkout FOLDER] [--beside FOLDER] [GROUP ...]"""
+"""Run the benchmark: `python -m bench [GROUP ...]`. `--help` lists the options."""
 
 import argparse
 import json
@@ -59,6 +59,9 @@ def _arguments() -> argparse.Namespace:
         help="measure that checkout too, group by group, and show each figure's ratio to its",
     )
     parser.add_argument(
+        "--rounds", type=int, default=1, metavar="N", help="repeat each group, and show the medians"
+    )
+    parser.add_argument(
         "--output",
         type=Path,
         default=ROOT / "build" / "bench",
@@ -83,6 +86,17 @@ def _machine() -> str:
     return f"{os.cpu_count()} cores of {processor}, {versions}."
 
 
+def _measure(group: Callable[[Setup], Table], setup: Setup, arguments: argparse.Namespace) -> Table:
+    """Two checkouts take turns, so that a machine whose speed drifts treats them alike."""
+    own, others = [], []
+    for _ in range(max(1, arguments.rounds)):
+        own.append(group(setup))
+        if arguments.beside:
+            others.append(group(replace(setup, checkout=arguments.beside.resolve())))
+    table = Table.median(own)
+    return table.beside(Table.median(others)) if others else table
+
+
 def main() -> int:
     arguments = _arguments()
     setup = Setup(
@@ -102,11 +116,7 @@ def main() -> int:
     for name in arguments.names or GROUPS:
         started = time.monotonic()
         try:
-            measure = (GROUPS | ON_REQUEST)[name]
-            tables[name] = measure(setup)
-            if arguments.beside:
-                other = measure(replace(setup, checkout=arguments.beside.resolve()))
-                tables[name] = tables[name].beside(other)
+            tables[name] = _measure((GROUPS | ON_REQUEST)[name], setup, arguments)
         except LeftOutError as error:
             tables[name] = Table(name, [], [f"Left out: {error}"])
         except Exception as error:  # the other groups are still worth having

@@ -1,5 +1,7 @@
 """Figures as a Markdown table."""
 
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 Cell = str | float
@@ -12,6 +14,11 @@ def _shown(cell: Cell) -> str:
     if isinstance(cell, int) or cell >= 100:
         return f"{cell:,.0f}"
     return f"{cell:.1f}" if cell >= 10 else f"{cell:.2f}"
+
+
+def _median(cells: list[Cell]) -> Cell:
+    figures = [each for each in cells if not isinstance(each, str)]
+    return statistics.median_low(figures) if figures else cells[0]
 
 
 def _compared(cell: Cell, other: Cell) -> Cell:
@@ -28,6 +35,15 @@ class Table:
     notes: list[str] = field(default_factory=list)
     is_turned: bool = False
     """Whether each row is shown as a column."""
+
+    @staticmethod
+    def median(tables: Sequence["Table"]) -> "Table":
+        """Return the first of several runs of one table, with the median of each figure."""
+        rows = [
+            {key: _median([row.get(key, "") for row in runs]) for key in runs[0]}
+            for runs in zip(*(table.rows for table in tables), strict=True)
+        ]
+        return replace(tables[0], rows=rows)
 
     def beside(self, other: "Table") -> "Table":
         """Return this table with each figure divided by the other's, where they differ."""
