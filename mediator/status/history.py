@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity
 from mediator.model.reading import Reading
-from mediator.model.state import Batch
+from mediator.model.state import Batch, DataSet
 from mediator.model.template import Field, Layout
 from mediator.system import clock
+from mediator.wire.dtpdia.records import redated
 from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for
 
 POINTS = 24
@@ -164,7 +165,7 @@ class History:
         tracks = [each for each in self._of(meter) if counts(each.layout, each.time)]
         return [
             Reading(time * 10**6, channel.label, channel.reading, value, unit)
-            for channel, (*_, (_, time, value, unit)) in self._series(tracks, profile)
+            for channel, (*_, (_, time, value, unit)) in self._series(meter, tracks, profile)
             if channel.reading
         ]
 
@@ -182,12 +183,12 @@ class History:
                 "value": points[-1].value,
                 "unit": points[-1].unit,
             }
-            for channel, points in self._series(self._of(meter), profile)
+            for channel, points in self._series(meter, self._of(meter), profile)
         ]
 
     @staticmethod
     def _series(
-        tracks: Iterable[_Track], profile: Profile
+        meter: Identity, tracks: Iterable[_Track], profile: Profile
     ) -> Iterable[tuple[Channel, list[_Point]]]:
         """If two layouts have a name in common, the later one has it."""
         series: dict[str, tuple[Channel, list[_Point]]] = {}
@@ -195,7 +196,9 @@ class History:
             rows, known = _rows(track.layout, profile), set(series)
             for point in track.split():
                 arrival = clock.date(int.from_bytes(point[:_TIME]))
-                record = point[_TIME:]
+                record = redated(
+                    DataSet(meter, 0, 0, track.layout, 0, point[_TIME:]), arrival
+                ).records
                 for own, (channel, value, unit) in rows(record, arrival):
                     if (name := channel.label) not in known:
                         time, (_, found) = own // 10**6, series.setdefault(name, (channel, []))

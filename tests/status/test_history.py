@@ -2,13 +2,14 @@ import struct
 
 import pytest
 
+from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.state import Batch, DataSet
 from mediator.model.template import Field, Layout
 from mediator.status.history import POINTS, History
 from mediator.system import clock
-from tests.support.core import Core
-from tests.support.messages import data, template
+from tests.support.core import START, Core
+from tests.support.messages import data, dtpdia, template
 from tests.support.meters import who
 
 OCTETS, PACKETS = (Layout.of([Field(0, number, 4)]) for number in (1, 2))
@@ -69,6 +70,17 @@ def test_a_meter_that_reboots_soon_after_its_start_is_shown_at_once():
     for entry in core.send(template(OCTETS.fields), data(1)).entries:
         history.note(Batch(entry.time, entry.data_sets))
     assert plotted(history)["octetDeltaCount"][-2:] == [8, 1]
+
+
+def test_an_instruments_time_is_dated_anew_once_the_gateways_clock_is_set(monkeypatch):
+    year, history = 365 * 86400, History()
+    packet = dtpdia(2, (5).to_bytes(4), timestamp=(START // 1000 + year) % 2**24)
+    (entry,) = Core(protocol="dtpdia").send(packet).entries
+    history.note(Batch(entry.time, entry.data_sets))
+    monkeypatch.setattr(clock, "date", lambda time: time + 1000 * year)
+    meter = entry.data_sets[0].meter
+    (reading,) = history.latest(meter, Directory().describe(meter).profile)
+    assert reading.time == (START // 1000 + year) * 10**9
 
 
 def test_a_failed_sensor_leaves_a_gap():

@@ -82,7 +82,7 @@ def to_packet(layout: Layout, record: bytes) -> Packet:
 def redated(data_set: DataSet, arrival: int) -> DataSet:
     """An instrument sends 24 bits of its time. The rest is taken anew from the date of arrival."""
     layout = data_set.layout
-    if OBSERVATION_TIME_SECONDS not in layout.fields or not data_set.meter.is_instrument:
+    if not data_set.meter.is_instrument or OBSERVATION_TIME_SECONDS not in layout.fields:
         return data_set
     field, octets = layout.fields.index(OBSERVATION_TIME_SECONDS), bytearray(data_set.records)
     for spans in layout.walk(data_set.records):
