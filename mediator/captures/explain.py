@@ -126,8 +126,13 @@ def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Prof
         columns, values = decoder.fields.columns, decoder.fields.values(record)
         texts = [f"record {number}: {each.name} = {values[each.at]}" for each in columns]
         for channel, reading in zip(decoder.measured, decoder.readings(record, 0), strict=True):
-            if reading.value is not None and reading.unit:
-                texts[channel.column.at] += f" ({reading.value} {reading.unit})"
+            if reading.value is None:
+                continue
+            shown = f"{reading.value} {reading.unit or ''}".rstrip()
+            if channel.name != channel.column.name:
+                texts[channel.column.at] += f" ({channel.name}: {shown})"
+            elif reading.unit:
+                texts[channel.column.at] += f" ({shown})"
         for column in columns:
             at = page.row(at, column.length, texts[column.at])
     return at

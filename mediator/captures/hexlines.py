@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from mediator.captures.files import LONGEST_LINE, Problem, numbered_lines, wrong_encoding
-from mediator.model.identity import Identity, normal_address
+from mediator.model.identity import Identity
 from mediator.wire.dtpdia import framing as dtpdia_framing
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.errors import MalformedError
@@ -139,7 +139,7 @@ def _plain_line(number: int, line: str) -> Line:
     if rest and rest[0] and not first.startswith("/"):
         for candidate in (first, first.removesuffix(":")):
             with contextlib.suppress(ValueError):
-                address = normal_address(Identity.parse(candidate).address.strip("[]"))
+                address = Identity.parse(candidate).spelled().address
                 line = rest[0]
     words = _SEPARATORS.split(re.sub(r"^b(?=['\"])", "", line))
     return Line(number, address, b"".join(map(_word, words)))

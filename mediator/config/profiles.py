@@ -33,6 +33,7 @@ from mediator.notation.settings import (
     from_text,
     one_of,
 )
+from mediator.wire.ipfix.decoder import readings_of
 
 _BUILT_IN = Path(__file__).with_name("builtin")
 
@@ -142,7 +143,10 @@ class ProfileSettings(Settings):
 
     @model_validator(mode="after")
     def _check_unique(self) -> Self:
-        names = Counter(each.name for each in self.elements)
+        elements = [each.element(self.enterprise) for each in self.elements]
+        names = Counter(each.name for each in elements)
+        # A derived reading has a name of its own, and would hide a field that has it too.
+        names.update(one.name for each in elements for one in readings_of(each) if one != each)
         numbers = Counter((each.enterprise or self.enterprise, each.id) for each in self.elements)
         texts = [f"two elements are called {name}" for name, n in names.items() if n > 1]
         texts += [

@@ -11,7 +11,7 @@ from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
 from mediator.model.directory import Directory, Rule
-from mediator.model.identity import Identity, has_ip
+from mediator.model.identity import Identity
 from mediator.model.state import (
     Batch,
     Changes,
@@ -182,11 +182,7 @@ class Fleet:
 
     def is_proven(self, identity: Identity) -> bool:
         meter = self.meters.get(identity)
-        if (
-            (meter and meter.has_sent_data)
-            or identity.key in self._instruments
-            or not has_ip(identity.address)
-        ):
+        if (meter and meter.has_sent_data) or identity.key in self._instruments or identity.is_own:
             return True
         return _is_listed(self.directory.rule(identity))
 

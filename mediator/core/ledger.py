@@ -58,11 +58,15 @@ class Ledger:
         """Account for a part of a message."""
         self._account(kinds.PART_SKIPPED, meter, reason, cause)
 
+    def refuse(self, sender: Identity, reason: str, cause: object) -> None:
+        """Account for a connection that was turned away or closed."""
+        self._account(kinds.CONNECTION_CLOSED, sender, reason, cause)
+
     def _account(self, kind: kinds.Kind, meter: Identity, reason: str, cause: object) -> None:
-        is_junk = not self.is_loss(meter, reason, cause)
+        is_junk = not self._is_loss(meter, reason, cause)
         self._reporter.report(kind, meter, count=1, is_harmless=is_junk, reason=reason, cause=cause)
 
-    def is_loss(self, sender: Identity, reason: str, cause: object) -> bool:
+    def _is_loss(self, sender: Identity, reason: str, cause: object) -> bool:
         """Tell whether a fault may have cost a real meter's records."""
         if reason in _ALWAYS_LOSS or reason in _NEVER_LOSS:
             return reason in _ALWAYS_LOSS

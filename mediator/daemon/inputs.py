@@ -4,6 +4,7 @@ import asyncio
 import errno
 import math
 import socket
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from types import SimpleNamespace
 from typing import Any, cast
@@ -27,8 +28,7 @@ from mediator.system.clock import now
 from mediator.system.dialler import Pace, dial
 from mediator.system.sockets import look_up
 from mediator.trouble import kinds
-from mediator.trouble.process import PROCESS, report
-from mediator.trouble.reporter import Reporter
+from mediator.trouble.process import report
 from mediator.wire.framing import Framer
 
 _RETRY_EVERY = 1
@@ -78,8 +78,7 @@ class Input:
         self._why_closed: str | None = None
         self.stale: str | None = None
         """If a file could not be read again at the last reload, this says why."""
-        self._reporter = Reporter(PROCESS)
-        self.refused = self._reporter.counts[kinds.CONNECTION_CLOSED]
+        self.refused: Counter[str] = Counter()
         self.limits = Limits()
         self._interrupted: Listener | None = None
         self._pipeline, self._inherited = pipeline, inherited
@@ -213,15 +212,11 @@ class Input:
         self._pipeline.flush()
 
     def refuse(self, address: str, reason: str, cause: object) -> None:
-        sender = Identity.of(address)
-        is_junk = not self._pipeline.fleet.ledger.is_loss(sender, reason, cause)
-        kind = kinds.CONNECTION_CLOSED
-        self._reporter.report(
-            kind, sender, count=1, is_harmless=is_junk, reason=reason, cause=cause
-        )
+        self.refused[reason] += 1
+        self._pipeline.fleet.ledger.refuse(Identity.of(address), reason, cause)
 
     def tell(self, kind: kinds.Kind, meter: str, **details: Any) -> None:
-        self._reporter.report(kind, Identity.of(meter), **details)
+        self._pipeline.fleet.report(kind, Identity.of(meter), **details)
 
     def address_of(self, name: bytes) -> str:
         return credential_address(name)

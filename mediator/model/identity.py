@@ -25,8 +25,11 @@ class NamedKind(NamedTuple):
     """Each address of the kind starts with this, and no other does."""
     spell: Callable[[str], str]
     """It gives what an operator has typed its one spelling, or raises ValueError."""
+    is_own: bool = False
+    """Only the operator's own meters can have such an address, so none of them is a stranger."""
     is_authenticated: bool = False
-    """A listener has checked who such a meter is, so it is no stranger and needs no `allow`."""
+    """A listener has checked who such a meter is, so it needs no `allow`, and is admitted even
+    without a template."""
     has_patterns: bool = False
     """In the configuration, a final `*` stands for any ending."""
 
@@ -46,13 +49,15 @@ def _spell_credential(text: str) -> str:
 
 
 NAMED_KINDS = (
-    NamedKind("/", spell=str),  # The path of a serial device is taken as it is.
-    NamedKind(_CREDENTIAL, _spell_credential, is_authenticated=True, has_patterns=True),
+    NamedKind("/", spell=str, is_own=True),  # The path of a serial device is taken as it is.
+    NamedKind(
+        _CREDENTIAL, _spell_credential, is_own=True, is_authenticated=True, has_patterns=True
+    ),
 )
 _STARTS = tuple(kind.start for kind in NAMED_KINDS)
 
 
-def kind_of(address: str) -> NamedKind | None:
+def named_kind(address: str) -> NamedKind | None:
     """Return None for an IP address."""
     for kind in NAMED_KINDS:
         if address.startswith(kind.start):
@@ -65,7 +70,7 @@ def has_ip(address: str) -> bool:
 
 
 def is_authenticated(address: str) -> bool:
-    kind = kind_of(address)
+    kind = named_kind(address)
     return kind is not None and kind.is_authenticated
 
 
@@ -109,13 +114,19 @@ class Identity(NamedTuple):
         may_have_port = "]:" in address or ("." in address and ":" in address)
         if may_have_port and (match := _WITH_PORT.fullmatch(address)):
             address, port = match[1] or match[3], int(match[2] or match[4])
-        return Identity(key, address, port, source)
+        return tuple.__new__(Identity, (key, address, port, source))  # This is twice as fast.
 
     def spelled(self) -> "Identity":
         """Give the address its one spelling. Raises ValueError if it is no address."""
-        kind = kind_of(self.address)
+        kind = named_kind(self.address.lower())
         spell = kind.spell if kind else normal_address
         return Identity.of(spell(self.address.strip("[]")), self.port, self.source)
+
+    @property
+    def is_own(self) -> bool:
+        """Tell whether its very address shows that it is one of the operator's meters."""
+        kind = named_kind(self.address)
+        return kind is not None and kind.is_own
 
     @property
     def is_authenticated(self) -> bool:

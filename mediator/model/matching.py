@@ -4,7 +4,7 @@ import ipaddress
 import re
 from typing import NamedTuple
 
-from mediator.model.identity import kind_of, packed_address
+from mediator.model.identity import named_kind, packed_address
 
 
 class Prefix(NamedTuple):
@@ -63,7 +63,7 @@ Match = Prefix | str
 
 def parse_match(text: str) -> Match:
     """Read a `match`, and give it its one spelling. Raises ValueError."""
-    if kind := kind_of(text.strip().lower()):
+    if kind := named_kind(text.strip().lower()):
         return kind.spell(text.lstrip())
     return Prefix.parse(text)
 
@@ -72,7 +72,7 @@ def is_wide(match: Match) -> bool:
     """Tell whether it stands for more than one address."""
     if isinstance(match, Prefix):
         return not match.is_address
-    kind = kind_of(match)
+    kind = named_kind(match)
     return bool(kind and kind.has_patterns and match.endswith("*"))
 
 

@@ -47,7 +47,8 @@ class Store:
         boots: Sequence[Boot] = (),
         dated: Callable[[Entry], Entry] = lambda entry: entry,
     ) -> None:
-        """`Writer`, `Pending` and `Reader` say what they need the last three for."""
+        """`everything` gives all meters and held data again if a damaged store is replaced. `boots`
+        is the clock's list, which is kept with the records. `dated` gives an entry its date."""
         self.id = contents.id or secrets.token_hex(8)
         self.limits = limits = Limits()
         self.journal = journal = Journal(contents)

@@ -80,6 +80,7 @@ PASTES = {
     "C array": lambda m: "{" + ", ".join(map(hex, m)) + "}; // C",
     "escapes": lambda m: 'b"' + "".join(f"\\x{octet:02x}" for octet in m) + '"',
     "with an address": lambda m: "fd00::17 " + m.hex(),
+    "with a name": lambda m: "id:mote1 " + m.hex(),
     "wrapped": lambda m: m[:30].hex() + "\n" + m[30:].hex(),
     "wireshark": lambda m: dump(m, 4, "   "),
     "xxd": lambda m: dump(m, 8, ": "),

@@ -1,7 +1,15 @@
+import json
+
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mediator.model import identity
+from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Identity, credential_address, mote_id
+from mediator.model.matching import parse_match
+from mediator.model.selection import Selection
+from tests.support.core import Core
+from tests.support.messages import data, template
 
 ADDRESSES = st.one_of(
     st.ip_addresses().map(str),
@@ -19,3 +27,15 @@ def test_a_meter_keeps_its_parts_through_its_key(address, port, source):
     assert (meter.address, meter.source) == (address, source)
     assert meter.port == (None if address.startswith(("/", "id:")) else port)
     assert meter.sender == (Identity.of(address, port) if meter.is_mote else None)
+
+
+def test_a_new_kind_of_meter_is_one_row(monkeypatch):
+    kinds = (*identity.NAMED_KINDS, identity.NamedKind("eui:", lambda text: text.lower()))
+    monkeypatch.setattr(identity, "NAMED_KINDS", kinds)
+    monkeypatch.setattr(identity, "_STARTS", tuple(kind.start for kind in kinds))
+    core = Core([Rule(parse_match("EUI:0A"), name="pump")], by_port=True)
+    core.send(template(), data(1), address="eui:0a").send(b"junk", address="eui:0b")
+    line = json.loads(*core.encode("json"))
+    assert (line["meter"], line["address"], len(core.encode("ipfix"))) == ("pump", "eui:0a", 2)
+    assert Selection(["EUI:0A"]).includes(Directory(), core.meter("eui:0a").identity)
+    assert (core.ledger.dropped.total(), core.losses) == (1, {})  # It is a stranger's junk.

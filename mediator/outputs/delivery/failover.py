@@ -16,6 +16,8 @@ class Failover:
 
     It keeps dialling those that are preferred to the present one, and looks for a standby when the
     present one is slow. With a single URL it has nothing to do.
+
+    It is the `Watcher` of each session, so transports call its `wake` and `stalled`.
     """
 
     def __init__(self, route: Route, context: Context, woken: asyncio.Event) -> None:

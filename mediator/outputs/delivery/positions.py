@@ -20,7 +20,10 @@ _RESUME_EVERY = 5
 
 
 class Positions:
-    """Keeps one cursor's `acknowledged`, `resume` and `keep` in step with the present session."""
+    """Keeps one cursor's `acknowledged`, `resume` and `keep` in step with the present session.
+
+    Each session must `begin` before any other method is called.
+    """
 
     def __init__(
         self, route: Route, cursor: Cursor, schedule: Schedule, reporter: Reporter
