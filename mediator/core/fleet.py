@@ -78,7 +78,6 @@ class Fleet:
         self._batches: list[Batch] = []
         self._changed: dict[Identity, Meter | None] = {}
         self.ledger.received = len(self.held)
-        latest: dict[Identity, bytes] = {}
         for message in self.held:
             if message.meter not in self.meters:
                 meter = self.waiting.setdefault(
@@ -86,8 +85,6 @@ class Fleet:
                 )
                 meter.last_heard = message.time
                 meter.messages += 1
-                meter.alike += _follows(latest.get(meter.identity), message.message)
-                latest[meter.identity] = message.message
 
     def configure(
         self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
@@ -189,12 +186,7 @@ class Fleet:
     def is_known(self, identity: Identity) -> bool:
         """Tell whether a sender is more than a stranger: it has a template, or the operator has
         named it, or its data keeps coming as a meter's would."""
-        waiting = self.waiting.get(identity)
-        return (
-            identity in self.meters
-            or bool(waiting and waiting.alike >= 2)
-            or self.is_proven(identity)
-        )
+        return identity in self.meters or self.held.alike(identity) >= 2 or self.is_proven(identity)
 
     def forget(self, identity: Identity) -> bool:
         meter = self.meters.pop(identity, None) or self.waiting.get(identity)
@@ -221,8 +213,6 @@ class Fleet:
                 self.admit(meter)
         if not meter.domain:
             self.waiting[meter.identity] = meter
-        newest = self.held.newest(meter.identity)
-        meter.alike += _follows(newest.message if newest else None, message)
         self.held.add(meter.identity, port, now, counter, message)
         while self.held.is_over(meter.identity, self.limits):
             cause = "limits.held_per_meter is reached and no template has come"
@@ -280,11 +270,3 @@ class Fleet:
 
 def _is_listed(rule: Rule | None) -> bool:
     return bool(rule and (rule.name or rule.domain))
-
-
-def _follows(before: bytes | None, message: bytes) -> bool:
-    """Tell whether a message follows from the one before, as junk seldom does: it is of the same
-    kind, and has the same length or the next Sequence Number."""
-    if before is None or before[0] != message[0]:
-        return False
-    return before[1] == message[1] or (message[2] - before[2]) % 256 <= 1

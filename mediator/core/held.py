@@ -16,11 +16,11 @@ def _cost(held: HeldMessage) -> int:
 
 
 class _Queue:
-    __slots__ = ("messages", "size")
+    __slots__ = ("alike", "messages", "size")
 
     def __init__(self) -> None:
         self.messages: dict[int, HeldMessage] = {}
-        self.size = 0
+        self.size = self.alike = 0
 
 
 class HeldData:
@@ -49,6 +49,11 @@ class HeldData:
     def count(self, meter: Identity) -> int:
         queue = self._queues.get(meter)
         return len(queue.messages) if queue else 0
+
+    def alike(self, meter: Identity) -> int:
+        """Return how many of a meter's messages followed from the one before, since it has waited."""
+        queue = self._queues.get(meter)
+        return queue.alike if queue else 0
 
     def of(self, meter: Identity) -> list[HeldMessage]:
         queue = self._queues.get(meter)
@@ -91,6 +96,16 @@ class HeldData:
 
     def _put(self, held: HeldMessage) -> None:
         queue = self._queues.get(held.meter) or self._queues.setdefault(held.meter, _Queue())
+        if queue.messages and held.number not in queue.messages:
+            queue.alike += _follows(next(reversed(queue.messages.values())).message, held.message)
         self._all[held.number] = queue.messages[held.number] = held
         queue.size += _cost(held)
         self.size += _cost(held)
+
+
+def _follows(before: bytes, message: bytes) -> bool:
+    """Tell whether a message follows from the one before, as junk seldom does: it is of the same
+    kind, and has the same length or the next Sequence Number."""
+    if before[0] != message[0]:
+        return False
+    return before[1] == message[1] or (message[2] - before[2]) % 256 <= 1

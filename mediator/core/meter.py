@@ -23,7 +23,6 @@ class Meter:
 
     __slots__ = (
         "advised",
-        "alike",
         "counter",
         "crowd",
         "device_state",
@@ -68,8 +67,6 @@ class Meter:
         self.counter = MessageCounter(counter)
         self.rule: Rule | None = None
         """Looked up when the meter is first heard under a configuration."""
-        self.alike = 0
-        """So many of its held messages followed from the one before."""
         self.advised: tuple[Kind, ...] = ()
         """The log has given these hints for it."""
         self.ids: tuple[bytes, ...] = ()

@@ -8,8 +8,8 @@ import ipaddress
 import re
 import socket
 from collections.abc import Callable
-from itertools import product
-from typing import NamedTuple
+from itertools import product, repeat
+from typing import Any, NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 _CREDENTIAL = "id:"
@@ -111,8 +111,7 @@ class Identity(NamedTuple):
         address, port, source = key, None, None
         if "#" in key and (match := _WITH_SOURCE.fullmatch(key)):
             address, source = match.groups()
-        may_have_port = "]:" in address or ("." in address and ":" in address)
-        if may_have_port and (match := _WITH_PORT.fullmatch(address)):
+        if _may_have_port(address) and (match := _WITH_PORT.fullmatch(address)):
             address, port = match[1] or match[3], int(match[2] or match[4])
         return tuple.__new__(Identity, (key, address, port, source))  # This is twice as fast.
 
@@ -161,6 +160,33 @@ class Identity(NamedTuple):
         forms = product({self.address, anywhere}, {self.port, None}, {self.source, None})
         return [Identity.of(*each) for each in forms]
 
+
+def parse_lines(text: str) -> list[Identity]:
+    """Read many keys, one a line, as a row of the journal has them.
+
+    A backlog is read at the speed of this, so it avoids running Python code for each key. A small
+    site's meters are remembered, and keys that are only addresses need no parsing.
+    """
+    keys = text.split("\n")
+    found: list[Any] = list(map(_remembered.get, keys))
+    if all(found):
+        return found
+    if "#" in text or _may_have_port(text):
+        found = list(map(Identity.parse, keys))
+    else:
+        parts = zip(keys, keys, repeat(None), repeat(None))
+        found = list(map(tuple.__new__, repeat(Identity), parts))
+    if len(_remembered) < _MOST_REMEMBERED:
+        _remembered.update(zip(keys, found, strict=True))
+    return found
+
+
+def _may_have_port(text: str) -> bool:
+    return "]:" in text or ("." in text and ":" in text)
+
+
+_MOST_REMEMBERED = 4096
+_remembered: dict[str, Identity] = {}
 
 NOBODY = Identity("", "", None, None)
 """This stands where a meter is needed and none is meant."""

@@ -12,7 +12,7 @@ from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
-from mediator.model.identity import Identity
+from mediator.model.identity import Identity, parse_lines
 from mediator.model.state import DataSet, Entry, HeldMessage, MeterState, as_data_sets
 from mediator.model.template import Layout, Templates
 from mediator.store.errors import DamageError
@@ -25,8 +25,6 @@ _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
 _struct = lru_cache(maxsize=32)(struct.Struct)
-_identity = lru_cache(maxsize=2**14)(Identity.parse)
-"""A backlog names the same meters again and again."""
 
 
 class Row(NamedTuple):
@@ -127,7 +125,7 @@ def unpack_entry(row: Row) -> Entry:
     indexes = take(f"{count}I") if distinct > 1 else ()
     lengths = take(f"{count}H")
     known = [Layout.unpack(packed) for packed in take_octets(take(f"{distinct}I"))]
-    meters = map(_identity, take(f"{names}s")[0].decode().split("\n"))
+    meters = parse_lines(take(f"{names}s")[0].decode())
     layouts = [known[index] for index in indexes] or known * count
     records = take_octets(lengths)
     is_late = [False] * count
@@ -237,4 +235,4 @@ def held_message(row: tuple[Any, ...]) -> HeldMessage:
     number, key, port, time, counter, message = row
     if not all(map(isinstance, row, (int, str, int, int, int, bytes))) or len(message) < 4:
         raise DamageError(f"held message {number} cannot be read")
-    return HeldMessage(number, _identity(key), port, time, counter, message)
+    return HeldMessage(number, Identity.parse(key), port, time, counter, message)

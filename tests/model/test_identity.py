@@ -39,3 +39,9 @@ def test_a_new_kind_of_meter_is_one_row(monkeypatch):
     assert (line["meter"], line["address"], len(core.encode("ipfix"))) == ("pump", "eui:0a", 2)
     assert Selection(["EUI:0A"]).includes(Directory(), core.meter("eui:0a").identity)
     assert (core.ledger.dropped.total(), core.losses) == (1, {})  # It is a stranger's junk.
+
+
+@given(st.lists(st.builds(Identity.of, ADDRESSES, st.none() | st.just(5), SOURCES), min_size=1))
+def test_keys_that_are_read_together_give_the_same_meters(meters):
+    for _ in range(2):  # The second time they are remembered.
+        assert identity.parse_lines("\n".join(map(str, meters))) == meters
