@@ -197,7 +197,9 @@ def test_a_journal_that_fills_the_disk_by_itself_can_still_be_emptied(start, tcp
     disk = tmp_path / "disk"
     shell(f"mkdir {disk}; mount -t tmpfs -o size=1m small {disk}")
     collector = tcp(listening=False)
-    daemon = start({"url": collector, "resend_window": 0}, state_dir=str(disk))
+    # On a busy machine, filling the disk can outlast the usual timeout. Health would then rightly
+    # remember a stall, and not return to ok.
+    daemon = start({"url": collector, "resend_window": 0, "timeout": "10m"}, state_dir=str(disk))
     daemon.send(template())
     daemon.send_numbers(0, 300_000)
     wait_for(lambda: daemon.log("cannot be written"))
