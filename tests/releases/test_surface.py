@@ -72,6 +72,7 @@ VALUES = {
     "local_addresses": "::1",
     "failover": "udp://127.0.0.2",
     "balance": "tcp://127.0.0.2",
+    "token_scheme": "Token",
 }
 
 
