@@ -111,6 +111,8 @@ class Directory:
         """Return a meter's name and profile. A caller that has its rule spares the search."""
         rule = rule or self.rule(identity)
         name, profile = rule.name, self.profile_of(rule)
+        if identity.source is None:
+            return Description(name or identity.key, profile)
         if identity.is_instrument:
             profile = instrument_profile(self.instrument_enterprise)
         elif not name and (sender := identity.sender) and (senders := self.rule(sender).name):

@@ -54,6 +54,8 @@ class MeterTable:
         return self._fleet.meters.get(sender, meter) if sender else meter
 
     def _dialect(self, meter: Meter) -> str | None:
+        if meter.identity.source is None:
+            return meter.templates.dialect
         if meter.identity.is_instrument:
             return "dtpdia"
         return self._sender(meter).templates.dialect
@@ -62,9 +64,8 @@ class MeterTable:
         if meter.last_heard == _NEVER:
             return "never_heard"
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
-        if (held := self._fleet.held.newest(meter.identity)) and (
-            not meter.domain or held.time >= meter.last_data_time
-        ):
+        held = self._fleet.held.newest(meter.identity) if self._fleet.held.size else None
+        if held and (not meter.domain or held.time >= meter.last_data_time):
             return "waiting"
         return "quiet" if self._is_quiet(meter, at) else "ok"
 
@@ -129,7 +130,7 @@ class MeterTable:
     def _text(self, meter: Meter, at: int) -> str:
         words = (
             self._name(meter),
-            meter.identity,
+            meter.identity.key,
             meter.domain,
             self._dialect(meter),
             state := self._state(meter, at),
