@@ -14,9 +14,8 @@ from mediator.system.causes import in_words
 from mediator.system.sockets import queued_and_dropped
 from mediator.trouble import kinds
 
-_OWN_TURN, _URGENT_TURN = 0.03, 0.2
-"""While datagrams keep waiting, the outputs get a turn only after so many seconds. The longer time
-holds once the socket is half full. It costs more CPU, as the outputs then have to read the disk."""
+_OWN_TURN = 0.03
+"""While datagrams keep waiting, the outputs get a turn only after so many seconds."""
 _FILLS_AT = 400e6
 """At the highest rate that is planned for, so many octets of socket buffer fill in a second."""
 _FILLS_NO_BUFFER = 1024
@@ -43,7 +42,6 @@ class DatagramListener(NetworkListener):
         self._drops, self._is_closing = 0, False
         # Linux doubles the size to allow for its own bookkeeping.
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self._half_full = granted // 2
         self._gather = min(self.gather, granted / _FILLS_AT)
         if granted // 2 < (wanted := self.keys.receive_buffer):
             self.reporter.report(
@@ -83,20 +81,18 @@ class DatagramListener(NetworkListener):
 
         Return how many were read and whether more may wait, or None if the socket has failed.
         """
-        total, queued, started = 0, 0, time.monotonic()
+        total, deadline = 0, time.monotonic() + within
         while True:
             try:
                 count, octets, has_more = self.read_batch()
                 if count > 1 or octets > _FILLS_NO_BUFFER:
-                    queued, drops = queued_and_dropped(self._socket)
-                    self._report_drops(drops)
+                    self._report_drops()
             except OSError as error:
                 if not self._is_closing:
                     self.sink.broken(in_words(error))
                 return None
             total += count
-            turn = max(within, _URGENT_TURN) if queued > self._half_full else within
-            if not has_more or time.monotonic() >= started + turn:
+            if not has_more or time.monotonic() >= deadline:
                 return total, has_more
 
     @abstractmethod
@@ -107,8 +103,8 @@ class DatagramListener(NetworkListener):
         _, dropped = queued_and_dropped(self._socket)
         return dropped
 
-    def _report_drops(self, drops: int) -> None:
-        if drops > self._drops:
+    def _report_drops(self) -> None:
+        if (drops := self.kernel_drops()) > self._drops:
             self.reporter.report(kinds.KERNEL_DROPS, count=drops - self._drops)
             self._drops = drops
 
