@@ -1,7 +1,6 @@
 """A copy of the store as of one moment, taken beside a running daemon or without one."""
 
 import contextlib
-import os
 import sqlite3
 import tempfile
 from pathlib import Path
@@ -19,6 +18,7 @@ from mediator.store.database import Database
 from mediator.store.errors import DamageError, StoreError
 from mediator.store.pages import HEADER
 from mediator.store.work import Work
+from mediator.system.files import rename, sync_file
 
 
 def back_up(folder: Path, target: Path) -> Contents:
@@ -42,9 +42,8 @@ def back_up(folder: Path, target: Path) -> Contents:
                 sql.execute("VACUUM INTO ?", (str(copy),))
             _complete(copy, spooled)
             contents = read_contents(copy)
-            with copy.open("rb") as file:
-                os.fsync(file.fileno())
-            copy.replace(target)
+            sync_file(copy)
+            rename(copy, target)
     except OSError as error:
         raise StoreError(f"{store} cannot be copied to {target}: {error.strerror}") from None
     except (sqlite3.Error, DamageError) as error:

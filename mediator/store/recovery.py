@@ -20,6 +20,7 @@ from mediator.store.rows import Row
 from mediator.store.wal import Log
 from mediator.store.work import Work
 from mediator.system.clock import Boot
+from mediator.system.files import rename
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
@@ -52,7 +53,7 @@ def open_checked(path: Path) -> Database:
             wal.write_mended(mended := Path(f"{path}.mended"))
             shutil.copyfile(wal.path, copy := f"{_free_name(path, 'damaged')}-wal")
             Path(f"{path}-shm").unlink(missing_ok=True)
-            mended.replace(wal.path)
+            rename(mended, wal.path)
             report(kinds.LOG_DAMAGED, cause="its sound parts are used", kept_as=copy)
     if mends and not _is_sound(path, "mode=ro"):
         raise DamageError("a page was only in the damaged part of the log")
@@ -105,7 +106,7 @@ def rebuild(path: Path) -> tuple[Path, dict[str, int]]:
 def _finish_rebuild(path: Path) -> None:
     for suffix in () if path.exists() else _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
-            Path(f"{path}.new{suffix}").rename(f"{path}{suffix}")
+            rename(Path(f"{path}.new{suffix}"), Path(f"{path}{suffix}"))
 
 
 def _free_name(path: Path, label: str) -> str:
@@ -119,7 +120,7 @@ def _set_aside(path: Path, label: str, suffixes: tuple[str, ...]) -> Path:
     aside = _free_name(path, label)
     for suffix in suffixes:
         with contextlib.suppress(FileNotFoundError):
-            Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
+            rename(Path(f"{path}{suffix}"), Path(f"{aside}{suffix}"))
     return Path(aside)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mediator.system import clock
+from mediator.system.files import rename
 
 _STAMP = "%Y%m%dT%H%M%SZ"
 
@@ -42,7 +43,7 @@ def rotate(path: Path, today: float) -> Path:
     number = max((each.number for each in _rotated(path)), default=0) + 1
     date = today if is_date(today) else max(today, path.stat().st_mtime)
     stamp = time.strftime(_STAMP, time.gmtime(date))
-    return path.rename(path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
+    return rename(path, path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
 
 
 def _believable(files: list[_Rotated], today: float) -> set[int]:
