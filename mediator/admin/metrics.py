@@ -52,6 +52,8 @@ def _daemon(status: Data) -> Iterator[Metric]:
         "0 if the last reload was refused.",
         not status["reloadRefused"],
     )
+    text = "Lines that standard error did not take."
+    yield _single("log_lines_left_out_total", text, status["logLinesLeftOut"])
     for name, text in _MESSAGES.items():
         yield _single(f"messages_{name}_total", text, messages[name])
     yield _single("messages_held", "Messages that wait for a template.", messages["held"])

@@ -6,6 +6,7 @@ from mediator.daemon import daemon
 from mediator.daemon.bugs import BugError
 from mediator.daemon.inputs import ListenError
 from mediator.system.loop import run_loop
+from mediator.trouble.log_queue import LOG_QUEUE
 
 
 def run(options: argparse.Namespace) -> int:
@@ -16,4 +17,6 @@ def run(options: argparse.Namespace) -> int:
         run_loop(daemon.run(config, options.log_level, options.log_format))
     except (ListenError, BugError) as error:
         raise CommandError(str(error)) from None
+    finally:
+        LOG_QUEUE.drain()
     return 0

@@ -27,6 +27,7 @@ from mediator.system import clock
 from mediator.system.causes import in_words
 from mediator.system.sockets import allow_many_sockets
 from mediator.trouble import kinds
+from mediator.trouble.log_queue import LOG_QUEUE
 from mediator.trouble.process import report
 
 if TYPE_CHECKING:
@@ -171,7 +172,8 @@ def _rehearse(config: Config, inherited: list[socket.socket]) -> None:
 
 
 def configure_logs(config: Config, level: str | None, style: str | None) -> None:
-    logs.configure(level or config.settings.log.level, style or config.settings.log.format)
+    settings = config.settings.log
+    logs.configure(level or settings.level, style or settings.format, LOG_QUEUE.put)
     for warning in config.warnings:
         report(kinds.DOUBTFUL_SETTING, warning=warning)
 

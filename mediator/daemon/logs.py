@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import structlog
@@ -27,16 +28,17 @@ def _is_journald() -> bool:
     return False
 
 
-class _Stderr:
-    def __init__(self, *_: object) -> None:
-        pass
+def _write_now(line: str) -> None:
+    with contextlib.suppress(OSError):  # A full disk or a closed pipe must not stop a command.
+        sys.stderr.write(line + "\n")
+        sys.stderr.flush()
 
-    def write(self, line: str) -> None:
-        with contextlib.suppress(OSError):  # a full disk or a closed pipe must not stop records
-            sys.stderr.write(line + "\n")
-            sys.stderr.flush()
 
-    debug = info = warning = error = critical = exception = write
+class _Lines:
+    """What structlog takes for a logger. Every level goes the same way."""
+
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self.debug = self.info = self.warning = self.error = self.critical = write
 
 
 class _Forward(logging.Handler):
@@ -48,7 +50,11 @@ class _Forward(logging.Handler):
         structlog.get_logger().log(level, record.getMessage(), library=record.name, **details)
 
 
-def configure(level: str = "info", style: str = "text") -> None:
+def configure(
+    level: str = "info", style: str = "text", write: Callable[[str], None] = _write_now
+) -> None:
+    """Each line goes to `write`. By default the caller waits until it is written."""
+    lines = _Lines(write)
     journald = _is_journald()
     render: Processor = structlog.processors.JSONRenderer()
     processors: list[Processor] = [
@@ -78,6 +84,7 @@ def configure(level: str = "info", style: str = "text") -> None:
     structlog.configure(
         processors=[*processors, finish],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=_Stderr,
+        logger_factory=lambda *_: lines,
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Forward()], force=True)
+    logging.captureWarnings(True)

@@ -8,11 +8,12 @@ import socket
 _FIRST_DESCRIPTOR = 3
 
 
-def notify(*lines: str) -> None:
+def notify(*lines: str, within: float = 1) -> None:
+    """Tell systemd something, if it takes that `within` so many seconds."""
     if path := os.environ.get("NOTIFY_SOCKET"):
         address = "\0" + path[1:] if path.startswith("@") else path
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
-            sock.settimeout(1)
+            sock.settimeout(within)
             sock.sendto("\n".join(lines).encode(), address)
 
 
@@ -23,7 +24,7 @@ async def feed_watchdog() -> None:
     if not interval or os.environ.get("WATCHDOG_PID", own) != own:
         await asyncio.Event().wait()
     while True:
-        notify("WATCHDOG=1")
+        notify("WATCHDOG=1", within=0)  # Reception must not wait, and the next one will do.
         await asyncio.sleep(interval)
 
 

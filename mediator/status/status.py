@@ -13,6 +13,7 @@ from mediator.status.meter_table import MeterTable
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.trouble import health
+from mediator.trouble.log_queue import LOG_QUEUE
 from mediator.wire.ipfix.values import arrival_time
 
 
@@ -81,6 +82,10 @@ class Status:
             problems.append(
                 f"the clock is not set, and reads {arrival_time(clock.wall())}: {remedy}"
             )
+        if cause := LOG_QUEUE.trouble:
+            problems.append(
+                f"the log cannot be written: {cause}; {LOG_QUEUE.left_out} lines were left out"
+            )
         problems += health.recent()
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
@@ -101,6 +106,7 @@ class Status:
             **await self.health(),
             "reloads": self.reloads,
             "reloadRefused": self.reload_error is not None,
+            "logLinesLeftOut": LOG_QUEUE.left_out,
             "messages": {
                 "received": ledger.received,
                 "forwarded": ledger.forwarded,

@@ -176,6 +176,11 @@ UNCLEAN_START = Kind(
 )
 
 # The daemon as a whole.
+LINES_LEFT_OUT = Kind(
+    "lines were left out of the log",
+    health="lines were left out of the log",
+    cause="standard error did not take them",
+)
 DOUBTFUL_SETTING = Kind("configuration")
 RELOAD_REFUSED = Kind("reload refused; the old configuration stays in force", "error")
 NO_CONTROL_SOCKET = Kind("status and meters cannot reach this daemon")
