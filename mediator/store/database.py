@@ -3,27 +3,19 @@
 import contextlib
 import os
 import sqlite3
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from mediator.model.state import Entry
-from mediator.store import rows, schema, spool, wal
+from mediator.store import rows, schema, spool, tables, wal
 from mediator.store.contents import Contents, generation_of, is_damage, load
 from mediator.store.errors import DamageError
 from mediator.store.pages import PAGE
-from mediator.store.rows import ROW_OVERHEAD, Row
 from mediator.store.spool import Spool
 from mediator.store.work import CHANGE_SIZE, Outcome, Work
 
 _RESERVE = 16 * 2**20
 """Records never take this last space, because deleting them needs some too."""
-_STEP = 2**20
-"""One commit tidies at most so many octets, so that new records never wait long behind it."""
-_ROWS_PER_STEP = 5000
-_VARIABLES = 999
 _LOG_SIZE = 4 * 2**20
 
 
@@ -49,7 +41,7 @@ class Database:
         with contextlib.suppress(sqlite3.OperationalError):
             # A checkpoint writes a mark into the main file. Until it has one, recovery cannot tell
             # whether a log belongs to it.
-            if not self._one("SELECT (SELECT mark FROM store)"):
+            if not tables.one(self._sql, "SELECT (SELECT mark FROM store)"):
                 self._has_written = True
                 self._checkpoint("TRUNCATE")
         try:
@@ -86,7 +78,7 @@ class Database:
 
     def load(self) -> Contents:
         for table in rows.CHECKSUMS:  # A query would pass over some damage in silence.
-            if self._one(f"PRAGMA quick_check({table})") != "ok":
+            if tables.one(self._sql, f"PRAGMA quick_check({table})") != "ok":
                 raise DamageError(f"the table {table} is malformed")
         return load(self._sql, self.spool.owed)
 
@@ -100,19 +92,11 @@ class Database:
         return []
 
     def read(self, position: int, size: int) -> list[Entry]:
-        """Return the entries past a position, until they have about this size."""
-        entries = []
-        query = "SELECT until, first, time, run, body FROM journal WHERE until > ? ORDER BY until"
-        with contextlib.closing(self._sql.execute(query, (position,))) as found:
-            for row in map(Row._make, found):
-                entries.append(rows.unpack_entry(row))
-                if (size := size - row.size) <= 0:
-                    break
-        return entries
+        return tables.read(self._sql, position, size)
 
     def time_at(self, position: int) -> int | None:
         query = "SELECT (SELECT time FROM journal WHERE until > ? ORDER BY until LIMIT 1)"
-        time: int | None = self._one(query, position)
+        time: int | None = tables.one(self._sql, query, position)
         return time
 
     def save(self, work: Work, urgent: Work | None, synced: int) -> Outcome | None:
@@ -147,16 +131,18 @@ class Database:
                 each.key: rows.meter_row(state) if state else None
                 for each, state in work.meters.items()
             }
-            self._update("meters", "key", meters)
-            self._update("cursors", "name", work.cursors)
-            self._update("gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()})
-            self._update("boots", "start", work.boots)
-            unfinished = self._delete_passed(work.floor)
+            tables.update(self._sql, "meters", "key", meters)
+            tables.update(self._sql, "cursors", "name", work.cursors)
+            tables.update(
+                self._sql, "gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()}
+            )
+            tables.update(self._sql, "boots", "start", work.boots)
+            unfinished = tables.delete_passed(self._sql, work.floor)
             held = {n: each and rows.held_row(each) for n, each in work.held.items()}
-            self._update("held", "number", held)
-            self._append(work.rows)
-            evicted = [] if unfinished else self._evict(work.max_size)
-            size = self._size()
+            tables.update(self._sql, "held", "number", held)
+            tables.append(self._sql, work.rows)
+            evicted = [] if unfinished else tables.evict(self._sql, work.max_size)
+            size = tables.size(self._sql)
             # A stop that leaves records out does not count as orderly.
             if work.is_running is not None:
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"
@@ -188,7 +174,7 @@ class Database:
 
     def _mark(self) -> None:
         query = "UPDATE store SET mark = ?, head = max(head, ifnull((SELECT max(until) FROM journal), 0))"
-        before = self._one("SELECT CAST(ifnull((SELECT mark FROM store), '') AS BLOB)")
+        before = tables.one(self._sql, "SELECT CAST(ifnull((SELECT mark FROM store), '') AS BLOB)")
         self._sql.execute(query, (wal.next_mark(before),))
 
     def _checkpoint(self, mode: str) -> None:
@@ -216,87 +202,21 @@ class Database:
         self._checkpoint("TRUNCATE")
         return enough()
 
-    def _update(self, table: str, key: str, changes: dict[Any, Any]) -> None:
-        new = [row for row in changes.values() if row is not None]
-        self._insert(table, rows.with_checksums(new, table) if table in rows.CHECKSUMS else new)
-        gone = [name for name, row in changes.items() if row is None]
-        for at in range(0, len(gone), _VARIABLES):
-            some = gone[at : at + _VARIABLES]
-            self._sql.execute(f"DELETE FROM {table} WHERE {key} IN ({_marks(len(some))})", some)
-
-    def _insert(self, table: str, new: Sequence[Sequence[object]]) -> None:
-        """Insert many rows with one statement, because after each this thread must win the
-        interpreter back."""
-        if not new:
-            return
-        width = len(new[0])
-        most = min(self._sql.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width, 256)
-        at = 0
-        while at < len(new):
-            # Powers of two keep the statements few, for each is cached and a long one is large.
-            count = 1 << min(most, len(new) - at).bit_length() - 1
-            values = ",".join([f"({_marks(width)})"] * count)
-            flat = list(chain.from_iterable(new[at : at + count]))
-            self._sql.execute(f"INSERT OR REPLACE INTO {table} VALUES {values}", flat)
-            at += count
-
-    def _append(self, new: Sequence[Row]) -> None:
-        if new:
-            query = "SELECT until, total FROM journal ORDER BY until DESC LIMIT 1"
-            ((head, total),) = self._sql.execute(query).fetchall() or [(0, 0)]
-            columns = [
-                (r.until, r.first, r.time, r.run, total := total + r.size, r.body)
-                for r in new
-                if r.until > head
-            ]
-            self._insert("journal", columns)
-
-    def _size(self) -> int:
-        size: int | None = self._one(
-            "SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1) - (SELECT total - "
-            f"length(body) - {ROW_OVERHEAD} FROM journal ORDER BY until LIMIT 1)"
-        )
-        return size or 0
-
-    def _delete_passed(self, floor: int) -> bool:
-        """Delete some rows that every output has passed, and return whether more are left."""
-        self._sql.execute(
-            "DELETE FROM journal WHERE until IN (SELECT until FROM journal WHERE until <= ? "
-            "ORDER BY until LIMIT ?) AND total <= (SELECT total FROM journal ORDER BY until "
-            "LIMIT 1) + ?",
-            (floor, _ROWS_PER_STEP, 16 * _STEP),
-        )
-        return bool(self._one("SELECT EXISTS (SELECT 1 FROM journal WHERE until <= ?)", floor))
-
-    def _evict(self, max_size: int) -> list[Entry]:
-        excess = self._size() - max_size
-        if excess <= 0:
-            return []
-        if excess + max_size > 4 * PAGE * self._one("PRAGMA page_count"):
-            raise DamageError("the journal's running total is more than its file can hold")
-        evicted = self.read(0, min(excess + max_size // 50, _STEP))
-        self._sql.execute("DELETE FROM journal WHERE until <= ?", (evicted[-1].end,))
-        return evicted
-
     def _shrink(self, *, urgent: bool) -> bool:
         """Give free pages back once they are most of the file. True if some are left."""
-        free, pages = self._one("PRAGMA freelist_count"), self._one("PRAGMA page_count")
+        free, pages = (
+            tables.one(self._sql, "PRAGMA freelist_count"),
+            tables.one(self._sql, "PRAGMA page_count"),
+        )
         if free and (urgent or (free > 64 and free > pages // 2)):
             self._shrinking = True
         if not self._shrinking:
             return False
         self._sql.executescript(f"PRAGMA incremental_vacuum({16 if urgent else 1024})")
-        self._shrinking = bool(0 < self._one("PRAGMA freelist_count") < free)
+        self._shrinking = bool(0 < tables.one(self._sql, "PRAGMA freelist_count") < free)
         if not self._shrinking:
             self._checkpoint("TRUNCATE")
         return self._shrinking
-
-    def _one(self, query: str, *values: object) -> Any:
-        return self._sql.execute(query, values).fetchall()[0][0]
-
-
-def _marks(count: int) -> str:
-    return ",".join("?" * count)
 
 
 def sync(path: Path, *, spool_only: bool = False) -> None:
