@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import OrderedDict, deque
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 
 from mediator.core.budget import TemplateBudget
 from mediator.core.domains import FULL_RANGE, Domains
@@ -77,6 +77,7 @@ class Fleet:
         self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []
         self._changed: dict[Identity, Meter | None] = {}
+        self._is_asked = self._has_promised = False
         self.ledger.received = len(self.held)
         for message in self.held:
             if message.meter not in self.meters:
@@ -206,29 +207,55 @@ class Fleet:
         self._changed[meter.identity] = meter
 
     def hold(self, meter: Meter, port: int, counter: int, message: bytes, now: int) -> None:
-        """Hold a message. The oldest makes room, and strangers' data goes before meters'."""
+        """Hold a message. The oldest makes room, and strangers' data goes before meters'. But what
+        was promised to its sender stays, and then the new message is the one to go."""
         # An authenticated sender is no stranger, even without a template.
         if meter.identity.is_authenticated:
             with contextlib.suppress(RefusedError):
                 self.admit(meter)
         if not meter.domain:
             self.waiting[meter.identity] = meter
-        self.held.add(meter.identity, port, now, counter, message)
-        while self.held.is_over(meter.identity, self.limits):
+        new = self.held.add(meter.identity, port, now, counter, message)
+        while excess := self._held_in_excess(meter.identity):
+            oldest, reason, cause = excess
+            if oldest is new or oldest.meter in self.held.promised:
+                if oldest.meter in self.waiting:  # The next newcomer may find one that can go.
+                    self.waiting.move_to_end(oldest.meter)
+                self.ledger.drop(meter.identity, reason, cause)
+                self.unhold(new)
+                return
+            self.drop_held(oldest, reason, cause)
+        if self._is_asked:
+            self.held.promised.add(meter.identity)
+
+    def _held_in_excess(self, meter: Identity) -> tuple[HeldMessage, str, str] | None:
+        """If a limit is passed, return the message that is first to go, a reason and a cause."""
+        held, limits, stranger = self.held, self.limits, next(iter(self.waiting), None)
+        if held.is_over(meter, limits):
             cause = "limits.held_per_meter is reached and no template has come"
-            self.drop_held(self.held.oldest(meter.identity), "held_limit", cause)
-        while len(self.waiting) > self.limits.waiting_meters:
-            oldest = self.held.oldest(next(iter(self.waiting)))
-            self.drop_held(oldest, "waiting_meter_limit", "limits.waiting_meters is reached")
-        while self.held.size > self.limits.held_total:
-            oldest = self.held.oldest(next(iter(self.waiting), None))
-            self.drop_held(oldest, "held_limit", "limits.held_total is reached")
+            return held.oldest(meter), "held_limit", cause
+        if len(self.waiting) > limits.waiting_meters:
+            return held.oldest(stranger), "waiting_meter_limit", "limits.waiting_meters is reached"
+        if held.size > limits.held_total:
+            return held.oldest(stranger), "held_limit", "limits.held_total is reached"
+        return None
+
+    @contextlib.contextmanager
+    def promising(self) -> Iterator[None]:
+        """What is taken meanwhile comes from senders who will be told that it is kept."""
+        self._is_asked = self._has_promised = True
+        try:
+            yield
+        finally:
+            self._is_asked = False
 
     def drop_held(self, held: HeldMessage, reason: str, cause: object) -> None:
         self.ledger.drop(held.meter, reason, cause, is_old=True)
         self.unhold(held)
 
     def unhold(self, held: HeldMessage) -> None:
+        # The promise passes to the records that it has become.
+        self._has_promised |= bool(self._batches) and held.meter in self.held.promised
         self.held.remove(held)
         if not self.held.count(held.meter):
             self.waiting.pop(held.meter, None)
@@ -263,8 +290,9 @@ class Fleet:
         meters = {
             identity: meter.state if meter else None for identity, meter in self._changed.items()
         }
-        changes = Changes(self._batches, meters, self.held.changes)
+        changes = Changes(self._batches, meters, self.held.changes, self._has_promised)
         self._batches, self._changed, self.held.changes = [], {}, {}
+        self._has_promised = False
         return changes
 
 

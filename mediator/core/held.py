@@ -30,6 +30,8 @@ class HeldData:
     def __init__(self, stored: Iterable[HeldMessage] = ()) -> None:
         self.size = 0
         self.changes: dict[int, HeldMessage | None] = {}
+        self.promised: set[Identity] = set()
+        """These meters were told that some of their held data is kept, so none of it makes room."""
         self._all: OrderedDict[int, HeldMessage] = OrderedDict()
         self._queues: dict[Identity, _Queue] = {}
         self._next = 1
@@ -71,12 +73,15 @@ class HeldData:
     def is_over(self, meter: Identity, limits: Limits) -> bool:
         return meter in self._queues and self._queues[meter].size > limits.held_per_meter
 
-    def add(self, meter: Identity, port: int, time: int, counter: int, message: bytes) -> None:
+    def add(
+        self, meter: Identity, port: int, time: int, counter: int, message: bytes
+    ) -> HeldMessage:
         held = self.changes[self._next] = HeldMessage(
             self._next, meter, port, time, counter, message
         )
         self._next += 1
         self._put(held)
+        return held
 
     def shorten(self, held: HeldMessage, message: bytes) -> None:
         """Keep only a part of a message, in its place."""
@@ -92,6 +97,7 @@ class HeldData:
         self.size -= _cost(held)
         if not queue.messages:
             del self._queues[held.meter]
+            self.promised.discard(held.meter)
         self.changes[held.number] = None
 
     def _put(self, held: HeldMessage) -> None:

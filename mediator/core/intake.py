@@ -47,6 +47,13 @@ class Intake(ABC):
         then."""
         return b""
 
+    def expect_again(self, sender: Hashable) -> None:
+        """The sender has been told that its message was not taken. So its next try must not pass
+        for a copy that the radio has made."""
+        identity = self.identify(*self.resolve(sender))
+        if meter := self.fleet.meters.get(identity) or self.fleet.waiting.get(identity):
+            meter.last_data = meter.last_bundle = b""
+
     def close(self) -> None:  # noqa: B027
         """Let go of the fleet, because the listener is gone or has another policy."""
 

@@ -17,6 +17,7 @@ import structlog
 from mediator.daemon.control_client import SOCKET_NAME, short_path
 from mediator.daemon.pipeline import Pipeline
 from mediator.status.status import Status
+from mediator.system.worker import in_thread
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
@@ -39,29 +40,48 @@ async def answer(request: dict[str, Any], pipeline: Pipeline, status: Status) ->
                 yield meter.key
 
 
-@contextlib.asynccontextmanager
-async def serve(folder: Path, pipeline: Pipeline, status: Status) -> AsyncIterator[None]:
-    async def handle(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.suppress(OSError, ValueError, RuntimeError), contextlib.closing(writer):
-            async for each in answer(json.loads(await reader.readline()), pipeline, status):
-                writer.write(json.dumps(each).encode() + b"\n")
-                await writer.drain()
+class ControlServer:
+    """Listens on the socket. Its file is made and deleted in a thread, as the disk may hang."""
 
-    server = None
-    try:
+    def __init__(self, folder: Path, pipeline: Pipeline, status: Status) -> None:
+        self._folder, self._pipeline, self._status = folder, pipeline, status
+        self._server: asyncio.Server | None = None
+
+    async def open(self) -> None:
+        """Start to listen, or do so again if the socket's file has gone."""
+        try:
+            is_there = await in_thread((self._folder / SOCKET_NAME).exists)
+            if self._server and is_there:
+                return
+            listening = await in_thread(self._bind)
+            old, self._server = (
+                self._server,
+                await asyncio.start_unix_server(self._serve, sock=listening),
+            )
+            if old:
+                old.close()
+        except OSError as error:
+            report(kinds.NO_CONTROL_SOCKET, cause=error)
+
+    def _bind(self) -> socket.socket:
         # We hold the folder's lock, so an existing socket is stale.
-        (folder / SOCKET_NAME).unlink(missing_ok=True)
-        with short_path(folder) as path:
+        (self._folder / SOCKET_NAME).unlink(missing_ok=True)
+        with short_path(self._folder) as path:
             listening = socket.socket(socket.AF_UNIX)
             os.fchmod(listening.fileno(), 0o600)
             listening.bind(path)
-        server = await asyncio.start_unix_server(handle, sock=listening)
-    except OSError as error:
-        report(kinds.NO_CONTROL_SOCKET, cause=error)
-    try:
-        yield
-    finally:
-        if server:
-            server.close()
+        return listening
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.suppress(OSError, ValueError, RuntimeError), contextlib.closing(writer):
+            request = json.loads(await reader.readline())
+            async for each in answer(request, self._pipeline, self._status):
+                writer.write(json.dumps(each).encode() + b"\n")
+                await writer.drain()
+
+    async def close(self) -> None:
+        if self._server:
+            self._server.close()
             with contextlib.suppress(OSError):
-                (folder / SOCKET_NAME).unlink()
+                async with asyncio.timeout(1):
+                    await in_thread((self._folder / SOCKET_NAME).unlink)

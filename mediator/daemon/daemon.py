@@ -16,16 +16,20 @@ import structlog
 from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
-from mediator.daemon import bugs, control, dating, logs, systemd
+from mediator.daemon import bugs, dating, logs, systemd
+from mediator.daemon.control import ControlServer
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
+from mediator.store.errors import StoreError
 from mediator.system import clock
 from mediator.system.causes import in_words
+from mediator.system.folder_watch import FolderWatch
 from mediator.system.sockets import allow_many_sockets
+from mediator.system.worker import in_thread
 from mediator.trouble import kinds
 from mediator.trouble.log_queue import LOG_QUEUE
 from mediator.trouble.process import report
@@ -34,8 +38,22 @@ if TYPE_CHECKING:
     from mediator.admin.server import AdminServer
 
 _STORE_CLOSES_WITHIN = 20
+_DELETING_TAKES = 0.5
+"""Whoever deletes the whole state folder gets so many seconds to finish, before it is made again."""
 
 log = structlog.get_logger()
+
+
+class Signals:
+    """The signals that have come. They are kept from the start, until the daemon can follow them."""
+
+    def __init__(self) -> None:
+        self.stop = asyncio.Event()
+        self.reloads: asyncio.Queue[None] = asyncio.Queue()
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, self.reloads.put_nowait, None)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self.stop.set)
 
 
 class Daemon:
@@ -56,8 +74,10 @@ class Daemon:
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
         )
         self._admin: AdminServer | None = None
+        self._changing = asyncio.Lock()
+        self._control = ControlServer(config.state_dir, pipeline, self._status)
 
-    async def run(self, signals: asyncio.Queue[int]) -> None:
+    async def run(self, signals: Signals) -> None:
         store = self._pipeline.store
         chores: tuple[Callable[[], Coroutine[None, None, None]], ...] = (
             store.writer.run,
@@ -65,6 +85,8 @@ class Daemon:
             self._pipeline.save_counts_forever,
             partial(dating.watch, store, self._deliveries, clock.correction()),
             systemd.feed_watchdog,
+            self._keep_folder,
+            partial(self._follow, signals.reloads),
         )
         tasks: list[asyncio.Future[None]] = [bugs.watch()]
         try:
@@ -74,17 +96,18 @@ class Daemon:
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config)
             await store.writer.commit()  # This notes the start, and syncs.
+            await self._control.open()
             tasks += [asyncio.create_task(chore()) for chore in chores]
-            async with control.serve(self._config.state_dir, self._pipeline, self._status):
-                fleet = self._pipeline.fleet
-                log.info("ready", meters=len(fleet.meters), held=len(fleet.held))
-                systemd.notify("READY=1")
-                tasks.append(asyncio.create_task(self._follow(signals)))
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                for each in done:
-                    each.result()  # A chore ends only by a bug, which must end the process.
+            fleet = self._pipeline.fleet
+            log.info("ready", meters=len(fleet.meters), held=len(fleet.held))
+            systemd.notify("READY=1")
+            tasks.append(asyncio.create_task(self._wait_for_stop(signals)))
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for each in done:
+                each.result()  # A chore ends only by a bug, which must end the process.
         finally:
             systemd.notify("STOPPING=1")
+            await self._control.close()
             await self._inputs.close()
             await self._deliveries.stop(self._config.settings.shutdown_timeout)
             for task in tasks:
@@ -92,8 +115,30 @@ class Daemon:
             if self._admin:
                 await self._admin.stop()
 
-    async def _follow(self, signals: asyncio.Queue[int]) -> None:
-        while await signals.get() == signal.SIGHUP:
+    async def _wait_for_stop(self, signals: Signals) -> None:
+        """A stop waits for a reload that is changing things, but not for one that is reading files."""
+        await signals.stop.wait()
+        await self._changing.acquire()
+        log.info("stopping")
+
+    async def _keep_folder(self) -> None:
+        """Put back what is deleted from the state folder, even if no record comes to show it."""
+        with contextlib.closing(FolderWatch()) as watch:
+            while True:
+                await watch.follow(self._config.state_dir)
+                await watch.has_changed.wait()
+                await asyncio.sleep(_DELETING_TAKES)
+                watch.has_changed.clear()
+                try:
+                    await self._pipeline.store.mend()
+                except (StoreError, OSError):  # The writer meets this too, and reports it.
+                    watch.has_changed.set()
+                else:
+                    await self._control.open()
+
+    async def _follow(self, reloads: asyncio.Queue[None]) -> None:
+        while True:
+            await reloads.get()
             systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             await self._reload()
             self._status.reloads += 1
@@ -102,26 +147,28 @@ class Daemon:
                 "READY=1",
                 f"STATUS={'Reload refused; see the log' * bool(self._status.reload_error)}",
             )
-        log.info("stopping")
 
     async def _reload(self) -> None:
         try:
-            config = await asyncio.to_thread(load, self._config.path)
+            config = await in_thread(load, self._config.path)
             if config.state_dir != self._config.state_dir:
                 raise ListenError("state_dir cannot change without a restart")
-            await self._apply(config)
+            async with self._changing:
+                await self._apply(config)
+                self._config, self._status.reload_error = config, None
+                configure_logs(config, *self._log_overrides)
+                self._pipeline.configure(config)
+                await config.configure_outputs(self._deliveries)
         except (ConfigError, ListenError) as error:
             for line in str(error).splitlines():
                 report(kinds.RELOAD_REFUSED, mistake=line)
             self._status.reload_error = str(error).splitlines()[0]
-            for each in self._inputs.all:  # A mistake elsewhere must not hold up a revocation.
-                each.read_files()
-            return
-        self._config, self._status.reload_error = config, None
-        configure_logs(config, *self._log_overrides)
-        self._pipeline.configure(config)
-        await config.configure_outputs(self._deliveries)
-        log.info("configuration reloaded", file=str(config.path))
+            await in_thread(self._inputs.fetch_files)
+            async with self._changing:
+                for each in self._inputs.all:  # A mistake elsewhere must not hold up a revocation.
+                    each.read_files()
+        else:
+            log.info("configuration reloaded", file=str(config.path))
 
     async def _apply(self, config: Config) -> None:
         """Open what can fail. Raises ListenError, and then all is as it was."""
@@ -180,9 +227,7 @@ def configure_logs(config: Config, level: str | None, style: str | None) -> None
 
 async def run(config: Config, level: str | None, style: str | None) -> None:
     """Raises StoreError or ListenError if it cannot start, and BugError if it cannot go on."""
-    signals: asyncio.Queue[int] = asyncio.Queue()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    signals = Signals()
     configure_logs(config, level, style)
     log.info("starting", version=__version__, state_dir=str(config.state_dir))
     allow_many_sockets()  # Each connection and each relayed meter needs one.

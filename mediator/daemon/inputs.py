@@ -23,6 +23,7 @@ from mediator.listeners.network import ip_literal
 from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity, credential_address
 from mediator.model.template import NO_TEMPLATES
+from mediator.store.store import Receipt
 from mediator.system.causes import in_words
 from mediator.system.clock import now
 from mediator.system.dialler import Pace, dial
@@ -182,15 +183,25 @@ class Input:
         self._pipeline.flush()
         return replies
 
-    def judge(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> list[str | None]:
-        ledger, time = self._pipeline.fleet.ledger, now()
+    def judge(
+        self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
+    ) -> Sequence[Receipt | str]:
+        fleet, store, time = self._pipeline.fleet, self._pipeline.store, now()
+        if not store.can_promise():
+            cause = "the store takes nothing and journal.memory is full; the sender is told so"
+            for sender in senders:
+                self.reject(self._kind.resolve(sender)[0], "journal_limit", cause)
+            return ["journal_limit"] * len(senders)
         refusals: list[str | None] = []
-        for sender, datagram in zip(senders, datagrams, strict=True):
-            ledger.refusal = None
-            self._take([sender], [datagram], time)
-            refusals.append(ledger.refusal)
-        self._pipeline.flush()
-        return refusals
+        with fleet.promising():
+            for sender, datagram in zip(senders, datagrams, strict=True):
+                fleet.ledger.refusal = None
+                self._take([sender], [datagram], time)
+                refusals.append(fleet.ledger.refusal)
+                if fleet.ledger.refusal:
+                    self._intake.expect_again(sender)
+        receipt = store.receipt_for(self._pipeline.flush())
+        return [each or receipt for each in refusals]
 
     def _take(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], time: int) -> Replies:
         try:
@@ -204,8 +215,8 @@ class Input:
     def survive(self, bug: Exception) -> None:
         bugs.survived(f"a batch on {self.site.endpoint}", bug)
 
-    async def secure(self) -> bool:
-        return await self._pipeline.store.secure()
+    async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
+        return await self._pipeline.store.are_kept(receipts)
 
     def reject(self, address: str, reason: str, cause: object) -> None:
         self._intake.reject(Identity.of(address), reason, cause)
@@ -306,9 +317,16 @@ class Inputs:
             each.limits = limits
             each.update(settings)
         self.all = [each for each, _ in plan]
+        self._pipeline.keep_promises(any(kind_of(each.site).acknowledges for each in self.all))
         for sock in self._inherited:
             if all(_socket_for(each.site, self._inherited) is not sock for each in self.all):
                 report(kinds.SOCKET_UNUSED, address=sock.getsockname())
+
+    def fetch_files(self) -> None:
+        """Read the listeners' keys and certificates, as loading a configuration does. Call this in
+        a thread. The kernel then has them in memory, so the loop can read them without the disk."""
+        for each in self.all:
+            list(each.site.keys.warnings())
 
     async def close(self) -> None:
         for each in self.all:

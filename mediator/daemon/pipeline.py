@@ -9,6 +9,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.daemon import dating
 from mediator.model.identity import Identity
+from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Store, load
@@ -75,8 +76,15 @@ class Pipeline:
         elif not is_wanted:
             self.history = None
 
-    def flush(self) -> None:
-        """Pass on all that the core has done."""
+    def keep_promises(self, is_needed: bool) -> None:
+        """Say whether any listener acknowledges. The store does not note what an earlier run has
+        acknowledged, so with such a listener all that it has counts as promised."""
+        if is_needed and not self.store.limits.keeps_oldest:
+            self.fleet.held.promised.update(self.fleet.held.meters())
+        self.store.limits.keeps_oldest = is_needed
+
+    def flush(self) -> Changes:
+        """Pass on all that the core has done, and return it."""
         clock.look()
         changes = self.fleet.take_changes()
         self.store.apply(changes)
@@ -90,6 +98,7 @@ class Pipeline:
             self._heard.set()
         if self.fleet.held.size and self._expiry is None and self._expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
+        return changes
 
     async def forget(self, identities: Sequence[Identity]) -> None:
         for at in range(0, len(identities), _SLICE):

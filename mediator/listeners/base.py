@@ -17,6 +17,10 @@ PAUSE = 0.25
 """A stream that is silent for so long has ended its message."""
 
 
+Receipt = Any
+"""A sink gives this for a message that it has taken. A listener only hands it back."""
+
+
 class Limits(Protocol):
     @property
     def connections(self) -> int: ...
@@ -39,12 +43,14 @@ class Sink(Protocol):
     ) -> list[tuple[Hashable, bytes]]:
         """Returns what to answer to whom."""
 
-    def judge(self, senders: Sequence[Hashable], datagrams: Sequence[bytes]) -> list[str | None]:
-        """Take datagrams as `receive` does, for senders who ask. Return for each why it was not
-        taken in full, or None."""
+    def judge(
+        self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
+    ) -> Sequence[Receipt | str]:
+        """Take datagrams as `receive` does, for senders who wait for an answer. Return for each a
+        receipt, or else the reason why it was not taken in full."""
 
-    async def secure(self) -> bool:
-        """Wait until a kill could lose nothing that was taken. False if that cannot be."""
+    async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
+        """Tell which of these may be acknowledged. The others may be asked about again."""
 
     def reject(self, address: str, reason: str, cause: object) -> None: ...
 
@@ -104,6 +110,8 @@ class Listener(ABC):
     """Each sender has a credential, whatever the keys say."""
     is_wrapped: ClassVar[bool] = False
     """Its messages travel inside another protocol, so a capture does not show them as they are."""
+    acknowledges: ClassVar[bool] = False
+    """It tells its senders that their messages are kept, by its sink's `judge` and `are_kept`."""
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
     activity: ClassVar[str] = "listening"

@@ -15,6 +15,7 @@ _ANSWERS_WITHIN = 1
 
 class CoapListener(AnsweringListener):
     default_port = 5683
+    acknowledges = True
     _exchanges: "Exchanges | None" = None
     _acknowledging: asyncio.Task[None] | None = None
     _is_closing = False

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from mediator.listeners.answering import Arrival, Send
-from mediator.listeners.base import Sink
+from mediator.listeners.base import Receipt, Sink
 from mediator.wire import coap
 
 T = TypeVar("T")
@@ -91,12 +91,12 @@ class Exchange(NamedTuple):
 
 class Exchanges:
     def __init__(self, sink: Sink) -> None:
-        self.waiting: list[Exchange] = []
+        self.waiting: list[tuple[Exchange, Receipt]] = []
         """Taken, and to be answered once that is safe."""
         self._sink = sink
         self._answers: _Recent[_Answer] = _Recent(_ANSWERS)
         self._bodies: _Recent[_Body] = _Recent(_BODIES)
-        self._unsafe: _Recent[bool] = _Recent(_WAITING)
+        self._unsafe: _Recent[Receipt] = _Recent(_WAITING)
         """Bodies that are in memory, but got 5.03. Each try must not be another reading."""
         self._numbers = itertools.count(secrets.randbelow(2**16))
 
@@ -106,18 +106,18 @@ class Exchanges:
         for arrival in arrivals:
             if post := self._read(arrival, is_last):
                 exchange, body = post
-                if self._unsafe.get(exchange.content):
-                    self.waiting.append(exchange)
+                if receipt := self._unsafe.get(exchange.content):
+                    self.waiting.append((exchange, receipt))
                 else:
                     new.append((exchange, arrival.sender, body))
         if not new:
             return
         exchanges, senders, bodies = zip(*new, strict=True)
-        for exchange, reason in zip(exchanges, self._sink.judge(senders, bodies), strict=True):
-            if reason:
-                self._answer(exchange, _code_for(reason), reason)
+        for exchange, verdict in zip(exchanges, self._sink.judge(senders, bodies), strict=True):
+            if isinstance(verdict, str):
+                self._answer(exchange, _code_for(verdict), verdict)
             else:
-                self.waiting.append(exchange)
+                self.waiting.append((exchange, verdict))
 
     def _read(self, arrival: Arrival, is_last: bool) -> tuple[Exchange, bytes] | None:
         """With its body, if that is complete and new."""
@@ -190,16 +190,16 @@ class Exchanges:
             send(octets)
 
     async def acknowledge(self) -> None:
-        while count := len(self.waiting):
-            is_safe = await self._sink.secure()
-            verdict = (coap.CHANGED, "") if is_safe else (coap.UNAVAILABLE, "store_failed")
-            for exchange in self.waiting[:count]:
-                self._answer(exchange, *verdict)
-                if is_safe:
+        while asked := list(self.waiting):
+            verdicts = await self._sink.are_kept([receipt for _, receipt in asked])
+            for (exchange, receipt), is_kept in zip(asked, verdicts, strict=True):
+                if is_kept:
+                    self._answer(exchange, coap.CHANGED)
                     self._unsafe.pop(exchange.content)
                 else:
-                    self._unsafe.put(exchange.content, True)
-            del self.waiting[:count]
+                    self._answer(exchange, coap.UNAVAILABLE, "store_failed")
+                    self._unsafe.put(exchange.content, receipt)
+            del self.waiting[: len(asked)]
 
 
 def _code_for(reason: str) -> int:

@@ -140,3 +140,5 @@ class Changes:
     """None removes the meter."""
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     """None removes the message."""
+    is_promised: bool = False
+    """A sender has been told, or is waiting to hear, that some of this is kept."""

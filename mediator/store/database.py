@@ -1,22 +1,30 @@
-"""The SQL. Every call here waits on the disk, so the daemon makes them from one worker thread."""
+"""Commits, and the care of the files that take them. Every call here waits on the disk."""
 
 import contextlib
-import os
 import sqlite3
 from dataclasses import replace
 from pathlib import Path
 
 from mediator.model.state import Entry
-from mediator.store import rows, schema, spool, tables, wal
-from mediator.store.contents import Contents, generation_of, is_damage, load
+from mediator.store import rows, spool, tables
+from mediator.store.connection import LOG_SIZE, Connection
+from mediator.store.contents import Contents, generation_of, load
 from mediator.store.errors import DamageError
 from mediator.store.pages import PAGE
+from mediator.store.reserve import Reserve
 from mediator.store.spool import Spool
 from mediator.store.work import CHANGE_SIZE, Outcome, Work
+from mediator.system.files import sync_file
+from mediator.trouble import kinds
+from mediator.trouble.process import report
 
-_RESERVE = 16 * 2**20
-"""Records never take this last space, because deleting them needs some too."""
-_LOG_SIZE = 4 * 2**20
+_DISK_FULL = "the disk is full; free some space on it"
+_JOURNAL_FULL = (
+    "journal.max_size is reached, and a listener has acknowledged records, so the oldest stay; "
+    "mend the output that is behind, or raise it"
+)
+_MOST_IN_DOUBT = 2**20
+"""While syncs fail, the log takes no more than so many octets. Each try writes them all again."""
 
 
 class Database:
@@ -28,53 +36,25 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._shrinking = self._has_written = False
-        """`_has_written` tells whether the log has grown since it was last copied into the main
-        file."""
-        try:
-            self._sql = self._connect("NORMAL")
-        except sqlite3.OperationalError as error:
-            if is_damage(error):
-                raise
-            # This mode needs no new file, so a full disk allows it.
-            self._sql = self._connect("EXCLUSIVE")
-        with contextlib.suppress(sqlite3.OperationalError):
-            # A checkpoint writes a mark into the main file. Until it has one, recovery cannot tell
-            # whether a log belongs to it.
-            if not tables.one(self._sql, "SELECT (SELECT mark FROM store)"):
-                self._has_written = True
-                self._checkpoint("TRUNCATE")
+        self.is_doubted = False
+        """A sync has failed, and what it covered has yet to be written anew."""
+        self._shrinking = False
+        self._reserve = Reserve(path.parent)
+        self.connection = Connection(path, self._reserve)
+        self._is_open = True
         try:
             self.spool = Spool(path, generation_of(self._sql))
         except BaseException:
-            self._sql.close()
+            self.connection.close()
             raise
 
-    def _connect(self, locking: str) -> sqlite3.Connection:
-        connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
-        try:
-            connection.execute(f"PRAGMA locking_mode = {locking}")
-            if not connection.execute("PRAGMA page_count").fetchone()[0]:
-                connection.executescript(
-                    f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL"
-                )
-            # Commits are not synced here: `sync` does it from a thread of its own.
-            connection.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF;"
-                f"PRAGMA journal_size_limit = {_LOG_SIZE}; PRAGMA wal_autocheckpoint = 0;"
-                "PRAGMA temp_store = MEMORY; PRAGMA cache_size = -512;"
-            )
-            schema.migrate(connection)
-        except BaseException:
-            connection.close()
-            raise
-        return connection
+    @property
+    def _sql(self) -> sqlite3.Connection:
+        return self.connection.sql
 
     def close(self) -> None:
         self.spool.close()
-        with contextlib.closing(self._sql), contextlib.suppress(sqlite3.Error, DamageError):
-            if self._has_written:
-                self._mark()
+        self.connection.close()
 
     def load(self) -> Contents:
         for table in rows.CHECKSUMS:  # A query would pass over some damage in silence.
@@ -92,6 +72,8 @@ class Database:
         return []
 
     def read(self, position: int, size: int) -> list[Entry]:
+        with contextlib.suppress(OSError):  # A card that takes no writes may still be read.
+            self.connection.write_anew()
         return tables.read(self._sql, position, size)
 
     def time_at(self, position: int) -> int | None:
@@ -103,128 +85,162 @@ class Database:
         """Make a running daemon's commit. `urgent` is the part of the work that must outlast a
         kill, if the rest can wait in memory. Returns None if the spool has taken that."""
         self.spool.synced(synced)
-        if (
-            urgent is not None
-            and self.path.exists()
-            and self._has_room(0)
-            and self.spool.append(urgent)
-        ):
+        self.write_anew()
+        self._mend_files()
+        log = self.connection.log
+        if log and log.has_failed and log.size > _MOST_IN_DOUBT:
+            raise OSError("syncing keeps failing")
+        if urgent is not None and self._has_room(0) and self.spool.append(urgent):
             return None
-        outcome = self.commit(work)
-        if outcome.wrote and outcome.had_room and work.is_running is not False:
+        try:
+            outcome = self.commit(work)
+        finally:
+            with contextlib.suppress(OSError, sqlite3.Error):
+                self._reserve.keep(max(0, self.connection.size() - self.path.stat().st_size))
+        if outcome.wrote and not outcome.no_room and work.is_running is not False:
             self.spool.open()
         return outcome
 
+    def write_anew(self) -> None:
+        """After a failed sync, write again from memory all that it covered. The log is written
+        where it was, and what the spool had goes into the log."""
+        self.connection.write_anew()
+        if self.is_doubted:
+            self.is_doubted = False
+            try:
+                self.commit(Work())
+            except BaseException:
+                self.is_doubted = True
+                raise
+
+    def _mend_files(self) -> None:
+        """Write again any file that has been deleted, and stop being exclusive once there is room."""
+        connection = self.connection
+        lost = connection.lost_files() if self._is_open else []
+        if self._is_open and (lost or (connection.is_exclusive and self._reserve.has_room(0))):
+            connection.close_whole(self._reserve)
+            self._is_open = False
+        if not self._is_open:
+            self.connection, self._is_open = Connection(self.path, self._reserve), True
+        if self.spool.is_lost():
+            self.spool.close()  # The commit that follows takes what it had.
+            lost.append(self.spool.path)
+        for each in lost:
+            report(kinds.FILE_VANISHED, file=each.name)
+
     def commit(self, work: Work) -> Outcome:
-        if not self.path.exists():
-            raise OSError(f"{self.path} has been deleted; restart the daemon to make a new one")
-        had_room = self._has_room(sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held))
-        leaves_out, owed = bool(work.rows) and not had_room, self.spool.owed
-        if not had_room:  # What the spool has taken is promised, so it may use the reserve.
+        size = sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held)
+        no_room = self._why_no_room(work, size)
+        owed = self.spool.owed
+        if no_room:
+            # A stop that leaves records out does not count as orderly.
+            if work.rows and work.is_running is False:
+                work = replace(work, is_running=True)
+            # What the spool has taken is promised, so it may use the last space.
             promised = owed.rows[-1].until if owed.rows else 0
             work = replace(work, rows=[row for row in work.rows if row.until <= promised], held={})
         work = work.after(owed) if owed else work
-        before = self._sql.total_changes
-        self._sql.execute("BEGIN IMMEDIATE")
+        evicted, wrote, unfinished = self._reserve.lend_to(lambda: self._transact(work))
+        if wrote:
+            self.spool.committed(work)
+        with contextlib.suppress(sqlite3.OperationalError):  # The commit stands even if this fails.
+            is_tight = no_room == _DISK_FULL
+            unfinished |= self._reserve.lend_to(lambda: self._tidy(work, is_tight=is_tight))
+        self.connection.note_commits()
+        size = tables.size(self._sql)
+        unfinished |= bool(evicted) and size > work.max_size
+        head, spooled = work.rows[-1].until if work.rows else 0, self.spool
+        return Outcome(
+            evicted, size, wrote, unfinished, no_room, head, spooled.generation, spooled.wants_sync
+        )
+
+    def _why_no_room(self, work: Work, size: int) -> str | None:
+        if not self._has_room(size):
+            return _DISK_FULL
+        if (first := work.kept_from) is not None:
+            new = sum(row.size for row in work.rows if row.until > first)
+            if tables.size(self._sql, first) + new > work.max_size:
+                return _JOURNAL_FULL
+        return None
+
+    def _has_room(self, size: int) -> bool:
+        if self._reserve.has_room(size):
+            return True
+        with contextlib.suppress(sqlite3.OperationalError):  # It may just have no room for this.
+            self._reserve.lend_to(lambda: self.connection.checkpoint("TRUNCATE"))
+        return self._reserve.has_room(size)
+
+    def _transact(self, work: Work) -> tuple[list[Entry], bool, bool]:
+        """Return what was evicted, whether anything was written, and whether more is to delete."""
+        sql, connection = self._sql, self.connection
+        before = sql.total_changes
+        sql.execute("BEGIN IMMEDIATE")
         try:
             meters = {
                 each.key: rows.meter_row(state) if state else None
                 for each, state in work.meters.items()
             }
-            tables.update(self._sql, "meters", "key", meters)
-            tables.update(self._sql, "cursors", "name", work.cursors)
+            tables.update(sql, "meters", "key", meters)
+            tables.update(sql, "cursors", "name", work.cursors)
             tables.update(
-                self._sql, "gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()}
+                sql, "gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()}
             )
-            tables.update(self._sql, "boots", "start", work.boots)
-            unfinished = tables.delete_passed(self._sql, work.floor)
+            tables.update(sql, "boots", "start", work.boots)
+            # Each page that is emptied goes through the log, so the free space sets the step.
+            unfinished = tables.delete_passed(sql, work.floor, self._reserve.free // 4)
             held = {n: each and rows.held_row(each) for n, each in work.held.items()}
-            tables.update(self._sql, "held", "number", held)
-            tables.append(self._sql, work.rows)
-            evicted = [] if unfinished else tables.evict(self._sql, work.max_size)
-            size = tables.size(self._sql)
-            # A stop that leaves records out does not count as orderly.
+            tables.update(sql, "held", "number", held)
+            tables.append(sql, work.rows)
+            evicted = [] if unfinished else tables.evict(sql, work.max_size, work.kept_from)
             if work.is_running is not None:
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"
-                self._sql.execute(query, (work.is_running or leaves_out, work.head))
-            if wrote := self._sql.total_changes > before or bool(owed):
+                sql.execute(query, (work.is_running, work.head))
+            if wrote := sql.total_changes > before or bool(self.spool.owed):
                 self.set_generation(self.spool.generation + 1)
-            if wrote and not self._has_written:
-                self._mark()
-            self._sql.execute("COMMIT")
-            self._has_written |= wrote
+            if wrote and not connection.has_written:
+                connection.mark()
+            sql.execute("COMMIT")
+            connection.has_written |= wrote
         finally:
-            if self._sql.in_transaction:
-                self._sql.execute("ROLLBACK")
-        if wrote:
-            self.spool.committed(work)
-        unfinished |= size > work.max_size
-        with contextlib.suppress(sqlite3.OperationalError):  # The commit stands even if this fails.
-            unfinished |= self._shrink(urgent=not had_room)
-            # The log may be lost, so a start is noted in the main file; so is all, once it is gone.
-            if self._has_written and (work.is_running or not 0 < self._log_size() <= _LOG_SIZE):
-                self._checkpoint("PASSIVE")
-        head, spooled = work.rows[-1].until if work.rows else 0, self.spool
-        return Outcome(
-            evicted, size, wrote, unfinished, had_room, head, spooled.generation, spooled.wants_sync
-        )
+            if sql.in_transaction:
+                sql.execute("ROLLBACK")
+        return evicted, wrote, unfinished
 
     def set_generation(self, generation: int) -> None:
         self._sql.execute("UPDATE store SET generation = ?", (generation,))
 
-    def _mark(self) -> None:
-        query = "UPDATE store SET mark = ?, head = max(head, ifnull((SELECT max(until) FROM journal), 0))"
-        before = tables.one(self._sql, "SELECT CAST(ifnull((SELECT mark FROM store), '') AS BLOB)")
-        self._sql.execute(query, (wal.next_mark(before),))
+    def _tidy(self, work: Work, *, is_tight: bool) -> bool:
+        """Give space back after a commit, and return whether there is more to give."""
+        connection = self.connection
+        connection.note_commits()
+        unfinished = self._shrink(is_tight=is_tight)
+        if is_tight:
+            connection.checkpoint("TRUNCATE")
+        # The log may be lost, so a start is noted in the main file.
+        elif connection.has_written and (work.is_running or connection.log_size() > LOG_SIZE):
+            connection.checkpoint("PASSIVE")
+        return unfinished
 
-    def _checkpoint(self, mode: str) -> None:
-        # A full disk needs the checkpoint all the more.
-        with contextlib.suppress(sqlite3.OperationalError):
-            if self._has_written:
-                self._mark()
-        ((is_busy, frames, copied),) = self._sql.execute(f"PRAGMA wal_checkpoint({mode})")
-        self._has_written &= bool(is_busy or copied < frames)
-
-    def _log_size(self) -> int:
-        with contextlib.suppress(FileNotFoundError):
-            return os.stat(f"{self.path}-wal").st_size
-        return 0
-
-    def _has_room(self, size: int) -> bool:
-        def enough() -> bool:
-            disk = os.statvfs(self.path.parent)
-            reserve = min(_RESERVE, disk.f_blocks * disk.f_frsize // 8)
-            reserve += self._log_size()  # The log has yet to be copied to the main file.
-            return not disk.f_blocks or disk.f_bavail * disk.f_frsize >= reserve + 2 * size
-
-        if enough():
-            return True
-        self._checkpoint("TRUNCATE")
-        return enough()
-
-    def _shrink(self, *, urgent: bool) -> bool:
+    def _shrink(self, *, is_tight: bool) -> bool:
         """Give free pages back once they are most of the file. True if some are left."""
-        free, pages = (
-            tables.one(self._sql, "PRAGMA freelist_count"),
-            tables.one(self._sql, "PRAGMA page_count"),
-        )
-        if free and (urgent or (free > 64 and free > pages // 2)):
+        sql = self._sql
+        free = tables.one(sql, "PRAGMA freelist_count")
+        if free and (is_tight or (free > 64 and free > tables.one(sql, "PRAGMA page_count") // 2)):
             self._shrinking = True
         if not self._shrinking:
             return False
-        self._sql.executescript(f"PRAGMA incremental_vacuum({16 if urgent else 1024})")
-        self._shrinking = bool(0 < tables.one(self._sql, "PRAGMA freelist_count") < free)
+        step = min(max(self._reserve.free // PAGE // 4, 8), 1024)
+        sql.executescript(f"PRAGMA incremental_vacuum({step})")
+        self._shrinking = bool(0 < tables.one(sql, "PRAGMA freelist_count") < free)
         if not self._shrinking:
-            self._checkpoint("TRUNCATE")
+            self.connection.checkpoint("TRUNCATE")
         return self._shrinking
 
 
 def sync(path: Path, *, spool_only: bool = False) -> None:
     """Make every commit durable. SQLite holds no lock on these files that closing could drop."""
-    for name in (f"{path}{spool.SUFFIX}", *(() if spool_only else (f"{path}-wal", path.parent))):
+    for name in (f"{path}{spool.SUFFIX}", *(() if spool_only else (f"{path}-wal",))):
         with contextlib.suppress(FileNotFoundError):
-            descriptor = os.open(name, os.O_RDONLY)
-            try:
-                os.fdatasync(descriptor)
-            finally:
-                os.close(descriptor)
+            sync_file(Path(name))
+    if not spool_only:
+        sync_file(path.parent)

@@ -1,10 +1,12 @@
 """The state folder as the event loop sees it: one owner, no waiting, and damage dealt with."""
 
+import asyncio
 import contextlib
 import fcntl
 import os
 import sqlite3
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,12 +14,15 @@ from mediator.store import recovery
 from mediator.store.contents import FILE_NAME, is_damage
 from mediator.store.database import Database, sync
 from mediator.store.errors import DamageError, InUseError, StoreError
+from mediator.system.files import is_same_file, make_folder
 from mediator.system.worker import Worker
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
 T = TypeVar("T")
 FAULTS = (sqlite3.Error, OSError, DamageError, UnicodeDecodeError)
+PATIENCE = 5
+"""A call that takes more seconds than this is a hang. A sound card may pause for one or two."""
 
 
 class Disk:
@@ -37,13 +42,63 @@ class Disk:
         self._worker = Worker("store")
         self._syncer = Worker("store-sync")
 
+    @property
+    def trouble(self) -> str | None:
+        """Say so while a call hangs. That is no error, so nothing else would."""
+        seconds = max(self._worker.busy_for, self._syncer.busy_for)
+        return f"the disk has not answered for {seconds:.0f} s" if seconds > PATIENCE else None
+
     async def run(self, call: Callable[[Database], T]) -> T:
         """Make a call in the store's thread. Raises one of FAULTS if the disk is full or
         failing."""
-        return await self._worker.run(self._call, call)
+        with self._timed():
+            return await self._worker.run(self._call, call)
 
     async def sync(self, *, spool_only: bool = False) -> None:
-        await self._syncer.run(sync, self.path, spool_only=spool_only)
+        """After this has raised, `Database.write_anew` must come before another sync counts."""
+        with self._timed():
+            await self._syncer.run(self._sync, spool_only)
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        """Report a call that hangs, and again at its end. Loading a large store may take long."""
+        began, is_watched = time.monotonic(), self.is_loaded
+
+        def tell() -> None:
+            if is_watched:
+                report(kinds.DISK_HUNG, seconds=round(time.monotonic() - began))
+
+        timer = asyncio.get_running_loop().call_later(PATIENCE, tell)
+        try:
+            yield
+        finally:
+            timer.cancel()
+            if time.monotonic() > began + PATIENCE:
+                tell()
+
+    def _sync(self, spool_only: bool) -> None:
+        database = self._database
+        log = database.connection.log if database else None
+        count = log.count if log else 0
+        try:
+            sync(self.path, spool_only=spool_only)
+        except OSError:
+            if log:
+                log.note_failure()
+            if self._database:
+                self._database.is_doubted = True
+            raise
+        if log and not spool_only:
+            log.note_synced(count)
+
+    async def reclaim(self) -> None:
+        """Make and lock the folder again if it has been deleted or moved. Raises StoreError."""
+        await self._worker.run(self._reclaim)
+
+    def _reclaim(self) -> None:
+        if not is_same_file(self.path.parent, self._lock):
+            old, self._lock = self._lock, _lock(self.path.parent)
+            os.close(old)
 
     async def close(self) -> None:
         await self._worker.run(self._close)
@@ -84,7 +139,7 @@ class Disk:
 def _lock(folder: Path) -> int:
     """The folder itself is locked, which takes no file and ends with the process."""
     try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o750)
+        make_folder(folder, 0o750)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:
         raise StoreError(

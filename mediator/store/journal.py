@@ -5,6 +5,7 @@ New entries are served from memory, so an output that keeps up never reads the d
 
 import asyncio
 import secrets
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
 from itertools import takewhile
@@ -22,7 +23,7 @@ from mediator.trouble.reporter import Reporter
 READ_SIZE = 32 * 1024
 _RECENT_SIZE = 2**17
 _SETS_PER_ENTRY = 1024
-_keep, _needed = attrgetter("keep"), attrgetter("needed")
+_keep, _needed, _until = attrgetter("keep"), attrgetter("needed"), attrgetter("until")
 
 
 class Journal:
@@ -43,6 +44,8 @@ class Journal:
         self.unwritten_size = sum(row.size for row in contents.rows)
         self.being_written = 0
         """So many rows at the front of `unwritten` are with the disk."""
+        self.promised = contents.head
+        """Rows up to here may be on the disk, or acknowledged to a sender, so they are never shed."""
         self.readers: set[asyncio.Event] = set()
         """These are set whenever there is something new to read."""
         self.reporter = Reporter(PROCESS)
@@ -60,6 +63,12 @@ class Journal:
     def needed(self) -> int:
         """A crash must lose nothing from this position on."""
         return min(map(_needed, self.cursors.values())) if self.cursors else 0
+
+    @property
+    def undelivered(self) -> int:
+        """This is the first position that a configured output has yet to deliver."""
+        present = (each for each in self.cursors.values() if each.removed_for is None)
+        return min((each.acknowledged for each in present), default=self.head)
 
     def unwritten_since(self, position: int) -> list[Row]:
         return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
@@ -95,17 +104,25 @@ class Journal:
         while self.unwritten and self.unwritten[0].until <= position:
             self.unwritten_size -= self.unwritten.popleft().size
 
+    def drop_delivered(self, limit: int) -> None:
+        """Drop rows that are kept only for a resend window, until the rest is within a size."""
+        undelivered = min((each.acknowledged for each in self.cursors.values()), default=0)
+        while self.unwritten_size > limit and self.unwritten and not self.being_written:
+            if self.unwritten[0].until > undelivered:
+                return
+            self.mark_written(self.unwritten[0].until)
+
     def shed(self, limit: int) -> bool:
-        """While the disk takes nothing, drop the oldest rows that are only in memory, down to a
-        size. Return whether an output has missed any."""
-        if not self.being_written:
-            self.mark_written(self.floor)
+        """While the disk takes nothing, drop the oldest rows that are only in memory and were not
+        promised, down to a size. Return whether an output has missed any."""
+        self.drop_delivered(limit)
+        at = max(self.being_written, bisect_right(self.unwritten, self.promised, key=_until))
         has_missed = False
-        while self.unwritten_size > limit and len(self.unwritten) > self.being_written + 1:
-            row = self.unwritten[self.being_written]
-            del self.unwritten[self.being_written]
+        while self.unwritten_size > limit and len(self.unwritten) > at + 1:
+            row = self.unwritten[at]
+            del self.unwritten[at]
             self.unwritten_size -= row.size
-            cause = "the disk takes nothing and journal.memory is full"
+            cause = "the store takes nothing and journal.memory is full"
             has_missed |= self.lose([rows.unpack_entry(row)], cause)
         return has_missed
 

@@ -13,6 +13,10 @@ class Limits:
     """The journal may take so many octets on the disk."""
     memory: int = 2**25
     """While the disk takes nothing, so many octets of records may wait in memory."""
+    keeps_oldest: bool = False
+    """A listener acknowledges records. So a full journal turns new ones away, and evicts none."""
+    syncs_before_answer: bool = True
+    """A record is acknowledged to its sender only when a power cut cannot take it."""
     keep_removed: float = math.inf
     """The place of a removed output is kept for so many seconds."""
     sync_after: float = 0.5

@@ -67,6 +67,8 @@ class Reader:
         if position >= self._journal.head:
             return None
         if not self._journal.unwritten or self._journal.unwritten[0].first > position:
+            if self._disk.trouble:
+                return None
             try:
                 async with asyncio.timeout(1):
                     if found := await self._disk.run(lambda database: database.time_at(position)):

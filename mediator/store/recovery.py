@@ -149,7 +149,7 @@ def _salvage(damaged: Path, database: Database) -> dict[str, int]:
         database.commit(work)
         saved = {"saved_meters": len(work.meters), "saved_held": len(work.held), "saved_records": 0}
         journal = _journal([number for _, number in sorted(leaves)], pages)
-        while (some := list(islice(journal, 256))) and database.commit(Work(rows=some)).had_room:
+        while (some := list(islice(journal, 256))) and not database.commit(Work(rows=some)).no_room:
             saved["saved_records"] += sum(row.until - row.first for row in some)
         database.set_generation(max(generations, default=spool.LOST_GENERATION))
     return saved

@@ -76,7 +76,7 @@ class Spool:
 
     def __init__(self, store: Path, generation: int) -> None:
         """`generation` is what SQLite has."""
-        self._path = Path(f"{store}{SUFFIX}")
+        self.path = Path(f"{store}{SUFFIX}")
         self.found = found = gather(octets := read(store), generation)
         self.owed = found.work
         """The next commit must include this work."""
@@ -91,6 +91,7 @@ class Spool:
         self._cursors = Work()
         self._map: mmap.mmap | None = None
         self._staging = -1
+        self._inode = 0
 
     @property
     def wants_sync(self) -> bool:
@@ -141,7 +142,7 @@ class Spool:
         if self._map is not None:
             return
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+            descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o644)
             stack.callback(os.close, descriptor)
             # Page by page, for the kernel writes back as one piece what it was given as one.
             for at in range(os.fstat(descriptor).st_size // PAGE * PAGE, SIZE, PAGE):
@@ -149,9 +150,19 @@ class Spool:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
             if self._staging < 0:
                 self._staging = os.memfd_create("spool")
-            if os.fstat(descriptor).st_size >= SIZE:
+            if (found := os.fstat(descriptor)).st_size >= SIZE:
+                self._inode = found.st_ino
                 self._map = mmap.mmap(descriptor, SIZE)
                 self._map.madvise(mmap.MADV_RANDOM)
+
+    def is_lost(self) -> bool:
+        """Tell whether the open file has been deleted, replaced or cut short."""
+        if self._map is None:
+            return False
+        with contextlib.suppress(FileNotFoundError):
+            found = self.path.stat()
+            return found.st_ino != self._inode or found.st_size < SIZE
+        return True
 
     def close(self) -> None:
         if self._map is not None:
@@ -164,4 +175,4 @@ class Spool:
         """Delete the spool. Call this only after the last commit has been synced."""
         if not self.owed:
             self.close()
-            self._path.unlink(missing_ok=True)
+            self.path.unlink(missing_ok=True)

@@ -6,11 +6,12 @@ import os
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mediator.model.state import Changes, Entry, MeterState
 from mediator.store.contents import Contents
 from mediator.store.database import Database
-from mediator.store.disk import FAULTS, Disk
+from mediator.store.disk import FAULTS, PATIENCE, Disk
 from mediator.store.errors import StoreError
 from mediator.store.journal import Journal
 from mediator.store.limits import Limits
@@ -27,6 +28,15 @@ from mediator.trouble import kinds
 from mediator.trouble.process import report
 
 _LOOKS = 0, 0.005, COMMIT_EVERY - 0.005
+
+
+class Receipt(NamedTuple):
+    """What must be safe before a sender may be told that its message is kept."""
+
+    position: int
+    """The message's records lie before this position in the journal."""
+    needs_disk: bool
+    """It is more than records, such as a template or held data, so no collector can keep it."""
 
 
 class Store:
@@ -66,7 +76,7 @@ class Store:
     @property
     def trouble(self) -> str | None:
         """Say why records are not safe on the disk, while they are not."""
-        return self.writer.trouble or self.syncer.trouble
+        return self._disk.trouble or self.writer.trouble or self.syncer.trouble
 
     @property
     def size(self) -> int:
@@ -88,8 +98,11 @@ class Store:
         if changes.meters or changes.held:
             self._pending.add(changes)
             self.schedule.is_due.set()
+        if changes.is_promised:
+            journal.promised = journal.head
         if changes.batches:
-            if journal.unwritten_size > self.limits.memory and journal.shed(self.limits.memory):
+            is_over = journal.unwritten_size > self.limits.memory and self.trouble
+            if is_over and journal.shed(self.limits.memory):
                 self.schedule.cursor_moved()
             self.schedule.records_came()
 
@@ -98,15 +111,55 @@ class Store:
         self._pending.add_statistics(meters)
         self.schedule.is_due.set()
 
-    async def secure(self) -> bool:
-        """Wait until a kill could lose nothing that was applied. Return False if that cannot be."""
+    def can_promise(self) -> bool:
+        """Tell whether to take records from a sender who will ask if they are kept. Those are never
+        shed, so while the disk takes nothing they get a part of the memory, and no more."""
+        if not self.trouble:
+            return True
+        room = self.limits.memory * 3 // 4
+        self.journal.drop_delivered(room)
+        return self.journal.unwritten_size <= room
+
+    def receipt_for(self, changes: Changes) -> Receipt:
+        """Return the receipt for changes that have just been applied."""
+        return Receipt(
+            self.journal.head, bool(changes.meters or changes.held or not changes.batches)
+        )
+
+    async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
+        """Wait a little, and tell of each receipt whether its sender may be told so.
+
+        This is the one answer for everything that acknowledges. A record is kept if every output has
+        it, or the disk has. One that is not kept now stays in memory, so its receipt may be shown again.
+        """
+        is_stored = False
         for pause in _LOOKS:  # Outputs that keep up spare the disk.
             await asyncio.sleep(pause)
             if not self.unsafe_size:
-                return True
-        if not self.writer.trouble:
-            await asyncio.shield(self.writer.commit())
-        return not self.writer.trouble
+                break
+        if not (all(map(self._is_delivered, receipts)) or self.trouble):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(PATIENCE):
+                    is_stored = await asyncio.shield(self._store_all())
+        return [is_stored or self._is_delivered(each) for each in receipts]
+
+    def _is_delivered(self, receipt: Receipt) -> bool:
+        return not receipt.needs_disk and self.journal.needed >= receipt.position
+
+    async def _store_all(self) -> bool:
+        if self.unsafe_size:
+            await self.writer.commit()
+        if self.limits.syncs_before_answer and not self.trouble:
+            await self.syncer.catch_up()
+        return not self.trouble
+
+    async def mend(self) -> None:
+        """Something has left the state folder. Have whatever the store misses written again."""
+        try:
+            await self._disk.reclaim()
+        finally:
+            self.schedule.must_commit = True
+            self.schedule.is_due.set()
 
     async def close(self) -> None:
         await self.writer.commit(final=True)

@@ -7,13 +7,17 @@ import time
 from collections import deque
 from itertools import islice
 
-from mediator.store.disk import Disk
+from mediator.store.database import Database
+from mediator.store.disk import FAULTS, Disk
 from mediator.store.journal import Journal
 from mediator.store.limits import Limits
+from mediator.system.dialler import Pace
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
-_RETRY_AFTER = 0.5
+_FIRST_RETRY, _LAST_RETRY = 0.5, 4
+_USUAL_INTERVAL = 1
+"""Whoever sets a longer interval has chosen the card's life over the last records."""
 
 
 class Syncer:
@@ -32,6 +36,8 @@ class Syncer:
         that every output must pass for it not to matter."""
         self._written_head, self._written_generation = journal.head, 0
         self._wake = asyncio.Event()
+        self._syncing = asyncio.Lock()
+        self._retries = Pace(_FIRST_RETRY, _LAST_RETRY)
 
     def note_records(self, head: int) -> None:
         self._written_head = head
@@ -61,23 +67,35 @@ class Syncer:
     def set_interval(self, seconds: float) -> None:
         """Have each write synced within this time, of which syncing itself takes a part."""
         self._limits.sync_after = seconds - min(seconds / 2, 3)
+        self._limits.syncs_before_answer = seconds <= _USUAL_INTERVAL
         self._wake.set()
+
+    def _is_behind(self) -> bool:
+        """Tell whether any write that still matters is unsynced."""
+        needed = self._journal.needed
+        while self._writes and self._writes[0][1] <= needed:
+            self._writes.popleft()
+        return bool(self._writes)
 
     async def run(self) -> None:
         while True:
             self._wake.clear()
-            needed = self._journal.needed
-            while self._writes and self._writes[0][1] <= needed:
-                self._writes.popleft()
             left = None
-            if self._writes:
-                left = self._writes[0][0] + self._limits.sync_after - time.monotonic()
+            if self._is_behind():
+                due = self._writes[0][0] + self._limits.sync_after
+                left = max(due - time.monotonic(), self._retries.left)
             if left is not None and left <= 0:
-                await self.sync()
+                await self.catch_up()
                 continue
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(left):
                     await self._wake.wait()
+
+    async def catch_up(self) -> None:
+        """Wait for a sync that is under way, and sync now whatever else would be in time."""
+        async with self._syncing:
+            if self._is_behind():
+                await self.sync()
 
     async def sync(self) -> None:
         generation = self._written_generation
@@ -85,11 +103,14 @@ class Syncer:
             self.head = self._written_head
         self._writes.clear()
         try:
-            await self._disk.sync(spool_only=generation == self.generation)
-        except OSError as error:
-            if not self.trouble:
-                report(kinds.CANNOT_SYNC, cause=error)
+            if self.trouble:
+                await self._disk.run(Database.write_anew)
+            await self._disk.sync(spool_only=generation == self.generation and not self.trouble)
+        except FAULTS as error:
+            report(kinds.CANNOT_SYNC, cause=error)
             self.trouble = f"syncing failed: {error}"
-            self.sync_within(_RETRY_AFTER)
+            self._retries.back_off()
+            self.sync_within(0)
         else:
             self.trouble, self.generation = None, generation
+            self._retries.start_over()

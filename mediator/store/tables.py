@@ -68,34 +68,40 @@ def append(sql: sqlite3.Connection, new: Sequence[Row]) -> None:
         insert(sql, "journal", columns)
 
 
-def size(sql: sqlite3.Connection) -> int:
+def size(sql: sqlite3.Connection, since: int = 0) -> int:
+    """Return the octets of the journal's rows past a position."""
     total: int | None = one(
         sql,
         "SELECT (SELECT total FROM journal ORDER BY until DESC LIMIT 1) - (SELECT total - "
-        f"length(body) - {ROW_OVERHEAD} FROM journal ORDER BY until LIMIT 1)",
+        f"length(body) - {ROW_OVERHEAD} FROM journal WHERE until > ? ORDER BY until LIMIT 1)",
+        since,
     )
     return total or 0
 
 
-def delete_passed(sql: sqlite3.Connection, floor: int) -> bool:
-    """Delete some rows that every output has passed, and return whether more are left."""
+def delete_passed(sql: sqlite3.Connection, floor: int, most: int) -> bool:
+    """Delete rows that every output has passed, up to about `most` octets. Return whether more are
+    left."""
     sql.execute(
         "DELETE FROM journal WHERE until IN (SELECT until FROM journal WHERE until <= ? "
         "ORDER BY until LIMIT ?) AND total <= (SELECT total FROM journal ORDER BY until "
         "LIMIT 1) + ?",
-        (floor, _ROWS_PER_STEP, 16 * _STEP),
+        (floor, _ROWS_PER_STEP, min(most, 16 * _STEP)),
     )
     return bool(one(sql, "SELECT EXISTS (SELECT 1 FROM journal WHERE until <= ?)", floor))
 
 
-def evict(sql: sqlite3.Connection, max_size: int) -> list[Entry]:
+def evict(sql: sqlite3.Connection, max_size: int, kept_from: int | None) -> list[Entry]:
+    """Delete and return some of the oldest entries if the journal is too large, but none past
+    `kept_from`."""
     excess = size(sql) - max_size
     if excess <= 0:
         return []
     if excess + max_size > 4 * PAGE * one(sql, "PRAGMA page_count"):
         raise DamageError("the journal's running total is more than its file can hold")
     evicted = read(sql, 0, min(excess + max_size // 50, _STEP))
-    sql.execute("DELETE FROM journal WHERE until <= ?", (evicted[-1].end,))
+    if evicted := [each for each in evicted if kept_from is None or each.end <= kept_from]:
+        sql.execute("DELETE FROM journal WHERE until <= ?", (evicted[-1].end,))
     return evicted
 
 

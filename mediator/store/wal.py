@@ -24,8 +24,16 @@ _HEADER = struct.Struct("!4I8sII")  # magic, version, page size, checkpoints, sa
 _FRAME = struct.Struct("!II8sII")  # page number, pages if it commits, salt, checksum
 _MAGIC, _VERSION = 0x377F0682, 3007000  # the magic's last bit: checksums are big-endian
 _INDEX = struct.Struct("=16xI12x8s")  # of the -shm file: committed frames, salt
+INDEX_SIZE = _INDEX.size
 
 _Sum = tuple[int, int]
+
+
+def committed(index: bytes) -> tuple[bytes, int]:
+    """Read the start of a log's index, the `-shm` file. Return the salt that tells this log from
+    those before it, and the offset at which its last commit ends."""
+    count, salt = _INDEX.unpack(index)
+    return salt, _HEADER.size + count * (_FRAME.size + PAGE) if count else 0
 
 
 def next_mark(before: bytes) -> bytes:

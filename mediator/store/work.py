@@ -20,6 +20,8 @@ class Work:
     floor: int = 0
     """Every output is past this position."""
     max_size: int = 2**62
+    kept_from: int | None = None
+    """If this is set, no record from here on may be evicted, and new ones are left out instead."""
     rows: list[Row] = field(default_factory=list)
     meters: dict[Identity, MeterState | None] = field(default_factory=dict)
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
@@ -57,9 +59,8 @@ class Outcome(NamedTuple):
     wrote: bool
     unfinished: bool
     """There is more to delete or to give back."""
-    had_room: bool
-    """If this is false, the rows and held messages that were not in the spool have been left
-    out."""
+    no_room: str | None
+    """If the rows and held messages that were not in the spool have been left out, this says why."""
     head: int
     """The rows that this commit has put into SQLite end here."""
     generation: int

@@ -20,7 +20,6 @@ from mediator.trouble.process import report
 
 _RETRY_EVERY = 1.0
 _SYNC_NEWS_AFTER = 0.5
-_FULL = "the disk is full"
 
 log = structlog.get_logger()
 
@@ -49,12 +48,15 @@ class Writer:
     def __post_init__(self) -> None:
         self._replacements = self.disk.replacements
         self._writing = asyncio.Lock()
+        self._lacks_room = False
 
     async def run(self) -> None:
         while True:
             await self.schedule.is_due.wait()
             await asyncio.shield(self.commit())
-            await asyncio.sleep(_RETRY_EVERY if self.trouble else COMMIT_EVERY)
+            # A full disk is freed in many small steps, which should not take a second each.
+            is_stuck = self.trouble and not self.schedule.must_commit
+            await asyncio.sleep(_RETRY_EVERY if is_stuck else COMMIT_EVERY)
 
     async def commit(self, *, final: bool = False) -> None:
         """Write what a kill would lose. The `final` commit notes an orderly stop."""
@@ -77,6 +79,8 @@ class Writer:
         exposed, must_commit = self.schedule.begin_write()
         work = self.pending.take(final=final)
         work.floor, work.max_size = journal.floor, self.limits.max_size
+        if self.limits.keeps_oldest:
+            work.kept_from = journal.undelivered
         work.rows = list(journal.unwritten)
         self.saved.add_changes(work, self.schedule.spared, final=final)
         if must_commit or final or work.boots or work.is_running is not None or self.trouble:
@@ -95,6 +99,7 @@ class Writer:
             pending.put_back(work)
             pending.has_news |= has_news
             self.saved.doubt_gaps(work.gaps)
+            self._lacks_room = False
             self._set_trouble(str(error))
         else:
             if outcome:
@@ -111,6 +116,7 @@ class Writer:
         """The spool or SQLite has this work, and the rows up to `head`."""
         self.saved.note_written(work.cursors, head)
         self.pending.note_written(work)
+        self.journal.promised = max(self.journal.promised, head)
         if self.schedule.note_stored(head):
             self.syncer.note_records(head)
         if self.saved.are_behind(self.schedule.spared):
@@ -120,16 +126,18 @@ class Writer:
         if self.journal.lose(outcome.evicted, "journal.max_size is reached"):
             self.schedule.cursor_moved()
         self.journal.mark_written(outcome.head)
-        self._note_written(work if outcome.had_room else replace(work, held={}), outcome.head)
+        self._note_written(replace(work, held={}) if outcome.no_room else work, outcome.head)
         self.schedule.note_committed(work.floor, outcome)
         if outcome.wrote:
             self.syncer.note_commit(outcome.generation)
         if outcome.wrote and outcome.wants_sync:
             self.syncer.sync_within(0)
-        if not outcome.had_room:
+        if outcome.no_room:
             self.pending.put_back(Work(held=work.held))
-            self._set_trouble(_FULL)
-        elif self.trouble and (outcome.wrote or self.trouble == _FULL):
+            self._lacks_room = True
+            self._set_trouble(outcome.no_room)
+        # A commit with nothing in it shows that there is room, but not that writes succeed.
+        elif self.trouble and (outcome.wrote or self._lacks_room):
             self.trouble = None
             log.info("the store is being written again")
 

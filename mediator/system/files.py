@@ -9,7 +9,7 @@ def sync_file(path: Path) -> None:
     """Sync a file, or the names in a folder."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        os.fdatasync(descriptor)
     except OSError as error:
         if error.errno != errno.EINVAL:  # Some file systems cannot sync a folder, and need not.
             raise

@@ -8,7 +8,7 @@ import socket
 import struct
 from typing import Any
 
-from mediator.system.worker import Worker
+from mediator.system.worker import in_thread
 
 IP_PKTINFO = 8
 
@@ -47,8 +47,7 @@ async def look_up(host: str, port: int | None) -> list[tuple[socket.AddressFamil
     try:
         found = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM, 0, socket.AI_NUMERICHOST)
     except socket.gaierror:
-        with contextlib.closing(Worker("resolver")) as resolver:
-            found = await resolver.run(socket.getaddrinfo, host, port, 0, socket.SOCK_STREAM)
+        found = await in_thread(socket.getaddrinfo, host, port, 0, socket.SOCK_STREAM)
     return [(family, address) for family, *_, address in found]
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, ParamSpec, TypeVar
@@ -18,7 +19,14 @@ class Worker:
     def __init__(self, name: str) -> None:
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._jobs = queue.SimpleQueue()
+        self._busy_since: float | None = None
         threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    @property
+    def busy_for(self) -> float:
+        """Return for how many seconds the present call has run, or 0."""
+        since = self._busy_since
+        return 0 if since is None else time.monotonic() - since
 
     async def run(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         future: Future[T] = Future()
@@ -33,8 +41,10 @@ class Worker:
 
     def _work(self) -> None:
         while job := self._jobs.get():
-            with contextlib.suppress(RuntimeError):  # the loop that asked has been closed
+            self._busy_since = time.monotonic()
+            with contextlib.suppress(RuntimeError):  # The loop that asked may have been closed.
                 self._do(*job)
+            self._busy_since = None
             del job
 
     @staticmethod
@@ -46,3 +56,9 @@ class Worker:
                 future.set_exception(error)
             else:
                 future.set_result(result)
+
+
+async def in_thread(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Make one call in a thread of its own. If it hangs, the process can still end."""
+    with contextlib.closing(Worker("once")) as worker:
+        return await worker.run(function, *args, **kwargs)

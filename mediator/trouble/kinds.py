@@ -153,11 +153,27 @@ PLACE_GIVEN_UP = Kind("the place of a removed output is given up")
 
 # The store and its disk.
 CANNOT_WRITE = Kind(
-    "the store cannot be written; forwarding from memory, so a restart would lose the backlog. "
-    "Free some space on the disk",
+    "the store cannot be written; forwarding from memory, so a restart would lose the backlog",
     "error",
 )
-CANNOT_SYNC = Kind("the disk fails to sync, so a power cut may lose records", "error")
+CANNOT_SYNC = _lasting(
+    "the disk fails to sync; what that covered is written anew",
+    "error",
+    "the disk has failed to sync, and may be wearing out",
+)
+DISK_HUNG = Kind(
+    "the disk hangs; until it answers, new records are only in memory",
+    "error",
+    quiet=_OFTEN,
+    health="the disk has hung",
+    cause="a call to it took {seconds} s",
+)
+FILE_VANISHED = Kind(
+    "a file of the store has been deleted; it is written again",
+    "error",
+    health="the store's file {file} was deleted",
+    cause="it was written again; keep other programs out of state_dir",
+)
 CANNOT_READ = Kind(health="the store cannot all be read")
 LOST_FROM_MEMORY = Kind("records that were only in memory are lost", "error")
 DISK_HANGS = Kind("the disk does not answer; the last changes may not be stored", "error")

@@ -106,7 +106,7 @@ async def test_a_kill_after_any_write_loses_nothing_that_an_output_needs(tmp_pat
             assert contents.held == sorted(filter(None, held.values()))
     syncing.cancel()
     await store.close()
-    assert set(files(tmp_path / "own")) == {FILE_NAME}
+    assert set(files(tmp_path / "own")) == {FILE_NAME, "reserve"}
 
 
 async def test_what_every_output_acknowledges_at_once_is_not_written_until_one_goes_back(tmp_path):

@@ -82,6 +82,7 @@ def test_there_is_no_other_way_to_report_and_no_kind_is_unused():
     source = "\n".join(each.read_text() for each in files)
     assert re.findall(r"\blog\.(?:warning|error|exception)\(.*|health\.note.*", source) == []
     names = {name for name, each in vars(kinds).items() if isinstance(each, Kind)}
+    source += (ROOT / "mediator/trouble/log_queue.py").read_text()
     assert names == set(re.findall(r"\bkinds\.([A-Z][A-Z_]+)\b", source)) & names
 
 
