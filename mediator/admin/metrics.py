@@ -23,6 +23,7 @@ _OUTPUTS = (
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
     ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
     ("sessions_total", "sessions", "Transport sessions opened."),
+    ("failures_total", "failures", "Attempts and sessions that have failed."),
 )
 
 

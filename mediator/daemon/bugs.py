@@ -1,11 +1,13 @@
-"""An exception that nothing expected. It may have left a socket or a timer unarmed, so it ends the
-process, for the supervisor to start it anew."""
+"""An exception that nothing expected. In our own code it may have left a socket or a timer unarmed,
+so it ends the process, for the supervisor to start it anew. In a library's it can cost only one
+connection, whose timeout ends it."""
 
 import asyncio
 import contextlib
 import os
 import signal
 import threading
+import traceback
 from typing import Any
 
 import structlog
@@ -47,8 +49,10 @@ def watch() -> asyncio.Future[None]:
 
     def in_loop(_: object, context: dict[str, Any]) -> None:
         error = context.get("exception")
-        if isinstance(error, MemoryError) or _is_ours(error) or (error and "handle" in context):
+        if isinstance(error, MemoryError) or _is_ours(error):
             end(error)
+        elif error and "handle" in context:
+            report(kinds.LIBRARY_FAILED, count=1, cause=f"{error!r:.200}")
         else:  # It is from a library's own task or connection, whose end reaches us in other ways.
             log.debug(context["message"], cause=repr(error))
 
@@ -62,7 +66,9 @@ def watch() -> asyncio.Future[None]:
 
 
 def _is_ours(error: BaseException | None) -> bool:
-    outermost = error.__traceback__ if error else None
-    return bool(
-        outermost and outermost.tb_frame.f_globals.get("__name__", "").startswith("mediator.")
-    )
+    """Tell whether the callback or task that has raised is our own. The loop's frames come first."""
+    for frame, _ in traceback.walk_tb(error.__traceback__ if error else None):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("asyncio", "uvloop"):
+            return bool(package == "mediator")
+    return False

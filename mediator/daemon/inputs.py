@@ -27,6 +27,7 @@ from mediator.store.store import Receipt
 from mediator.system.causes import in_words
 from mediator.system.clock import now
 from mediator.system.dialler import Pace, dial
+from mediator.system.loop import start_task
 from mediator.system.sockets import look_up
 from mediator.trouble import kinds
 from mediator.trouble.process import report
@@ -153,9 +154,7 @@ class Input:
     def _keep_trying(self) -> None:
         pace = Pace(_RETRY_EVERY)
         pace.back_off()
-        self._retry = asyncio.create_task(dial({pace: self._attempt}))
-        # If the task meets a bug, this raises it, and so ends the process.
-        self._retry.add_done_callback(lambda task: task.cancelled() or task.result())
+        self._retry = start_task(dial({pace: self._attempt}))
 
     async def _attempt(self) -> Listener | None:
         """Look the name up in a thread first, or a silent name server would hold up the loop."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from mediator.listeners.answering import AnsweringListener, Arrival
 from mediator.listeners.dtls import DtlsListener
+from mediator.system.loop import start_task
 
 if TYPE_CHECKING:
     from mediator.listeners.exchanges import Exchanges
@@ -30,8 +31,7 @@ class CoapListener(AnsweringListener):
         assert self._exchanges
         self._exchanges.take(arrivals, is_last=self._is_closing)
         if self._exchanges.waiting and (not self._acknowledging or self._acknowledging.done()):
-            self._acknowledging = task = asyncio.create_task(self._exchanges.acknowledge())
-            task.add_done_callback(lambda task: task.cancelled() or task.result())  # a bug
+            self._acknowledging = start_task(self._exchanges.acknowledge())
 
     async def wind_down(self) -> None:
         self._is_closing = True

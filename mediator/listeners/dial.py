@@ -13,6 +13,7 @@ from mediator.listeners.network import interface_index, ip_literal, sender_addre
 from mediator.listeners.tcp import TcpListener, keep_alive
 from mediator.system.causes import in_words
 from mediator.system.dialler import Pace, dial
+from mediator.system.loop import start_task
 from mediator.system.sockets import look_up, writable
 from mediator.trouble import kinds
 
@@ -30,9 +31,7 @@ class DialListener(LineListener):
     def open(self) -> None:
         self.trouble = "connecting"
         self._pace = Pace(_FIRST_WAIT, _LONGEST_WAIT)
-        self._task = asyncio.create_task(self._run())
-        # If the task meets a bug, this raises it, and so ends the process.
-        self._task.add_done_callback(lambda task: task.cancelled() or task.result())
+        self._task = start_task(self._run())
 
     def reload(self) -> None:
         self.reporter.unmute()

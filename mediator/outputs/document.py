@@ -2,10 +2,18 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import BinaryIO, ClassVar
+from typing import BinaryIO, ClassVar, NamedTuple
 
 _BLOCK = 4096
 _NOT_ZERO, _LINE_END = re.compile(rb"[^\0]"), re.compile(rb"\n")
+
+
+class Dropped(NamedTuple):
+    """The packets of a body that a database will never take."""
+
+    packets: int
+    example: int
+    """One of them has this index."""
 
 
 class Document:
@@ -19,6 +27,13 @@ class Document:
     """Starts each file, stream or body."""
     media_type: ClassVar[str | None] = None
     """If it can be the body of a request."""
+    database_paths: ClassVar[tuple[str, ...]] = ()
+    """If it is made for a database, the paths at which that takes writes end like this."""
+
+    @classmethod
+    def dropped(cls, answer: str, packets: Sequence[bytes]) -> Dropped | None:
+        """Read an answer that refuses a body. Return what was dropped, if it says that all else is kept."""
+        return None
 
     @classmethod
     def body(cls, packets: Sequence[bytes]) -> bytes:

@@ -58,7 +58,9 @@ class _Common(Settings):
     ) = None
     """The prefixes, identities or names of the meters that it gets. Default: all."""
     reconnect: Interval | None = None
-    """Between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
+    """The shortest wait between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
+    reconnect_max: Interval = 300
+    """While attempts fail, each wait is a quarter longer than the last, up to this."""
 
 
 class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]

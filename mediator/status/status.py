@@ -150,11 +150,12 @@ class Status:
             "missedRecords": output.cursor.missed,
             "skippedRecords": output.context.skipped,
             "sessions": output.sessions,
+            "failures": output.failures,
         }
 
 
 def _state(output: Output) -> str:
-    if output.destination is None:
+    if not output.is_up:
         return "down"
     return "connected" if output.destination is output.destinations[0] else "failover"
 

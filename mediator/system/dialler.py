@@ -9,14 +9,15 @@ T = TypeVar("T")
 
 
 class Pace:
-    """When one peer may next be tried. The wait doubles from `first` up to `longest` seconds."""
+    """When one peer may next be tried. The wait grows by a factor, from `first` up to `longest`
+    seconds."""
 
-    def __init__(self, first: float, longest: float | None = None) -> None:
+    def __init__(self, first: float, longest: float = 0, factor: float = 2) -> None:
         self.wait = self._first = first
         """The next failure is followed by so many seconds."""
         self.not_before = 0.0
         """This is a time on the monotonic clock."""
-        self._longest = longest or first
+        self._longest, self._factor = max(first, longest), factor
         self._sleepers: set[asyncio.Event] = set()
 
     @property
@@ -27,7 +28,7 @@ class Pace:
     def back_off(self) -> None:
         """Start the wait, and make the one after it longer."""
         self.wait_for(self.wait)
-        self.wait = min(2 * self.wait, self._longest)
+        self.wait = min(self._factor * self.wait, self._longest)
 
     def wait_for(self, seconds: float) -> None:
         self.not_before = time.monotonic() + seconds

@@ -14,3 +14,10 @@ def run_loop(main: Coroutine[Any, Any, _Result]) -> _Result:
     import uvloop  # noqa: PLC0415
 
     return uvloop.run(main)
+
+
+def start_task(work: Coroutine[Any, Any, _Result]) -> asyncio.Task[_Result]:
+    """Start a task that nobody waits for. A bug in it is raised in the loop, and ends the process."""
+    task = asyncio.create_task(work)
+    task.add_done_callback(lambda done: done.cancelled() or done.result())
+    return task

@@ -127,6 +127,16 @@ FILE_DAMAGED = Kind(
 MISLEADS = _lasting(
     "the collector will misread records", "warning", "output {output} misleads its collector"
 )
+PAGE_BELIEVED = Kind(
+    "the server answers with a web page, as a captive portal would; it counts as delivery "
+    "unless accept_pages is false",
+    quiet=86400,
+)
+ANNOUNCEMENT_REFUSED = _lasting(
+    "the broker refuses what is announced to Home Assistant",
+    "warning",
+    "output {output} cannot announce to Home Assistant",
+)
 OFFER_IGNORED = Kind(
     "the Offer To Identify is not answered, so every source is sent", "info", _SELDOM
 )
@@ -207,5 +217,12 @@ BUG_SURVIVED = _lasting(
     "error",
     "{what} met a bug",
     "{exc_info!r}; please report it with the log",
+)
+LIBRARY_FAILED = Kind(
+    "a library has failed; the connection that it served may end",
+    "error",
+    quiet=_OFTEN,
+    health="errors were raised by a library",
+    cause="{cause}",
 )
 FATAL_BUG = Kind("an unexpected error ends the process", "error")

@@ -115,7 +115,7 @@ def test_what_has_not_left_is_dated_anew(boot, clock, tcp, before, then):
     daemon.wait_stored(2)
     clock.set(0)
     assert "clock" not in daemon.problems() and daemon.output()["backlogSeconds"] < 170
-    (line,) = daemon.log("dated anew")
+    (line,) = wait_for(lambda: daemon.log("dated anew"))
     assert line["seconds"] == -before and clock.is_now(daemon.ask("meters")[0]["lastHeard"])
     daemon.send(data(2))
     daemon.wait_stored(3)
@@ -217,6 +217,22 @@ def test_boots_and_steps_delete_no_archive_but_a_new_day_does(boot, clock, tmp_p
     clock.set(noon + DAY)
     wait_for(lambda: not days[0].exists())
     assert days[2].exists()
+
+
+@pytest.mark.parametrize("step", [25 * 3600, -25 * 3600])
+def test_a_step_into_another_day_starts_that_days_file(boot, clock, tmp_path, step):
+    noon = DAY // 2 - int(time.time()) % DAY
+    daemon = boot(noon, {"url": f"file://{tmp_path}/days/r.jsonl", "rotate_interval": "1d"})
+    daemon.send(template(), data(1))
+    daemon.wait_received(2)
+    daemon.wait_delivered()
+    clock.set(noon + step)
+    daemon.send(data(2), data(3))
+    daemon.wait_received(4)
+    daemon.stop()
+    files = [each.read_text().splitlines() for each in sorted((tmp_path / "days").iterdir())]
+    assert [len(each) for each in files] == [1, 2]
+    assert [len({json.loads(line)["time"][:10] for line in each}) for each in files] == [1, 1]
 
 
 def test_a_step_is_stored_with_the_next_record_though_nothing_asks_for_a_date(boot, clock, tcp):

@@ -15,7 +15,7 @@ from mediator.outputs.context import Context, unheard
 from mediator.outputs.delivery.relay import MeterSessions
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session, SingleSession
-from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError, VerdictError
+from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
 from mediator.outputs.transports.base import Watcher
@@ -24,11 +24,16 @@ from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
 
-_MOST_PATIENCE = 16
+_GROWTH = 1.25
+"""So an outage is noticed to be over within `reconnect` and a quarter of its own length."""
 
 
 class Destination:
-    """One URL of an output, its own or a standby. It opens sessions, and notes why they fail."""
+    """One URL of an output, its own or a standby. It opens sessions, and notes why they fail.
+
+    It has the one retry policy of all outputs. No attempt follows sooner than `reconnect`, and the
+    wait grows until a session has delivered something or has lasted.
+    """
 
     def __init__(
         self, route: Route, endpoint: Endpoint, context: Context, watcher: Watcher
@@ -36,18 +41,19 @@ class Destination:
         self.endpoint = endpoint
         self.failed_at = 0.0
         self.last_error: str | None = None
+        self.is_failing = False
+        """Its last attempt or session has failed, and no session has since shown that it works."""
         self.is_muted = False
         """Its last session ended as the one before, which was not logged again."""
         self._route, self._context, self._watcher = route, context, watcher
         self._interval = route.settings.reconnect or TRANSPORTS[endpoint.scheme].reconnect
-        self.pace = Pace(self._interval)
+        self.pace = Pace(self._interval, route.settings.reconnect_max, _GROWTH)
         self._opened_at = 0.0
-        self._patience = 0.5
-        """This doubles with each session that ends soon, and stretches the wait if there is a standby."""
         self.failures = 0
         self._reporter = Reporter(PROCESS, output=route.name, url=str(endpoint))
 
     def hurry(self) -> None:
+        self.pace.start_over()
         self.pace.hurry()
         self._reporter.unmute()
 
@@ -66,7 +72,6 @@ class Destination:
             self.is_muted = False
             return None
         self._opened_at = time.monotonic()
-        self.pace.back_off()  # Even a session that ends at once is not followed sooner.
         return Connected(self, session)
 
     def _new_session(self) -> Session:
@@ -74,7 +79,9 @@ class Destination:
         make = partial(SingleSession, settings, self.endpoint, self._context)
         encoder = settings.encoder
         if most := encoder.meter_sessions(encoder.Keys.among(settings)):
-            return MeterSessions(lambda watcher: make(watcher, self.failures), self._watcher, most)
+            return MeterSessions(
+                lambda watcher: make(watcher, self.failures), self._watcher, most, self._interval
+            )
         return make(self._watcher, self.failures)
 
     def size_of(self, entry: Entry) -> float:
@@ -88,24 +95,32 @@ class Destination:
             alone.encode(entry, parcel, 0, 0)
         return sum(map(len, parcel.packets)) or math.inf
 
-    def ended(self, cause: Exception) -> None:
-        settings = self._route.settings
-        if settings.failover:  # A collector that accepts and then hangs must not win again at once.
-            was_brief = time.monotonic() - self._opened_at < 3 * settings.timeout
-            self._patience = min(2 * self._patience, _MOST_PATIENCE) if was_brief else 0.5
-            self.pace.wait_for(self._interval * max(1, self._patience))
+    def ended(self, cause: Exception, *, has_delivered: bool) -> None:
+        """A session has failed. It `has_delivered` if the next need not start where it did."""
+        lasted = time.monotonic() - self._opened_at
+        if has_delivered or lasted > 3 * self._route.settings.timeout:
+            self.pace.start_over()
+            self.pace.wait_for(self._interval - lasted)
+        else:
+            self.pace.back_off()
         if isinstance(cause, BusyError):
             self.pace.wait_for(max(self.pace.left, cause.seconds))
         self.is_muted = not self._report(kinds.CONNECTION_ENDED, cause, self.pace.left)
+
+    def search_on(self) -> None:
+        """The next session has a refused record to look for. Only one that makes no connection may
+        start early for that."""
+        if not TRANSPORTS[self.endpoint.scheme].dials:
+            self.pace.hurry()
 
     def _report(self, kind: kinds.Kind, error: Exception, wait: float) -> bool:
         """Log each new cause at once, and the same one once a minute. Return whether it was logged."""
         expected = isinstance(error, SessionEndedError | OSError)
         cause = self.last_error = str(BrokenError.of(error))
         self.failures += 1
-        self.failed_at = time.monotonic()
+        self.failed_at, self.is_failing = time.monotonic(), True
         # What a server says after the status may differ for each record or request.
-        topic = cause.partition(":")[0] if isinstance(error, VerdictError | BusyError) else cause
+        topic = cause.partition(":")[0] if cause.startswith("HTTP") else cause
         details: dict[str, Any] = {"cause": cause, "next_attempt_in": f"{round(wait, 1):g}s"}
         if not expected:
             details["exc_info"] = error

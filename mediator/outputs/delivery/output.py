@@ -1,7 +1,6 @@
 """Taking one cursor through the journal to a collector, for as long as the daemon runs."""
 
 import asyncio
-import contextlib
 import time
 
 import structlog
@@ -19,6 +18,7 @@ from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import ClosedError, RefusalError, RenewalError
 from mediator.outputs.per_meter import PerMeter
 from mediator.store.store import Store
+from mediator.system.loop import start_task
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
 
@@ -55,11 +55,25 @@ class Output:
         self._positions = Positions(route, cursor, store.schedule, context.reporter)
         self._refusals = Refusals(store, cursor, context, self._positions)
         self._pump = Pump(
-            store, cursor, context, self._positions, self._refusals, self._failover, self._woken
+            store,
+            cursor,
+            context,
+            self._positions,
+            self._refusals,
+            self._failover,
+            self._woken,
+            self._announce,
         )
-        self._task = asyncio.create_task(self._run())
-        # If the task meets a bug, this raises it, and so ends the process.
-        self._task.add_done_callback(lambda task: task.cancelled() or task.result())
+        self._task = start_task(self._run())
+
+    @property
+    def is_up(self) -> bool:
+        """After a failure a new connection is not enough. Something must get through it."""
+        return self.destination is not None and not self.destination.is_failing
+
+    @property
+    def failures(self) -> int:
+        return sum(each.failures for each in self.destinations)
 
     @property
     def last_error(self) -> str | None:
@@ -95,21 +109,20 @@ class Output:
             better, is_news = None, True
             while True:
                 destination, session = better or await connect(self.destinations)
-                if is_news or better:
+                if (is_news or better) and not destination.is_failing:
                     self._announce(destination)
                 self.destination = destination
                 self.sessions += 1
+                began_at = self.cursor.acknowledged
                 better, cause = await self._serve(destination, session)
                 is_news = not isinstance(cause, RenewalError)
                 if cause is None:
                     return
                 if is_news:
                     self.destination = None
-                    destination.ended(cause)
-                    # If the journal cannot be read, the next session meets that too.
-                    with contextlib.suppress(OSError):
-                        if await self._refusals.ended(destination, cause):
-                            destination.pace.hurry()
+                    destination.ended(cause, has_delivered=self.cursor.acknowledged > began_at)
+                    if await self._refusals.ended(destination, cause):
+                        destination.search_on()
                 else:
                     destination.pace.hurry()
                 if self.context.must_stop() or (is_news and self.context.stop_at is not None):
@@ -136,7 +149,7 @@ class Output:
         is_clean = False
         try:
             try:
-                await self._pump.run(destination, session)
+                await self._feed(destination, session)
             except (ClosedError, RenewalError, RefusalError) as error:
                 cause = error
             try:
@@ -155,7 +168,23 @@ class Output:
             try:
                 await session.release()
             finally:  # The cursor is set right even if the stop's time runs out just now.
-                self._positions.advance(self._refusals.unsent, is_last=True)
-                self._refusals.unsent = None
-                self._positions.rewind(is_clean, cause)
+                self._go_back(is_clean, cause)
         return better, cause
+
+    async def _feed(self, destination: Destination, session: Session) -> None:
+        """Run the pump. If a refusal leaves the connection open, the search for its cause uses that."""
+        while True:
+            try:
+                return await self._pump.run(destination, session)
+            except RefusalError as refusal:
+                if not await session.outlives_refusal():
+                    raise
+                self._go_back(True, refusal)
+                session.resume()
+                if not await self._refusals.ended(destination, refusal):
+                    raise
+
+    def _go_back(self, is_clean: bool, cause: Exception | None) -> None:
+        self._positions.advance(self._refusals.unsent, is_last=True)
+        self._refusals.unsent = None
+        self._positions.rewind(is_clean, cause)

@@ -3,8 +3,10 @@
 import asyncio
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
 from mediator.outputs.delivery.failover import Failover
@@ -17,6 +19,8 @@ from mediator.store.store import Store
 from mediator.system import clock
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
+_OBJECTION_TAKES = 0.1
+"""A peer's kernel acknowledges a probe at once. The peer gets so many seconds more to hang up."""
 
 
 @dataclass(eq=False)
@@ -31,6 +35,8 @@ class Pump:
     failover: Failover
     woken: asyncio.Event
     """New records set this, and so does a transport that has something to show."""
+    announce: Callable[[Destination], None]
+    """This is called when a destination that was failing proves to work."""
 
     def __post_init__(self) -> None:
         self._timer: asyncio.TimerHandle | None = None
@@ -38,7 +44,7 @@ class Pump:
 
     async def run(self, destination: Destination, session: Session) -> None:
         """Return when the output is to stop, or raise what has ended the session."""
-        cursor, poll = self.cursor, _FIRST_POLL
+        cursor, poll, probe = self.cursor, _FIRST_POLL, 1
         while not self.context.must_stop():
             self.woken.clear()
             clock.look()
@@ -49,7 +55,10 @@ class Pump:
                 entries = await self.store.reader.read(cursor)
             except OSError as error:  # The peer is not to blame, so nothing need be sent again.
                 raise ClosedError(str(error)) from None
-            if entries:
+            if entries and destination.is_failing and not self.refusals.is_searching:
+                await self._probe(session, _first(entries, probe))
+                probe *= 2  # These records may have held nothing for this output.
+            elif entries:
                 self.positions.sending(entries)
                 if self.refusals.is_searching:
                     await self.refusals.send(destination, session, entries)
@@ -57,6 +66,9 @@ class Pump:
                     await session.send(entries)
                 poll = _FIRST_POLL
             self.positions.advance(self.refusals.unsent)
+            if destination.is_failing and (session.octets or not entries):
+                destination.is_failing = False
+                self.announce(destination)
             if cursor.acknowledged == self.store.journal.head:
                 self.failover.left_as_slow = 0
             if entries and cursor.sent < self.store.journal.head:
@@ -73,6 +85,16 @@ class Pump:
                 self._set_timer(due)
             await self.woken.wait()
 
+    async def _probe(self, session: Session, entries: list[Entry]) -> None:
+        """Send a little and see it taken, so that a peer that still fails costs few octets."""
+        self.cursor.sent = entries[-1].end
+        self.positions.sending(entries)
+        await session.send(entries)
+        await session.settle()
+        if any(session.resend_windows[0]):
+            await asyncio.sleep(_OBJECTION_TAKES)
+            await session.tend()
+
     def _set_timer(self, due: float) -> None:
         """A timer is only ever brought forward, since one needless wake costs less than a new timer
         for each record."""
@@ -84,3 +106,13 @@ class Pump:
     def _ring(self) -> None:
         self._timer_at = math.inf
         self.woken.set()
+
+
+def _first(entries: list[Entry], records: int) -> list[Entry]:
+    """Return the entries up to the end of the Data Set that completes so many records."""
+    enough = entries[0].first + records
+    for index, entry in enumerate(entries):
+        for position, data_set in entry.numbered():
+            if (end := position + data_set.record_count) >= enough:
+                return [*entries[:index], entry.between(entry.first, end)]
+    return entries

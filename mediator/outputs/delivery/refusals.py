@@ -7,6 +7,7 @@ rate, makes us skip nothing.
 """
 
 import asyncio
+import contextlib
 import math
 import random
 from typing import NamedTuple
@@ -70,6 +71,7 @@ class Refusals:
         """This is the first position that was given to `send` and is not yet with the session."""
         self._store, self._cursor, self._context = store, cursor, context
         self._positions = positions
+        self._noted: Exception | None = None
         self._singly_until = 0
         self._done: set[int] = set()
         """These positions were skipped, or delivered ahead as witnesses."""
@@ -154,8 +156,11 @@ class Refusals:
         self._failed.discard(_kind(record))
 
     async def ended(self, destination: Destination, cause: Exception) -> bool:
-        """Note why a session has ended. Return whether the next has something to find out, and so
-        should follow at once."""
+        """Note why sending has ended, once for each cause. Return whether sending again has
+        something to find out, and so need not wait for the peer to mend."""
+        if cause is self._noted:
+            return False
+        self._noted = cause
         record, suspect, self._on_trial = self._on_trial, self._suspect, None
         if not isinstance(cause, RefusalError):
             self._suspect = None
@@ -177,7 +182,10 @@ class Refusals:
         suspect.refusals, suspect.cause = suspect.refusals + 1, str(cause)
         if suspect.refusals == 1 and _kind(record) not in self._convicted:
             return True  # A witness may arrive out of order, so a single failure is not worth one.
-        suspect.witness = await self._find_witness(suspect, isinstance(cause, VerdictError))
+        with contextlib.suppress(
+            OSError
+        ):  # The next session meets a journal that cannot be read too.
+            suspect.witness = await self._find_witness(suspect, isinstance(cause, VerdictError))
         return suspect.witness is not None
 
     async def _find_witness(self, suspect: _Suspect, is_verdict: bool) -> _Witness | None:

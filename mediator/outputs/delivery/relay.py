@@ -1,8 +1,10 @@
 """A session for each meter, behind the face of one."""
 
 import asyncio
+import time
 from collections import OrderedDict
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 from mediator.model.identity import NOBODY, Identity
 from mediator.model.state import DataSet, Entry
@@ -17,7 +19,11 @@ class MeterSessions(Session):
     The TinyIPFIX relay needs this, because its messages do not say whose they are.
     """
 
-    def __init__(self, make: Callable[[Watcher], Session], watcher: Watcher, most: int) -> None:
+    def __init__(
+        self, make: Callable[[Watcher], Session], watcher: Watcher, most: int, reconnect: float
+    ) -> None:
+        self._reconnect = reconnect
+        self._opened_at: WeakKeyDictionary[Session, float] = WeakKeyDictionary()
         self._make, self._watcher, self._most = make, watcher, most
         # The session that has gone unused for longest comes first.
         self._sessions: OrderedDict[Identity, Session] = OrderedDict()
@@ -34,6 +40,7 @@ class MeterSessions(Session):
 
     async def _add(self, meter: Identity) -> Session:
         session = self._sessions[meter] = self._make(self)
+        self._opened_at[session] = time.monotonic()
         await session.open()
         return session
 
@@ -90,7 +97,11 @@ class MeterSessions(Session):
             try:
                 if stirred or session in self._busy:
                     await session.tend()
-            except (ClosedError, RenewalError):
+            except (ClosedError, RenewalError) as error:
+                # A collector that hangs up at once must not be dialled again for each record.
+                is_brief = time.monotonic() < self._opened_at[session] + self._reconnect
+                if is_brief and isinstance(error, ClosedError):
+                    raise
                 await self._retire(meter)  # It is opened again when its meter next sends.
 
     def unacknowledged(self) -> int | None:

@@ -1,7 +1,9 @@
 """A Transport Session (RFC 7011): an encoder joined to a transport, and what has got across."""
 
 import asyncio
+import contextlib
 import math
+import re
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -19,6 +21,8 @@ from mediator.system import clock
 _SLICE = 48 * 1024
 _GREETING_POLL = 0.05
 _SET_BACK = 60_000
+_WEB_SERVER = re.compile(rb"\s*(HTTP/\d|<!doctype html|<html)", re.IGNORECASE)
+"""Its kernel acknowledges whatever it is sent, and then it closes in order."""
 
 
 class Session(ABC):
@@ -64,6 +68,14 @@ class Session(ABC):
     async def settle(self) -> None:
         """Wait until all that was sent is acknowledged."""
 
+    async def outlives_refusal(self) -> bool:
+        """After a RefusalError, tell whether the connection can still be used. If so, what is
+        unacknowledged now stays so, and `resume` must follow."""
+        return False
+
+    def resume(self) -> None:  # noqa: B027
+        """Forget all that is unacknowledged, so that it can be sent again."""
+
     @abstractmethod
     async def finish(self) -> None: ...
 
@@ -94,9 +106,10 @@ class SingleSession(Session):
         self._outstanding: deque[tuple[int, int, Parcel]] = deque()
         """These parcels are not acknowledged. Each has the packets before it, and its octets."""
         self._packets = 0
+        self._has_heard = False
         self._correction = clock.correction()
         self._final: int | None = None
-        """Once the session is released, so many packets were acknowledged in the end."""
+        """Once sending has ended, so many packets were acknowledged in the end."""
 
     def wake(self) -> None:
         self._watcher.wake()
@@ -105,6 +118,12 @@ class SingleSession(Session):
         self._watcher.stalled(seconds)
 
     def heard(self, octets: bytes) -> None:
+        if not self._has_heard and _WEB_SERVER.match(octets):
+            raise BrokenError(
+                "a web server answers, and no collector; check the port, and that no captive "
+                "portal holds the uplink"
+            )
+        self._has_heard = True
         self._encoder.heard(octets, time.monotonic())
 
     async def open(self) -> None:
@@ -196,10 +215,21 @@ class SingleSession(Session):
     async def settle(self) -> None:
         await self._transport.settle()
 
+    async def outlives_refusal(self) -> bool:
+        if await self._transport.outlives_refusal():
+            self._final = self._transport.acknowledged()
+        return self._final is not None
+
+    def resume(self) -> None:
+        self._transport.resume()
+        self._outstanding.clear()
+        self._packets, self._final = self._transport.sent, None
+
     async def finish(self) -> None:
         await self._transport.finish()
 
     async def release(self) -> None:
         self._transport.ended = self._transport.ended or SessionEndedError()
         self._final = self._transport.acknowledged() if self._outstanding else 0
-        await self._transport.release()
+        with contextlib.suppress(Exception):  # What a library raises now can end nothing more.
+            await self._transport.release()

@@ -1,6 +1,7 @@
 """InfluxDB's line protocol: one point a record, or one for each of its times."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from mediator.model.directory import Directory
@@ -9,6 +10,7 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.text import percent_encoded
+from mediator.outputs.document import Dropped
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
@@ -16,6 +18,10 @@ from mediator.outputs.per_meter import PerMeter
 from mediator.wire.ipfix.decoder import Channel
 
 _MILLISECOND = 10**6
+_PARTIAL_WRITE = re.compile(
+    r'partial write: (field type conflict: input field \\"(?P<field>.+?)\\"|points beyond retention)'
+    r".* dropped=(?P<points>[1-9]\d{0,8})"
+)
 _ESCAPES = str.maketrans({each: "\\" + each for each in " ,="})
 
 
@@ -43,11 +49,26 @@ class InfluxEncoder(Encoder):
     the record's position, which is the same when it is sent again and differs for its neighbours."""
 
     media_type = "text/plain; charset=utf-8"
+    database_paths = "/write", "/write_lp"
     file_starts = (b"readings,",)
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._meters = PerMeter(_series)
+
+    @classmethod
+    def dropped(cls, answer: str, packets: Sequence[bytes]) -> Dropped | None:
+        """InfluxDB counts the points that it drops, and gives the reason for one of them."""
+        if not (found := _PARTIAL_WRITE.search(answer)):
+            return None
+        points, field = int(found["points"]), found["field"]
+        if field:
+            mark = re.compile(b"[ ,]%b=" % re.escape(_escaped(field).encode()))
+            example = next((at for at, each in enumerate(packets) if mark.search(each)), 0)
+        else:
+            example = min(range(len(packets)), key=lambda at: int(packets[at].split()[-1]))
+        lines = sum(each.count(b"\n") for each in packets)
+        return Dropped(max(1, min(points, lines) * len(packets) // lines), example)
 
     @classmethod
     def url_mistakes(cls, url: Endpoint) -> Iterator[str]:

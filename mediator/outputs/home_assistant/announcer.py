@@ -24,6 +24,8 @@ from mediator.wire.ipfix.decoder import readings_of
 _LOOK_EVERY = 2
 """Every so many seconds, it looks for meters that have fallen quiet or were forgotten."""
 _SLICE = 500
+_MAKE_UP_EVERY = 3600
+"""A broker that refuses only some topics is sent everything again at most so often."""
 
 
 def _device(meter: Identity) -> str:
@@ -64,6 +66,7 @@ class Announcer:
         """Home Assistant may have been away, and the broker retains no removal."""
         self._changed: set[Identity] = set()
         self._must_repeat = True
+        self._has_gaps, self._make_up_at = False, 0.0
         self._directory = context.directory
         self._wake = asyncio.Event()
 
@@ -79,6 +82,17 @@ class Announcer:
         """Note that these meters have sent records."""
         self._changed.update(meters)
         self._wake.set()
+
+    def note_refused(self) -> None:
+        """The broker has refused a message."""
+        self._has_gaps = True
+
+    def note_taken(self) -> None:
+        """The broker has taken a message, so it may now take those that it has refused."""
+        if self._has_gaps and time.monotonic() >= self._make_up_at:
+            self._has_gaps, self._make_up_at = False, time.monotonic() + _MAKE_UP_EVERY
+            self._must_repeat = True
+            self._wake.set()
 
     async def run(self) -> None:
         look_at = 0.0

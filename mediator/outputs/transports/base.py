@@ -3,7 +3,7 @@
 import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Protocol
 
 from mediator.notation.endpoint import Endpoint
@@ -46,6 +46,8 @@ class Transport(ABC):
     """A consumer may see any packet without the others."""
     takes_bodies: ClassVar[bool] = False
     """It carries only the formats that have a media type."""
+    dials: ClassVar[bool] = True
+    """Opening it costs the uplink something."""
     is_exclusive: ClassVar[bool] = False
     """Two outputs cannot have the same URL."""
 
@@ -130,6 +132,15 @@ class Transport(ABC):
         """Wait for what is outstanding and end in order."""
         await self.settle()
 
+    async def outlives_refusal(self) -> bool:
+        """After a RefusalError, wait for the answers to all else that was sent, and tell whether
+        the connection is still open."""
+        return False
+
+    def resume(self) -> None:
+        """Go on after a refusal, as if the unacknowledged packets had not been sent."""
+        self.sent, self.ended = self.acknowledged(), None
+
     @abstractmethod
     async def release(self) -> None:
         """Free everything, finished or not. Never raises."""
@@ -137,6 +148,17 @@ class Transport(ABC):
     def end(self, cause: SessionEndedError) -> None:
         self.ended = self.ended or cause
         self.owner.wake()
+
+    def guard(self, call: Callable[[], object]) -> None:
+        """Make a call from the event loop. Whatever it raises ends this session, and nothing else."""
+        try:
+            call()
+        except MemoryError:
+            raise
+        except SessionEndedError as error:
+            self.end(error)
+        except Exception as error:
+            self.end(BrokenError(f"what the peer sent cannot be read: {error!r:.200}"))
 
     def check(self) -> None:
         if self.ended:

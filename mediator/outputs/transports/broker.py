@@ -71,6 +71,10 @@ class BrokerTransport(Transport):
     async def settle(self) -> None:
         await self.wait_until_below(1)
 
+    def resume(self) -> None:
+        super().resume()
+        self._pending.clear()
+
     def end(self, cause: SessionEndedError) -> None:
         super().end(cause)
         for each in self._pending:

@@ -9,7 +9,7 @@ import contextlib
 import errno
 import math
 import time
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
@@ -21,9 +21,12 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.settings import Interval
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError, SilenceError
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.transports.tls import Tls, TlsKeys, refused_certificate
+from mediator.outputs.transports.tls import Tls, TlsKeys, current, refused_certificate
 from mediator.outputs.transports.udp import UdpTransport
 from mediator.system.causes import in_words
+
+if TYPE_CHECKING:
+    from mediator.dtls.context import Context
 
 _LOOK_EVERY = 0.25
 _GOODBYES = 0.25, 0.5, 1.25
@@ -36,6 +39,15 @@ _resends_left: dict[Endpoint, int] = {}
 """By collector. One that never answers must not be sent everything twice."""
 
 
+def _context(tls: Tls) -> "Context":
+    from mediator.dtls import context  # noqa: PLC0415  # This loads OpenSSL.
+
+    made = context.Context(context.USUAL_SUITES, Files(tls.cert, tls.key, tls.ca), is_server=False)
+    if tls.verify:
+        made.verify_servers(by_system=not tls.ca)
+    return made
+
+
 class DtlsTransport(UdpTransport):
     class Keys(TlsKeys, UdpTransport.Keys):
         handshake_interval: Annotated[Interval, Field(ge=0.1, le=86400)] = 60
@@ -43,6 +55,7 @@ class DtlsTransport(UdpTransport):
 
     keys: Keys
     port = 4740
+    dials = True
     _sent_at = -math.inf
     _is_closed_by_peer = False
 
@@ -64,14 +77,9 @@ class DtlsTransport(UdpTransport):
         self.end(BrokenError(in_words(error)))
 
     async def open(self) -> None:
-        from mediator.dtls import connection, context  # noqa: PLC0415  # which load OpenSSL
+        settings, tls = await current(_context, self.keys.tls), self.keys.tls or Tls()
+        from mediator.dtls import connection  # noqa: PLC0415
 
-        tls = self.keys.tls or Tls()
-        settings = context.Context(
-            context.USUAL_SUITES, Files(tls.cert, tls.key, tls.ca), is_server=False
-        )
-        if tls.verify:
-            settings.verify_servers(by_system=not tls.ca)
         self._connection = connection.ClientConnection(settings, super().max_packet)
         self._connection.expect(tls.server_name or self.endpoint.host.partition("%")[0])
         self._heard = asyncio.Event()
@@ -128,7 +136,6 @@ class DtlsTransport(UdpTransport):
         if isinstance(self.ended, BrokenError):
             with contextlib.suppress(OSError):
                 self._flush()  # an alert, which tells the collector why
-            asyncio.get_running_loop().remove_reader(self.sock.fileno())
         self._heard.set()
 
     def _renew_if_due(self) -> None:

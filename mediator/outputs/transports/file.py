@@ -20,6 +20,7 @@ from mediator.outputs.transports import archive
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.stdout import write_all
 from mediator.system import clock
+from mediator.system.files import make_folder, sync_file
 from mediator.system.worker import Worker
 from mediator.trouble import kinds
 from mediator.trouble.process import report
@@ -27,7 +28,6 @@ from mediator.trouble.process import report
 _GATHERED_AT_MOST = 64 * 1024
 _UNSYNCED_AT_MOST = 512 * 1024
 """At most so many octets stay unsynced. Meanwhile their records take ten times as much memory."""
-_STEPPED = "the clock has stepped, so the date of a file does not tell its age"
 _PAST_THE_TURN = 0.03
 """It waits so many seconds past the end of a period, so that a file's name is surely of the new
 one."""
@@ -48,15 +48,17 @@ class FileTransport(Transport):
     keys: Keys
     is_exclusive = True
     reconnect = 5
+    dials = False
     _worker: Worker | None = None
     _descriptor: int | None = None
     _syncing: asyncio.Task[None] | None = None
     _synced = _written = _size = _length = 0
     """Packets, packets, and octets with and without those that have gathered."""
-    _unsynced = 0
-    _is_due = False
-    _found_from = 0.0
-    """The file that was there at the start had this date."""
+    _unsynced = _synced_length = 0
+    _is_due = _has_jumped = False
+    """It is to be rotated. If the clock has jumped, no time has passed, so no old period goes."""
+    _dated = 0.0
+    """The file has records of this date. It is no date if the clock was not set."""
     _failure: OSError | RenewalError | None = None
 
     @classmethod
@@ -98,7 +100,7 @@ class FileTransport(Transport):
 
     def _open(self, today: float) -> None:
         path = self._path
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         if path.exists() and not path.is_file():
             raise OSError(f"{path} is not a regular file")
         if path.exists() and (found := path.stat()).st_size:
@@ -108,8 +110,8 @@ class FileTransport(Transport):
                 if whole is not None and whole < found.st_size:
                     file.truncate(whole)
                     report(kinds.FILE_END_CUT, file=path, octets=found.st_size - whole)
-            self._found_from = 0 if _STEPPED in self.context.quirks else found.st_mtime
-            is_old = self._has_period_passed(today)
+            self._dated = found.st_mtime
+            is_old = self._periods_passed(today) > 0
             if whole is None:
                 aside = self._rotate(today, is_due=False)
                 report(kinds.FILE_DAMAGED, file=path, kept_as=aside)
@@ -119,20 +121,17 @@ class FileTransport(Transport):
                 self._rotate(today, is_due=is_old)
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
-        self._size = self._length = os.fstat(self._descriptor).st_size
-        folder = os.open(path.parent, os.O_RDONLY)
-        with contextlib.suppress(OSError):
-            os.fsync(folder)
-        os.close(folder)
+        self._size = self._length = self._synced_length = os.fstat(self._descriptor).st_size
+        if not self._size:
+            self._dated = 0
+        sync_file(path.parent)
 
-    def _has_period_passed(self, today: float) -> bool:
-        """Tell whether a new period has begun since the file that was found was last written.
-        Without two dates nobody can say."""
-        interval, found = self.keys.rotate_interval, self._found_from
-        if not (interval and archive.is_date(found) and found // interval < today // interval):
-            return False
-        self._found_from = 0
-        return True
+    def _periods_passed(self, today: float) -> float:
+        """Return how many periods today lies after the file's own. Without two dates nobody can say."""
+        interval = self.keys.rotate_interval
+        if not (interval and archive.is_date(self._dated) and archive.is_date(today)):
+            return 0
+        return today // interval - self._dated // interval
 
     def _lock(self, descriptor: int) -> None:
         try:
@@ -154,13 +153,12 @@ class FileTransport(Transport):
             self.check_at = time.monotonic() + interval - clock.today() % interval + _PAST_THE_TURN
 
     def check(self) -> None:
-        """A step of the clock moves the end of the period. It ends only a file from an earlier run."""
+        """A step of the clock moves the end of the period, or leaves the period altogether."""
         is_due = self.check_at is not None and time.monotonic() >= self.check_at
         if self._correction != clock.correction():
             self._correction, self.check_at = clock.correction(), None
-            is_due |= self._has_period_passed(clock.today())
-            self._found_from = 0
-            self.context.quirks.add(_STEPPED)
+            if passed := self._periods_passed(clock.today()):
+                is_due, self._has_jumped = True, passed < 0 or self.sent > 0
             if self._size:
                 self._schedule_rotation()
         if is_due:
@@ -174,6 +172,8 @@ class FileTransport(Transport):
         self._gathered.append(octets := b"".join(parcel.packets[:count]))
         self.sent, self._size = self.sent + count, self._size + len(octets)
         self._unsynced += len(octets)
+        if octets and archive.is_date(today := clock.today()):
+            self._dated = today
         if self._unsynced > _UNSYNCED_AT_MOST:
             await self._flush(sync=True)
         elif self._size - self._length > _GATHERED_AT_MOST:
@@ -222,10 +222,20 @@ class FileTransport(Transport):
         except (OSError, RenewalError) as error:
             self._failure = error
         if sync or self._failure:
-            os.fdatasync(self._descriptor)
-            self._synced = self._written
+            self._sync(self._descriptor)
         if self._failure:
             raise self._failure
+
+    def _sync(self, descriptor: int) -> None:
+        """What a failed sync covered may be gone, though the next one succeeds. So it is cut off,
+        for the next session to write anew."""
+        try:
+            os.fdatasync(descriptor)
+        except OSError as error:
+            self._failure, self._written, self._length = error, self._synced, self._synced_length
+            with contextlib.suppress(OSError):
+                os.ftruncate(descriptor, min(self._length, os.fstat(descriptor).st_size))
+        self._synced, self._synced_length = self._written, self._length
 
     def _is_in_place(self) -> bool:
         assert self._descriptor is not None
@@ -254,7 +264,7 @@ class FileTransport(Transport):
         assert self._worker
         await self.settle()
         if self._is_due and await self._worker.run(self._is_in_place):
-            await self._worker.run(self._rotate, clock.today(), is_due=True)
+            await self._worker.run(self._rotate, clock.today(), is_due=not self._has_jumped)
 
     async def release(self) -> None:
         if self._syncing:

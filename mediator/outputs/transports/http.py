@@ -1,11 +1,12 @@
-"""HTTP POSTs, one at a time. A packet counts as delivered at a 2xx answer."""
+"""HTTP POSTs, one at a time. A packet counts as delivered at a 2xx answer that is the
+server's own."""
 
 import asyncio
 import base64
 import contextlib
+import importlib
 import ipaddress
 import re
-import ssl
 import time
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -20,12 +21,15 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark, unreadable
 from mediator.notation.settings import FilePath
 from mediator.notation.text import printable
+from mediator.outputs.document import Dropped
 from mediator.outputs.errors import BrokenError, BusyError, RenewalError, VerdictError
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.transports import portal
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.login import LoginKeys, read_secret
-from mediator.outputs.transports.tls import Tls, TlsKeys
+from mediator.outputs.transports.tls import Tls, TlsKeys, current
 from mediator.system.causes import in_words
+from mediator.system.worker import in_thread
 
 if TYPE_CHECKING:
     from aiohttp import ClientSession
@@ -34,10 +38,11 @@ _BAD_CONTENT, _TOO_LARGE = (400, 422), 413
 """InfluxDB 2 answers 422 for a point that is too old for its bucket."""
 _SLOW, _ROOM_IF_SLOW = "has timed out", 4096
 """On a slow uplink, a large body may never arrive in time. So later sessions start small."""
+_UNANSWERED = "has a request to repeat"
 _LONGEST_WAIT = 3600
 _READ, _SHOWN, _LONGEST_HEADER = 4096, 200, 2**18
 _WAIT_IF_TAKEN, _WAIT_FOR_REASON = 0.25, 2
-"""Seconds for an answer's body. That of a 2xx is read only to keep the connection."""
+"""An answer's body gets so many seconds."""
 _REMEDIES = {
     401: "check the token or the login",
     403: "check what the token or the user may do",
@@ -52,6 +57,7 @@ class _Answer(NamedTuple):
     text: str
     """For the operator."""
     retry_after: float
+    reply: portal.Reply
 
 
 class HttpTransport(Transport):
@@ -63,6 +69,9 @@ class HttpTransport(Transport):
             Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9-]*$")] | None
         ) = None
         """The word before the token. Default: Token for InfluxDB's /api/v2/write, else Bearer."""
+        accept_pages: bool | None = None
+        """Whether a 2xx with a web page counts as delivery. Default: only from a webhook that has
+        never answered otherwise."""
 
         @property
         def has_token(self) -> bool:
@@ -94,6 +103,9 @@ class HttpTransport(Transport):
     reconnect = 5
     takes_bodies = True
     _client: "ClientSession | None" = None
+    _is_reached = False
+    _taken: bytes | None = None
+    """The server has taken this packet."""
     _largest = _room = 2**20
     """Octets of packets in one body: what the server takes, and what the uplink does too."""
 
@@ -114,16 +126,18 @@ class HttpTransport(Transport):
         return False  # each body has its own
 
     async def open(self) -> None:
-        """Only a POST can show more than that the server is there, and there may be none to make."""
+        """Only a POST can show more than that the server is there, and there may be none to make.
+        If there is, a connection that only looks would double the cost of an attempt."""
+        headers = await in_thread(self._prepare)
         import aiohttp  # noqa: PLC0415
 
-        headers = self._headers()
         if _SLOW in self.context.quirks:
             self._room = _ROOM_IF_SLOW
         settings = (self.keys.tls or Tls()) if isinstance(self.keys, TlsKeys) else None
-        tls = await asyncio.to_thread(settings.context) if settings else None
+        self._tls = tls = await current(Tls.context, settings) if settings else None
         self._server_name = settings.server_name if settings else None
-        await self._reach(tls)
+        if f"{_UNANSWERED} {self.endpoint}" not in self.context.quirks:
+            await self.prove()
         self._client = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=tls or True, use_dns_cache=False),
             headers=headers,
@@ -134,7 +148,9 @@ class HttpTransport(Transport):
             max_field_size=_LONGEST_HEADER,
         )
 
-    def _headers(self) -> dict[str, str]:
+    def _prepare(self) -> dict[str, str]:
+        """Do all that reads from the disk, and return the headers."""
+        importlib.import_module("aiohttp")
         keys, endpoint = self.keys, self.endpoint
         headers = {
             "Content-Type": self.context.document.media_type or "",
@@ -152,27 +168,40 @@ class HttpTransport(Transport):
         self._secrets = [endpoint.target] * bool(endpoint.secrets) + sorted(secrets, key=len)[::-1]
         return headers | {"Authorization": f"{scheme} {token}"} if token else headers
 
-    async def _reach(self, tls: ssl.SSLContext | None) -> None:
+    async def prove(self) -> None:
+        if self._is_reached:
+            return
         try:
             async with asyncio.timeout(self.keys.timeout):
                 connection, _ = await asyncio.get_running_loop().create_connection(
                     asyncio.Protocol,
                     self.endpoint.host,
                     self.endpoint.port or self.port,
-                    ssl=tls,
+                    ssl=self._tls,
                     server_hostname=self._server_name,
                 )
         except TimeoutError:
             raise BrokenError(f"no connection within {self.keys.timeout:g} s") from None
         connection.close()
+        self._is_reached = True
 
     async def send(self, parcel: Parcel) -> None:
         """After a 400 the batch is halved, until it is the one Data Set that is to blame."""
         packets, start, most = parcel.packets, 0, len(parcel.packets)
+        self.context.quirks.add(unanswered := f"{_UNANSWERED} {self.endpoint}")
         while start < len(packets):
             end = self._end(parcel, start, most)
             began, answer = time.monotonic(), await self._post(packets[start:end])
-            if 200 <= answer.status < 300:
+            dropped = None
+            if answer.status in _BAD_CONTENT:
+                dropped = self.context.document.dropped(answer.reply.start, packets[start:end])
+            if dropped:
+                await self._accept_loss(dropped, end - start, answer)
+                meter = parcel.data_sets[start + dropped.example].meter
+                self.context.skip(meter, dropped.packets, f"the database drops them: {answer.text}")
+                self.sent, start = self.sent + end - start, end
+            elif 200 <= answer.status < 300:
+                self._taken = packets[end - 1]
                 if end < len(packets) and time.monotonic() < began + self.keys.timeout / 4:
                     self._room = min(2 * self._room, self._largest)
                 self.sent, start = self.sent + end - start, end
@@ -187,6 +216,18 @@ class HttpTransport(Transport):
                 raise _error(answer)
             if start < len(packets) and self.context.must_stop():
                 raise RenewalError("the output is stopping")
+        self.context.quirks.discard(unanswered)
+
+    async def _accept_loss(self, dropped: Dropped, packets: int, answer: _Answer) -> None:
+        """Raise unless the database shows that it takes other records. If it has dropped a whole
+        body, it is sent a point that it has, which merely replaces itself."""
+        if dropped.packets < packets:
+            return
+        if not (self._taken and (await self._post([self._taken])).status < 300):
+            raise _error(answer)
+
+    async def outlives_refusal(self) -> bool:
+        return True
 
     def _end(self, parcel: Parcel, start: int, most: int) -> int:
         """Of the next batch. That is a Data Set's end if it can be, for only there can a cursor rest."""
@@ -235,10 +276,27 @@ class HttpTransport(Transport):
         async with self._client.post(
             url, data=body, allow_redirects=False, server_hostname=self._server_name
         ) as response:
-            status, headers, said = response.status, response.headers, ""
-            with contextlib.suppress(TimeoutError, aiohttp.ClientError):  # the status stands
-                async with asyncio.timeout(_WAIT_IF_TAKEN if status < 300 else _WAIT_FOR_REASON):
-                    said = (await response.content.read(_READ)).decode(errors="replace")
+            status, headers, start = response.status, response.headers, b""
+            may_wait = (
+                status >= 300
+                or response.content_type == "text/html"
+                or self.context.document.database_paths
+            )
+            with contextlib.suppress(TimeoutError, aiohttp.ClientError):  # The status stands.
+                async with asyncio.timeout(_WAIT_FOR_REASON if may_wait else _WAIT_IF_TAKEN):
+                    while len(start) < _READ and not response.content.at_eof():
+                        start += await response.content.read(_READ)
+            said = start.decode(errors="replace")
+            reply = portal.Reply(response.content_type, said, response.content.at_eof())
+        if status < 300 and (
+            what := portal.objection(
+                status, reply, self.endpoint.path, self.keys.accept_pages, self.context
+            )
+        ):
+            raise BrokenError(
+                f"HTTP {status}, but the answer is {what}: a captive portal may hold the uplink, or the "
+                f"URL is wrong. If it is right, set accept_pages. It begins: {self._shown(said)}"
+            )
         if 300 <= status < 400:  # another host must not get the token, nor the readings
             place = headers.get("Location", "").partition("?")[0]
             said = (
@@ -247,9 +305,8 @@ class HttpTransport(Transport):
         text = self._shown(
             f"HTTP {status} {response.reason or ''}".strip() + f": {said}" * bool(said)
         )
-        return _Answer(
-            status, text, _seconds(headers.get("Retry-After", ""), headers.get("Date", ""))
-        )
+        retry_after = _seconds(headers.get("Retry-After", ""), headers.get("Date", ""))
+        return _Answer(status, text, retry_after, reply)
 
     def _shown(self, text: str) -> str:
         """A server may repeat what it was sent."""
@@ -266,7 +323,7 @@ class HttpTransport(Transport):
 
 
 def _error(answer: _Answer) -> BrokenError:
-    status, text, retry_after = answer
+    status, text, retry_after, _ = answer
     if status in _BAD_CONTENT or status == _TOO_LARGE:
         return VerdictError(text)
     if status in (408, 429) or status >= 500:

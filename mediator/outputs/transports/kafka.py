@@ -13,7 +13,8 @@ from mediator.notation.settings import choices_schema, one_of
 from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
-from mediator.outputs.transports.tls import TlsKeys
+from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.system.worker import in_thread
 
 _BATCH, _OVERHEAD = 16_000, 32
 """So many octets surely fit one of aiokafka's batches, and a record adds so many to its key and
@@ -53,6 +54,7 @@ class KafkaTransport(BrokerTransport):
         return None if is_valid else "a Kafka topic is up to 249 letters, digits, '.', '_' and '-'"
 
     async def open(self) -> None:
+        await in_thread(importlib.import_module, "aiokafka")
         from aiokafka import AIOKafkaProducer  # noqa: PLC0415
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
@@ -68,10 +70,10 @@ class KafkaTransport(BrokerTransport):
             acks="all",
             request_timeout_ms=int(keys.timeout * 1000),
             security_protocol=protocol,
-            ssl_context=keys.tls.context() if keys.tls else None,
+            ssl_context=await current(Tls.context, keys.tls) if keys.tls else None,
             sasl_mechanism=keys.sasl_mechanism,
             sasl_plain_username=keys.username,
-            sasl_plain_password=keys.password(),
+            sasl_plain_password=await in_thread(keys.password),
         )
         try:
             async with asyncio.timeout(2 * keys.timeout + 1):
@@ -112,6 +114,14 @@ class KafkaTransport(BrokerTransport):
             return BrokenError("the broker refuses the time of arrival, so its own will be used")
         cause = super().failure(error)
         return RefusalError(str(cause)) if code in _OF_A_RECORD else cause
+
+    async def outlives_refusal(self) -> bool:
+        try:
+            async with asyncio.timeout(self.keys.timeout):
+                await self._producer.flush()
+        except TimeoutError:
+            return False
+        return True
 
     async def release(self) -> None:
         """aiokafka's `stop` waits for ever to flush to a silent broker, so its senders go first."""

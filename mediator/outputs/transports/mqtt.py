@@ -1,14 +1,12 @@
-"""MQTT at QoS 1. A packet counts as delivered at its PUBACK."""
+"""MQTT at QoS 1. A packet counts as delivered at a PUBACK that does not refuse it."""
 
 import asyncio
 import hashlib
-import math
+import importlib
 import re
-import socket
 import time
-import traceback
-from collections import deque
 from collections.abc import Collection, Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from mediator.model.state import DataSet
@@ -19,22 +17,17 @@ from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.home_assistant.announcer import Announcer
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
-from mediator.outputs.transports.tls import Tls, TlsKeys
-from mediator.system.worker import Worker
+from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.system.worker import in_thread
+from mediator.trouble import kinds
 
 if TYPE_CHECKING:
-    from paho.mqtt.client import Client
+    from mediator.outputs.transports.mqtt_link import Hello, Link
 
-_IN_FLIGHT = 100
-_KEEPALIVE_TIMEOUT = 141
 _LOST = "the broker closed the connection; it may have stopped, or met another client with this ID"
-_TURNED_AWAY = "the broker closed the connection at once; check the port, tls.cert and its log"
-_REMEDIES = {
-    133: "set client_id",
-    134: "check the login",
-    135: "check the login and the access list",
-}
-"""These say what to try, by the reason code of a refused connection."""
+_TOO_LARGE = "a message is larger than the broker's limit for a packet"
+_HANGS_UP, _HEAD_START = "hangs up at announcements", 10
+"""After such a session the records go first, for so many seconds."""
 _PLACEHOLDER = re.compile(r"\{(meter|address|domain|template)\}")
 
 
@@ -44,7 +37,7 @@ def topic_level(text: str) -> str:
 
 
 class MqttTransport(BrokerTransport):
-    """Publishes each packet as a message, through paho. It also carries Home Assistant's
+    """Publishes each packet as a message. It also carries Home Assistant's
     announcements."""
 
     class Keys(BrokerTransport.Keys):
@@ -63,11 +56,14 @@ class MqttTransport(BrokerTransport):
     port = 1883
     format = "json"
     default_topic = "tinyipfix/{meter}"
-    _client: "Client | None" = None
-    _worker: Worker | None = None
-    _descriptor: int | None = None
+    _link: "Link | None" = None
     _announcer: Announcer | None = None
     _announcing: asyncio.Task[None] | None = None
+
+    @cached_property
+    def _retained(self) -> set[asyncio.Future[None]]:
+        """These are the answers to announcements that have yet to come."""
+        return set()
 
     @classmethod
     def topic_mistake(cls, topic: str) -> str | None:
@@ -92,138 +88,136 @@ class MqttTransport(BrokerTransport):
         return self.keys.client_id or "tinyipfix" + hashlib.blake2s(own, digest_size=7).hexdigest()
 
     async def open(self) -> None:
-        """paho is driven from our loop, but for its connecting, which blocks."""
-        from paho.mqtt.client import Client  # noqa: PLC0415
-        from paho.mqtt.enums import CallbackAPIVersion  # noqa: PLC0415
+        """It tries MQTT 5 first. If the broker may know only 3.1.1, the next attempt speaks that.
+        Only the first time is that attempt made at once."""
+        hello, quirks = await self._hello(), self.context.quirks
+        from mediator.outputs.transports import mqtt_link  # noqa: PLC0415
 
-        keys, self._loop = self.keys, asyncio.get_running_loop()
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2, self._client_id(), reconnect_on_failure=False
-        )
-        client.connect_timeout, client.max_inflight_messages = keys.timeout, _IN_FLIGHT
-        if keys.username:
-            client.username_pw_set(keys.username, keys.password())
-        if isinstance(keys, TlsKeys):
-            client.tls_set_context((keys.tls or Tls()).context())
+        old, maybe_old = f"{self.endpoint} is old", f"{self.endpoint} may be old"
+        is_old = old in quirks or maybe_old in quirks
+        quirks.discard(maybe_old)
+        self._link = mqtt_link.Link(hello, self, is_old=is_old)
+        try:
+            await self._link.open()
+        except (mqtt_link.OldBrokerError, mqtt_link.TurnedAwayError) as error:
+            is_sure = isinstance(error, mqtt_link.OldBrokerError)
+            if is_old:
+                raise
+            quirks.add(old if is_sure else maybe_old)
+            if not is_sure and (self.attempt or self._link.is_open):
+                raise
+            self._link.close()
+            return await self.open()
+        self.check_at = time.monotonic() + self._link.keepalive / 2
+        self._window = self._link.window
+        if self._announcer:
+            self._retained_window = max(1, self._window // 2)
+            self._window = max(1, self._window - self._retained_window)
+            self._announcing = asyncio.create_task(self._announce(self._announcer))
+        return None
+
+    async def _hello(self) -> "Hello":
+        """Gather what the link needs. A thread does all that reads from the disk."""
+        await in_thread(importlib.import_module, "mediator.outputs.transports.mqtt_link")
+        from mediator.outputs.transports.mqtt_link import Hello  # noqa: PLC0415
+
+        keys = self.keys
         if keys.home_assistant and (present := self.context.gateway.present):
             self._announcer = Announcer(keys.discovery_prefix, self.context, present, self._retain)
-            client.will_set(*self._announcer.will, 1, True)
-        self._keepalive = min(60, max(5, math.ceil(2 * keys.timeout)))
-        self._by_id: dict[int, asyncio.Future[None]] = {}
-        self._worker, self._is_accepted = Worker("mqtt"), False
+        return Hello(
+            self.endpoint.host,
+            self.endpoint.port or 0,
+            keys.timeout,
+            self._client_id(),
+            keys.username,
+            await in_thread(keys.password) if keys.username else None,
+            await current(Tls.context, keys.tls) if isinstance(keys, TlsKeys) else None,
+            self._announcer.will if self._announcer else None,
+        )
+
+    @property
+    def link(self) -> "Link":
+        assert self._link is not None
+        return self._link
+
+    async def _announce(self, announcer: Announcer) -> None:
+        if _HANGS_UP in self.context.quirks:
+            await asyncio.sleep(min(self.keys.timeout, _HEAD_START))
         try:
-            async with asyncio.timeout(keys.timeout):
-                await self._worker.run(self._connect, client)
-                self._watch(client)
-                while not self._is_accepted:
-                    await asyncio.sleep(0.002)
-                    if self.ended:
-                        raise self.ended
-        except TimeoutError:
-            speech = "MQTT over TLS" if isinstance(keys, TlsKeys) else "MQTT"
-            cause = f"no answer within {keys.timeout:g} s; is the broker up, and does it speak {speech}?"
-            raise BrokenError(cause) from None
+            self.link.subscribe(*announcer.subscriptions)
+            await announcer.run()
+        except Exception as error:
+            self.end(BrokenError(f"announcing met a bug; please report it: {error!r}"))
+
+    def heard(self, topic: str, payload: bytes, is_retained: bool) -> None:
         if self._announcer:
-            self._announce(client, self._announcer)
-
-    def _announce(self, client: "Client", announcer: Announcer) -> None:
-        def ended(task: asyncio.Task[None]) -> None:
-            if not task.cancelled():
-                self.end(
-                    BrokenError(f"announcing met a bug; please report it: {task.exception()!r}")
-                )
-
-        client.on_message = lambda _, __, m: announcer.heard(m.topic, bytes(m.payload), m.retain)
-        client.subscribe([(topic, 0) for topic in announcer.subscriptions])
-        self._retained: deque[asyncio.Future[None]] = deque()
-        self._announcing = asyncio.create_task(announcer.run())
-        self._announcing.add_done_callback(ended)
+            self._announcer.heard(topic, payload, is_retained)
 
     async def _retain(self, topic: str, payload: str) -> None:
-        """It is no packet: the next session makes up for one that is lost."""
-        self._retained.append(self._publish(topic, payload.encode(), True))
-        if len(self._retained) > _IN_FLIGHT // 2:
-            await self._retained.popleft()
+        """Publish an announcement. It is no packet: the next session makes up for one that is lost."""
+        while len(self._retained) >= self._retained_window:
+            await asyncio.wait(self._retained, return_when=asyncio.FIRST_COMPLETED)
+        if self.link.is_too_large(topic, payload.encode()):
+            self._note_refusal(topic, _TOO_LARGE)
+            return
+        self._retained.add(answer := self.link.publish(topic, payload.encode(), True))
+        answer.add_done_callback(partial(self._note_answer, topic))
 
-    def _publish(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[None]:
-        assert self._client
-        message = self._client.publish(topic, payload, 1, retain)
-        return self._by_id.setdefault(message.mid, self._loop.create_future())
+    def _note_answer(self, topic: str, answer: asyncio.Future[None]) -> None:
+        self._retained.discard(answer)
+        if error := answer.exception():
+            self._note_refusal(topic, error)
+        elif self._announcer:
+            self.context.quirks.discard(_HANGS_UP)
+            self._announcer.note_taken()
 
-    def _connect(self, client: "Client") -> None:
-        try:
-            client.connect(self.endpoint.host, self.endpoint.port or 0, self._keepalive)
-        except OSError as error:
-            # The frames hold the socket of a failed handshake.
-            traceback.clear_frames(error.__traceback__)
-            raise
+    def _note_refusal(self, topic: str, cause: object) -> None:
+        self.context.reporter.report(kinds.ANNOUNCEMENT_REFUSED, cause=f"{topic}: {cause}")
+        if self._announcer:
+            self._announcer.note_refused()
 
-    def _watch(self, client: "Client") -> None:
-        sock: Any = client.socket()
-        if sock is None:
-            raise BrokenError(_TURNED_AWAY)
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._descriptor = descriptor = sock.fileno()
-
-        def read() -> None:
-            client.loop_read()
-            # TLS may have decrypted more than paho has read.
-            while client.socket() and getattr(sock, "pending", int)():
-                client.loop_read()
-
-        def write() -> None:
-            self._loop.remove_writer(descriptor)
-            client.loop_write()
-            if client.socket() and client.want_write():
-                self._loop.add_writer(descriptor, write)
-
-        client.on_connect, client.on_publish = self._on_connect, self._on_publish
-        client.on_disconnect = self._on_disconnect
-        client.on_socket_close = lambda *_: self._unwatch()
-        client.on_socket_register_write = lambda *_: self._loop.add_writer(descriptor, write)
-        self._loop.add_reader(descriptor, read)
-        self.check_at = time.monotonic() + self._keepalive / 2
-
-    def _unwatch(self) -> None:
-        if self._descriptor is not None:
-            self._loop.remove_reader(self._descriptor)
-            self._loop.remove_writer(self._descriptor)
-        self._descriptor = None
-
-    def _on_connect(self, _: object, __: object, ___: object, code: Any, ____: object) -> None:
-        self._is_accepted = not code.is_failure
-        if code.is_failure:
-            remedy = _REMEDIES.get(code.value, "look at its log")
-            self.end(BrokenError(f"the broker refused the connection: {code}; {remedy}"))
-
-    def _on_publish(self, _: object, __: object, message_id: int, *___: object) -> None:
-        if (acknowledgement := self._by_id.pop(message_id, None)) and not acknowledgement.done():
-            acknowledgement.set_result(None)
-
-    def _on_disconnect(self, _: object, __: object, ___: object, code: Any, ____: object) -> None:
+    def hung_up(self) -> None:
         """MQTT 3.1.1 has no other way to refuse a message."""
-        if not self._is_accepted:
-            self.end(BrokenError(_TURNED_AWAY))
-        elif code.value == _KEEPALIVE_TIMEOUT:
-            self.end(BrokenError("the broker does not answer"))
-        elif self._by_id:
+        if self._retained:
+            self.context.quirks.add(_HANGS_UP)
+            prefix = self.keys.discovery_prefix
+            self.end(
+                BrokenError(f"{_LOST}, or it refuses home_assistant's topics, under {prefix}/")
+            )
+        elif self.link.unanswered:
             self.end(RefusalError(f"{_LOST}, or it refuses a message, as for its size"))
         else:
             self.end(BrokenError(_LOST))
 
+    def failure(self, error: BaseException) -> BrokenError:
+        assert isinstance(error, BrokenError)
+        return error
+
     def check(self) -> None:
-        if self._client and self.check_at and (now := time.monotonic()) >= self.check_at:
-            self.check_at = now + self._keepalive / 2
-            self._client.loop_misc()
+        if self._link and self.check_at and (now := time.monotonic()) >= self.check_at:
+            self.check_at = now + self._link.keepalive / 2
+            self._link.keep_alive()
         super().check()
 
     async def send(self, parcel: Parcel) -> None:
+        link = self.link
         if self._announcer:
             self._announcer.note(each.meter for each in parcel.data_sets)
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
-            await self.wait_until_below(_IN_FLIGHT)
+            await self.wait_until_below(self._window)
             self.check()
-            self.expect(self._publish(self._topic(data_set), packet, self.keys.retain))
+            if link.is_too_large(topic := self._topic(data_set), packet):
+                await self.settle()
+                raise RefusalError(_TOO_LARGE)
+            self.expect(link.publish(topic, packet, self.keys.retain))
+
+    async def outlives_refusal(self) -> bool:
+        link, deadline = self.link, time.monotonic() + self.keys.timeout
+        while link.is_open and not self._retained.issuperset(link.unanswered.values()):
+            if time.monotonic() > deadline:
+                return False
+            await asyncio.sleep(0.002)
+        return link.is_open
 
     def _topic(self, data_set: DataSet) -> str:
         meter = data_set.meter
@@ -237,21 +231,11 @@ class MqttTransport(BrokerTransport):
         return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)
 
     async def release(self) -> None:
-        client, self._client = self._client, None
         if self._announcing:
             self._announcing.cancel()
-        if client and self._descriptor is not None:
-            if not self._announcer:  # Without this goodbye, the broker publishes the last will.
-                client.disconnect()
-            client.loop_write()
-            self._unwatch()
-        if client and self._worker:  # The worker may still be connecting.
-            self._worker.close(last=lambda: _close(client))
-
-
-def _close(client: "Client") -> None:
-    if sock := client.socket():
-        sock.close()
+        if self._link:
+            self._link.close()
+        self._link = self._announcer = self._announcing = None
 
 
 class MqttsTransport(MqttTransport):

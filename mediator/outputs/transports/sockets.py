@@ -88,7 +88,12 @@ class SocketTransport(Transport):
 
     def watch(self) -> None:
         """A sender that never reads would miss the collector's close, and lose the next write."""
-        asyncio.get_running_loop().add_reader(self.sock.fileno(), self.poll)
+        asyncio.get_running_loop().add_reader(self.sock.fileno(), self._on_readable)
+
+    def _on_readable(self) -> None:
+        self.guard(self.poll)
+        if isinstance(self.ended, BrokenError):
+            asyncio.get_running_loop().remove_reader(self.sock.fileno())
 
     def poll(self) -> None:
         try:

@@ -23,6 +23,7 @@ def write_all(descriptor: int, octets: bytes) -> None:
 class StdoutTransport(Transport):
     format = "json"
     reconnect = 5
+    dials = False
     is_exclusive = True
     _worker: Worker | None = None
 

@@ -6,9 +6,10 @@ still be traced to packets.
 
 import asyncio
 import contextlib
+import os
 import ssl
-from collections.abc import Collection, Iterator
-from typing import Annotated
+from collections.abc import Callable, Collection, Iterator
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import StringConstraints
 
@@ -19,6 +20,9 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.tcp import TcpTransport
 from mediator.system.causes import try_opening
+from mediator.system.worker import in_thread
+
+T = TypeVar("T")
 
 _RECORD = 16384
 
@@ -35,8 +39,7 @@ class Tls(Settings):
     verify: bool = True
 
     def context(self) -> ssl.SSLContext:
-        """Make a context. That is done for each attempt, so that renewed certificates are taken up.
-        Raises OSError."""
+        """Make a context from the files. Raises OSError."""
         try_opening(self.ca, self.cert, self.key)
         context = ssl.create_default_context(cafile=self.ca)
         if not self.verify:
@@ -44,6 +47,28 @@ class Tls(Settings):
         if self.cert:
             context.load_cert_chain(self.cert, self.key, password="")
         return context
+
+
+_made: dict[tuple[Tls, object], tuple[list[object], Any]] = {}
+
+
+async def current(make: Callable[[Tls], T], settings: Tls | None) -> T:
+    """Return the context that `make` gives for the files as they are now. Raises OSError.
+
+    A context with the system's authorities takes a megabyte, so one is made anew only when a file has
+    changed, as when a certificate is renewed.
+    """
+    return await in_thread(_current, make, settings or Tls())
+
+
+def _current(make: Callable[[Tls], T], tls: Tls) -> T:
+    system = ssl.get_default_verify_paths()
+    paths = [tls.cert, tls.key, *([tls.ca] if tls.ca else [system.cafile, system.capath])]
+    found = map(os.stat, filter(None, paths))
+    state: list[object] = [(each.st_ino, each.st_size, each.st_ctime_ns) for each in found]
+    if (tls, make) not in _made or _made[tls, make][0] != state:
+        _made[tls, make] = state, make(tls)
+    return cast(T, _made[tls, make][1])
 
 
 class TlsKeys(Transport.Keys):
@@ -82,13 +107,15 @@ class TlsTransport(TcpTransport):
     keys: Keys
     port = 4740
 
+    async def open(self) -> None:
+        self._context = await current(Tls.context, self.keys.tls)
+        await super().open()
+
     async def begin(self) -> None:
         settings = self.keys.tls or Tls()
         name = settings.server_name or self.endpoint.host.partition("%")[0]
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = settings.context().wrap_bio(
-            self._incoming, self._outgoing, server_hostname=name
-        )
+        self._tls = self._context.wrap_bio(self._incoming, self._outgoing, server_hostname=name)
         try:
             async with asyncio.timeout(self.keys.timeout):
                 await self._shake_hands()

@@ -44,6 +44,7 @@ class UdpTransport(SocketTransport):
 
     keys: Keys
     reconnect = 5
+    dials = False
     _acknowledged = 0
     _lookup: asyncio.Task[None] | None = None
 

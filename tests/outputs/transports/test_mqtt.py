@@ -112,11 +112,11 @@ def test_a_broker_that_refuses_everything_makes_us_skip_nothing(start, tmp_path)
     broker = Broker(tmp_path, "max_packet_size 100\n")
     with broker.running():
         broker.subscribe()
-        daemon = start(broker.url)
+        daemon = start({"url": broker.url, "reconnect_max": "100ms"})
         daemon.send(template(), LARGE, *map(data, range(1, 50)), large(50), data(51))
-        wait_for(lambda: daemon.output()["sessions"] > 30)
+        wait_for(lambda: daemon.output()["failures"] > 15)
         assert (daemon.output()["skippedRecords"], daemon.output()["backlogRecords"]) == (0, 51)
-        wait_for(lambda: "refuses a message" in daemon.problems())
+        wait_for(lambda: "larger than the broker's limit" in daemon.problems())
     with (broker := Broker(tmp_path, port=broker.port)).running():
         assert broker.numbers(51) == [*range(1, 50), -1, 51]
 
