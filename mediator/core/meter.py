@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 from mediator.core.counter import MessageCounter
 from mediator.core.crowd import Crowd
+from mediator.core.ports import Ports
 from mediator.model.directory import Rule
 from mediator.model.identity import Identity
 from mediator.model.state import MeterState
@@ -42,6 +43,7 @@ class Meter:
         "messages",
         "other_ports",
         "port",
+        "ports",
         "rule",
         "sender",
         "shortcut",
@@ -72,6 +74,8 @@ class Meter:
         self.ids: tuple[bytes, ...] = ()
         """Its last message with any node IDs had these."""
         self.crowd: Crowd | None = None
+        self.ports: Ports | None = None
+        """It has this once its data has come from a second port."""
         self.doubted_at = -1
         """The message with this number was the last to speak against a guess at its dialect."""
         self.last_data = self.last_bundle = b""

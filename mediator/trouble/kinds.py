@@ -80,6 +80,7 @@ NO_PROFILE_NAMES = _of_meter("no profile names this meter's readings")
 FIELD_MISFITS = _of_meter("a field does not fit its profile")
 CANNOT_SPLIT = _of_meter("records cannot be split, and stay the sender's")
 SEVERAL_MOTES = _of_meter("several motes are taken for one meter")
+SEVERAL_EXPORTERS = _of_meter("several exporters at one address are taken for one meter")
 
 # Listeners.
 CONNECTION_CLOSED = _loss("connection closed")

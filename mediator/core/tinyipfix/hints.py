@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from mediator.core import ports
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.model.elements import NO_PROFILE, TYPE_LENGTHS, Element, Profile
@@ -43,6 +44,8 @@ def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> lis
     for layout in layouts or fleet.layouts_of(meter).values():
         for hint in _hints(layout, profile, directory.built_in, rule.split_by, is_crowd, is_tinyos):
             found.setdefault(hint.kind, hint)
+    if meter.ports and meter.ports.is_shared and not rule.split_by:
+        found[kinds.SEVERAL_EXPORTERS] = Hint(kinds.SEVERAL_EXPORTERS, ports.REMEDY)
     return list(found.values())
 
 

@@ -19,6 +19,7 @@ from mediator.core.tinyipfix.data import (
     read_data,
     release_held,
 )
+from mediator.core.tinyipfix.exporters import notice_port
 from mediator.core.tinyipfix.hints import give_hints
 from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
@@ -91,12 +92,15 @@ class TinyIpfixIntake(Intake):
             self.check_allowed(address)
             meter = self.find(address, port, now)
             meter.shortcut = None
+            old_port, old_message = meter.last_port, meter.last_data
             shortcut = self._by_likeness.get(_likeness(meter, port, datagram))
             if shortcut and self._take(shortcut, meter, port, datagram, now):
                 self._give(shortcut, meter, sender)
                 meter.last_bundle = b""
-                return
-            self._read_in_full(meter, sender, port, datagram, now)
+            else:
+                self._read_in_full(meter, sender, port, datagram, now)
+            if old_message and meter.last_port != old_port:
+                notice_port(self.fleet, meter, old_port, old_message)
         except (MalformedError, RefusedError) as error:
             self.reject(meter.identity if meter else Identity.of(address), error.reason, error)
 
