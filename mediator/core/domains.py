@@ -1,5 +1,6 @@
 """Observation Domain IDs: as configured, or else a stable hash of the meter's identity."""
 
+from collections.abc import Callable
 from hashlib import blake2s
 
 from mediator.core.meter import Meter
@@ -13,6 +14,8 @@ class Domains:
 
     def __init__(self) -> None:
         self.owners: dict[int, Meter] = {}
+        self.watchers: set[Callable[[int], None]] = set()
+        """These are called with each domain that a meter gives up."""
         self.directory = Directory()
         self.range = FULL_RANGE
         self._is_used_up = False  # While this is true, a newcomer is refused without a search.
@@ -38,7 +41,8 @@ class Domains:
         domain = configured if is_configured else self._derive(meter)
         if domain is None:
             return False
-        self.release(meter)
+        if domain != meter.domain:
+            self.release(meter)
         self.owners[domain] = meter
         meter.domain, meter.domain_is_configured = domain, domain == configured
         return True
@@ -47,6 +51,8 @@ class Domains:
         if self.owners.get(meter.domain) is meter:
             del self.owners[meter.domain]
             self._is_used_up = False
+            for watcher in self.watchers:
+                watcher(meter.domain)
 
     def _is_free_for(self, meter: Meter, domain: int) -> bool:
         """One rule can match several meters, such as the ports behind a NAT. The first wins."""

@@ -73,8 +73,8 @@ class Fleet:
         }
         """DTP/DIA sources send from these addresses. A damaged packet can be known only by its
         address."""
-        self._domains = Domains()
-        self._domains.owners = {meter.domain: meter for meter in self.meters.values()}
+        self.domains = Domains()
+        self.domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []
         self._changed: dict[Identity, Meter | None] = {}
         self._is_asked = self._has_promised = False
@@ -93,7 +93,7 @@ class Fleet:
         """Take a new configuration. Each meter takes up its rule and domain before its next
         record."""
         self.directory, self.limits = directory, limits
-        self._domains.configure(directory, *domain_range)
+        self.domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
 
@@ -102,7 +102,7 @@ class Fleet:
         meter = self.meters.get(identity) or self.waiting.get(identity) or Meter.new(identity, now)
         if meter.rule is None:
             rule = self.directory.rule(identity)
-            if meter.domain and not self._domains.is_right(meter, rule.domain):
+            if meter.domain and not self.domains.is_right(meter, rule.domain):
                 self._assign(meter)
                 self.mark(meter)
             meter.rule = rule
@@ -126,7 +126,7 @@ class Fleet:
         self.report(kinds.NEW_METER, meter.identity, domain=meter.domain)
 
     def _assign(self, meter: Meter) -> None:
-        while not self._domains.assign(meter, self.rule_of(meter).domain):
+        while not self.domains.assign(meter, self.rule_of(meter).domain):
             if not self._make_room(meter):
                 raise RefusedError("no_free_domain", "every ID in observation_domains is taken")
 
@@ -195,7 +195,7 @@ class Fleet:
             return False
         for held in self.held.of(identity):
             self.drop_held(held, "meter_forgotten", "its meter was forgotten")
-        self._domains.release(meter)
+        self.domains.release(meter)
         self.budget.remove(meter)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -23,6 +23,12 @@ class Present(Protocol):
     """The meters as they are now, whatever an output has yet to send of their past."""
 
     def known(self) -> Collection[Identity]: ...
+
+    def owner(self, domain: int) -> Identity | None: ...
+
+    @property
+    def domain_watchers(self) -> set[Callable[[int], None]]:
+        """These are called with each domain that a meter gives up, as when it is forgotten."""
 
     def is_quiet(self, identity: Identity) -> bool: ...
 

@@ -206,6 +206,14 @@ class MeterTable:
     def known(self) -> Collection[Identity]:
         return self._fleet.meters
 
+    def owner(self, domain: int) -> Identity | None:
+        meter = self._fleet.domains.owners.get(domain)
+        return meter.identity if meter else None
+
+    @property
+    def domain_watchers(self) -> set[Callable[[int], None]]:
+        return self._fleet.domains.watchers
+
     def is_quiet(self, identity: Identity) -> bool:
         meter = self._fleet.meters.get(identity)
         return meter is None or self._is_quiet(meter, clock.now())

@@ -32,6 +32,8 @@ class Encoder(Document, ABC):
         """The transport decides these three."""
         self.refresh_at: float | None = None
         """At this time on the monotonic clock, `refresh` has something to send."""
+        self.in_doubt: dict[int, bool] = {}
+        """`withdraw` has yet to look at these domains. True says that a meter has given one up."""
         self.ready_at = 0.0
         """Until then the session waits for the peer to answer the greeting. `heard` may move it."""
 
@@ -60,3 +62,10 @@ class Encoder(Document, ABC):
 
     def refresh(self, parcel: Parcel, wall: float, now: float) -> None:
         """Add what must be repeated from time to time."""
+
+    def released(self, domain: int) -> None:
+        """A meter has given up this domain, though some of its records may be still to come."""
+
+    def withdraw(self, parcel: Parcel, wall: float) -> None:
+        """Take back what the peer no longer needs of some domains `in_doubt`. This is called only
+        when no record waits."""

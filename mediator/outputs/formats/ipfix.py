@@ -28,7 +28,7 @@ ADDED_FIELDS = {
 _RECORDS = ("raw", "readings")
 _SEQUENCES = ("generate", "expand")
 _HEADERS = ipfix.DATA_HEADER.size
-_REFRESH_STEP = 200
+_DOMAINS_AT_ONCE = 200
 _IDLE_REFRESHES = 12
 """A domain that has sent nothing for so many refreshes is left out until it sends again."""
 _NOTHING: frozenset[bytes] = frozenset()
@@ -113,6 +113,8 @@ class IpfixEncoder(Encoder):
         self._is_plain = not self._added and self._refresh_every == math.inf
         self._refreshes = self._refresh_after < math.inf and not self.standalone
         self._types = DescribedTypes(self.lossy, self.standalone)
+        self._present = None if self.lossy or self.standalone else self.context.gateway.present
+        """This is None if nothing is to be withdrawn, as over UDP (section 8.4)."""
         self._export_time = 0
         self._to_refresh: list[int] = []
 
@@ -251,6 +253,8 @@ class IpfixEncoder(Encoder):
         if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
             raise RenewalError(f"the profile of domain {number} has changed")
+        if self._present:  # The meter of a record in the backlog may be gone already.
+            self.in_doubt.setdefault(number, False)
         before = domain.located
         domain.meter, domain.located, domain.profile = meter, meter, profile
         if self._added:
@@ -322,7 +326,8 @@ class IpfixEncoder(Encoder):
         """Send the templates again (section 8.4), for a few domains at a time."""
         self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
         self._to_refresh = self._to_refresh or list(self._domains)
-        some, self._to_refresh = self._to_refresh[:_REFRESH_STEP], self._to_refresh[_REFRESH_STEP:]
+        some = self._to_refresh[:_DOMAINS_AT_ONCE]
+        self._to_refresh = self._to_refresh[_DOMAINS_AT_ONCE:]
         if not self._to_refresh:
             self.refresh_at = now + self._refresh_after
         for number in some:
@@ -348,6 +353,37 @@ class IpfixEncoder(Encoder):
             self._define(domain, number, template_id, layout, sets)
         if sets:
             self._send(sets, domain, data_set, parcel)
+
+    def released(self, domain: int) -> None:
+        if self._present and domain in self._domains:
+            self.in_doubt[domain] = True
+
+    def withdraw(self, parcel: Parcel, wall: float) -> None:
+        """Withdraw the templates of meters that have left their domains (RFC 7119 section 4.1). A
+        domain keeps its Sequence Number, for the collector does too."""
+        assert self._present
+        self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
+        for _ in range(min(len(self.in_doubt), _DOMAINS_AT_ONCE)):
+            number, was_released = self.in_doubt.popitem()
+            domain = self._domains[number]
+            if domain.layout is None:
+                continue
+            stand_in = DataSet(NOBODY, number, 0, domain.layout, domain.sequence, b"")
+            sets = []
+            if self._present.owner(number) != domain.located:
+                sets = [ipfix.withdrawal_set(each) for each in domain.templates()]
+                sets += [
+                    ipfix.withdrawal_set(each.id, ipfix.OPTIONS_TEMPLATE_SET)
+                    for each in ipfix.OPTIONS_TEMPLATES
+                    if each.set in domain.told
+                ]
+                self._start_over(domain)
+            elif (
+                was_released
+            ):  # It has a meter again, which is known to use only the last template.
+                sets = [ipfix.withdrawal_set(each) for each in domain.earlier or ()]
+                domain.earlier = None
+            self._send([(each, 0) for each in sets], domain, stand_in, parcel)
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:

@@ -93,8 +93,8 @@ def template_set(
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
 
 
-def withdrawal_set(template_id: int) -> bytes:
-    return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, 0))
+def withdrawal_set(template_id: int, set_id: int = TEMPLATE_SET) -> bytes:
+    return write_set(set_id, SET_HEADER.pack(template_id, 0))
 
 
 def _options_template(template_id: int, scopes: int, *fields: Field) -> OptionsTemplate:
@@ -119,6 +119,7 @@ _RANGE_FIELDS = Field(0, RANGE_BEGIN, 8), Field(0, RANGE_END, 8)
 _TEXT_FIELDS = Field(0, NAME, VARIABLE_LENGTH), Field(0, DESCRIPTION, VARIABLE_LENGTH)
 _WITH_RANGE = _options_template(65533, 2, *_TYPE_FIELDS, *_RANGE_FIELDS, *_TEXT_FIELDS)
 _WITHOUT_RANGE = _options_template(65532, 2, *_TYPE_FIELDS, *_TEXT_FIELDS)
+OPTIONS_TEMPLATES = (*ADDRESS_TEMPLATES.values(), _WITH_RANGE, _WITHOUT_RANGE)
 
 
 def address_set(domain: int, address: bytes) -> bytes:
