@@ -74,6 +74,7 @@ class Pump:
             if entries and cursor.sent < self.store.journal.head:
                 await asyncio.sleep(0)  # The listeners come first.
                 continue
+            await session.caught_up()
             if self.context.stop_at is not None:
                 return
             # The kernel does not announce acknowledgements. A file does, when it has synced.

@@ -55,6 +55,9 @@ class Session(ABC):
     async def tend(self) -> None:
         """Notice an ended session and do what is due."""
 
+    async def caught_up(self) -> None:  # noqa: B027
+        """Do what must wait until no record does."""
+
     @property
     def due(self) -> float:
         """Return when to call `tend` again, if ever."""
@@ -105,6 +108,8 @@ class SingleSession(Session):
         )
         self._outstanding: deque[tuple[int, int, Parcel]] = deque()
         """These parcels are not acknowledged. Each has the packets before it, and its octets."""
+        present = context.gateway.present
+        self._domain_watchers = present.domain_watchers if present else set()
         self._packets = 0
         self._has_heard = False
         self._correction = clock.correction()
@@ -133,6 +138,7 @@ class SingleSession(Session):
         self.resend_windows = self._transport.resend_windows
         self._header = self._encoder.header if self._transport.wants_header else b""
         await self._greet()
+        self._domain_watchers.add(self._released)
 
     @property
     def holds_for(self) -> float:
@@ -195,6 +201,19 @@ class SingleSession(Session):
             encoder.refresh(parcel := Parcel([]), clock.today(), now)
             await self._dispatch(parcel)
 
+    def _released(self, domain: int) -> None:
+        self._encoder.released(domain)
+        if self._encoder.in_doubt:
+            self.wake()
+
+    async def caught_up(self) -> None:
+        if self._encoder.in_doubt:
+            self._encoder.withdraw(parcel := Parcel([]), clock.today())
+            await self._dispatch(parcel)
+            if self._encoder.in_doubt:
+                await asyncio.sleep(0)  # The listeners come first.
+                self.wake()
+
     @property
     def due(self) -> float:
         return min(self._encoder.refresh_at or math.inf, self._transport.check_at or math.inf)
@@ -229,6 +248,7 @@ class SingleSession(Session):
         await self._transport.finish()
 
     async def release(self) -> None:
+        self._domain_watchers.discard(self._released)
         self._transport.ended = self._transport.ended or SessionEndedError()
         self._final = self._transport.acknowledged() if self._outstanding else 0
         with contextlib.suppress(Exception):  # What a library raises now can end nothing more.
