@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
 from mediator.core.meter import Meter
+from mediator.core.ports import REMEDY, Ports
+from mediator.core.timestamps import Heard, Timestamps
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.trouble import kinds
@@ -15,8 +17,11 @@ from mediator.wire.dtpdia.packets import Packet
 from mediator.wire.dtpdia.records import to_record
 from mediator.wire.errors import MalformedError
 
-_REMEMBERED = 16
-_ENTRY = 8  # 4 octets of time, then 4 of a hash of the content
+_REMEMBERED, _REMEMBERED_IF_NAMED = 32, 1024
+"""So many readings of a source are remembered. One that has an item of its own may have a second
+route, which brings its backlog late."""
+_TURN = 4
+"""A port that is back within so many of its meter's packets has not been away for a reboot."""
 
 
 def _requests(sources: Sequence[str]) -> bytes:
@@ -71,12 +76,15 @@ class DtpDiaIntake(Intake):
             self._describe(meter, packet)
             return b""
         fleet.heard_instrument(address)
+        old_port = meter.last_port
         meter.last_port, meter.last_data_time, self._needs_hint = port, now, False
         # There are no Sequence Numbers, so the counter only notes that data has come.
         if not meter.counter.has_counted:
             meter.counter.count_data(0, 1, 1, 0, is_copy=False)
             fleet.note_first_data(meter)
-        self._forward(meter, packet, now)
+        is_news = self._forward(meter, packet, now)
+        if old_port and old_port != port:
+            self._notice_port(meter, old_port, is_news)
         return b""
 
     def _describe(self, meter: Meter, packet: Packet) -> None:
@@ -122,27 +130,62 @@ class DtpDiaIntake(Intake):
             return b""
         return _requests(sources)
 
-    def _forward(self, meter: Meter, packet: Packet, now: int) -> None:
+    def _forward(self, meter: Meter, packet: Packet, now: int) -> bool:
+        """Add a reading to the batch, or return False if its timestamp shows it to be a repeat."""
         fleet = self.fleet
-        time, is_correction = None, False
+        time, corrected = None, None
         if packet.timestamp is not None:
             time = dtpdia.nearest_time(packet.timestamp, now // 1000)
-            content = repr((packet.value, packet.text, packet.accuracy)).encode()
-            entry = time.to_bytes(4) + zlib.crc32(content).to_bytes(4)
-            # `last_data` holds the latest content for each recent timestamp.
-            recent = [
-                meter.last_data[at : at + _ENTRY] for at in range(0, len(meter.last_data), _ENTRY)
-            ]
-            others = [each for each in recent if each[:4] != entry[:4]]
-            is_correction = len(others) < len(recent)
-            if entry in recent or (is_correction and not self.policy.corrections):
+            content = zlib.crc32(repr((packet.value, packet.text, packet.accuracy)).encode())
+            reading, timestamps = Heard(time, content, meter.domain), self._timestamps(meter)
+            earlier, is_named = timestamps.at(time), fleet.rule_of(meter).source is not None
+            # Unless the item names the source, two instruments may merely have one identifier.
+            rivals = [each for each in earlier if is_named or each.domain == meter.domain]
+            if _is_repeat(reading, earlier) or (rivals and not self.policy.corrections):
                 fleet.ledger.duplicate += 1
                 meter.counter.duplicated += 1
-                return
-            meter.last_data = b"".join([*others, entry][-_REMEMBERED:])
-        enterprise = fleet.directory.instrument_enterprise
-        template_id, layout, record = to_record(packet, time, is_correction, enterprise)
+                return False
+            timestamps.add(reading, _REMEMBERED_IF_NAMED if is_named else _REMEMBERED)
+            if rivals:
+                corrected = self._owner_of(rivals[0], meter)
+        enterprise, owner = fleet.directory.instrument_enterprise, corrected or meter
+        template_id, layout, record = to_record(packet, time, bool(corrected), enterprise)
         fleet.data_sets.append(
-            DataSet(meter.identity, meter.domain, template_id, layout, meter.messages, record)
+            DataSet(owner.identity, owner.domain, template_id, layout, owner.messages, record)
         )
         fleet.ledger.forwarded += 1
+        return True
+
+    def _timestamps(self, meter: Meter) -> Timestamps:
+        """Meters with one name, or one configured domain, and one identifier are one source."""
+        rule, shared = self.fleet.rule_of(meter), self.fleet.timestamps
+        name = None
+        if rule.name or rule.domain:
+            name = rule.name or rule.domain, meter.identity.source
+        if meter.timestamps is None or meter.timestamps.name != name:
+            own = Timestamps(name, meter.timestamps)
+            meter.timestamps = shared.setdefault(name, own) if name else own
+        return meter.timestamps
+
+    def _owner_of(self, first: Heard, meter: Meter) -> Meter:
+        """Return the meter whose series a correction belongs in: that of the first reading, by
+        whichever route the correction has come."""
+        owner = self.fleet.domains.owners.get(first.domain)
+        return owner if owner and owner.timestamps is meter.timestamps else meter
+
+    def _notice_port(self, meter: Meter, old_port: int, is_news: bool) -> None:
+        """Ports that quickly take turns, each with readings of its own, are several instruments."""
+        ports = meter.ports = meter.ports or Ports()
+        number = meter.messages % 2**16
+        stopped_at = ports.change(old_port, number, meter.last_port)
+        if not is_news or stopped_at is None or (number - stopped_at) % 2**16 > _TURN:
+            ports.doubt()
+        elif ports.note_sign():
+            self.fleet.report(kinds.SEVERAL_EXPORTERS, meter.identity, hint=REMEDY)
+
+
+def _is_repeat(reading: Heard, earlier: list[Heard]) -> bool:
+    """Tell whether a reading is no news beside the earlier ones of its timestamp. A source may
+    correct a reading back to an old value, but from another route that is only a late copy."""
+    alike = [each for each in earlier if each.content == reading.content]
+    return bool(alike) and (alike[-1] is earlier[-1] or reading not in alike)

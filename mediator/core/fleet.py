@@ -3,6 +3,7 @@
 import contextlib
 from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterable, Iterator
+from weakref import WeakValueDictionary
 
 from mediator.core.budget import TemplateBudget
 from mediator.core.domains import FULL_RANGE, Domains
@@ -10,6 +11,7 @@ from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
+from mediator.core.timestamps import Timestamps
 from mediator.model.directory import Directory, Rule
 from mediator.model.identity import Identity
 from mediator.model.state import (
@@ -73,6 +75,8 @@ class Fleet:
         }
         """DTP/DIA sources send from these addresses. A damaged packet can be known only by its
         address."""
+        self.timestamps: WeakValueDictionary[Hashable, Timestamps] = WeakValueDictionary()
+        """The meters that are routes of one DTP/DIA source share these, on every listener."""
         self.domains = Domains()
         self.domains.owners = {meter.domain: meter for meter in self.meters.values()}
         self._batches: list[Batch] = []

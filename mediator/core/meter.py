@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from mediator.core.counter import MessageCounter
 from mediator.core.crowd import Crowd
 from mediator.core.ports import Ports
+from mediator.core.timestamps import Timestamps
 from mediator.model.directory import Rule
 from mediator.model.identity import Identity
 from mediator.model.state import MeterState
@@ -48,6 +49,7 @@ class Meter:
         "sender",
         "shortcut",
         "templates",
+        "timestamps",
     )
 
     def __init__(self, state: MeterState) -> None:
@@ -82,6 +84,8 @@ class Meter:
         """They are kept to recognise a repeat. A bundle is a datagram of several messages, and is
         repeated as a whole."""
         self.last_data_time = self.last_port = 0
+        self.timestamps: Timestamps | None = None
+        """Only a DTP/DIA source has these."""
         self.sender: Hashable = None
         self.shortcut: Shortcut | None = None
 

@@ -101,6 +101,9 @@ class DtpDiaEncoder(Encoder):
         owner, before = self._owners.get(source, (None, None))
         if owner == meter:
             return
+        describe = self.context.directory.describe_series
+        if owner and describe(owner).name == describe(meter).name:
+            return  # It is one source, which has come by another route.
         self._owners[source] = meter, owner
         if before:  # A single change is only an instrument with a new address.
             cause = (
