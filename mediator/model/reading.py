@@ -7,6 +7,7 @@ from mediator.model.elements import Element, Profile
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 
 NAME, VALUE, UNIT, TEXT, METER = _OWN = range(8272, 8277)
+CORRECTION = 8277
 IANA_FIELDS = Field(0, 323, 8), Field(0, 404, 16), Field(0, 300, VARIABLE_LENGTH)
 """These carry the time, and the meter's address and name."""
 
@@ -41,11 +42,21 @@ def reading_profile(enterprise: int) -> Profile:
         Element(enterprise, TEXT, "readingText", "string", "default", "The value in decimal"),
         # pmacct reads a string of variable length only from an enterprise element.
         Element(enterprise, METER, "readingMeter", "string", "default", "The meter's name"),
+        Element(
+            enterprise,
+            CORRECTION,
+            "readingCorrection",
+            "boolean",
+            "default",
+            "Replaces an earlier reading",
+        ),
     )
     return Profile("readings", {(enterprise, each.number): each for each in elements})
 
 
 @cache
-def reading_layout(enterprise: int) -> Layout:
-    own = (Field(enterprise, n, 8 if n == VALUE else VARIABLE_LENGTH) for n in _OWN)
+def reading_layout(enterprise: int, is_correction: bool = False) -> Layout:
+    own = [Field(enterprise, n, 8 if n == VALUE else VARIABLE_LENGTH) for n in _OWN]
+    if is_correction:
+        own.append(Field(enterprise, CORRECTION, 1))
     return Layout.of((*IANA_FIELDS, *own))

@@ -13,6 +13,7 @@ from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.per_meter import PerMeter
+from mediator.wire.dtpdia.records import is_correction
 from mediator.wire.ipfix.decoder import Channel
 from mediator.wire.ipfix.values import observed_time
 
@@ -64,12 +65,14 @@ class CsvEncoder(Encoder):
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
+            # The ID bears the mark, as the columns are fixed and the others keep their meaning.
+            end = "-correction\n" if meter.source and is_correction(data_set) else "\n"
             for position, record in enumerate(data_set.split(), first):
                 lines = ""
                 for time, cells in rows(record, entry.time):
                     if time != dated:
                         dated, date = time, observed_time(time)
                     if cells:
-                        lines += f"{date},{who},{cells},{run}-{position}\n"
+                        lines += f"{date},{who},{cells},{run}-{position}{end}"
                 if lines:
                     parcel.add(lines.encode(), data_set)

@@ -7,7 +7,7 @@ from typing import Any
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
-from mediator.model.state import Entry
+from mediator.model.state import DataSet, Entry
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.text import percent_encoded
 from mediator.outputs.document import Dropped
@@ -15,7 +15,8 @@ from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.per_meter import PerMeter
-from mediator.wire.ipfix.decoder import Channel
+from mediator.wire.dtpdia.records import is_correction
+from mediator.wire.ipfix.decoder import Channel, decoder_for
 
 _MILLISECOND = 10**6
 _PARTIAL_WRITE = re.compile(
@@ -44,9 +45,19 @@ def _series(directory: Directory, meter: Identity) -> tuple[str, Profile]:
     return f"readings,address={_escaped(address)},meter={_escaped(name)}", profile
 
 
+def _is_timestamped(data_set: DataSet, profile: Profile, arrival: int) -> bool:
+    """Tell whether an instrument's reading has a time of its own that is believed."""
+    times = decoder_for(data_set.layout, profile).fields.times
+    return any(times.of_groups(data_set.records, arrival))
+
+
 class InfluxEncoder(Encoder):
     """A point replaces another of the same series and time. So below the millisecond a time holds
-    the record's position, which is the same when it is sent again and differs for its neighbours."""
+    the record's position, which is the same when it is sent again and differs for its neighbours.
+
+    A DTP/DIA source has only one reading for a timestamp. That has no position, so that a
+    correction replaces it. A correction is marked too, for the databases that keep both points.
+    """
 
     media_type = "text/plain; charset=utf-8"
     database_paths = "/write", "/write_lp"
@@ -83,14 +94,21 @@ class InfluxEncoder(Encoder):
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
+            serial, mark = None, ""
+            if meter.source and meter.is_instrument:
+                if _is_timestamped(data_set, profile, entry.time):
+                    serial = meter.port or 0  # The ports of one address may share a series.
+                if is_correction(data_set):
+                    mark = ",correction=1.0"
             for position, record in enumerate(data_set.split(), first):
                 points: dict[int, list[str]] = {}
                 for time, field in rows(record, entry.time):
                     if field:
                         points.setdefault(time // _MILLISECOND, []).append(field)
                 lines = ""
+                below = position % _MILLISECOND if serial is None else serial
                 for time, fields in points.items():
-                    stamp = time * _MILLISECOND + position % _MILLISECOND
-                    lines += f"{series} {','.join(fields)} {stamp}\n"
+                    stamp = time * _MILLISECOND + below
+                    lines += f"{series} {','.join(fields)}{mark} {stamp}\n"
                 if lines:
                     parcel.add((lines[:-1] if self.standalone else lines).encode(), data_set)

@@ -1,4 +1,7 @@
-"""IPFIX with `records: readings`: a Data Record for each reading, in one template for all meters."""
+"""IPFIX with `records: readings`: a Data Record for each reading, in one template for all meters.
+
+A correction has a second template, which ends in its mark.
+"""
 
 import struct
 from collections.abc import Callable
@@ -14,10 +17,12 @@ from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.per_meter import PerMeter
+from mediator.wire.dtpdia.records import is_correction
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.decoder import Channel
 
 _FLOAT64 = struct.Struct("!d")
+_TRUE = b"\1"
 
 
 def _string(text: str) -> bytes:
@@ -46,6 +51,8 @@ class ReadingsEncoder(IpfixEncoder):
         self._meters = PerMeter(_introduction)
 
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
+        if data_set.meter.source and is_correction(data_set):
+            return FIRST_TEMPLATE_ID + 1, reading_layout(self._directory.enterprise, True)
         return FIRST_TEMPLATE_ID, reading_layout(self._directory.enterprise)
 
     def _profile_for(self, meter: Identity) -> Profile:
@@ -60,8 +67,9 @@ class ReadingsEncoder(IpfixEncoder):
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
+            end = name + _TRUE if meter.source and is_correction(data_set) else name
             readings = [
-                (time // 10**6).to_bytes(8) + address + name + fields + name
+                (time // 10**6).to_bytes(8) + address + name + fields + end
                 for record in data_set.split()
                 for time, fields in rows(record, arrival)
                 if fields

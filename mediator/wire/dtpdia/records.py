@@ -11,7 +11,7 @@ from mediator.wire.ipfix.messages import OBSERVATION_TIME_SECONDS
 
 
 def to_record(
-    packet: Packet, time: int | None, is_correction: bool, enterprise: int
+    packet: Packet, time: int | None, corrects: bool, enterprise: int
 ) -> tuple[int, Layout, bytes]:
     """Return a packet's Template ID, layout and record. Each combination of optional parts has its
     own ID."""
@@ -26,9 +26,9 @@ def to_record(
         record += struct.pack(f"!2{number}", *packet.accuracy)
     if time is not None:
         record += time.to_bytes(4)
-    if is_correction:
+    if corrects:
         record += b"\1"
-    parts = packet.type == FLOAT, bool(packet.accuracy), time is not None, is_correction
+    parts = packet.type == FLOAT, bool(packet.accuracy), time is not None, corrects
     return (*_template(enterprise, len(unit), *parts), record)
 
 
@@ -51,6 +51,19 @@ def _template(
     fields += [Field(enterprise, instrument.CORRECTION, 1)] * correction
     variant = narrow | accuracy << 1 | time << 2 | correction << 3 | unit << 4
     return FIRST_TEMPLATE_ID + variant, Layout.of(fields)
+
+
+@lru_cache(maxsize=1024)
+def corrected_layout(layout: Layout) -> Layout | None:
+    """If an instrument's layout is that of a correction, return it without the mark, which is the
+    last octet of a record. The four octets before the mark are the time."""
+    *fields, last = layout.fields
+    return Layout.of(fields) if last.enterprise and last.number == instrument.CORRECTION else None
+
+
+def is_correction(data_set: DataSet) -> bool:
+    """Tell whether its reading replaces an earlier one of the same source and time."""
+    return data_set.meter.is_instrument and corrected_layout(data_set.layout) is not None
 
 
 def to_packet(layout: Layout, record: bytes) -> Packet:
