@@ -11,7 +11,7 @@ from mediator.model.reading import Reading
 from mediator.model.state import Batch, DataSet
 from mediator.model.template import Field, Layout
 from mediator.system import clock
-from mediator.wire.dtpdia.records import redated
+from mediator.wire.dtpdia.records import corrected_layout, redated
 from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for
 
 POINTS = 24
@@ -86,6 +86,11 @@ class _Track:
         surplus = max(0, point.count(points) - self.form.shown)
         del self.points[: len(point.between(points, 0, surplus))]
 
+    def correct(self, point: bytes) -> None:
+        """Put an instrument's point in place of the one with its timestamp, which ends a point."""
+        others = (each for each in self.split() if each[-4:] != point[-4:])
+        self.points[:] = b"".join(others) + point
+
     def newest(self) -> bytes:
         best, found = (-1, -1), self.last
         decoder = decoder_for(self.layout, NO_PROFILE)
@@ -117,6 +122,9 @@ class History:
         for meter, _, _, layout, counter, records, is_late in batch.data_sets:
             track = tracks.get(meter)
             if track is None or track.form.layout is not layout:
+                if meter.is_instrument and (plain := corrected_layout(layout)):
+                    self._bring_forward(meter, plain).correct(time + records[:-1])
+                    continue
                 track = self._bring_forward(meter, layout)
             if is_late and counter < track.counter:
                 continue  # It would make a total seem to fall.
