@@ -3,12 +3,15 @@
 from typing import Any
 
 from mediator.model.state import DataSet, Entry
-from mediator.model.template import Layout
+from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.notation.settings import Count
 from mediator.outputs.context import RefreshKeys
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_template
+
+_IDS = range(FIRST_TEMPLATE_ID, FIRST_TEMPLATE_ID + 128)
+"""TinyIPFIX can express only these of IPFIX's Template IDs."""
 
 
 class TinyIpfixEncoder(Encoder):
@@ -30,6 +33,8 @@ class TinyIpfixEncoder(Encoder):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._told: dict[int, Layout] = {}
+        self._ids: dict[int, int] = {}
+        """For each of the meter's Template IDs, this has the one that it leaves with."""
         self._sequence = 0
         self._until_refresh = self._stale_at = 0.0
 
@@ -44,12 +49,27 @@ class TinyIpfixEncoder(Encoder):
             except ValueError as error:
                 self.context.skip(data_set.meter, data_set.record_count, str(error))
 
+    def _id_for(self, own: int) -> int:
+        """A template keeps its ID if that can be expressed and is free. Otherwise it gets the highest
+        free one, or else that of the oldest template (RFC 7119 section 4.1)."""
+        if own not in self._ids:
+            taken = set(self._ids.values())
+            free = [each for each in _IDS if each not in taken]
+            if own in free:
+                self._ids[own] = own
+            elif free:
+                self._ids[own] = free[-1]
+            else:
+                self._ids[own] = self._ids.pop(next(iter(self._ids)))
+        return self._ids[own]
+
     def _encode_set(self, data_set: DataSet, parcel: Parcel) -> None:
-        template_id, layout = data_set.template_id, data_set.layout
+        layout = data_set.layout
         if not layout.record_length:
             raise ValueError("TinyIPFIX has no fields of variable length")
         if layout.record_length > MAX_SET_CONTENT:
             raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
+        template_id = self._id_for(data_set.template_id)
         if self._told.get(template_id) is not layout:
             template = write_template("rfc8272", self._sequence, template_id, layout)
             parcel.add(template, data_set, essential=True)
