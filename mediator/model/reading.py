@@ -4,10 +4,10 @@ from functools import cache
 from typing import NamedTuple
 
 from mediator.model.elements import Element, Profile
+from mediator.model.instrument import CORRECTION, instrument_profile
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 
 NAME, VALUE, UNIT, TEXT, METER = _OWN = range(8272, 8277)
-CORRECTION = 8277
 IANA_FIELDS = Field(0, 323, 8), Field(0, 404, 16), Field(0, 300, VARIABLE_LENGTH)
 """These carry the time, and the meter's address and name."""
 
@@ -42,21 +42,25 @@ def reading_profile(enterprise: int) -> Profile:
         Element(enterprise, TEXT, "readingText", "string", "default", "The value in decimal"),
         # pmacct reads a string of variable length only from an enterprise element.
         Element(enterprise, METER, "readingMeter", "string", "default", "The meter's name"),
-        Element(
-            enterprise,
-            CORRECTION,
-            "readingCorrection",
-            "boolean",
-            "default",
-            "Replaces an earlier reading",
-        ),
     )
     return Profile("readings", {(enterprise, each.number): each for each in elements})
 
 
 @cache
-def reading_layout(enterprise: int, is_correction: bool = False) -> Layout:
-    own = [Field(enterprise, n, 8 if n == VALUE else VARIABLE_LENGTH) for n in _OWN]
-    if is_correction:
-        own.append(Field(enterprise, CORRECTION, 1))
+def reading_layout(enterprise: int) -> Layout:
+    own = (Field(enterprise, n, 8 if n == VALUE else VARIABLE_LENGTH) for n in _OWN)
     return Layout.of((*IANA_FIELDS, *own))
+
+
+@cache
+def correction_layout(enterprise: int, of_instruments: int) -> Layout:
+    """Return the layout of a reading that replaces another. It ends in DTP/DIA's mark for that."""
+    return Layout.of((*reading_layout(enterprise).fields, Field(of_instruments, CORRECTION, 1)))
+
+
+@cache
+def correction_profile(enterprise: int, of_instruments: int) -> Profile:
+    """Return the elements of both layouts."""
+    mark = instrument_profile(of_instruments).elements[of_instruments, CORRECTION]
+    own = reading_profile(enterprise)
+    return Profile(own.name, {**own.elements, (of_instruments, CORRECTION): mark})

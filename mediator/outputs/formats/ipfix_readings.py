@@ -10,7 +10,12 @@ from typing import Any
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, as_ipv6, packed_address
-from mediator.model.reading import IANA_FIELDS, reading_layout, reading_profile
+from mediator.model.reading import (
+    IANA_FIELDS,
+    correction_layout,
+    correction_profile,
+    reading_layout,
+)
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.outputs.formats.ipfix import IpfixEncoder
@@ -52,11 +57,12 @@ class ReadingsEncoder(IpfixEncoder):
 
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
         if data_set.meter.source and is_correction(data_set):
-            return FIRST_TEMPLATE_ID + 1, reading_layout(self._directory.enterprise, True)
+            enterprises = self._directory.enterprise, self._directory.instrument_enterprise
+            return FIRST_TEMPLATE_ID + 1, correction_layout(*enterprises)
         return FIRST_TEMPLATE_ID, reading_layout(self._directory.enterprise)
 
     def _profile_for(self, meter: Identity) -> Profile:
-        return reading_profile(self._directory.enterprise)
+        return correction_profile(self._directory.enterprise, self._directory.instrument_enterprise)
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         self._begin(wall, now)
