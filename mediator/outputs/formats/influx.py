@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet, Entry
+from mediator.model.template import Layout
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.text import percent_encoded
 from mediator.outputs.document import Dropped
@@ -16,7 +18,7 @@ from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.per_meter import PerMeter
 from mediator.wire.dtpdia.records import is_correction
-from mediator.wire.ipfix.decoder import Channel, decoder_for
+from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for, readings_of
 
 _MILLISECOND = 10**6
 _PARTIAL_WRITE = re.compile(
@@ -24,6 +26,11 @@ _PARTIAL_WRITE = re.compile(
     r".* dropped=(?P<points>[1-9]\d{0,8})"
 )
 _ESCAPES = str.maketrans({each: "\\" + each for each in " ,="})
+_TAKEN = frozenset(("address", "meter", "_name", "_fieldKey", "_seriesKey", "_tagKey", "_tagValue"))
+"""Like `time`, these cannot name a field. The first two are our tags, which a field of that name
+hides from every query. InfluxDB answers a query for the others with something of its own."""
+
+_FindRows = Callable[[Layout, Profile], Rows[str | None] | None]
 
 
 def _escaped(text: str) -> str:
@@ -31,18 +38,33 @@ def _escaped(text: str) -> str:
     return percent_encoded(text, "\\").translate(_ESCAPES)
 
 
-def _field(channel: Channel, unit: str | None) -> Callable[[float], str]:
-    key = _escaped(channel.label) + "_" * (channel.label.rstrip("_") == "time")  # InfluxDB's own
+def _field(clashing: frozenset[str], channel: Channel, unit: str | None) -> Callable[[float], str]:
+    """A name that clashes gets an underscore. So does that name with underscores, to make way."""
+    key = _escaped(channel.label)
+    if channel.label.rstrip("_") in clashing:
+        key += "_"
     return lambda number: f"{key}={float(number)!r}"
 
 
-_rows = rows_in(_field)
+@lru_cache(maxsize=256)
+def _rows_under(profile: Profile) -> _FindRows:
+    names = {each.name for element in profile.elements.values() for each in readings_of(element)}
+    return _rows_avoiding(_TAKEN.intersection(names) | {"time"})
 
 
-def _series(directory: Directory, meter: Identity) -> tuple[str, Profile]:
+@lru_cache(maxsize=16)
+def _rows_avoiding(clashing: frozenset[str]) -> _FindRows:
+    return rows_in(partial(_field, clashing))
+
+
+def _series(directory: Directory, meter: Identity) -> tuple[str, Profile, _FindRows]:
     name, profile = directory.describe_series(meter)
     address = meter.address
-    return f"readings,address={_escaped(address)},meter={_escaped(name)}", profile
+    return (
+        f"readings,address={_escaped(address)},meter={_escaped(name)}",
+        profile,
+        _rows_under(profile),
+    )
 
 
 def _is_timestamped(data_set: DataSet, profile: Profile, arrival: int) -> bool:
@@ -90,8 +112,8 @@ class InfluxEncoder(Encoder):
         series_of = self._meters.under(self.context.directory)
         for first, data_set in entry.numbered():
             meter, layout = data_set.meter, data_set.layout
-            series, profile = series_of(meter)
-            if (rows := _rows(layout, profile)) is None:
+            series, profile, find_rows = series_of(meter)
+            if (rows := find_rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue
             serial, mark = None, ""

@@ -94,7 +94,8 @@ def _pack_writer(
     time, both as a number and as the closing of those fields."""
     decoder = decoder_for(layout, profile)
     reader, in_order = decoder.fields, picker([each.column.at for each in decoder.channels])
-    write_records = decoder.writer(decoder.channels, partial(_prepare, writer, converts))
+    labels = {senml.escape_name(each.label) for each in decoder.channels}
+    write_records = decoder.writer(decoder.channels, partial(_prepare, writer, converts, labels))
     closing, merged, pack, has_times = (
         writer.closing,
         writer.merged,
@@ -121,13 +122,15 @@ def _pack_writer(
 
 
 def _prepare(
-    writer: _Writer, converts: bool, channel: Channel, unit: str | None
+    writer: _Writer, converts: bool, labels: set[str], channel: Channel, unit: str | None
 ) -> Callable[[Value], bytes]:
     label, closing = senml.escape_name(channel.label), writer.closing
     if channel.column.is_opaque:
         opaque = _opening(writer, label, None, "vd")
         return lambda value: opaque + closing(bytes.fromhex(str(value)))
     name = f"{label}.raw" if channel.reading else label
+    while channel.reading and name in labels:  # Another field of the record is called so.
+        name += "_"
 
     def as_sent(value: Value) -> bytes:
         return _opening(writer, name, None, _VALUE_LABELS[type(value)]) + closing(value)

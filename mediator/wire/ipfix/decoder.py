@@ -40,6 +40,8 @@ class Channel(NamedTuple):
     column: Column
     """Its values come from this field."""
     reading: Element | None
+    suffix: str = ""
+    """This keeps its label apart from that of a repeated field, if it is called like one."""
 
     @property
     def name(self) -> str:
@@ -49,7 +51,7 @@ class Channel(NamedTuple):
     def label(self) -> str:
         """Unlike the name, this tells repeated fields apart."""
         occurrence = self.column.occurrence
-        return f"{self.name}.{occurrence}" if occurrence else self.name
+        return f"{self.name}.{occurrence}" if occurrence else self.name + self.suffix
 
     def number(self, value: Value) -> float | None:
         """Return the calibrated number for a value of its field, or None if there is none."""
@@ -69,7 +71,7 @@ class Decoder:
 
     def __init__(self, layout: Layout, find: Finder) -> None:
         self.fields = RecordReader(layout, find)
-        self.channels = [each for column in self.fields.columns for each in _channels(column)]
+        self.channels = _apart([each for one in self.fields.columns for each in _channels(one)])
         """Each field has at least one, and they are in the order of the record."""
         self.measured = [each for each in self.channels if each.reading]
 
@@ -156,6 +158,19 @@ def _channels(column: Column) -> list[Channel]:
     channels = [Channel(column, each) for each in readings]
     if column.element not in readings:
         channels.insert(0, Channel(column, None))
+    return channels
+
+
+def _apart(channels: list[Channel]) -> list[Channel]:
+    """Give a field that is called `level.1` another label, if `level` is repeated beside it."""
+    labels = {each.label for each in channels}
+    numbered = {each.label for each in channels if each.column.occurrence}
+    for at, channel in enumerate(channels):
+        if not channel.column.occurrence and channel.label in numbered:
+            suffix = "_"
+            while channel.label + suffix in labels:
+                suffix += "_"
+            channels[at] = channel._replace(suffix=suffix)
     return channels
 
 
