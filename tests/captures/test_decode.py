@@ -168,9 +168,26 @@ def type_record(name, kind=1, semantics=5, enterprise=32473, number=0x800E):
         ),
         ([type_record(b"flags", 13)], ("32473/14", "12")),
         ([type_record(b"fl\0gs")], ("32473/14", 18)),
+        ([type_record(b"level\0")], ("32473/14", 18)),
+        ([type_record(b"lev\xffl")], ("32473/14", 18)),
+        ([type_record(b"32473/1")], ("32473/14", 18)),
+        ([type_record(b"a\0"), type_record(b"flags"), type_record(b"b\0")], ("flags", 18)),
+        ([type_record(b"flags"), type_record(b"other")], ("32473/14", "12")),
         ([type_record(b"mine", enterprise=0, number=82)], ("32473/14", "12")),
     ],
-    ids=["learnt", "repeated", "contradicted", "invalid pair", "NUL", "redefines IANA"],
+    ids=[
+        "learnt",
+        "repeated",
+        "contradicted",
+        "invalid pair",
+        "NUL",
+        "final NUL",
+        "ill-formed",
+        "like an unknown element",
+        "ignored names",
+        "renamed",
+        "redefines IANA",
+    ],
 )
 def test_types_are_learnt_by_the_rules_of_rfc_5610(decode, records, expected):
     status, lines, _ = decode(
@@ -181,6 +198,50 @@ def test_types_are_learnt_by_the_rules_of_rfc_5610(decode, records, expected):
         ["privateEnterpriseNumber", "informationElementId"],
         ["32473/14", "interfaceName"],
     )
+
+
+def test_a_name_or_description_with_a_nul_is_not_shown_as_text(tmp_path):
+    described = (
+        3,
+        hexadecimal("0101 0006 0002 015a0004 012f0002 01530001 01580001 0155ffff 0154ffff"),
+    )
+    set_id, record = type_record(b"level\0")
+    (tmp_path / "file").write_bytes(
+        ipfix(described, (set_id, record + b"\5tank\0"), LAYOUT, RECORD)
+    )
+    text = cli("decode", tmp_path / "file").stdout
+    assert ("level" in text, "tank" in text, '"32473/14":18' in text) == (False, False, True)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [(256, b"\x12\x09cut"), (3, hexadecimal("0102 0001 0000 00950004"))],
+    ids=["a value too long", "no scope"],
+)
+def test_a_malformed_ipfix_message_is_discarded_whole(decode, fault):
+    withdrawal = (2, hexadecimal("0100 0000"))
+    bad = ipfix(RECORD, withdrawal, (2, hexadecimal("0100 0002 800f0001 00007ed9 0052ffff")), fault)
+    status, lines, errors = decode(ipfix(LAYOUT) + bad + ipfix(RECORD))
+    assert (status, [list(each["fields"]) for each in lines]) == (
+        1,
+        [["32473/14", "interfaceName"]],
+    )
+    assert errors.count("offset") == 1
+
+
+def test_ipfix_is_read_with_padding_withdrawals_and_at_its_largest(decode):
+    twice = (2, hexadecimal("0100 0002 00010004 00010004 ffff"))
+    padded, stray = (256, struct.pack("!II", 1, 2) + b"\xff" * 3), (2, hexadecimal("0109 0000"))
+    largest = ipfix((256, bytes(65515)))
+    assert len(largest) == 65535
+    status, lines, errors = decode(
+        ipfix(twice, stray, padded)
+        + ipfix(LAYOUT, RECORD, domain=2)
+        + largest
+        + ipfix((2, hexadecimal("0002 0000")), padded)
+    )
+    assert (status, len(lines), lines[0]["fields"]) == (0, 2 + 8189, {"octetDeltaCount": [1, 2]})
+    assert "1 Sets of domain 1 were skipped" in errors
 
 
 def test_a_damaged_ipfix_file_gives_what_was_readable(decode):

@@ -1,5 +1,6 @@
 """Reading IPFIX as a collector does, learning element types by RFC 5610."""
 
+import re
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -17,6 +18,9 @@ from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix import values
+
+_Templates = dict[int, tuple[int, tuple[Field, ...]]]
+"""By Template ID, this has the number of scope fields, and all the fields."""
 
 
 class Record(NamedTuple):
@@ -38,7 +42,7 @@ class MissingTemplate(NamedTuple):
 
 @dataclass
 class Domain:
-    templates: dict[int, tuple[int, tuple[Field, ...]]] = field(default_factory=dict)
+    templates: _Templates = field(default_factory=dict)
     types: dict[tuple[int, int], Element | None] = field(default_factory=dict)
     """An element is None here if type records have contradicted each other."""
     address: str | None = None
@@ -83,44 +87,59 @@ class IpfixReader:
         self.domains: dict[int, Domain] = {}
 
     def read(self, message: bytes) -> Iterator[Record | MissingTemplate]:
-        """Yield a message's records. Raises MalformedError, after the records before the fault."""
-        _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
+        """Yield a message's records. A malformed one is discarded whole (RFC 7011 section 9.1): it
+        raises MalformedError, and neither gives a record nor changes a template."""
+        *_, number = ipfix.HEADER.unpack_from(message)
         domain = self.domains.setdefault(number, Domain())
-        at = ipfix.HEADER.size
-        while at < len(message):
-            set_id, length = ipfix.SET_HEADER.unpack(message[at : at + 4].ljust(4, b"\0"))
-            if not 4 <= length <= len(message) - at:
-                raise MalformedError("truncated_set", f"Set {set_id} has Length {length}", at)
-            content = message[at + 4 : at + length]
-            try:
-                if set_id in (ipfix.TEMPLATE_SET, ipfix.OPTIONS_TEMPLATE_SET):
-                    _read_templates(domain, set_id, content)
-                elif set_id in domain.templates:
-                    scope_count, template = domain.templates[set_id]
-                    for fields, octets in _read_records(template, content):
-                        if scope_count:
-                            _learn(domain, fields, octets, scope_count)
-                        yield Record(
-                            export_time, sequence, number, set_id, scope_count, fields, octets
-                        )
-                elif set_id >= FIRST_TEMPLATE_ID:
-                    yield MissingTemplate(number, set_id)
-            except (struct.error, IndexError, ValueError):
-                raise MalformedError(
-                    "truncated_set", f"Set {set_id} ends inside a record", at
-                ) from None
-            at += length
+        found, domain.templates = _read_sets(message, domain.templates)
+        for each in found:
+            if isinstance(each, Record) and each.scope_count:
+                _learn(domain, each.fields, each.octets, each.scope_count)
+            yield each
 
 
-def _read_templates(domain: Domain, set_id: int, content: bytes) -> None:
+def _read_sets(
+    message: bytes, known: _Templates
+) -> tuple[list[Record | MissingTemplate], _Templates]:
+    """Return a message's records, and the templates as they are after it. `known` is not changed."""
+    _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
+    found: list[Record | MissingTemplate] = []
+    templates, at = known, ipfix.HEADER.size
+    while at < len(message):
+        set_id, length = ipfix.SET_HEADER.unpack(message[at : at + 4].ljust(4, b"\0"))
+        if not 4 <= length <= len(message) - at:
+            raise MalformedError("truncated_set", f"Set {set_id} has Length {length}", at)
+        content = message[at + 4 : at + length]
+        try:
+            if set_id in (ipfix.TEMPLATE_SET, ipfix.OPTIONS_TEMPLATE_SET):
+                if templates is known:
+                    templates = dict(known)
+                _read_templates(templates, set_id, content)
+            elif set_id in templates:
+                scope_count, template = templates[set_id]
+                found += (
+                    Record(export_time, sequence, number, set_id, scope_count, fields, octets)
+                    for fields, octets in _read_records(template, content)
+                )
+            elif set_id >= FIRST_TEMPLATE_ID:
+                found.append(MissingTemplate(number, set_id))
+        except (struct.error, IndexError, ValueError):
+            raise MalformedError(
+                "truncated_set", f"Set {set_id} ends inside a record", at
+            ) from None
+        at += length
+    return found, templates
+
+
+def _read_templates(templates: _Templates, set_id: int, content: bytes) -> None:
     at, is_options = 0, set_id == ipfix.OPTIONS_TEMPLATE_SET
     while len(content) - at >= 4 and any(content[at:]):
         template_id, count = struct.unpack_from("!HH", content, at)
         at += 4
         if count == 0:  # It withdraws one template, or all of this kind.
-            for known, (scopes, _) in list(domain.templates.items()):
+            for known, (scopes, _) in list(templates.items()):
                 if known == template_id or (template_id == set_id and bool(scopes) == is_options):
-                    del domain.templates[known]
+                    del templates[known]
             continue
         (scope_count,) = struct.unpack_from("!H", content, at) if is_options else (0,)
         at += 2 * is_options
@@ -130,9 +149,10 @@ def _read_templates(domain: Domain, set_id: int, content: bytes) -> None:
             (enterprise,) = struct.unpack_from("!I", content, at + 4) if number & 0x8000 else (0,)
             at += 8 if number & 0x8000 else 4
             fields.append(Field(enterprise, number & 0x7FFF, length))
-        if template_id < FIRST_TEMPLATE_ID or not any(each.length for each in fields):
+        lacks_scope = is_options and not 0 < scope_count <= count  # See section 3.4.2.2.
+        if template_id < FIRST_TEMPLATE_ID or lacks_scope or not any(f.length for f in fields):
             raise MalformedError("invalid_template", f"template {template_id} is not valid")
-        domain.templates[template_id] = scope_count, tuple(fields)
+        templates[template_id] = scope_count, tuple(fields)
 
 
 def _read_records(
@@ -178,11 +198,29 @@ def _learn_type(domain: Domain, parts: dict[int, bytes]) -> None:
         or SEMANTICS[meaning] not in allowed_semantics(TYPES[kind])
     ):
         return  # Section 3.10 has such a record ignored.
-    name = parts.get(ipfix.NAME, b"").rstrip(b"\0").decode(errors="replace")
-    if not name or "\0" in name or NO_PROFILE.named(name):  # Section 4 warns of such names.
-        name = "{}/{}".format(*key)
-    element = Element(*key, name, TYPES[kind], SEMANTICS[meaning], auxiliary=True)
-    known = domain.types.setdefault(key, element)
-    if known is element or known != element:
-        domain.types[key] = element if known is element else None
+    numbers = "{}/{}".format(*key)
+    name = _usable_name(parts.get(ipfix.NAME, b"")) or numbers
+    new = Element(*key, name, TYPES[kind], SEMANTICS[meaning], auxiliary=True)
+    element = _reconciled(domain.types.get(key, new), new, numbers)
+    if element != domain.types.get(key):
+        domain.types[key] = element
         domain.revision += 1
+
+
+def _usable_name(octets: bytes) -> str | None:
+    """A name is ignored if it holds a NUL anywhere (section 4) or is ill-formed, or if it would pass
+    for one of IANA's elements or for an unknown one."""
+    name = values.type_text(octets)
+    if name is None or NO_PROFILE.named(name) or re.fullmatch(r"\d+/\d+", name):
+        return None
+    return name
+
+
+def _reconciled(known: Element | None, new: Element, nameless: str) -> Element | None:
+    """Return what two type records say together, or None if they conflict (section 3.9). A name
+    that was ignored conflicts with no other."""
+    if known is None or (known.type, known.semantics) != (new.type, new.semantics):
+        return None
+    if known.name == nameless:
+        return new
+    return known if new.name in (known.name, nameless) else None

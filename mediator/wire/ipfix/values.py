@@ -17,6 +17,7 @@ _EPOCH = datetime(1970, 1, 1)
 _NTP_TO_UNIX = 2_208_988_800
 _FLOAT32, _FLOAT64 = struct.Struct("!f"), struct.Struct("!d")
 _PROTOCOL_IDENTIFIER = 4
+_TYPE_TEXTS = 340, 341  # These are informationElementDescription and informationElementName.
 _PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 58: "ipv6-icmp", 132: "sctp"}
 
 
@@ -58,6 +59,19 @@ def _boolean(octets: bytes) -> Value:
 
 def _string(octets: bytes) -> Value:
     return octets.rstrip(b"\0").decode(errors="replace")
+
+
+def type_text(octets: bytes) -> str | None:
+    """Return the name or description in a type record, or None if it is ill-formed or holds a NUL,
+    even at its end. Such text must be ignored (RFC 5610 section 4)."""
+    try:
+        return None if 0 in octets else octets.decode()
+    except UnicodeDecodeError:
+        return None
+
+
+def _type_text_or_octets(octets: bytes) -> Value:
+    return type_text(octets) or octets.hex()
 
 
 def _milliseconds(octets: bytes) -> Value:
@@ -138,4 +152,6 @@ def decoder(element: Element | None, length: int) -> ValueReader | None:
         return None
     if (element.enterprise, element.number) == (0, _PROTOCOL_IDENTIFIER):
         return _protocol
+    if element.enterprise == 0 and element.number in _TYPE_TEXTS:
+        return _type_text_or_octets
     return _DECODERS.get(element.type)
