@@ -259,3 +259,34 @@ def test_each_port_of_an_address_is_asked_for_its_own_sources():
     rules = [Rule(Prefix.parse("10.0.0.1"), port, f"1/2/{port}") for port in (3, 4)]
     request = instrument(rules, by_port=True).intake.prompt(("10.0.0.1", 4), START, START)
     assert request[12:-4] == bytes([0, 1, 2, 4])
+
+
+@pytest.mark.parametrize(
+    ("item", "expected"),
+    [
+        ({"source": "1/2/3", "name": "boiler"}, 1),
+        ({"name": "rig"}, 2),
+        ({"source": "1/2/3"}, 3),
+    ],
+)
+def test_only_a_name_makes_one_source_of_two_addresses(item, expected):
+    core = instrument([Rule(Prefix.parse("10.0.0.0/8"), **item)]).send(integer(1, NOW))
+    core.send(integer(1, NOW), address="10.0.0.2").send(integer(2, NOW), address="10.0.0.3")
+    assert len(core.records) == expected
+
+
+def test_a_route_that_lags_undoes_no_correction():
+    rule = Rule(Prefix.parse("10.0.0.0/8"), source="1/2/3", name="boiler")
+    packets = [integer(1, NOW), integer(2, NOW), *(integer(n, NOW + n) for n in range(1, 500))]
+    core = instrument([rule], corrections=True).send(*packets).send(*packets, address="10.0.0.2")
+    assert len(core.records) == len(packets)
+    assert lines(core.send(integer(1, NOW)))[-1]["fields"]["correction"]
+
+
+@pytest.mark.parametrize("device_info", [0, 7, 255])
+def test_neither_devinfo_nor_a_timestamp_under_the_t_flag_changes_a_reading(device_info):
+    packet = hexadecimal(f"4954 20 010203 24 {device_info:02x} 0000092e 123456")
+    packet += bytes([sum(packet) % 256])
+    first, second = lines(instrument().send(packet, packet))
+    assert first["readings"] == second["readings"] == {"value": {"value": 23.5}}
+    assert "observed" not in first

@@ -66,3 +66,24 @@ def test_influxdb_names_a_missing_database_and_a_point_that_is_too_old_costs_onl
         assert database.temperatures() == [("cellar", n) for n in (5, 6, 8, 9)]
     assert daemon.output()["skippedRecords"] == 6
     assert "beyond retention policy" in daemon.log("records skipped")[0]["cause"]
+
+
+@pytest.mark.needs("influxd")
+def test_no_name_of_a_reading_hides_a_tag_or_itself_in_influxdb(start, tmp_path):
+    names = "meter", "address", "time", "_name", "_fieldKey", "_seriesKey", "_tagKey", "_tagValue"
+    fields = [f"{name}(32473/{n})<unsigned8>" for n, name in enumerate(names, 1)]
+    meters = [CELLAR, {"match": "127.0.1.2", "name": "odd", "templates": {256: fields}}]
+    with InfluxDb(tmp_path).running() as database:
+        database.create()
+        daemon = start(from_the_manual(database, 8086), meters=meters)
+        daemon.send(TELOSB, telosb(1, 23.5))
+        daemon.send(data(1, bytes(range(8))), meter=2)
+        daemon.wait_received(3)
+        daemon.wait_delivered()
+
+        def select(what, where):
+            (found,) = database.query(f"SELECT {what} FROM readings WHERE {where}")["series"]
+            return [row[1:] for row in found["values"]]
+
+        assert select("temperature", "meter = 'cellar' AND address = '127.0.1.1'") == [[23.5]]
+        assert select(",".join(f"{name}_" for name in names), "meter = 'odd'") == [[*range(8)]]

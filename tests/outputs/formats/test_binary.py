@@ -8,6 +8,7 @@ from mediator.config.profiles import built_in_profiles
 from mediator.model.directory import Directory, Rule
 from mediator.model.elements import Element, Profile
 from mediator.model.matching import Prefix
+from mediator.model.template import Field, Layout
 from mediator.outputs.errors import RenewalError
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
@@ -208,3 +209,16 @@ def test_the_relay_repeats_templates_over_udp():
     assert core.encode("tinyipfix", lossy=True, template_refresh_messages=2) == [
         template(PAIR), data(1, b"aaaaa"), data(2, b"bbbbb"), template(PAIR, sequence=3), data(4, b"bbbbb"),
     ]  # fmt: skip
+
+
+def test_the_relay_never_lets_two_templates_share_an_id():
+    core = Core().send(template(), data(1))
+    (entry,) = core.entries
+    ids = [1000, 383, *range(2000, 2200), 1000, 383]
+    entry.data_sets = [
+        entry.data_sets[0]._replace(template_id=n, layout=Layout.of([Field(32473, n, 4)]))
+        for n in ids
+    ]
+    received = Core(limits={"templates_per_meter": 128}).send(*core.encode("tinyipfix"))
+    assert [each.layout.fields[0].number for each in received.data_sets] == ids
+    assert [each.template_id for each in received.data_sets[:2]] == [383, 382]

@@ -170,3 +170,28 @@ def test_a_body_of_senml_is_one_pack_with_one_version(name, read, version, base)
     pack = read(FORMATS[name].body(core.encode(name)))
     assert [each.get(version) for each in pack] == [26, None, None, None, None]
     assert [base in each for each in pack] == [True, False, False, True, True]
+
+
+def named(*names, **more):
+    elements = (Element(32473, n, name, "unsigned8", **more) for n, name in enumerate(names))
+    return cellar(profile=Profile("own", {(32473, each.number): each for each in elements}))
+
+
+@pytest.mark.parametrize(
+    ("names", "keys"),
+    [
+        (("meter", "meter_"), b"meter_=1.0,meter__=2.0"),
+        (("address", "meter_"), b"address_=1.0,meter_=2.0"),
+    ],
+)
+def test_a_field_gets_another_name_only_if_its_own_is_taken(names, keys):
+    core = named(*names).send(template([(32473, 0, 1), (32473, 1, 1)]), data(1, b"\1\2"))
+    assert core.encode("influx")[0].split()[1] == keys
+
+
+def test_a_name_cannot_pass_for_a_repeated_field_or_a_raw_value():
+    core = named("a", "a.1", "b", "b.raw", failure=frozenset([0]))
+    core.send(template([(32473, n, 1) for n in (0, 0, 1, 2, 3)]), data(1, b"\1\2\3\0\5"))
+    assert core.encode("influx")[0].split()[1] == b"a.1=1.0,a.2=2.0,a.1_=3.0,b.raw=5.0"
+    names = [each["n"] for each in json.loads(core.encode("senml+json")[0])]
+    assert names == ["a.1", "a.2", "a.1_", "b.raw_", "b.raw"]

@@ -11,7 +11,7 @@ from mediator.model.matching import Prefix
 from mediator.model.state import Batch
 from mediator.status.history import History
 from tests.support.core import START, Core
-from tests.support.messages import hexadecimal, in_dialect
+from tests.support.messages import data, hexadecimal, in_dialect, template
 from tests.support.meters import who
 
 IRIS = built_in_profiles()["tinyos-iris"]
@@ -142,3 +142,11 @@ def test_a_failed_value_keeps_its_place_among_the_others():
     )
     first, second = (json.loads(each)["readings"] for each in core.encode("json"))
     assert (first, second) == ({"temperature": [None, {"value": 24.11, "unit": "Cel"}]}, {})
+
+
+def test_the_last_11_bits_of_a_time_in_microseconds_are_ignored():
+    # The first fraction is just short of half a microsecond, and the second would be past it.
+    records = b"".join(struct.pack("!II", 3_900_000_000, fraction) for fraction in (2048, 4095))
+    core = Core().send(template([(0, 324, 8)]), data(1, records))
+    first, second = (json.loads(line)["fields"] for line in core.encode("json"))
+    assert first == second == {"observationTimeMicroseconds": "2023-08-02T21:20:00.000000"}
