@@ -15,7 +15,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bench import cpu, drain, memory, plot, scale, secure, wear
+from bench import cpu, drain, memory, plot, retries, scale, secure, wear
 from bench.namespaces import isolate
 from bench.processes import LeftOutError
 from bench.receivers import RECEIVERS
@@ -31,6 +31,7 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "scale": partial(scale.fleets, sizes=(1000, 100_000)),
     "backlog": scale.backlog,
     "admin": scale.admin,
+    "retries": retries.failed_attempts,
     "secure": secure.records,
     "sessions": secure.sessions,
     "sctp": partial(drain.drain, schemes=["sctp"]),  # apart, for it may need a slow guest

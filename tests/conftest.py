@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.collectors import TcpCollector, UdpCollector
 from tests.support.daemon import Daemon
+from tests.support.disk import Disk
+from tests.support.http import WebServer
 
 settings.register_profile(
     "seeded",
@@ -55,6 +57,8 @@ def pytest_pyfunc_call(pyfuncitem):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", folder]
     command += ["-m", "namespace"]  # whatever else it is marked
+    for option in ("--fault-seconds", "--fault-seed"):
+        command += [option, str(pyfuncitem.config.getoption(option))]
     result = subprocess.run(
         [*UNSHARE, *command, pyfuncitem.nodeid],
         env=environment | {"IN_TEST_NAMESPACE": "1"},
@@ -95,6 +99,23 @@ def tcp():
     yield lambda **options: made.append(TcpCollector(**options)) or made[-1]
     for each in made:
         each.stop()
+
+
+@pytest.fixture
+def serve():
+    """Make web servers, which are stopped at the end of the test."""
+    made = []
+    yield lambda *arguments, **options: made.append(WebServer(*arguments, **options)) or made[-1]
+    for each in made:
+        each.stop()
+
+
+@pytest.fixture
+def disk(tmp_path):
+    """A daemon that is given its `environment` has its folder on it, with its log and its store."""
+    if not shutil.which("cc"):
+        pytest.skip("the program cc is not installed")
+    return Disk(tmp_path, tmp_path / "daemon0")
 
 
 @pytest.fixture

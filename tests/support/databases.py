@@ -33,6 +33,7 @@ class InfluxDb(_Database):
             f'[meta]\ndir = "{self.folder}/meta"\n[monitor]\nstore-enabled = false\n'
             f'[data]\ndir = "{self.folder}/data"\nwal-dir = "{self.folder}/wal"\n'
             f'[http]\nbind-address = "127.0.0.1:{self.port}"\n'
+            f'access-log-path = "{self.folder}/requests"\n'
         )
         return "influxd", "-config", path
 

@@ -76,5 +76,11 @@ class WebServer:
         self._server.server_close()
 
 
+PORTAL = 200, {"Content-Type": "text/html"}, b"<!DOCTYPE html><html><title>Top up</title></html>"
+
+
 def numbers_in(body):
-    return [int(each, 16) for each in re.findall(rb'"32473/1":"(\w+)"', body)]
+    """Of the COUNT records in JSON lines, or in line protocol."""
+    return [int(each) for each in re.findall(rb" n=(\d+)", body)] + [
+        int(each, 16) for each in re.findall(rb'"32473/1":"(\w+)"', body)
+    ]

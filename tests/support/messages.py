@@ -45,6 +45,18 @@ def bulk(first, count=50):
     return data(first // count, b"".join(n.to_bytes(4) for n in range(first, first + count)))
 
 
+COUNTED = {
+    "profiles": {
+        "p": {
+            "enterprise": 32473,
+            "elements": [{"id": 1, "name": "n", "type": "unsigned32", "unit": "count"}],
+        }
+    },
+    "meters": [{"match": "127.0.1.0/24", "profile": "p"}],
+}
+"""With these keys, the number in a COUNT record is the reading `n`."""
+
+
 def in_dialect(dialect, fields, records, sequence=1):
     """A template message and a data message, for IPFIX template 256."""
     count = len(fields)

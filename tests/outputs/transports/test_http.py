@@ -7,19 +7,11 @@ from itertools import pairwise
 import pytest
 import trustme
 
-from tests.support.http import WebServer, numbers_in
+from tests.support.http import numbers_in
 from tests.support.messages import CELLAR, LARGE, TELOSB, bulk, data, large, telosb, template
 from tests.support.tools import cli, wait_for
 
 slow = pytest.mark.slow
-
-
-@pytest.fixture
-def serve():
-    made = []
-    yield lambda *arguments, **options: made.append(WebServer(*arguments, **options)) or made[-1]
-    for each in made:
-        each.stop()
 
 
 def with_backlog(start, server, count, answer):
