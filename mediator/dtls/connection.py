@@ -7,9 +7,8 @@ what it writes is packed into datagrams again.
 import contextlib
 import ctypes
 import functools
-import hmac
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from mediator.dtls import certificates, openssl, records
@@ -165,14 +164,16 @@ class ServerContext(Context):
 
 class ServerConnection(Connection):
     context: ServerContext
-    cookies: Sequence[bytes] = ()
+    cookie = b""
+    """A hello that is not admitted is answered with this."""
+    is_admitted = False
     claimed: bytes | None = None
     """The PSK identity that the client has given, which proves nothing."""
 
-    def listen(self, hello: Record, cookies: Sequence[bytes]) -> bool:
-        """True if the hello has one of the cookies. If not, it is answered with the first, and
-        this connection can listen to anyone again."""
-        self.cookies = cookies
+    def listen(self, hello: Record, cookie: bytes, *, is_admitted: bool) -> bool:
+        """Return whether a handshake has begun, which needs a hello whose own cookie `is_admitted`.
+        Any other is answered with `cookie`, and this connection can listen to anyone again."""
+        self.cookie, self.is_admitted = cookie, is_admitted
         self._offer(hello)
         result = lib.DTLSv1_listen(self._ssl, _NO_ADDRESS)
         reasons = openssl.take_errors()
@@ -234,16 +235,15 @@ def _guarded(function: Callable[..., int]) -> Callable[..., int]:
 
 @_callback(openssl.MakeCookie)
 def _make_cookie(connection: ServerConnection, room: int, length: Any) -> int:
-    cookie = connection.cookies[0]
+    cookie = connection.cookie
     ctypes.memmove(room, cookie, len(cookie))
     length[0] = len(cookie)
     return 1
 
 
 @_callback(openssl.CheckCookie)
-def _check_cookie(connection: ServerConnection, start: int, length: int) -> int:
-    cookie = ctypes.string_at(start, length)
-    return any(hmac.compare_digest(cookie, each) for each in connection.cookies)
+def _check_cookie(connection: ServerConnection, _start: int, _length: int) -> int:
+    return connection.is_admitted
 
 
 @_callback(openssl.FindKey)

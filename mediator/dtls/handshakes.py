@@ -1,7 +1,5 @@
 """From a stranger's hello to a proved credential, within bounds of memory and time."""
 
-import hmac
-import secrets
 import time
 from collections import deque
 from collections.abc import Callable
@@ -10,8 +8,9 @@ from typing import Protocol
 
 from mediator.dtls import context
 from mediator.dtls.connection import ServerConnection, ServerContext
+from mediator.dtls.cookies import Cookies
 from mediator.dtls.errors import CertificateError, DtlsError
-from mediator.dtls.records import ALERT, HANDSHAKE, SHORTEST_FINISHED, Record
+from mediator.dtls.records import ALERT, HANDSHAKE, SHORTEST_FINISHED, Hello, Record
 from mediator.dtls.trust import NOT_DIRECT, Trust
 
 Peer = tuple[str, int]
@@ -21,7 +20,6 @@ HANDSHAKE_WITHIN = 120
 """Seconds. RFC 7925 section 11 has a mote repeat itself after 9, 27 and 63."""
 _MTU = 512
 """A lost radio frame costs its whole datagram."""
-_COOKIE_PERIOD = 120
 _SHARE_OF_TIME, _BURST = 0.5, 0.25
 _REPEAT_AFTER = 9
 """As that section asks, to spare the radio. A mote that repeats itself is answered sooner."""
@@ -55,9 +53,11 @@ Refuse = Callable[[Peer, bytes | None, str, str], None]
 @dataclass(eq=False, slots=True)
 class Handshake:
     connection: ServerConnection
-    random: bytes
+    hello: Hello
     send: Send
     deadline: float
+    may_be_replay: bool
+    """Its hello has the random of the peer's session. If it goes no further, nothing is wrong."""
     early: deque[Record] = field(default_factory=lambda: deque(maxlen=_EARLY_RECORDS))
     """What came encrypted before it could be read. OpenSSL would drop it, or keep 16 KiB for each."""
     is_reported: bool = False
@@ -83,7 +83,7 @@ class Handshakes:
     def __init__(self, trust: Trust, limits: Limits, refuse: Refuse) -> None:
         self.pending: dict[Peer, Handshake] = {}
         self._refuse = refuse
-        self._secret = secrets.token_bytes(32)
+        self._cookies = Cookies()
         self._credit, self._credited_at = _BURST, time.monotonic()
         self._door = ServerConnection(ServerContext(_suites(trust), trust), _MTU)
         """Listens to everyone, and becomes the connection of the next who has a cookie."""
@@ -105,20 +105,27 @@ class Handshakes:
         self._credited_at = now
         return self._credit
 
-    def hello(self, peer: Peer, record: Record, random: bytes, send: Send) -> None:
-        """Nothing is kept of a peer until it has shown with a cookie that it hears us."""
-        now = time.monotonic()
+    def hello(self, peer: Peer, record: Record, of_session: Hello | None, send: Send) -> None:
+        """Answer a hello. `of_session` is the one that began the peer's session, if it has one.
+
+        Nothing is kept or ended until the peer has shown with a new cookie that it hears us.
+        """
+        hello, now, pending = record.hello, time.monotonic(), self.pending.get(peer)
+        assert hello
+        if pending and hello == pending.hello:  # Our answer may have been lost.
+            self.advance(peer, record)
+            return
+        if hello == of_session:
+            return
         if self._time_left() < 0:
             self._refuse(peer, None, "handshake_limit", "hellos come faster than they are answered")
             return
         started, door = time.thread_time(), self._door
-        period = int(now // _COOKIE_PERIOD)
-        cookies = [
-            hmac.digest(self._secret, f"{peer} {each}".encode() + random, "sha256")[:16]
-            for each in (period, period - 1)
-        ]
+        latest = pending.hello if pending else of_session
+        cookie = self._cookies.make(peer, hello, latest)
+        is_admitted = self._cookies.admits(peer, hello, latest)
         try:
-            has_cookie = door.listen(record, cookies)
+            has_cookie = door.listen(record, cookie, is_admitted=is_admitted)
         except DtlsError as error:
             self._refuse(peer, None, "handshake_failed", _explained(error))
             has_cookie = False
@@ -130,7 +137,8 @@ class Handshakes:
         if has_cookie:
             self.pending.pop(peer, None)
             self._make_room(peer)
-            self.pending[peer] = Handshake(door, random, send, now + HANDSHAKE_WITHIN)
+            may_be_replay = of_session is not None and hello.random == of_session.random
+            self.pending[peer] = Handshake(door, hello, send, now + HANDSHAKE_WITHIN, may_be_replay)
             self.advance(peer, None)
 
     def _make_room(self, newcomer: Peer) -> None:
@@ -171,14 +179,15 @@ class Handshakes:
         """One that cannot be read is the only sign of a wrong key. It may as well be forged, so
         the handshake goes on."""
         connection = handshake.connection
-        for record in [each for each in handshake.early if each.type == HANDSHAKE]:
+        candidates = [each for each in handshake.early if each.type == HANDSHAKE]
+        for record in candidates:
             handshake.early.remove(record)
             if connection.shake(record):
                 return
-            if connection.claimed and not handshake.is_reported:
-                handshake.is_reported = True
-                cause = f"a meter at {peer[0]} has this identity, but not its key in psk_file"
-                self._refuse(peer, connection.claimed, "wrong_key", cause)
+        if candidates and connection.claimed and not handshake.is_reported:
+            handshake.is_reported = True
+            cause = f"a meter at {peer[0]} has this identity, but not its key in psk_file"
+            self._refuse(peer, connection.claimed, "wrong_key", cause)
 
     @staticmethod
     def _verdict(connection: ServerConnection, error: DtlsError) -> tuple[str, str]:
@@ -203,6 +212,7 @@ class Handshakes:
                 if now > handshake.sent_at + _REPEAT_AFTER:
                     handshake.connection.repeat_if_due()
             except DtlsError as error:
+                handshake.is_reported |= handshake.may_be_replay
                 self._fail(peer, "handshake_failed", str(error))
             else:
                 handshake.flush()

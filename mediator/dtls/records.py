@@ -1,4 +1,4 @@
-"""The clear header of a record (RFC 6347 section 4.1), which is all that is read outside OpenSSL."""
+"""All that is read outside OpenSSL: a record's header (RFC 6347 section 4.1), and a hello's start."""
 
 import struct
 from collections.abc import Iterator
@@ -18,8 +18,18 @@ _HEADER = struct.Struct("!BHHHIH")
 _DTLS_1_2, _DTLS_1_0 = 0xFEFD, 0xFEFF
 _HANDSHAKE_HEADER = 12
 _RANDOM = slice(HEADER + _HANDSHAKE_HEADER + 2, HEADER + _HANDSHAKE_HEADER + 34)
+_MESSAGE_SEQ = slice(HEADER + 4, HEADER + 6)
 _FRAGMENT_OFFSET = slice(HEADER + 6, HEADER + 9)
 _CLIENT_HELLO = b"\x01"
+
+
+class Hello(NamedTuple):
+    """The start of a ClientHello (section 4.2.1). A retransmission has the same."""
+
+    is_first: bool
+    """Its message_seq is 0, so it is no answer to a HelloVerifyRequest."""
+    random: bytes
+    cookie: bytes
 
 
 class Record(NamedTuple):
@@ -40,14 +50,23 @@ class Record(NamedTuple):
         return is_clear_handshake and self.octets.startswith(_CLIENT_HELLO, HEADER)
 
     @property
-    def hello_random(self) -> bytes | None:
-        """If it starts a ClientHello. A retransmission has the same, and a new attempt another."""
+    def hello(self) -> Hello | None:
+        """Return None unless the record starts a ClientHello."""
         is_hello = (
             self.is_of_hello
             and len(self.octets) >= _RANDOM.stop
             and not any(self.octets[_FRAGMENT_OFFSET])
         )
-        return self.octets[_RANDOM] if is_hello else None
+        if not is_hello:
+            return None
+        cookie_at = _RANDOM.stop + 1 + len(self._vector(_RANDOM.stop))  # It follows the session ID.
+        is_first = not any(self.octets[_MESSAGE_SEQ])
+        return Hello(is_first, self.octets[_RANDOM], self._vector(cookie_at))
+
+    def _vector(self, at: int) -> bytes:
+        """Return as much as the record has of a value whose length is in the octet at `at`."""
+        length = int.from_bytes(self.octets[at : at + 1])
+        return self.octets[at + 1 : at + 1 + length]
 
 
 def split(datagram: bytes, most: int = _MOST_RECORDS) -> list[Record]:

@@ -9,7 +9,7 @@ from mediator.dtls import records
 from mediator.dtls.connection import ServerConnection
 from mediator.dtls.errors import DtlsError, PeerClosedError
 from mediator.dtls.handshakes import Handshake, Handshakes, Limits, Peer, Send
-from mediator.dtls.records import APPLICATION_DATA, Record
+from mediator.dtls.records import APPLICATION_DATA, Hello, Record
 from mediator.dtls.trust import NO_NAME, Credential, Trust
 
 SESSIONS_PER_METER = 8
@@ -38,7 +38,8 @@ class Session:
     peer: Peer
     credential: Credential
     connection: ServerConnection
-    random: bytes
+    hello: Hello
+    """Its handshake began with this."""
     send: Send
     """To where its latest sound record came from."""
     sender: Peer = ("", 0)
@@ -84,13 +85,12 @@ class Server:
         for record in found:
             session, handshake = self.sessions.get(peer), self.handshakes.pending.get(peer)
             if record.epoch:
-                # Only a complete handshake ends the session before it (section 4.2.8).
-                is_for_session = session and (not handshake or record.type != records.HANDSHAKE)
-                if session and is_for_session and self._read(session, record, send, received):
+                # Only a complete handshake ends the session before it (section 4.2.8). Until then,
+                # a new handshake gets just the records that the session cannot read.
+                if session and self._read(session, record, send, received):
                     continue
-            elif (random := record.hello_random) and not (handshake and random == handshake.random):
-                if not (session and random == session.random):
-                    self.handshakes.hello(peer, record, random, send)
+            elif record.hello:
+                self.handshakes.hello(peer, record, session.hello if session else None, send)
                 continue
             if handshake:
                 if complete := self.handshakes.advance(peer, record):
@@ -178,7 +178,7 @@ class Server:
             self.end(old, tell=False)
         self._strays.pop(peer, None)
         self._admit(
-            session := Session(peer, credential, connection, handshake.random, handshake.send)
+            session := Session(peer, credential, connection, handshake.hello, handshake.send)
         )
         for record in handshake.early:
             if self.sessions.get(peer) is session:

@@ -13,7 +13,7 @@ from mediator.dtls.errors import DtlsError
 from mediator.dtls.openssl import lib
 from mediator.dtls.server import Server
 from mediator.dtls.trust import Files, Trust
-from tests.support.dtls import Authority, serial_of
+from tests.support.dtls import Authority, serial_of, weak_generator
 
 PEER, KEYS = ("10.0.0.1", 1), {b"mote": bytes(16)}
 SET_MAX_FRAGMENT = "SSL_set_tlsext_max_fragment_length"
@@ -113,3 +113,19 @@ def test_a_revoked_certificate_ends_no_other_session_at_its_address(tmp_path):
     with pytest.raises(DtlsError, match="certificate revoked"):
         shake(server, mote(MOTE_SUITES, cert))
     assert delivers(server, good)
+
+
+@pytest.mark.parametrize("is_same_random", [True, False])
+def test_a_handshake_that_stalls_is_reported_unless_it_may_be_a_replay(is_same_random):
+    server, owner = serve(Trust(KEYS))
+    client, later = mote(), mote()
+    with weak_generator():
+        client.shake()
+        if is_same_random:
+            later.shake()
+    shake(server, client)
+    shake(server, later, 2)
+    server.handshakes.pending[PEER].deadline = 0
+    server.handshakes.tend()
+    assert not server.handshakes.pending and delivers(server, client)
+    assert owner.refuse.called != is_same_random

@@ -1,6 +1,7 @@
 """Keys, certificates and motes for the DTLS tests. `Mote` imports the mediator's own client."""
 
 import contextlib
+import ctypes
 import hashlib
 import socket
 import subprocess
@@ -58,6 +59,24 @@ def start_secure(start, tmp_path, *outputs, scheme="dtls", names=("mote1", "mote
     daemon = start(*outputs, listener=listener | config.pop("listener", {}), **config)
     daemon.port = port
     return daemon
+
+
+@contextlib.contextmanager
+def weak_generator():
+    """Meanwhile, OpenSSL's random octets in this process are always the same."""
+    crypto = ctypes.CDLL("libcrypto.so.3")
+
+    @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)
+    def fill(room, count):
+        ctypes.memset(room, 7, count)
+        return 1
+
+    method = (ctypes.c_void_p * 6)(None, ctypes.cast(fill, ctypes.c_void_p))  # a RAND_METHOD
+    crypto.RAND_set_rand_method(method)
+    try:
+        yield
+    finally:
+        crypto.RAND_set_rand_method(None)
 
 
 class Mote:
