@@ -8,6 +8,7 @@ from typing import Any
 
 import serial
 
+from mediator.listeners import parity
 from mediator.listeners.line import Line, LineListener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
@@ -18,6 +19,23 @@ _CHOICES = {
     "stop_bits": ("1", "2"),
     "flow": ("none", "rtscts"),
 }
+
+
+class _LineWithParity(Line):
+    """A line on which the kernel marks damaged octets. The framer is told where they are."""
+
+    def __init__(self, listener: LineListener, descriptor: int, sender: tuple[str, int]) -> None:
+        parity.mark_errors(descriptor)
+        self._marks = parity.Marks()
+        super().__init__(listener, descriptor, sender)
+
+    def receive(self) -> bytes:
+        read = super().receive()
+        octets, damaged = self._marks.remove(read)
+        if read and not octets:  # Only the start of a mark has come, and the line has not ended.
+            raise BlockingIOError
+        self.framer.expect_flaws(damaged)
+        return octets
 
 
 class SerialListener(LineListener):
@@ -38,6 +56,7 @@ class SerialListener(LineListener):
 
     def open(self) -> None:
         query = self.endpoint.options
+        kind = Line if query.get("parity", "none").lower() == "none" else _LineWithParity
         try:
             self._port = serial.Serial(
                 self.endpoint.path,
@@ -49,6 +68,7 @@ class SerialListener(LineListener):
                 timeout=0,
                 exclusive=True,
             )
+            self.line = kind(self, self._port.fileno(), (self.endpoint.path, 0))
         except (OSError, ValueError, termios.error) as error:
             number = getattr(error, "errno", None)
             cause = os.strerror(number) if number else str(error)
@@ -58,7 +78,6 @@ class SerialListener(LineListener):
             elif "Inappropriate ioctl" in cause:
                 cause = "it is not a serial port"
             raise OSError(f"the device cannot be opened: {cause}{hint}") from None
-        self.line = Line(self, self._port.fileno(), (self.endpoint.path, 0))
 
     def lost(self, error: OSError | None) -> None:
         self.sink.broken(f"the device has gone: {error or 'it reports the end of its data'}")

@@ -1,6 +1,7 @@
 """Cutting a stream of octets into messages, however it was split on the way."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 from mediator.wire.errors import MalformedError
 
@@ -17,6 +18,11 @@ class Framer(ABC):
 
     @abstractmethod
     def feed(self, octets: bytes) -> Frames: ...
+
+    def expect_flaws(self, offsets: Iterable[int]) -> None:
+        """The octets at these offsets of the next `feed` have failed the line's parity check, so
+        no message may hold one. Only a framer for a noisy line can be told so."""
+        raise NotImplementedError
 
     def pause(self) -> Frames:
         """The stream has gone quiet: settle what was waiting to see the octets after it."""

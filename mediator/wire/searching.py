@@ -9,12 +9,15 @@ ended, and *followed* if the next starts where it ends, or the line falls silent
 - One that is not followed is a stump if a likely message starts inside it.
 - One that is not in step may be the inside of a damaged one. If it lies within what that claimed,
   it is believed only if the messages from it on run past the claim's end.
+
+A line with parity also tells which octets are *flaws*. They stay in their places, so a message with
+a flaw is found like any other and then dropped. Only a length with a flaw is never believed.
 """
 
 import re
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum, IntEnum, auto
 from typing import ClassVar, NamedTuple
 
@@ -27,6 +30,8 @@ _TEXT_OCTETS = bytes(range(0x20, 0x7F)) + b"\t\n\r\x1b"
 _LINE_END = re.compile(rb"\r?\n")
 _FLAG = re.compile(b"[%s]" % wrappers.FLAGS)
 _DAMAGED_AT_ONCE = 8
+_HEADERS = 8
+"""A flaw in so many of its first octets can make a message look like none."""
 _MEMORY = 1024
 """How far back a damaged message can have started."""
 
@@ -73,6 +78,8 @@ class SearchingFramer(Framer):
     first_octets: ClassVar[re.Pattern[bytes]]
     """Matches wherever a message could start."""
     header_size: ClassVar[int]
+    length_at: ClassVar[tuple[int, ...]]
+    """The octets at these offsets give a message's length."""
 
     def __init__(self, *, may_be_wrapped: bool) -> None:
         super().__init__()
@@ -91,6 +98,7 @@ class SearchingFramer(Framer):
         self._damaged: list[int] = []
         """Where, in this stretch, a message was due and none was found."""
         self._pauses: set[int] = set()
+        self._flaws: set[int] = set()
 
     @abstractmethod
     def probe(self, at: int) -> Candidate: ...
@@ -122,6 +130,9 @@ class SearchingFramer(Framer):
         self.buffer += octets
         return self._cut(Flow.RUNNING)
 
+    def expect_flaws(self, offsets: Iterable[int]) -> None:
+        self._flaws.update(len(self.buffer) + offset for offset in offsets)
+
     def pause(self) -> Frames:
         self._pauses.add(len(self.buffer))
         return self._cut(Flow.QUIET)
@@ -152,6 +163,8 @@ class SearchingFramer(Framer):
             self._closing_flag -= count
             self._damaged = [at - count for at in self._damaged if at >= count]
             self._pauses = {at - count for at in self._pauses if at >= count}
+            if self._flaws:
+                self._flaws = {at - count for at in self._flaws if at >= count}
             self._probed.clear()
 
     def _step(self, frames: Frames) -> None:
@@ -169,11 +182,15 @@ class SearchingFramer(Framer):
         elif error:
             self._discard(found, error, frames)
         else:
-            frames.append(message := self.buffer[at : found.end])
-            self.accepted(message)
-            self._probed.clear()
-            self._latest.append(message)
-            self._is_wrapped, self._is_in_step = False, True
+            if self._flaws and self.has_flaw(at, found.end):
+                frames.append(self._parity_error(at))
+            else:
+                frames.append(message := self.buffer[at : found.end])
+                self.accepted(message)
+                self._probed.clear()
+                self._latest.append(message)
+                self._is_wrapped = False
+            self._is_in_step = True
             self._at, self._reported, self._damaged = found.end, None, []
 
     def _discard(self, found: Candidate, error: MalformedError, frames: Frames) -> None:
@@ -181,12 +198,15 @@ class SearchingFramer(Framer):
         at, buffer, before = found.at, self.buffer, self._reported
         was_due = not before or at in self._pauses or buffer[at - 1] == ord("\n")
         was_message = found.evidence is Evidence.DAMAGED or found.evidence >= Evidence.STRUCTURE
-        if not before or (before.is_text and (was_due or was_message)):
+        is_flaw = at in self._flaws
+        if not before or (before.is_text and (was_due or was_message or is_flaw)):
             error.is_text = error.reason == "noise" and not was_message and self._is_text(at)
+            if is_flaw or (not error.is_text and self.has_flaw(at, at + _HEADERS)):
+                error = self._parity_error(at)
             if not (before and error.is_text):
                 self._reported = error
                 frames.append(error)
-        is_damage = buffer[at] not in _TEXT_OCTETS or was_message
+        is_damage = buffer[at] not in _TEXT_OCTETS or was_message or is_flaw
         if was_due or was_message or (is_damage and self._is_in_step):
             recent = [each for each in self._damaged if at - each < _MEMORY]
             if self._is_in_step:
@@ -215,6 +235,8 @@ class SearchingFramer(Framer):
         if not is_trusted and self._may_be_escaped(found):
             return self.fault(at)
         is_followed, rivals = self._is_followed(end), self._rivals(at, end)
+        if not is_followed and self._is_in_step and self.has_flaw(end, end + _HEADERS):
+            is_followed = True
         if is_followed is None:
             may_be_framed = not self._latest and self.buffer[end] in wrappers.FLAGS
             is_followed = self._is_in_step and not (is_weak or may_be_framed)
@@ -261,6 +283,13 @@ class SearchingFramer(Framer):
     @staticmethod
     def _cut_short(at: int) -> MalformedError:
         return MalformedError("short_message", "a message was cut short by the next", at)
+
+    @staticmethod
+    def _parity_error(at: int) -> MalformedError:
+        cause = (
+            "an octet has failed the parity check; check the cable, and the URL's baud and parity"
+        )
+        return MalformedError("wrong_parity", cause, at)
 
     # Is it a stump?
 
@@ -448,6 +477,8 @@ class SearchingFramer(Framer):
             return found
         if not self.first_octets.match(self.buffer, at):
             return Candidate(at, at, Evidence.NONE)
+        if self._flaws and self.has_flawed_length(at):
+            return Candidate(at, at, Evidence.NONE)
         found = self.probe(at)
         if found.end <= len(self.buffer):
             self._probed[at] = found
@@ -520,6 +551,12 @@ class SearchingFramer(Framer):
         if self.flow is Flow.RUNNING and len(self.buffer) - at < 6:
             raise UndecidedError
         return len(text := self.buffer[at : at + 6]) > 3 and not text.strip(_TEXT_OCTETS)
+
+    def has_flawed_length(self, at: int) -> bool:
+        return any(at + offset in self._flaws for offset in self.length_at)
+
+    def has_flaw(self, at: int, end: int) -> bool:
+        return not self._flaws.isdisjoint(range(at, end))
 
     def _has_pause(self, found: Candidate) -> bool:
         return bool(self._pauses) and not self._pauses.isdisjoint(range(found.at + 1, found.end))

@@ -24,6 +24,7 @@ class PacketFramer(SearchingFramer):
     first_octets = re.compile(dtpdia.LEADER[:1])
     header_size = 4
     """Less than a header, since what cuts one short can supply the rest."""
+    length_at = (_SIZE,)
 
     def probe(self, at: int) -> Candidate:
         try:
@@ -53,7 +54,7 @@ class PacketFramer(SearchingFramer):
         stated = 4 * (packet[_SIZE] & 0x0F)
         intact = sum(a == b for a, b in zip(packet, dtpdia.LEADER, strict=False))
         has_flags = not packet[_FLAGS] & (dtpdia.VERSION_MASK | dtpdia.RESERVED)
-        if inner.at - at > _SIZE and has_flags + intact >= 2:
+        if inner.at - at > _SIZE and has_flags + intact >= 2 and not self.has_flawed_length(at):
             yield Claim(at + stated, is_firm=True)
         sizes = range(16, dtpdia.MAX_SIZE + 1, 4) if intact == 2 else [stated]
         for size in sizes:

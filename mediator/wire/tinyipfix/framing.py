@@ -105,6 +105,7 @@ class SerialFramer(SearchingFramer):
 
     first_octets = re.compile(b"[%s]" % re.escape(_FIRST_OCTETS))
     header_size = SHORTEST_HEADER
+    length_at = (0, 1)
 
     def __init__(
         self, fixed: Dialect | None, spoken: Dialect | None, layouts: Iterable[Layout]
@@ -233,7 +234,7 @@ class SerialFramer(SearchingFramer):
             if inner.at < at + body:
                 continue
             is_next = any(self._steps(number) == 1 for number in octets[at + 2 : at + body])
-            for stated in {length, length & 0xFF}:
+            for stated in () if self.has_flaw(at + 1, at + 2) else {length, length & 0xFF}:
                 if self._fits(stated - body - (0 if self._is_bare else 2)) or not self._records:
                     is_usual = stated == length & 0xFF or self._is_usual(octets[at])
                     yield Claim(at + stated, is_firm=is_next and is_usual)
@@ -255,6 +256,8 @@ class SerialFramer(SearchingFramer):
         return octets > 0 and any(octets % record == 0 for record in self._records)
 
     def _is_set_header(self, at: int) -> bool:
+        if self.has_flaw(at + 1, at + 2):
+            return False
         set_id, length = self.buffer[at : at + 2]
         is_known = set_id in self._set_ids if self._set_ids else set_id >= FIRST_DATA_SET
         return is_known and (self._fits(length - 2) if self._records else length > 2)
