@@ -1,12 +1,13 @@
 """Mistakes in `split_by`, and in the items for its motes."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
 from mediator.model.directory import Rule, inherit
 from mediator.model.elements import Profile
-from mediator.model.matching import contains
+from mediator.model.matching import Match, MatchTable
 from mediator.notation.settings import suggestion
 
 
@@ -15,13 +16,20 @@ def check(document: Document, rules: Mapping[int, Rule]) -> None:
     if not any(rule.split_by for rule in rules.values()):
         return
     merged = list(inherit(list(rules.values())))
+    within: dict[Match, set[Profile]] = {r.match: set() for r in rules.values() if r.split_by}
+    table = MatchTable(within)
+    for rule in merged:
+        if rule.source is None:
+            for profiles in table.around(rule.match):
+                profiles.add(rule.profile)
+
+    @cache
+    def is_known_within(match: Match, name: str) -> bool:
+        return any(profile.number_of(name) for profile in within[match])
+
     for (at, own), rule in zip(rules.items(), merged, strict=True):
-        if not (name := own.split_by) or rule.profile.number_of(name):
-            continue
-        within = (
-            each for each in merged if each.source is None and contains(own.match, each.match)
-        )
-        if not any(each.profile.number_of(name) for each in within):
+        name = own.split_by
+        if name and not (rule.profile.number_of(name) or is_known_within(own.match, name)):
             document.add(("meters", at, "split_by"), no_such_element(name, rule.profile))
 
 
@@ -32,11 +40,12 @@ def no_such_element(name: str, profile: Profile) -> str:
 
 
 def warnings(rules: Sequence[Rule]) -> Iterator[tuple[Location, str]]:
-    senders = {rule.match for rule in rules if rule.split_by}
+    """A mote's sender may have a wider match than the mote, or a narrower one."""
+    senders = {rule.match: True for rule in rules if rule.split_by}
+    motes = MatchTable({rule.match: rule.match for rule in rules if rule.is_for_mote})
+    around_senders = {match for sender in senders for match in motes.around(sender)}
+    table = MatchTable(senders)
     for at, rule in enumerate(rules):
-        if rule.is_for_mote and not (
-            rule.match in senders
-            or any(contains(each, rule.match) or contains(rule.match, each) for each in senders)
-        ):
+        if rule.is_for_mote and not (rule.match in around_senders or table.around(rule.match)):
             text = "no item with this match has split_by, so there will be no such mote"
             yield ("meters", at, "source"), text

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mediator.model.elements import NO_PROFILE, Profile
-from mediator.model.identity import Identity, names_instrument, packed_address
+from mediator.model.identity import Identity, names_instrument
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
-from mediator.model.matching import Match, Prefix, contains, is_wide
+from mediator.model.matching import Match, MatchTable, Prefix, is_wide
 from mediator.model.template import Layout
 
 
@@ -35,6 +35,8 @@ class Rule:
 NO_RULE = Rule()
 _ByDetail = dict[tuple[int | None, str | None], Rule]
 """It holds the rules of one `match`, by port and source."""
+_Sources = dict[int | None, list[tuple[int, str]]]
+"""It holds the DTP/DIA sources of one `match` by port, each with its rule's place in `meters`."""
 
 
 class Description(NamedTuple):
@@ -70,23 +72,22 @@ class Directory:
         self.expected = frozenset(own)
         """These meters have an item of their own."""
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
-        self._rules: dict[tuple[int, int, int, str] | str, _ByDetail] = {}
-        self._lengths: dict[int, list[int]] = {}
         self.rules = list(inherit(rules))
-        for rule in self.rules:
-            self._rules.setdefault(rule.match, {})[rule.port, rule.source] = rule
-        prefixes = {(m.octets, m.bits) for m in self._rules if isinstance(m, Prefix)}
-        for octets, bits in sorted(prefixes, reverse=True):
-            self._lengths.setdefault(octets, []).append(bits)
-        patterns = (m for m in self._rules if isinstance(m, str) and is_wide(m))
-        self._stem_lengths = sorted({len(each) - 1 for each in patterns}, reverse=True)
+        by_match: dict[Match, _ByDetail] = {}
+        sources: dict[Match, _Sources] = {}
+        for at, rule in enumerate(self.rules):
+            by_match.setdefault(rule.match, {})[rule.port, rule.source] = rule
+            if rule.source and not rule.is_for_mote:
+                by_port = sources.setdefault(rule.match, {})
+                by_port.setdefault(rule.port, []).append((at, rule.source))
+        self._rules, self._sources = MatchTable(by_match), MatchTable(sources)
 
     def __len__(self) -> int:
         return self._count
 
     def rule(self, identity: Identity) -> Rule:
         """Return the most specific rule for a meter."""
-        if not (self._rules or self.default_split_by):
+        if not (self._count or self.default_split_by):
             return NO_RULE
         address, port, source = identity.address, identity.port, identity.source
         if identity.is_mote:
@@ -101,7 +102,7 @@ class Directory:
         return rule
 
     def _find(self, address: str, *details: tuple[int | None, str | None]) -> Rule:
-        for rules in self._covering(address):
+        for rules in self._rules.covering(address):
             for detail in details:
                 if detail in rules:
                     return rules[detail]
@@ -132,24 +133,12 @@ class Directory:
 
     def sources(self, address: str, port: int | None = None) -> list[str]:
         """Return the Data Source Identifiers that are configured for a sender."""
-        covering = (rule for rules in self._covering(address) for rule in rules.values())
-        own = (rule for rule in covering if port is None or rule.port in (None, port))
-        return list(dict.fromkeys(r.source for r in own if r.source and not r.is_for_mote))
-
-    def _covering(self, address: str) -> list[_ByDetail]:
-        """Return the rules that match an address, the most specific first."""
-        found = [self._rules[address]] if address in self._rules else []
-        for length in self._stem_lengths:
-            if rules := self._rules.get(f"{address[:length]}*"):
-                found.append(rules)
-        packed, interface = packed_address(address), address.partition("%")[2]
-        octets, number = len(packed), int.from_bytes(packed)
-        for bits in self._lengths.get(octets, ()):
-            for scope in (interface, "") if interface else ("",):
-                # A plain tuple finds the `Prefix`, and is made in a tenth of the time.
-                if rules := self._rules.get((octets, bits, number >> (8 * octets - bits), scope)):
-                    found.append(rules)
-        return found
+        found: list[str] = []
+        for by_port in self._sources.covering(address):
+            ports = by_port if port is None else (port, None)
+            listed = sorted(each for own in ports for each in by_port.get(own, ()))
+            found += (source for _, source in listed)
+        return list(dict.fromkeys(found))
 
 
 def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
@@ -161,9 +150,10 @@ def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
     general = [r for r in rules if r.port is None and r.source is None]
     wide = [r for r in general if is_wide(r.match)]
     wide.sort(key=lambda r: -r.match.bits if isinstance(r.match, Prefix) else -len(r.match))
+    ranks = MatchTable({rule.match: rank for rank, rule in enumerate(wide)})
     same = {rule.match: rule for rule in general}
     for rule in rules:
-        around = [same.get(rule.match), *(r for r in wide if contains(r.match, rule.match))]
+        around = [same.get(rule.match), *(wide[rank] for rank in sorted(ranks.around(rule.match)))]
         merged = rule
         for outer in () if rule.is_for_mote else around:
             if outer is not None and outer is not rule:

@@ -2,9 +2,12 @@
 
 import ipaddress
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Generic, NamedTuple, TypeVar
 
 from mediator.model.identity import named_kind, packed_address
+
+T = TypeVar("T")
 
 
 class Prefix(NamedTuple):
@@ -76,15 +79,57 @@ def is_wide(match: Match) -> bool:
     return bool(kind and kind.has_patterns and match.endswith("*"))
 
 
-def contains(outer: Match, inner: Match) -> bool:
-    """Tell whether all that `inner` stands for is also meant by `outer`."""
-    if isinstance(outer, str) and isinstance(inner, str):
-        return inner.startswith(outer[:-1]) if is_wide(outer) else outer == inner
-    return (
-        isinstance(outer, Prefix)
-        and isinstance(inner, Prefix)
-        and outer.octets == inner.octets
-        and outer.bits <= inner.bits
-        and outer.interface in ("", inner.interface)
-        and inner.leading >> (inner.bits - outer.bits) == outer.leading
-    )
+class MatchTable(Generic[T]):
+    """Finds the matches that stand for an address, however many there are.
+
+    It looks up one key for each length that its prefixes and patterns have. What it finds comes
+    with the most specific first.
+    """
+
+    def __init__(self, values: Mapping[Match, T]) -> None:
+        self._names: dict[str, T] = {}
+        self._stems: dict[str, T] = {}
+        self._prefixes: dict[tuple[int, int, int, str], T] = {}
+        for match, value in values.items():
+            if isinstance(match, Prefix):
+                self._prefixes[match] = value
+            elif is_wide(match):
+                self._stems[match[:-1]] = value
+            else:
+                self._names[match] = value
+        self._stem_lengths = sorted(set(map(len, self._stems)), reverse=True)
+        self._bits: dict[int, list[int]] = {}
+        """For addresses of 4 and of 16 octets, this has the prefixes' lengths."""
+        for octets, bits in sorted({prefix[:2] for prefix in self._prefixes}, reverse=True):
+            self._bits.setdefault(octets, []).append(bits)
+
+    def covering(self, address: str) -> list[T]:
+        """Return the values of the matches that stand for a meter's address."""
+        if not (packed := packed_address(address)):
+            return self._around_name(address)
+        octets, interface = len(packed), address.partition("%")[2]
+        return self._around_prefix(octets, 8 * octets, int.from_bytes(packed), interface)
+
+    def around(self, inner: Match) -> list[T]:
+        """Return the values of the matches that mean all that `inner` stands for."""
+        if isinstance(inner, Prefix):
+            return self._around_prefix(*inner)
+        return self._around_name(inner)
+
+    def _around_name(self, name: str) -> list[T]:
+        found = [self._names[name]] if name in self._names else []
+        for length in self._stem_lengths:
+            if length <= len(name) and name[:length] in self._stems:
+                found.append(self._stems[name[:length]])
+        return found
+
+    def _around_prefix(self, octets: int, bits: int, leading: int, interface: str) -> list[T]:
+        found = []
+        for length in self._bits.get(octets, ()):
+            if length <= bits:
+                for scope in (interface, "") if interface else ("",):
+                    # A plain tuple finds the `Prefix`, and is made in a tenth of the time.
+                    key = octets, length, leading >> (bits - length), scope
+                    if key in self._prefixes:
+                        found.append(self._prefixes[key])
+        return found

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
-from mediator.model.matching import Prefix, contains, is_wide
+from mediator.model.matching import Match, MatchTable, Prefix, is_wide
 
 
 class Selection:
@@ -15,29 +15,25 @@ class Selection:
         self.names: set[str] = set()
         """These texts are no address or prefix, so they can only be names."""
         self._texts: set[str] = set()
-        self._prefixes: list[Prefix] = []
-        self._patterns: list[str] = []
+        matches: list[Match] = []
         for text in texts:
             self._texts.add(text)
             try:
                 key = Identity.parse(text.removeprefix("serial://")).spelled().key
                 self._texts.add(key)
-                self._patterns += [key] if is_wide(key) else []
+                matches += [key] if is_wide(key) else []
             except ValueError:
                 self.names.add(text)
             with contextlib.suppress(ValueError):
                 if "#" not in text:
-                    self._prefixes.append(Prefix.parse(text))
+                    matches.append(Prefix.parse(text))
                     self.names.discard(text)
+        self._matches = MatchTable(dict.fromkeys(matches, True))
 
     def _covers(self, meter: Identity, name: str) -> bool:
         address = meter.address
         is_listed = not self._texts.isdisjoint((meter.key, address, name))
-        return (
-            is_listed
-            or any(prefix.covers(address) for prefix in self._prefixes)
-            or any(contains(pattern, address) for pattern in self._patterns)
-        )
+        return is_listed or any(self._matches.covering(address))
 
     def includes(self, directory: Directory, meter: Identity) -> bool:
         """Tell whether the meter is meant. A mote is meant with its sender."""
