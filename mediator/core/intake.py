@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.model.identity import Identity, is_authenticated
-from mediator.model.matching import Prefix
+from mediator.model.matching import MatchTable, Prefix
 
 Resolver = Callable[[Hashable], tuple[str, int]]
 """It turns a listener's token for a sender into the sender's address and port."""
@@ -24,10 +25,13 @@ class Policy:
     def allows(self, address: str) -> bool:
         """Tell whether an address may send. An authenticated meter always may, because its listener
         has already checked where it comes from."""
-        for prefix in self.allow or ():
-            if prefix.covers(address):
-                return True
-        return self.allow is None or is_authenticated(address)
+        return (
+            self.allow is None or any(self._allowed.covering(address)) or is_authenticated(address)
+        )
+
+    @cached_property
+    def _allowed(self) -> MatchTable[bool]:
+        return MatchTable(dict.fromkeys(self.allow or (), True))
 
 
 class Intake(ABC):
