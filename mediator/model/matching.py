@@ -50,15 +50,6 @@ class Prefix(NamedTuple):
         text = str(ipaddress.ip_address(self.leading.to_bytes(self.octets)))
         return f"{text}%{self.interface}" if self.interface else text
 
-    def covers(self, address: str) -> bool:
-        octets, bits, leading, interface = self
-        packed = packed_address(address)
-        return (
-            len(packed) == octets
-            and int.from_bytes(packed) >> (8 * octets - bits) == leading
-            and (not interface or interface == address.partition("%")[2])
-        )
-
 
 Match = Prefix | str
 """Text is a named address, such as `/dev/ttyUSB0` or `id:NAME`, or a pattern like `id:START*`."""
