@@ -1,8 +1,10 @@
 """Mistakes between items. They are found in the raw document, so one run reports them too."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
-from itertools import combinations
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
+from ipaddress import IPv4Address, IPv6Address
+from itertools import product
 from typing import Any
 
 from mediator.config.document import Document
@@ -12,6 +14,9 @@ from mediator.listeners.network import ip_literal
 from mediator.notation.amounts import parse_integer
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.transports import TRANSPORTS
+
+_ANY = "/any"
+"""Every listener has this key for its interface too. No interface has a slash in its name."""
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -63,13 +68,54 @@ def check_listeners(document: Document, listeners: dict[int, ListenerSettings]) 
     dialling = {at: each for at, each in listeners.items() if dials(each.own_keys)}
     listening = {at: each for at, each in listeners.items() if at not in dialling}
     _check_dialling(document, dialling, listening)
-    for (first, one), (second, other) in combinations(listening.items(), 2):
-        if _overlap(one, other):
-            line = document.line(("listeners", first, "url"))
+    earlier = _Lines(document)
+    for at, each in listening.items():
+        if each.endpoint.port == 0:
+            continue
+        own, rivals = _footprint(each)
+        if line := earlier.first(rivals):
             text = f"the listener on line {line} already covers this"
-            address = ip_literal(other.endpoint.host)
+            address = ip_literal(each.endpoint.host)
             text += "; list the group under its groups" if address and address.is_multicast else ""
-            document.add(("listeners", second, "url"), text)
+            document.add(("listeners", at, "url"), text)
+        earlier.note(at, own)
+
+
+class _Lines:
+    """Finds listeners by keys, so that each need not be compared with every other."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._first: dict[Hashable, int] = {}
+
+    def note(self, at: int, keys: Iterable[Hashable]) -> None:
+        for key in keys:
+            self._first.setdefault(key, at)
+
+    def first(self, keys: Iterable[Hashable]) -> int | None:
+        """Return the line of the first listener that was noted with any of these keys."""
+        found = [self._first[key] for key in keys if key in self._first]
+        return self._document.line(("listeners", min(found), "url")) if found else None
+
+
+def _footprint(listener: ListenerSettings) -> tuple[Iterable[Hashable], Iterable[Hashable]]:
+    """Return a listener's own keys, and those of the listeners that it would overlap.
+
+    Two in one place overlap if both their hosts and their interfaces do. An unspecified address
+    overlaps every address of its version, and no interface overlaps every interface.
+    """
+    host, interface = listener.endpoint.host, listener.interface or None
+    own_hosts: list[Hashable] = [host]
+    rival_hosts: list[Hashable] = [host]
+    if address := ip_literal(host):
+        some, every = ("some", address.version), ("every", address.version)
+        own_hosts += [some, every] if address.is_unspecified else [some]
+        rival_hosts += [some] if address.is_unspecified else [every]
+    rival_interfaces = [interface, None] if interface else [_ANY]
+    return (
+        product([listener.place], own_hosts, [interface, _ANY]),
+        product([listener.place], rival_hosts, rival_interfaces),
+    )
 
 
 def _check_dialling(
@@ -77,51 +123,39 @@ def _check_dialling(
     dialling: dict[int, ListenerSettings],
     listening: dict[int, ListenerSettings],
 ) -> None:
-    def line(at: int) -> object:
-        return document.line(("listeners", at, "url"))
-
+    own, dialled, meters = _Lines(document), _Lines(document), _Lines(document)
+    for at, each in listening.items():
+        own.note(at, [_target(each.endpoint)])
     for at, each in dialling.items():
+        endpoint, location = each.endpoint, ("listeners", at, "url")
         if each.allow:
             document.add(("listeners", at, "allow"), "a listener that dials has only its one meter")
-        for own, other in listening.items():
-            if _reaches(each.endpoint, other.endpoint):
-                text = f"this would dial the daemon's own listener on line {line(own)}"
-                document.add(("listeners", at, "url"), text)
-    for (first, one), (second, other) in combinations(dialling.items(), 2):
-        if (one.endpoint.host, one.interface) != (other.endpoint.host, other.interface):
-            continue
-        if one.endpoint == other.endpoint:
-            text = f"the listener on line {line(first)} already dials this"
-            document.add(("listeners", second, "url"), text)
-        elif ip_literal(one.endpoint.host) and all(
-            each.protocol == "tinyipfix" and not each.policy.by_port for each in (one, other)
-        ):
-            text = (
-                f"this and line {line(first)} would be one meter; set identify_by: address_and_port"
-            )
-            document.add(("listeners", second, "url"), text)
+        if line := own.first(_reached(endpoint)):
+            document.add(location, f"this would dial the daemon's own listener on line {line}")
+        meter = []
+        if ip_literal(endpoint.host) and each.protocol == "tinyipfix" and not each.policy.by_port:
+            meter.append((endpoint.host, each.interface))
+        if line := dialled.first([(endpoint, each.interface)]):
+            document.add(location, f"the listener on line {line} already dials this")
+        elif line := meters.first(meter):
+            remedy = "set identify_by: address_and_port"
+            document.add(location, f"this and line {line} would be one meter; {remedy}")
+        dialled.note(at, [(endpoint, each.interface)])
+        meters.note(at, meter)
 
 
-def _reaches(dialled: Endpoint, own: Endpoint) -> bool:
-    if (dialled.scheme, dialled.port) != (own.scheme, own.port):
-        return False
-    to, bound = (
-        ip_literal("127.0.0.1" if each.host == "localhost" else each.host)
-        for each in (dialled, own)
-    )
-    if not (to and bound):
-        return dialled.host == own.host
-    is_local = to.is_loopback and bound.is_unspecified and bound.version >= to.version
-    return is_local or to == bound
+def _target(endpoint: Endpoint) -> Hashable:
+    return endpoint.scheme, endpoint.port, _address(endpoint) or endpoint.host
 
 
-def _overlap(one: ListenerSettings, other: ListenerSettings) -> bool:
-    a, b = one.endpoint, other.endpoint
-    if one.place != other.place or a.port == 0:
-        return False
-    if one.interface and other.interface and one.interface != other.interface:
-        return False
-    x, y = ip_literal(a.host), ip_literal(b.host)
-    if x and y and x.version == y.version and (x.is_unspecified or y.is_unspecified):
-        return True
-    return a.host == b.host
+def _reached(dialled: Endpoint) -> Iterator[Hashable]:
+    """Yield the targets of our own listeners that would answer if this were dialled."""
+    yield _target(dialled)
+    if (address := _address(dialled)) and address.is_loopback:
+        yield _target(replace(dialled, host="::"))
+        if address.version == 4:
+            yield _target(replace(dialled, host="0.0.0.0"))
+
+
+def _address(endpoint: Endpoint) -> IPv4Address | IPv6Address | None:
+    return ip_literal("127.0.0.1" if endpoint.host == "localhost" else endpoint.host)

@@ -5,7 +5,7 @@ into a number, or a meter called `no` into false.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from mediator.notation.text import EncodingError, decode_text
 _DEPTH = 12
 _ALIASES_ADD, _ALIASES_MULTIPLY = 100_000, 40
 """How many values a file may have with its aliases written out, by those that it has itself."""
+_MOST_COMPARISONS = 20_000
+"""The suggestions for one file's misspelt names may compare so many pairs of names."""
 _NULLS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
@@ -37,6 +39,7 @@ class Document:
         self.path = path
         self.mistakes: list[Mistake] = []
         self._lines: dict[Location, int] = {}
+        self._comparisons = 0
         text = self._read(max_size)
         if own_limit and len(text) > (limit := own_limit(text)):
             raise self._too_large(limit)
@@ -74,6 +77,13 @@ class Document:
         self.mistakes.append(
             Mistake(self.path, self._lines.get(next(known, ()), 1), location, text)
         )
+
+    def may_suggest(self, choices: Sized) -> bool:
+        """Tell whether to search these names for what was meant. Only the first mistakes get that,
+        or thousands of them would each be compared with thousands of names."""
+        may = self._comparisons < _MOST_COMPARISONS
+        self._comparisons += len(choices)
+        return may
 
     def line(self, location: Location) -> int | None:
         return self._lines.get(location)

@@ -91,7 +91,11 @@ def _load(path: Path) -> Config:
         document.add(("state_dir",), f"{unset} is not set, so the daemon will not start")
     else:
         unset = None
-    warnings = *_warnings(settings), *_rival_profiles(settings, rules), *splitting.warnings(rules)
+    warnings = (
+        *_warnings(document, settings),
+        *_rival_profiles(settings, rules),
+        *splitting.warnings(rules),
+    )
     for location, text in warnings:
         document.add(location, text)
     for name, profile in settings.profiles.items():
@@ -164,10 +168,10 @@ def _rules(
     bare = {}
     for at, meter in meters.items():
         if meter.profile and meter.profile not in profiles:
-            hint = suggestion(meter.profile, profiles)
-            document.add(
-                ("meters", at, "profile"), f"there is no profile {meter.profile!r}; {hint}"
-            )
+            text = f"there is no profile {meter.profile!r}"
+            if document.may_suggest(profiles):
+                text += f"; {suggestion(meter.profile, profiles)}"
+            document.add(("meters", at, "profile"), text)
         bare[at] = Rule(
             meter.match,
             meter.port,
@@ -218,7 +222,7 @@ def _extended(profile: Profile, defined: tuple[Element, ...]) -> Profile:
     )
 
 
-def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
+def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Location, str]]:
     for section in ("listeners", "outputs"):
         for at, item in enumerate(getattr(settings, section)):
             for key, text in dict.fromkeys(item.warnings()):
@@ -241,16 +245,16 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
         ):
             text = f"output {twin} announces there too, and each would remove the other's sensors"
             yield ("outputs", at, "home_assistant"), text
-    names = [meter.name for meter in settings.meters if meter.name]
+    names = {meter.name for meter in settings.meters if meter.name}
     for at, output in enumerate(settings.outputs):
         for name in sorted(Selection(output.only or ()).names):
             if name not in names and name.rpartition("#")[0] not in names:
                 text = f"{name!r} is no address or prefix, and no item of meters has this name"
-                close = difflib.get_close_matches(name, names, 1)
-                yield (
-                    ("outputs", at, "only"),
-                    text + (f"; did you mean {close[0]}?" if close else ""),
-                )
+                if document.may_suggest(names) and (
+                    close := difflib.get_close_matches(name, names, 1)
+                ):
+                    text += f"; did you mean {close[0]}?"
+                yield ("outputs", at, "only"), text
     by_port = any(each.policy.by_port for each in settings.listeners)
     by_credential = any(each.by_credential for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)

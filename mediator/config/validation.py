@@ -1,6 +1,7 @@
 """Running pydantic over a document, and saying what it found in the operator's terms."""
 
 import typing
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -37,29 +38,33 @@ def validate(model: type[M], data: Any, document: Document, at: Location = ()) -
         return model.model_validate(data, context={"folder": document.path.absolute().parent})
     except ValidationError as error:
         details = error.errors(include_url=False)[:_MOST_MISTAKES]
+    unknown = [each["loc"] for each in details if each["type"] == "extra_forbidden"]
+    slips = {(location[:-1], _meant(model, location)) for location in unknown}
     for each in details:
         location = tuple(part for part in each["loc"] if part != "[key]")
-        for below, text in _describe(model, location, each, details):
+        slip = location[:-1], f"did you mean {location[-1]}?" if location else ""
+        if each["type"] == "missing" and slip in slips:  # One slip gets one message.
+            continue
+        for below, text in _describe(model, location, each):
             document.add((*at, *location, *below), text)
-    unknown = [each["loc"] for each in details if each["type"] == "extra_forbidden"]
     if not unknown or len(details) == _MOST_MISTAKES or len(unknown) < len(details):
         return None
     return validate(model, _without(data, unknown), document, at)  # to reach the checks across keys
 
 
 def _without(data: Any, locations: list[Location]) -> Any:
-    def inside(key: str | int) -> list[Location]:
-        return [location[1:] for location in locations if location[:1] == (key,)]
-
+    inside: defaultdict[str | int, list[Location]] = defaultdict(list)
+    for location in filter(None, locations):
+        inside[location[0]].append(location[1:])
     if locations and isinstance(data, dict):
-        return {k: _without(v, inside(k)) for k, v in data.items() if (k,) not in locations}
+        return {k: _without(v, inside[k]) for k, v in data.items() if () not in inside[k]}
     if locations and isinstance(data, list):
-        return [_without(item, inside(at)) for at, item in enumerate(data)]
+        return [_without(item, inside[at]) for at, item in enumerate(data)]
     return data
 
 
 def _describe(
-    model: type[BaseModel], location: Location, error: ErrorDetails, others: list[ErrorDetails]
+    model: type[BaseModel], location: Location, error: ErrorDetails
 ) -> Iterator[tuple[Location, str]]:
     context = error.get("ctx", {})
     if isinstance(cause := context.get("error"), KeyMistakesError):
@@ -68,13 +73,6 @@ def _describe(
         yield (), str(cause)
     elif error["type"] == "extra_forbidden":
         yield (), f"unknown key; {_meant(model, location)}"
-    elif error["type"] == "missing" and any(
-        other["type"] == "extra_forbidden"
-        and other["loc"][:-1] == location[:-1]
-        and _meant(model, other["loc"]) == f"did you mean {location[-1]}?"
-        for other in others
-    ):
-        return  # one slip, one message
     elif error["type"] in _WORDING:
         yield (), _WORDING[error["type"]].format(input=error["input"], **context)
     else:
