@@ -1,5 +1,6 @@
 """Telling a meter's octets from those of other services, by their content alone."""
 
+import re
 from enum import IntEnum
 
 from mediator.wire.dtpdia import framing as dtpdia_framing
@@ -11,6 +12,13 @@ from mediator.wire.tinyipfix.header import LOOKUPS, foreign_protocol, read_heade
 
 IPFIX = "ipfix"
 """Stands for plain IPFIX where a meter's protocol is named."""
+
+_DTLS = re.compile(rb"[\x14-\x19]\xfe[\xfd\xff]")
+"""A record starts with its type and version (RFC 6347 section 4.1)."""
+_COAP = re.compile(
+    rb"[\x40-\x48\x50-\x58][\0-\7]..|[\x50-\x58\x60-\x68\x70][\0\x41-\xa5]..", re.DOTALL
+)
+"""A request, an answer or an empty message starts so (RFC 7252 section 3)."""
 
 
 class Likeness(IntEnum):
@@ -48,3 +56,13 @@ def likeness(octets: bytes, protocol: str) -> Likeness:
     except MalformedError:
         return Likeness.NONE
     return found
+
+
+def is_dtls(datagram: bytes) -> bool:
+    """No message of a meter starts as a DTLS record does."""
+    return bool(_DTLS.match(datagram))
+
+
+def is_coap(datagram: bytes) -> bool:
+    """A few sound TinyIPFIX messages start as CoAP does. Those are not taken for it."""
+    return bool(_COAP.match(datagram)) and not likeness(datagram, "tinyipfix")

@@ -39,11 +39,21 @@ class Offline:
         """Senders whose data was read twice in a row, octet for octet."""
 
     def read(self, source: Source) -> kinds.Traffic | kinds.Records:
-        plain = [e for e in self._listeners if not LISTENERS[e.endpoint.scheme].is_wrapped]
-        ports = {each.endpoint.port: each.protocol for each in plain if each.endpoint.port}
-        wrapped = {each.endpoint.port or 0 for each in self._listeners if each not in plain}
-        dialled = {each.endpoint.port or 0 for each in self._listeners if dials(each.own_keys)}
-        choices = replace(self._choices, dialled=self._choices.ports or dialled, wrapped=wrapped)
+        ports: dict[int, str] = {}
+        dialled, coap, encrypted = set(), set(), set()
+        for each in self._listeners:
+            kind, port = LISTENERS[each.endpoint.scheme], each.endpoint.port
+            if port and kind.is_secure:
+                encrypted.add(port)
+            elif port:
+                ports[port] = each.protocol
+                if kind.is_wrapped:
+                    coap.add(port)
+                if dials(each.own_keys):
+                    dialled.add(port)
+        choices = replace(
+            self._choices, dialled=self._choices.ports or dialled, coap=coap, encrypted=encrypted
+        )
         return kinds.read(source, choices, ports, self.fleet.directory)
 
     def intake(self, datagram: Datagram) -> Intake:

@@ -44,8 +44,10 @@ class Choices:
     dialect: str | None = None
     dialled: Collection[int] = ()
     """The ports of meters that listen, and so send from there."""
-    wrapped: Collection[int] = ()
-    """The UDP ports of DTLS and CoAP listeners."""
+    coap: Collection[int] = ()
+    """The ports of coap:// listeners."""
+    encrypted: Collection[int] = ()
+    """The ports of dtls:// and coaps:// listeners."""
     contexts: Mapping[int, str] = field(default_factory=dict)
     """6LoWPAN's prefixes, by Context Identifier."""
 

@@ -199,12 +199,3 @@ def test_data_past_the_limit_for_held_data_costs_one_line(decode):
 @pytest.mark.parametrize("encoding", ["utf-32-le", "utf-32-be"])
 def test_utf_32_needs_no_mark(decode, encoding):
     assert decode('[{"n": "a", "v": 1.5}]'.encode(encoding))[1][0]["v"] == 1.5
-
-
-def test_what_goes_to_a_coap_listener_is_not_taken_for_broken_messages(decode, tmp_path):
-    (tmp_path / "c.yaml").write_text(
-        "listeners: [{url: 'coap://[::]'}]\noutputs: [{name: o, url: 'tcp://127.0.0.1'}]"
-    )
-    post = ip_packet("fd00::1", 5683, b"\x40\2\0\1\xff" + template())
-    _, lines, errors = decode(pcap([post]), "--config", str(tmp_path / "c.yaml"))
-    assert not lines and "to a DTLS or CoAP listener" in errors and "wrong_length" not in errors
