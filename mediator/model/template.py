@@ -82,11 +82,18 @@ class Layout:
             return records[start * step : end * step]
         return b"".join(self.split(records)[start:end])
 
+    def start_of_last(self, records: bytes | bytearray, count: int) -> int:
+        """Return where the last `count` records start, or 0 if there are no more than that."""
+        if step := self.record_length:
+            return max(0, len(records) - count * step)
+        ends = [spans[-1].stop for spans in self.walk(records)]
+        return ends[-count - 1] if len(ends) > count else 0
+
     def spans(self, record: bytes) -> list[slice]:
         """Return where the value of each field lies in one record."""
         return _spans(self._lengths(), record, 0)
 
-    def walk(self, content: bytes) -> Iterator[list[slice]]:
+    def walk(self, content: bytes | bytearray) -> Iterator[list[slice]]:
         """Yield, for each record of a Set, where its values lie (RFC 7011 section 7).
 
         What is too short for another record is padding. Raises ValueError if the content ends
@@ -109,7 +116,7 @@ class Layout:
         return " ".join(map(str, self.fields))
 
 
-def _spans(lengths: list[int], content: bytes, at: int) -> list[slice]:
+def _spans(lengths: list[int], content: bytes | bytearray, at: int) -> list[slice]:
     spans = []
     for declared in lengths:
         length = declared

@@ -67,9 +67,7 @@ class _Track:
 
     @property
     def last(self) -> bytes:
-        point, points = self.form.point, bytes(self.points)
-        count = point.count(points)
-        return point.between(points, count - 1, count)
+        return bytes(self.points[self.form.point.start_of_last(self.points, 1) :])
 
     @property
     def time(self) -> int:
@@ -82,9 +80,7 @@ class _Track:
 
     def trim(self) -> None:
         """Cut off the points that no longer count."""
-        point, points = self.form.point, bytes(self.points)
-        surplus = max(0, point.count(points) - self.form.shown)
-        del self.points[: len(point.between(points, 0, surplus))]
+        del self.points[: self.form.point.start_of_last(self.points, self.form.shown)]
 
     def correct(self, point: bytes) -> None:
         """Put an instrument's point in place of the one with its timestamp, which ends a point."""
