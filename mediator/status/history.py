@@ -87,16 +87,23 @@ class _Track:
         others = (each for each in self.split() if each[-4:] != point[-4:])
         self.points[:] = b"".join(others) + point
 
-    def newest(self) -> bytes:
+    def dated(self, meter: Identity, point: bytes) -> tuple[int, bytes]:
+        """Return a point's date of arrival and its record, by the clock's latest setting."""
+        arrival = clock.date(int.from_bytes(point[:_TIME]))
+        data_set = DataSet(meter, 0, 0, self.layout, 0, point[_TIME:])
+        return arrival, redated(data_set, arrival).records
+
+    def newest(self, meter: Identity) -> bytes:
+        """Return the point that was measured last."""
         best, found = (-1, -1), self.last
         decoder = decoder_for(self.layout, NO_PROFILE)
         if not decoder.fields.times:
             return found
         for point in reversed(self.split()):
-            arrival = clock.date(int.from_bytes(point[:_TIME]))
+            arrival, record = self.dated(meter, point)
             if arrival < best[0]:  # No record ranks above its arrival.
                 break
-            own = decoder.times(point[_TIME:], arrival)
+            own = decoder.times(record, arrival)
             if (rank := _rank(max(own) // 10**6, arrival)) > best:
                 best, found = rank, point
         return found
@@ -149,9 +156,8 @@ class History:
 
     def packed(self, meter: Identity) -> str | None:
         """Return the newest record of each layout, with its arrival time, for the store."""
-        return (
-            " ".join(f"{t.layout.packed.hex()}:{t.newest().hex()}" for t in self._of(meter)) or None
-        )
+        parts = (f"{t.layout.packed.hex()}:{t.newest(meter).hex()}" for t in self._of(meter))
+        return " ".join(parts) or None
 
     def restore(self, meter: Identity, packed: str) -> None:
         for each in reversed(packed.split()):
@@ -199,10 +205,7 @@ class History:
         for track in tracks:
             rows, known = _rows(track.layout, profile), set(series)
             for point in track.split():
-                arrival = clock.date(int.from_bytes(point[:_TIME]))
-                record = redated(
-                    DataSet(meter, 0, 0, track.layout, 0, point[_TIME:]), arrival
-                ).records
+                arrival, record = track.dated(meter, point)
                 for own, (channel, value, unit) in rows(record, arrival):
                     if (name := channel.label) not in known:
                         time, (_, found) = own // 10**6, series.setdefault(name, (channel, []))

@@ -11,8 +11,9 @@ from datetime import datetime
 import pytest
 
 from mediator.store.contents import read_contents
+from tests.support.http import fetch
 from tests.support.messages import data, dtpdia, template
-from tests.support.tools import ROOT, cli, shell, wait_for
+from tests.support.tools import ROOT, cli, free_port, shell, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.needs("cc")]
 
@@ -245,3 +246,25 @@ def test_a_step_is_stored_with_the_next_record_though_nothing_asks_for_a_date(bo
     collector.start()
     clock.offset = 0
     assert clock.is_now(lines(collector, 1)[0]["time"])
+
+
+@pytest.mark.parametrize("before", [UNSET, 9 * YEAR])
+def test_the_page_shows_an_instruments_own_time_once_the_clock_is_set(
+    boot, clock, collector, before
+):
+    url, taken = f"http://127.0.0.1:{free_port()}", int(time.time()) - 1000
+    daemon = boot(before, collector, listener={"protocol": "dtpdia"}, admin={"url": url})
+    for value, seconds in ((235, taken), (100, taken - 60)):
+        daemon.send(dtpdia(1, struct.pack(">i", value), timestamp=seconds % 2**24))
+    daemon.wait_stored(2)
+    clock.set(0)
+
+    def shown():
+        ((reading,),) = (m["readings"] for m in json.loads(fetch(f"{url}/api/meters"))["meters"])
+        return reading["time"], reading["value"], reading["points"]
+
+    newest = [1000 * taken, 23.5]
+    assert shown() == (*newest, [[1000 * (taken - 60), 10], newest])
+    daemon.stop()
+    daemon.start()
+    assert shown() == (*newest, [newest])

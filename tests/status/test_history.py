@@ -105,3 +105,26 @@ def test_the_last_record_of_each_layout_can_be_stored():
         note(history, layout, number)
     restored.restore(who("10.0.0.1"), history.packed(who("10.0.0.1")))
     assert list(plotted(restored).items()) == [("packetDeltaCount", [4]), ("octetDeltaCount", [3])]
+
+
+def test_the_record_that_is_stored_is_the_newest_by_the_clock_as_it_was_set(monkeypatch):
+    """By the wrong clock, the two timestamps lie on either side of the 24 bits' wrap."""
+    history, restored, taken = History(), History(), START // 1000 + 2**23
+    core = Core(protocol="dtpdia")
+    for value, seconds in ((2, taken + 30), (1, taken - 30)):
+        core.send(dtpdia(1, (10 * value).to_bytes(4), timestamp=seconds % 2**24))
+    for entry in core.entries:
+        history.note(Batch(entry.time, entry.data_sets))
+    monkeypatch.setattr(clock, "date", lambda time: time + 1000 * (2**23 + 60))
+    meter = core.data_sets[0].meter
+    restored.restore(meter, history.packed(meter))
+    assert restored.latest(meter, Directory().describe(meter).profile)[0].value == 2
+
+
+def test_records_of_variable_length_are_trimmed_whole():
+    history, layout = History(), Layout.of([Field(0, 82, 65535), Field(0, 1, 4)])
+    for number in range(200):
+        record = bytes([number % 90]) + b"x" * (number % 90) + number.to_bytes(4)
+        history.note(Batch(number, [DataSet(who("10.0.0.1"), 1, 256, layout, 0, record)]))
+        assert history.packed(who("10.0.0.1")).endswith(number.to_bytes(6).hex() + record.hex())
+    assert plotted(history)["octetDeltaCount"] == list(range(200 - POINTS, 200))
