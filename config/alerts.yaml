@@ -16,7 +16,7 @@ groups:
         expr: tinyipfix_listener_up == 0
         for: 2m
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.listener }} is not open, so readings are being lost"}
+        annotations: {summary: "{{ $labels.listener }}{{ with $labels.interface }} on {{ . }}{{ end }} is not open, so readings are being lost"}
       - alert: TinyIpfixStoreNotWritable
         expr: tinyipfix_store_writable == 0
         for: 1m

@@ -1,5 +1,6 @@
 """A snapshot as Prometheus metrics."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -72,20 +73,44 @@ def _daemon(status: Data) -> Iterator[Metric]:
     yield _single("store_writable", "0 while the disk takes nothing.", journal["writable"])
 
 
-def _listeners(listeners: Sequence[Data]) -> Iterator[Metric]:
-    def by_url(key: str) -> dict[str, float]:
-        return {each["url"]: each[key] for each in listeners}
+def _listener_labels(listeners: Sequence[Data]) -> Iterator[dict[str, str]]:
+    """Give each listener labels that no other has. Most need only their URL.
 
-    up = {each["url"]: each["state"] == "listening" for each in listeners}
-    yield _by("listener_up", "Whether the listener is open.", "listener", up)
-    yield _by("listener_connections", "Open connections.", "listener", by_url("connections"))
-    text = "Datagrams that the kernel dropped at the socket."
-    yield _by("listener_kernel_drops_total", text, "listener", by_url("kernelDrops"))
+    Those that share one have their interface too. Those that are still alike, as two that wait to
+    be given any port are, are numbered from the second on.
+    """
+    urls = Counter(each["url"] for each in listeners)
+    seen: Counter[tuple[str, ...]] = Counter()
+    for each in listeners:
+        labels = {"listener": each["url"]}
+        if urls[each["url"]] > 1 and each["interface"]:
+            labels["interface"] = each["interface"]
+        seen[key := tuple(labels.values())] += 1
+        if seen[key] > 1:
+            labels["number"] = str(seen[key])
+        yield labels
+
+
+def _listeners(listeners: Sequence[Data]) -> Iterator[Metric]:
+    def family(name: str, text: str, samples: Iterable[tuple[dict[str, str], float]]) -> Metric:
+        made = _family(f"listener_{name}", text, (), ())
+        for labels, value in samples:
+            made.add_sample(f"tinyipfix_listener_{name}", labels, value)
+        return made
+
+    rows = list(zip(_listener_labels(listeners), listeners, strict=True))
+    up = ((own, row["state"] == "listening") for own, row in rows)
+    yield family("up", "Whether the listener is open.", up)
+    connections = ((own, row["connections"]) for own, row in rows)
+    yield family("connections", "Open connections.", connections)
+    drops = ((own, row["kernelDrops"]) for own, row in rows)
+    yield family("kernel_drops_total", "Datagrams that the kernel dropped at the socket.", drops)
     closed = (
-        ([each["url"], r], n) for each in listeners for r, n in each["connectionsClosed"].items()
+        (own | {"reason": reason}, count)
+        for own, row in rows
+        for reason, count in row["connectionsClosed"].items()
     )
-    text = "Connections refused, or closed for a fault."
-    yield _family("listener_connections_closed_total", text, ["listener", "reason"], closed)
+    yield family("connections_closed_total", "Connections refused, or closed for a fault.", closed)
 
 
 def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:

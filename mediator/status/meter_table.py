@@ -232,8 +232,8 @@ class MeterTable:
         return history.latest(identity, self._fleet.directory.describe(identity).profile, counts)
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]:
-        """Return the meter, reading, unit and value, of the meters that are not quiet. Those that
-        share a name go by their keys."""
+        """Return the meter, reading, unit and value, of the meters that are not quiet. Those whose
+        name is also another's name or key go by their own keys."""
         found: dict[str, tuple[str, list[Reading]]] = {}
         for index, meter in enumerate(list(self._fleet.meters.values()), 1):
             found[meter.identity.key] = (
@@ -242,7 +242,7 @@ class MeterTable:
             )
             if index % 20 == 0:
                 await asyncio.sleep(0)
-        uses = Counter(name for name, _ in found.values())
+        uses = Counter(word for key, (name, _) in found.items() for word in {key, name})
         return [
             (name if uses[name] == 1 else key, each.name, each.unit or "", each.value)
             for key, (name, readings) in found.items()

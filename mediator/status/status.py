@@ -166,6 +166,7 @@ def _listener(each: Input) -> dict[str, Any]:
         "url": str(
             replace(endpoint, port=listener.port) if listener and endpoint.port == 0 else endpoint
         ),
+        "interface": getattr(each.site.keys, "interface", None),
         "protocol": each.protocol,
         "state": "listening" if listener and not each.trouble else "down",
         "cause": each.trouble,
