@@ -12,11 +12,7 @@ from aiohttp.http import HttpProcessingError
 from mediator.admin import metrics
 
 _PAGE = Path(__file__).with_name("page")
-_FILES = {
-    "/": ("index.html", "text/html"),
-    **{f"/{path.name}": (path.name, "text/javascript") for path in _PAGE.glob("*.js")},
-    "/status.css": ("status.css", "text/css"),
-}
+_MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -57,8 +53,7 @@ class AdminServer:
     async def start(self) -> None:
         app = web.Application()
         app.on_response_prepare.append(_add_headers)
-        for route, (name, kind) in _FILES.items():
-            app.router.add_get(route, _file(name, kind))
+        app.router.add_routes(await asyncio.to_thread(_read_page))
         app.router.add_get("/healthz", self._health)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/api/status", self._status)
@@ -135,9 +130,17 @@ def _number(request: web.Request, name: str, default: int, most: int) -> int:
     return int(text)
 
 
-def _file(name: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    text = (_PAGE / name).read_text("utf-8")
+def _read_page() -> list[web.RouteDef]:
+    """Read all the page's files at once, so that no request has to wait for the disk."""
+    routes = []
+    for path in _PAGE.iterdir():
+        if kind := _MEDIA_TYPES.get(path.suffix):
+            route = "/" + path.name.removesuffix("index.html")
+            routes.append(web.get(route, _serving(path.read_text("utf-8"), kind)))
+    return routes
 
+
+def _serving(text: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
     async def serve(_: web.Request) -> web.Response:
         return web.Response(text=text, content_type=kind)
 
