@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import importlib
 import signal
 import socket
 import time
@@ -181,6 +182,7 @@ class Daemon:
         new = None if moves else old
         try:
             if moves and url:
+                await asyncio.to_thread(importlib.import_module, "mediator.admin.server")
                 from mediator.admin.server import AdminServer  # noqa: PLC0415  # slow to import
 
                 new = AdminServer(self._status, url.host, url.port or 0)
