@@ -3,8 +3,8 @@
 A mote with a weak generator sends the same random after every boot, so the random cannot tell a
 new handshake from a replay of an old one. The cookie does: it starts with a *turn*, which counts
 the peer's handshakes. A first hello is given the turn after that of the peer's latest handshake,
-and a cookie whose turn has been taken starts nothing. No state is kept for that but the turn in
-the handshake or session itself.
+and a cookie whose turn has been taken starts nothing. No state is kept for that but the hello that
+began a handshake or a session.
 """
 
 import hmac
@@ -27,7 +27,7 @@ def turn_of(hello: Hello | None) -> int:
 class Cookies:
     """Makes and checks the cookies of one listener.
 
-    `latest` is the hello that began the peer's latest handshake, if that or its session lasts.
+    `latest` is the hello that began the peer's latest handshake or session, if one is known.
     """
 
     def __init__(self) -> None:

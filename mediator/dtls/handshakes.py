@@ -57,7 +57,7 @@ class Handshake:
     send: Send
     deadline: float
     may_be_replay: bool
-    """Its hello has the random of the peer's session. If it goes no further, nothing is wrong."""
+    """Its hello has the random of the peer's latest session. If it stalls, nothing is wrong."""
     early: deque[Record] = field(default_factory=lambda: deque(maxlen=_EARLY_RECORDS))
     """What came encrypted before it could be read. OpenSSL would drop it, or keep 16 KiB for each."""
     is_reported: bool = False
@@ -106,7 +106,7 @@ class Handshakes:
         return self._credit
 
     def hello(self, peer: Peer, record: Record, of_session: Hello | None, send: Send) -> None:
-        """Answer a hello. `of_session` is the one that began the peer's session, if it has one.
+        """Answer a hello. `of_session` is the one that began the peer's latest session.
 
         Nothing is kept or ended until the peer has shown with a new cookie that it hears us.
         """

@@ -64,6 +64,8 @@ class Server:
         self._by_meter: dict[Peer, list[Session]] = {}
         self._strays: OrderedDict[Peer, int] = OrderedDict()
         """Those that send without a session, each with its last sequence number."""
+        self._ended: OrderedDict[Peer, Hello] = OrderedDict()
+        """The latest sessions to end began with these hellos, whose cookies may still be good."""
 
     def configure(self, trust: Trust, limits: Limits) -> None:
         """Raises OSError if nobody new can be let in. What is revoked is revoked even then."""
@@ -90,7 +92,8 @@ class Server:
                 if session and self._read(session, record, send, received):
                     continue
             elif record.hello:
-                self.handshakes.hello(peer, record, session.hello if session else None, send)
+                of_session = session.hello if session else self._ended.get(peer)
+                self.handshakes.hello(peer, record, of_session, send)
                 continue
             if handshake:
                 if complete := self.handshakes.advance(peer, record):
@@ -177,6 +180,7 @@ class Server:
         if old := self.sessions.get(peer):
             self.end(old, tell=False)
         self._strays.pop(peer, None)
+        self._ended.pop(peer, None)
         self._admit(
             session := Session(peer, credential, connection, handshake.hello, handshake.send)
         )
@@ -218,6 +222,9 @@ class Server:
         if self.sessions.get(session.peer) is session:
             del self.sessions[session.peer]
             self._note_stray(session.peer, session.highest)
+            self._ended[session.peer] = session.hello
+            if len(self._ended) > _REMEMBERED:
+                self._ended.popitem(last=False)
             (own := self._by_meter[session.sender]).remove(session)
             if not own:
                 del self._by_meter[session.sender]

@@ -95,3 +95,18 @@ def test_a_finished_that_is_sent_again_is_answered_in_spite_of_a_replayed_hello(
     time.sleep(0.5)
     report(mote.shake(25), "dtls", 1)
     assert collector.wait(1)[0].number == 1 and not daemon.problems()
+
+
+def test_a_replay_of_a_session_that_was_closed_is_not_taken_for_a_wrong_key(
+    start, collector, tmp_path
+):
+    daemon = start_secure(start, tmp_path, collector)
+    mote = boot(daemon).shake()
+    report(mote, "dtls", 1)
+    mote.connection.close()
+    mote.flush()
+    for datagram in mote.sent:
+        mote.sock.send(datagram)
+    report(boot(daemon, mote).shake(5), "dtls", 2)
+    assert collector.wait(2)[1].number == 2
+    assert not daemon.status()["listeners"][0]["connectionsClosed"] and not daemon.problems()
