@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import importlib
 import signal
 import socket
@@ -29,6 +28,7 @@ from mediator.store.errors import StoreError
 from mediator.system import clock
 from mediator.system.causes import in_words
 from mediator.system.folder_watch import FolderWatch
+from mediator.system.garbage import GARBAGE
 from mediator.system.sockets import allow_many_sockets
 from mediator.system.worker import in_thread
 from mediator.trouble import kinds
@@ -235,11 +235,7 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
     allow_many_sockets()  # Each connection and each relayed meter needs one.
     inherited = systemd.inherited_sockets()
     pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
-    # Meters live for ever and batches hold no cycles, so the collector would mostly waste time,
-    # and with many meters a full collection stops reception for too long.
-    gc.freeze()
-    gc.set_threshold(50_000, 10, 100)
-    gc.enable()
+    GARBAGE.settle()
     try:
         await Daemon(config, pipeline, inherited, (level, style)).run(signals)
     finally:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
+from mediator.system.garbage import GARBAGE
+
 T = TypeVar("T")
 
 
@@ -68,6 +70,7 @@ async def dial(attempts: Mapping[Pace, Callable[[], Awaitable[T | None]]]) -> T:
     while True:
         for pace, attempt in attempts.items():
             if not pace.left:
+                GARBAGE.note_attempt()
                 if (result := await attempt()) is not None:
                     return result
                 pace.back_off()

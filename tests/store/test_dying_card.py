@@ -105,11 +105,18 @@ def test_a_sync_that_fails_in_sqlites_own_hands_is_made_good_too(start, tcp, dis
     collector = tcp(listening=False)
     daemon = start(collector, environment=disk.environment, journal={"sync_interval": "1h"})
     daemon.send(template())
-    daemon.send_numbers(0, 300_000)
-    time.sleep(1)
-    with disk.failing_one_sync():  # The log passes 4 MiB, so SQLite syncs it for a checkpoint.
-        daemon.send_numbers(300_000, 1_000_000)
-    daemon.wait_stored(20_001)
+
+    def send(first, end):
+        """Each burst is too large for the spool, whose filling would cause a sync of our own."""
+        for at in range(first, end, 10_000):
+            daemon.send(b"".join(map(bulk, range(at, at + 10_000, 50))))
+            daemon.wait_received(201 + at // 50)
+
+    send(0, 10_000)
+    time.sleep(1.5)  # A new meter is synced whatever the interval.
+    with disk.failing_one_sync():  # SQLite syncs its log when that passes 4 MiB.
+        send(10_000, 10**6)
+    daemon.wait_stored(0)
     assert wait_for(lambda: daemon.log("fails to sync"))[0]["cause"] == "disk I/O error"
     assert survivors(daemon, collector, 10**6) == list(range(10**6))
 
@@ -202,7 +209,9 @@ def test_a_file_that_is_deleted_is_written_again(start, tcp, what, more):
 @pytest.mark.needs("strace")
 def test_each_rename_is_followed_by_a_sync_of_its_folder(start, tmp_path):
     def check(trace, count):
-        calls = re.findall(r'rename\w*\(.*"([^"]+)"[^"]*\) += 0|sync\(\d+<(.+)>', trace.read_text())
+        calls = re.findall(
+            r'rename\w*\(.*"([^"\n]+)"[^"\n]*\) += 0|sync\(\d+<(.+)>', trace.read_text()
+        )
         renamed = [at for at, (target, _) in enumerate(calls) if target]
         assert len(renamed) >= count
         for at in renamed:

@@ -88,33 +88,44 @@ class MqttTransport(BrokerTransport):
         return self.keys.client_id or "tinyipfix" + hashlib.blake2s(own, digest_size=7).hexdigest()
 
     async def open(self) -> None:
-        """It tries MQTT 5 first. If the broker may know only 3.1.1, the next attempt speaks that.
-        Only the first time is that attempt made at once."""
-        hello, quirks = await self._hello(), self.context.quirks
-        from mediator.outputs.transports import mqtt_link  # noqa: PLC0415
-
-        old, maybe_old = f"{self.endpoint} is old", f"{self.endpoint} may be old"
-        is_old = old in quirks or maybe_old in quirks
-        quirks.discard(maybe_old)
-        self._link = mqtt_link.Link(hello, self, is_old=is_old)
-        try:
-            await self._link.open()
-        except (mqtt_link.OldBrokerError, mqtt_link.TurnedAwayError) as error:
-            is_sure = isinstance(error, mqtt_link.OldBrokerError)
-            if is_old:
-                raise
-            quirks.add(old if is_sure else maybe_old)
-            if not is_sure and (self.attempt or self._link.is_open):
-                raise
-            self._link.close()
-            return await self.open()
-        self.check_at = time.monotonic() + self._link.keepalive / 2
-        self._window = self._link.window
+        await self._connect(await self._hello())
+        self.check_at = time.monotonic() + self.link.keepalive / 2
+        self._window = self.link.window
         if self._announcer:
             self._retained_window = max(1, self._window // 2)
             self._window = max(1, self._window - self._retained_window)
             self._announcing = asyncio.create_task(self._announce(self._announcer))
-        return None
+
+    async def _connect(self, hello: "Hello") -> None:
+        """Speak MQTT 5, unless the broker knows only 3.1.1.
+
+        One that says so is dialled again at once. One that only hangs up may just be in trouble, so
+        later attempts take turns, until 3.1.1 has twice worked where 5 had not.
+        """
+        from mediator.outputs.transports import mqtt_link  # noqa: PLC0415
+
+        quirks = self.context.quirks
+        old, turn, once = (
+            f"{self.endpoint} {each}" for each in ("is old", "may be old", "seemed old")
+        )
+        if old not in quirks and turn not in quirks:
+            self._link = mqtt_link.Link(hello, self, is_old=False)
+            try:
+                await self._link.open()
+            except mqtt_link.OldBrokerError:
+                quirks.add(old)
+            except mqtt_link.TurnedAwayError:
+                if self.attempt or self._link.is_open:
+                    quirks.add(turn)
+                    raise
+            else:
+                quirks.discard(once)
+                return
+            self._link.close()
+        quirks.discard(turn)
+        self._link = mqtt_link.Link(hello, self, is_old=True)
+        await self._link.open()
+        quirks.add(old if once in quirks or not self.attempt else once)
 
     async def _hello(self) -> "Hello":
         """Gather what the link needs. A thread does all that reads from the disk."""

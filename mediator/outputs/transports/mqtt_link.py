@@ -166,11 +166,15 @@ class Link:
         if not self._answer.done():
             self._answer.set_result(refusal)
 
-    def _on_connect(self, _: object, __: object, ___: object, code: Any, limits: object) -> None:
+    def _on_connect(self, _: object, __: object, ___: object, code: Any, limits: Any) -> None:
         if code.is_failure:
             kind = OldBrokerError if code.value == _UNSUPPORTED_VERSION else BrokenError
             remedy = _REMEDIES.get(code.value, "look at its log")
             self._answer_with(kind(f"the broker refused the connection: {code}; {remedy}"))
+            return
+        # Some old brokers accept any version. Only a property shows that this one knows MQTT 5.
+        if not self._is_old and limits.isEmpty():
+            self._answer_with(OldBrokerError("the answer is not MQTT 5"))
             return
         self.window = min(self.window, getattr(limits, "ReceiveMaximum", _IN_FLIGHT))
         self.largest = getattr(limits, "MaximumPacketSize", math.inf)
