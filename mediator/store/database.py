@@ -88,8 +88,8 @@ class Database:
         self.write_anew()
         self._mend_files()
         log = self.connection.log
-        if log and log.has_failed and log.size > _MOST_IN_DOUBT:
-            raise OSError("syncing keeps failing")
+        if log and log.is_in_doubt and log.size > _MOST_IN_DOUBT:
+            raise OSError("a sync has failed")
         if urgent is not None and self._has_room(0) and self.spool.append(urgent):
             return None
         try:
@@ -149,10 +149,10 @@ class Database:
         self.connection.note_commits()
         size = tables.size(self._sql)
         unfinished |= bool(evicted) and size > work.max_size
-        head, spooled = work.rows[-1].until if work.rows else 0, self.spool
-        return Outcome(
-            evicted, size, wrote, unfinished, no_room, head, spooled.generation, spooled.wants_sync
-        )
+        head, log = work.rows[-1].until if work.rows else 0, self.connection.log
+        wants_sync = self.spool.wants_sync or bool(log and log.is_in_doubt)
+        generation = self.spool.generation
+        return Outcome(evicted, size, wrote, unfinished, no_room, head, generation, wants_sync)
 
     def _why_no_room(self, work: Work, size: int) -> str | None:
         if not self._has_room(size):

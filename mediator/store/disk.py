@@ -80,6 +80,7 @@ class Disk:
         database = self._database
         log = database.connection.log if database else None
         count = log.count if log else 0
+        spool_only = spool_only and log is not None and not log.is_in_doubt
         try:
             sync(self.path, spool_only=spool_only)
         except OSError:

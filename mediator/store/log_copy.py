@@ -31,8 +31,6 @@ class LogCopy:
         """A connection must have the store open, with an index in the `-shm` file."""
         self.count = 0
         """So many pieces have been copied. A sync that starts now covers these."""
-        self.has_failed = False
-        """The latest sync has failed."""
         self._log = os.open(f"{store}-wal", os.O_RDWR)
         try:
             self._index = os.open(f"{store}-shm", os.O_RDONLY)
@@ -41,7 +39,12 @@ class LogCopy:
             raise
         self._pieces: deque[_Piece] = deque()
         self._salt, self._end = b"", 0
-        self._synced = self._failures = self._mended = 0
+        self._synced = self._failures = self._mended = self._rewritten = 0
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Tell whether a sync has failed, and none has succeeded since all was written anew."""
+        return self._failures > self._mended or self._synced < self._rewritten
 
     @property
     def size(self) -> int:
@@ -66,10 +69,9 @@ class LogCopy:
         self._pieces.clear()
 
     def note_synced(self, count: int) -> None:
-        self._synced, self.has_failed = count, False
+        self._synced = count
 
     def note_failure(self) -> None:
-        self.has_failed = True
         self._failures += 1
 
     def write_anew(self) -> None:
@@ -82,7 +84,7 @@ class LogCopy:
         # A sync that is under way does not cover these writes.
         self.count += 1
         self._pieces = deque(each._replace(number=self.count) for each in self._pieces)
-        self._mended = failures
+        self._mended, self._rewritten = failures, self.count
 
     def close(self) -> None:
         """Close the connection first. Closing the index drops the locks that SQLite has on it."""

@@ -105,7 +105,7 @@ class Syncer:
         try:
             if self.trouble:
                 await self._disk.run(Database.write_anew)
-            await self._disk.sync(spool_only=generation == self.generation and not self.trouble)
+            await self._disk.sync(spool_only=generation == self.generation)
         except FAULTS as error:
             report(kinds.CANNOT_SYNC, cause=error)
             self.trouble = f"syncing failed: {error}"

@@ -65,4 +65,4 @@ class Outcome(NamedTuple):
     """The rows that this commit has put into SQLite end here."""
     generation: int
     wants_sync: bool
-    """The spool is full, and can be used again once this commit is synced."""
+    """A sync should follow at once: the spool is full until then, or the last one has failed."""

@@ -101,6 +101,7 @@ class Writer:
             self.saved.doubt_gaps(work.gaps)
             self._lacks_room = False
             self._set_trouble(str(error))
+            self.syncer.sync_within(_RETRY_EVERY)  # The log may take no more until it is synced.
         else:
             if outcome:
                 self._note_committed(work, outcome)
