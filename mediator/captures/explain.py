@@ -7,6 +7,7 @@ from mediator.captures.traffic import Datagram
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.data import match_sets, read_data
 from mediator.core.tinyipfix.templates import knowledge_of, merged, remember
+from mediator.model.derived import Total
 from mediator.model.elements import Profile
 from mediator.model.template import Layout
 from mediator.notation.text import printable
@@ -54,7 +55,7 @@ def _tinyipfix(datagram: Datagram, offline: Offline) -> None:
     known = intake.find(datagram.address, datagram.port, datagram.time)
     meter = Meter(known.state)
     meter.rule = known.rule
-    profile = offline.fleet.directory.describe(meter.identity).profile
+    profile = offline.fleet.directory.at(datagram.time).describe(meter.identity).profile
     try:
         for message in split_datagram(datagram.octets):
             page = _Page(message, base)
@@ -126,7 +127,8 @@ def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Prof
         columns, values = decoder.fields.columns, decoder.fields.values(record)
         texts = [f"record {number}: {each.name} = {values[each.at]}" for each in columns]
         for channel, reading in zip(decoder.measured, decoder.readings(record, 0), strict=True):
-            if reading.value is None:
+            # A total depends on the records before this one.
+            if reading.value is None or isinstance(reading.element.derivation, Total):
                 continue
             shown = f"{reading.value} {reading.unit or ''}".rstrip()
             if channel.name != channel.column.name:

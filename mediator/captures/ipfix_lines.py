@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ from mediator.captures.files import Problem, Window
 from mediator.captures.tally import Recent
 from mediator.captures.traffic import Datagram
 from mediator.model.directory import Directory
+from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
@@ -41,11 +43,12 @@ class IpfixLines:
         self._decoder = lru_cache(maxsize=4096)(self._new_decoder)
 
     def _new_decoder(
-        self, number: int, fields: tuple[Field, ...], meter: Identity | None, _: int
+        self, number: int, fields: tuple[Field, ...], profile: Profile, _: int
     ) -> Decoder:
-        directory = self._directory
-        profile = directory.describe(meter).profile if meter else directory.default_profile
-        return Decoder(Layout.of(fields), self._reader.domains[number].finder(profile))
+        """Such records have not been through the core, which counts. So they have no totals."""
+        elements = {key: replace(each, total=None) for key, each in profile.elements.items()}
+        find = self._reader.domains[number].finder(replace(profile, elements=elements))
+        return Decoder(Layout.of(fields), profile, find)
 
     def read(self, message: bytes) -> Iterator[dict[str, Any]]:
         for record in self._reader.read(message):
@@ -55,10 +58,14 @@ class IpfixLines:
             domain = self._reader.domains[record.domain]
             address = domain.address or self._sender
             meter = self._meter(address, record) if address else None
-            decoder = self._decoder(record.domain, record.fields, meter, domain.revision)
+            directory = self._directory.at(record.export_time * 1000)
+            name, profile = directory.describe(meter) if meter else ("", directory.default_profile)
+            decoder = self._decoder(record.domain, record.fields, profile, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
             if meter:
-                line |= {"meter": self._directory.describe(meter).name, "address": address}
+                line |= {"meter": name, "address": address}
+                if tags := directory.tags(meter):
+                    line["tags"] = tags
             line |= {"observationDomainId": record.domain, "templateId": record.template_id}
             if record.scope_count:
                 line["scope"] = [

@@ -65,8 +65,9 @@ class Offline:
             alike.sort(key=lambda each: each.endpoint.port != datagram.to_port)
             policy = alike[0].policy if alike else Policy()
             policy = replace(policy, dialect=self._choices.dialect or policy.dialect)
-            if not datagram.to_port:  # No real sender is known.
+            if not datagram.to_port:  # No real sender is known, and no time of arrival.
                 policy = replace(policy, allow=None, by_port=False)
+                self.fleet.directory.trust_clocks()
             self._intakes[key] = PROTOCOLS[datagram.protocol].intake(self.fleet, policy, _resolve)
         return self._intakes[key]
 

@@ -4,8 +4,8 @@ import argparse
 
 from mediator.cli.common import CommandError, named_profile
 from mediator.config.load import Config, load
-from mediator.model.directory import Rule
 from mediator.model.elements import NO_PROFILE, TYPE_LENGTHS, Profile
+from mediator.model.rules import Rule
 from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.notation.firmware import c, micropython
 from mediator.notation.firmware.members import ID_OFFSET, set_lengths

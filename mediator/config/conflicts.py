@@ -1,17 +1,17 @@
-"""Mistakes between items. They are found in the raw document, so one run reports them too."""
+"""Mistakes between items. They are found even if other items are wrong, so one run reports all."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 from typing import Any
 
 from mediator.config.document import Document
-from mediator.config.schema import ListenerSettings, parse_match, parse_source
+from mediator.config.schema import ListenerSettings
 from mediator.listeners import dials
 from mediator.listeners.network import ip_literal
-from mediator.notation.amounts import parse_integer
+from mediator.model.rules import Rule, overlaps
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.transports import TRANSPORTS
 
@@ -42,20 +42,26 @@ def check_duplicates(document: Document) -> None:
 
     unique("outputs", "name", "the name", lambda item: item["name"])
     unique("outputs", "url", "the destination", _exclusive_destination)
-    unique(
-        "meters",
-        "observation_domain",
-        "the domain",
-        lambda item: parse_integer(item["observation_domain"]),
-    )
-    unique("meters", "name", "the name", lambda item: item["name"])
-    unique("meters", "match", "the match", _whom)
 
 
-def _whom(item: dict[str, Any]) -> Hashable:
-    """The meters that an item is for, however that is spelt."""
-    port, source = item.get("port"), item.get("source")
-    return parse_match(item["match"]), port and float(port), source and parse_source(str(source))
+def check_meters(document: Document, rules: Mapping[int, Rule]) -> None:
+    """Two items may share a name or a match only one after the other, and a domain only for one
+    device. `rules` has the sound items by their places in `meters`."""
+    places, listed = list(rules), list(rules.values())
+
+    def add(index: int, key: str, other: int, text: str) -> None:
+        item = document.data["meters"][places[index]]
+        where = document.where(("meters", places[other], key))
+        document.add(("meters", places[index], key), text.format(item[key], where))
+
+    for key, earlier, later in overlaps(listed):
+        remedy = "for a swap or a move, give the earlier item `until`"
+        first, second = sorted((earlier, later))
+        add(second, key, first, f"the {key} {{}} is already used {{}}; {remedy}")
+    owners: dict[int, int] = {}
+    for index, rule in enumerate(listed):
+        if rule.domain and listed[owner := owners.setdefault(rule.domain, index)].whom != rule.whom:
+            add(index, "observation_domain", owner, "the domain {} is already used {}")
 
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:

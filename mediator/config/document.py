@@ -88,6 +88,10 @@ class Document:
     def line(self, location: Location) -> int | None:
         return self._lines.get(location)
 
+    def where(self, location: Location) -> str:
+        """Say where something stands, for a mistake that is about another place too."""
+        return f"on line {self.line(location)}"
+
     def _fatal(self, line: int | None, text: str) -> ConfigError:
         return ConfigError([Mistake(self.path, line, (), text)])
 

@@ -1,11 +1,11 @@
 """From a file to a checked configuration."""
 
 import contextlib
-import difflib
 import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
@@ -14,20 +14,24 @@ from pydantic import BaseModel
 
 from mediator.config import conflicts, splitting
 from mediator.config.document import Document
+from mediator.config.meters import MeterSettings
 from mediator.config.mistakes import ConfigError, Location, Mistake
-from mediator.config.profiles import ProfileSettings, built_in_profiles, read_profile
-from mediator.config.schema import FileSettings, ListenerSettings, MeterSettings, default_state_dir
+from mediator.config.profiles import ProfileSettings, Written, built_in_profiles, resolve
+from mediator.config.schema import FileSettings, ListenerSettings, default_state_dir
 from mediator.config.validation import validate
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
-from mediator.model.directory import Directory, Rule, inherit
+from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.identity import is_authenticated, names_instrument
-from mediator.model.selection import Selection
+from mediator.model.instrument import instrument_profile
+from mediator.model.rules import Rule, with_starts
+from mediator.model.selection import Selection, pattern_of
 from mediator.model.template import Layout
 from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
-from mediator.notation.settings import suggestion
+from mediator.notation.dates import parse_zone
+from mediator.notation.settings import KeyMistakesError, near, suggestion
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.wire.ipfix import messages as ipfix
@@ -55,9 +59,11 @@ class Config:
     def state_dir(self) -> Path:
         return self.settings.state_dir or default_state_dir()
 
-    def configure_fleet(self, fleet: Fleet) -> None:
+    def configure_fleet(self, fleet: Fleet, sent_until: int = 0) -> None:
         domains = self.settings.observation_domains
-        fleet.configure(self.directory, self.settings.limits, (domains.first, domains.last))
+        fleet.configure(
+            self.directory, self.settings.limits, (domains.first, domains.last), sent_until
+        )
 
     async def configure_outputs(self, deliveries: Deliveries) -> None:
         settings = self.settings
@@ -81,9 +87,12 @@ def _load(path: Path) -> Config:
     of_files: list[Mistake] = []
     profiles = _profiles(document, settings, of_files)
     meters = _valid(document, "meters", MeterSettings, settings)
-    rules = list(_rules(document, meters, profiles))
+    by_place = _rules(document, meters, profiles, _zone(document, settings))
+    rules = list(by_place.values())
+    conflicts.check_meters(document, by_place)
     if all(profiles.get(meter.profile) for meter in meters.values() if meter.profile):
-        splitting.check(document, dict(zip(meters, rules, strict=True)))
+        splitting.check(document, by_place)
+        _check_calibrations(document, by_place)
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
     unset = _unset_variable(document.data.get("state_dir", ""))
@@ -135,11 +144,11 @@ def _profiles(
 ) -> dict[str, Profile | None]:
     """None stands for a profile that has mistakes of its own."""
     data = document.data if isinstance(document.data, dict) else {}
-    own: dict[str, Profile | None] = {}
+    own: dict[str, Written] = {}
     inline, files = data.get("profiles"), data.get("profile_files", [])
     for name, item in inline.items() if isinstance(inline, dict) else ():
-        profile = validate(ProfileSettings, item, document, ("profiles", name))
-        own[name] = profile.profile(name) if profile else None
+        place = "profiles", name
+        own[name] = Written(validate(ProfileSettings, item, document, place), document, place)
     if settings:
         paths = settings.profile_files
     else:
@@ -153,18 +162,29 @@ def _profiles(
         if path.stem in own:
             document.add(("profile_files", at), f"there already is a profile called {path.stem}")
         try:
-            own[path.stem] = read_profile(
-                path, (settings.limits if settings else Limits()).config_size, warnings
+            own[path.stem] = Written.read(
+                path, (settings.limits if settings else Limits()).config_size
             )
         except ConfigError as error:
-            own[path.stem] = None
+            own[path.stem] = Written(None, document)
             document.mistakes += error.mistakes
-    return {**built_in_profiles(), **own}
+    profiles = resolve(own)
+    for profile, file, _ in own.values():
+        if file is not document:
+            document.mistakes += file.mistakes
+            if profile and not file.mistakes:
+                profile.warn(file)
+                warnings += file.mistakes
+    return profiles
 
 
 def _rules(
-    document: Document, meters: Mapping[int, MeterSettings], profiles: Mapping[str, Profile | None]
-) -> Iterator[Rule]:
+    document: Document,
+    meters: Mapping[int, MeterSettings],
+    profiles: Mapping[str, Profile | None],
+    zone: tzinfo,
+) -> dict[int, Rule]:
+    """Return the rules by their places in `meters`."""
     bare = {}
     for at, meter in meters.items():
         if meter.profile and meter.profile not in profiles:
@@ -172,24 +192,55 @@ def _rules(
             if document.may_suggest(profiles):
                 text += f"; {suggestion(meter.profile, profiles)}"
             document.add(("meters", at, "profile"), text)
-        bare[at] = Rule(
-            meter.match,
-            meter.port,
-            meter.source,
-            meter.name,
-            meter.observation_domain,
-            None if meter.dialect == "auto" else meter.dialect,
-            profiles.get(meter.profile or "") or NO_PROFILE,
-            quiet_after=meter.quiet_after,
-            split_by=meter.split_by,
-        )
+        try:
+            bare[at] = meter.rule(profiles.get(meter.profile or "") or NO_PROFILE, zone)
+        except KeyMistakesError as error:
+            for key, text in error.mistakes:
+                document.add(("meters", at, key), text)
+    rules = dict(zip(bare, with_starts(list(bare.values())), strict=True))
+    if not any(meter.templates for meter in meters.values()):
+        return rules
     # IESpecs may name the elements of a profile that comes from a wider rule.
-    for (at, own), rule in zip(bare.items(), inherit(list(bare.values())), strict=True):
+    for at, rule in zip(bare, Directory(list(rules.values())).rules, strict=True):
         name = meters[at].profile
         if meters[at].templates and (name is None or profiles.get(name)):
-            yield _with_templates(document, at, meters[at], replace(own, profile=rule.profile))
-        else:
-            yield own
+            own = replace(rules[at], profile=rule.profile)
+            rules[at] = _with_templates(document, at, meters[at], own)
+    return rules
+
+
+def _zone(document: Document, settings: FileSettings | None) -> tzinfo:
+    if settings:
+        return settings.timezone
+    with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError):
+        return parse_zone(document.data["timezone"])
+    return UTC
+
+
+def _check_calibrations(document: Document, rules: Mapping[int, Rule]) -> None:
+    """A wide item or a mote's may calibrate a reading of any profile, as its meters have several."""
+    if not any(rule.calibrate for rule in rules.values()):
+        return
+    directory = Directory(list(rules.values()))
+    for (at, own), rule in zip(rules.items(), directory.rules, strict=True):
+        profiles = [rule.profile] if rule.profile.elements else directory.profiles
+        if names_instrument(rule.source):
+            profiles = [instrument_profile(directory.instrument_enterprise)]
+        for name, (scale, _) in own.calibrate.items():
+            known = {
+                e.name: e for each in profiles for e in each.elements.values() if _is_scaled(e)
+            }
+            if name not in known:
+                hint = suggestion(name, known) if known else "give the meter a profile"
+                text = f"no reading that can be calibrated is called {name!r}; {hint}"
+                document.add(("meters", at, "calibrate", name), text)
+            elif known[name].total and scale <= 0:
+                text = "a counter with a total needs a scale above 0"
+                document.add(("meters", at, "calibrate", name), text)
+
+
+def _is_scaled(element: Element) -> bool:
+    return bool(element.is_reading or element.alarms) and not element.is_binary
 
 
 def _with_templates(document: Document, at: int, meter: MeterSettings, rule: Rule) -> Rule:
@@ -245,16 +296,7 @@ def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Loca
         ):
             text = f"output {twin} announces there too, and each would remove the other's sensors"
             yield ("outputs", at, "home_assistant"), text
-    names = {meter.name for meter in settings.meters if meter.name}
-    for at, output in enumerate(settings.outputs):
-        for name in sorted(Selection(output.only or ()).names):
-            if name not in names and name.rpartition("#")[0] not in names:
-                text = f"{name!r} is no address or prefix, and no item of meters has this name"
-                if document.may_suggest(names) and (
-                    close := difflib.get_close_matches(name, names, 1)
-                ):
-                    text += f"; did you mean {close[0]}?"
-                yield ("outputs", at, "only"), text
+    yield from _idle_selections(document, settings)
     by_port = any(each.policy.by_port for each in settings.listeners)
     by_credential = any(each.by_credential for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
@@ -265,6 +307,24 @@ def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Loca
             yield ("meters", at, "match"), "no listener knows its meters by their credential"
         if names_instrument(meter.source) and not has_dtpdia:
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"
+
+
+def _idle_selections(document: Document, settings: FileSettings) -> Iterator[tuple[Location, str]]:
+    """Warn of each name, pattern or tag in `only` that no item has."""
+    names = {meter.name for meter in settings.meters if meter.name}
+    words = names | {f"{k}={v}" for meter in settings.meters for k, v in meter.tags.items()}
+    for at, output in enumerate(settings.outputs):
+        for name in sorted(Selection(output.only or ()).names):
+            spelled = "=".join(part.strip() for part in name.split("=", 1))
+            if name in words or spelled in words or name.rpartition("#")[0] in names:
+                continue
+            if "*" in name and any(map(re.compile(pattern_of(name)).fullmatch, words)):
+                continue
+            what = "tag" if "=" in name else "name"
+            text = f"{name!r} is no address or prefix, and no item of meters has this {what}"
+            if document.may_suggest(words) and (close := near(name, words)):
+                text += f"; did you mean {close}?"
+            yield ("outputs", at, "only"), text
 
 
 def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:

@@ -1,19 +1,23 @@
 """Profiles: the enterprise elements of a kind of meter, built in or the operator's own."""
 
 import contextlib
+import math
 import re
 from collections import Counter
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from mediator.config.document import Document
-from mediator.config.mistakes import ConfigError, Location, Mistake
+from mediator.config.mistakes import ConfigError, Location
 from mediator.config.validation import validate
+from mediator.model.derived import Alarm, Bit
 from mediator.model.elements import (
     SEMANTICS,
+    TYPE_LENGTHS,
     TYPES,
     Element,
     Profile,
@@ -32,10 +36,12 @@ from mediator.notation.settings import (
     choices_schema,
     from_text,
     one_of,
+    suggestion,
 )
 from mediator.wire.ipfix.decoder import readings_of
 
 _BUILT_IN = Path(__file__).with_name("builtin")
+_DEEPEST = 100
 
 
 def _without_nul(text: str) -> str:
@@ -69,12 +75,29 @@ def _unit(text: str) -> str:
 Enterprise = Annotated[Integer, Field(ge=1, lt=2**32)]
 
 
+Name = Annotated[str, AfterValidator(_name)]
+
+
+class AlarmSettings(Settings):
+    above: float = math.inf
+    below: float = -math.inf
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if not self.model_fields_set:
+            raise ValueError("give above, or below, or both")
+        if self.below > self.above:
+            text = "with both, the alarm is raised outside them, so this must not exceed above"
+            raise KeyMistakesError([("below", text)])
+        return self
+
+
 class ElementSettings(Settings):
     id: Annotated[Integer, Field(ge=0, lt=2**15)]
     """Without the enterprise bit."""
     enterprise: Enterprise | None = None
     """Default: the profile's."""
-    name: Annotated[str, AfterValidator(_name)]
+    name: Name
     type: Annotated[str, one_of(TYPES), choices_schema(TYPES)]
     semantics: Annotated[str, one_of(SEMANTICS), choices_schema(SEMANTICS)] | None = None
     """Default: quantity for numbers."""
@@ -86,7 +109,7 @@ class ElementSettings(Settings):
     failure: Annotated[list[Annotated[float, from_text(_number, str | float)]], ONE_OR_MORE] = []
     """Values as sent that mean a failed sensor, and give no reading."""
     reading: bool = True
-    """False for a number that measures nothing."""
+    """False for a number that measures nothing. True makes a boolean a reading of 1 or 0."""
     unit: Annotated[str, AfterValidator(_unit)] | None = None
     """The SenML unit of the calibrated value."""
     scale: float = 1
@@ -94,6 +117,12 @@ class ElementSettings(Settings):
     formula: Annotated[Formula, from_text(Formula.parse)] | None = None
     """In place of scale and offset; x is the value as sent."""
     decimals: Annotated[int, Field(ge=0, le=15)] | None = None
+    total: Name | None = None
+    """For a counter: the name of a second reading that never falls, through wraps, resets and swaps."""
+    bits: dict[Annotated[Integer, Field(ge=0, le=63)], Name] = {}
+    """Readings of 1 or 0, by the number of their bit. Bit 0 is the least significant."""
+    alarms: dict[Name, AlarmSettings] = {}
+    """Readings of 1 or 0, which are 1 while the calibrated value is above or below a bound."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -106,12 +135,25 @@ class ElementSettings(Settings):
         if self.formula and given & {"scale", "offset"}:
             mistakes.append(("formula", "give a formula, or scale and offset, not both"))
         if not is_numeric(self.type) or self.semantics in ("identifier", "flags"):
-            useless = sorted(given & {"unit", "scale", "offset", "formula", "decimals", "failure"})
+            useless = sorted(
+                given
+                & {"unit", "scale", "offset", "formula", "decimals", "failure", "total", "alarms"}
+            )
             mistakes += [(key, "this applies only to a measured number") for key in useless]
         if self.range and not (
             is_numeric(self.type) and -(2**63) <= self.range[0] <= self.range[1] < 2**64
         ):
             mistakes.append(("range", "this must be [lowest, highest], for a number"))
+        if self.total and (self.formula or self.scale <= 0):
+            mistakes.append(("total", "this needs a counter with a scale above 0, and no formula"))
+        if self.total and self.semantics == "deltaCounter":
+            mistakes.append(
+                ("total", "this needs a counter that adds up by itself, not a deltaCounter")
+            )
+        if self.bits and not self.type.startswith("unsigned"):
+            mistakes.append(("bits", "this applies only to an unsigned number"))
+        elif self.bits and max(self.bits) >= (width := 8 * TYPE_LENGTHS[self.type]):
+            mistakes.append(("bits", f"an {self.type} has the bits 0 to {width - 1}"))
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self
@@ -133,21 +175,49 @@ class ElementSettings(Settings):
             self.decimals,
             auxiliary=not self.reading,
             failure=frozenset(self.failure),
+            is_binary=self.type == "boolean"
+            and self.reading
+            and "reading" in self.model_fields_set,
+            total=self.total,
+            bits=tuple(Bit(name, number) for number, name in sorted(self.bits.items())),
+            alarms=tuple(Alarm(name, one.above, one.below) for name, one in self.alarms.items()),
         )
 
 
 class ProfileSettings(Settings):
-    enterprise: Enterprise
-    """The Private Enterprise Number."""
-    elements: Annotated[list[ElementSettings], Field(min_length=1)]
+    extends: str | None = None
+    """Another profile, whose elements it has too. One with the same ID replaces that profile's."""
+    enterprise: Enterprise | None = None
+    """The Private Enterprise Number. Default: that of the profile that it extends."""
+    elements: list[ElementSettings] = []
 
     @model_validator(mode="after")
-    def _check_unique(self) -> Self:
-        elements = [each.element(self.enterprise) for each in self.elements]
-        names = Counter(each.name for each in elements)
+    def _check_alone(self) -> Self:
+        if not self.extends:
+            missing = [key for key in ("enterprise", "elements") if not getattr(self, key)]
+            if missing:
+                raise KeyMistakesError([(key, "this key is required") for key in missing])
+            self.resolved(None)
+        return self
+
+    def resolved(self, base: "ProfileSettings | None") -> "ProfileSettings":
+        """Return it with the elements of the profile that it extends. Raises KeyMistakesError."""
+        enterprise = self.enterprise or (base and base.enterprise)
+        own = [
+            each.model_copy(update={"enterprise": each.enterprise or enterprise})
+            for each in self.elements
+        ]
+        numbers = Counter((each.enterprise, each.id) for each in own)
+        inherited = [
+            each
+            for each in (base.elements if base else ())
+            if (each.enterprise, each.id) not in numbers
+        ]
+        whole = self.model_copy(update={"enterprise": enterprise, "elements": inherited + own})
+        elements = whole.profile("").elements.values()
+        names = Counter(each.name for each in whole.elements)
         # A derived reading has a name of its own, and would hide a field that has it too.
         names.update(one.name for each in elements for one in readings_of(each) if one != each)
-        numbers = Counter((each.enterprise or self.enterprise, each.id) for each in self.elements)
         texts = [f"two elements are called {name}" for name, n in names.items() if n > 1]
         texts += [
             f"two elements have the id {number}" for (_, number), n in numbers.items() if n > 1
@@ -156,7 +226,7 @@ class ProfileSettings(Settings):
         texts += [f"{name} is the name of one of IANA's elements" for name in sorted(taken)]
         if texts:
             raise KeyMistakesError([("elements", text) for text in texts])
-        return self
+        return whole
 
     def warn(self, document: Document, location: Location = ()) -> None:
         for at, each in enumerate(self.elements):
@@ -164,22 +234,73 @@ class ProfileSettings(Settings):
                 document.add((*location, "elements", at, "unit"), text)
 
     def profile(self, name: str) -> Profile:
-        elements = (each.element(self.enterprise) for each in self.elements)
+        elements = (each.element(self.enterprise or 0) for each in self.elements)
         return Profile(name, {(each.enterprise, each.number): each for each in elements})
 
 
-def read_profile(path: Path, max_size: int, warnings: list[Mistake] | None = None) -> Profile:
-    """A profile is called as its file is. Raises ConfigError."""
-    document = Document(path, max_size)
-    settings = validate(ProfileSettings, document.data, document)
-    if settings is None or document.mistakes:
-        raise ConfigError(document.mistakes)
-    if warnings is not None:
-        settings.warn(document)
-        warnings += document.mistakes
-    return settings.profile(path.stem)
+class Written(NamedTuple):
+    """A profile as it stands in a document. It has no settings if it has mistakes of its own."""
+
+    settings: ProfileSettings | None
+    document: Document
+    location: Location = ()
+
+    @staticmethod
+    def read(path: Path, max_size: int) -> "Written":
+        """Raises ConfigError if the file is no YAML."""
+        document = Document(path, max_size)
+        return Written(validate(ProfileSettings, document.data, document), document)
+
+
+def resolve(written: Mapping[str, Written]) -> dict[str, Profile | None]:
+    """Return the built-in profiles and these. One that has mistakes is None, and they go to its
+    document. A profile that hides a built-in one may extend that very one."""
+    done: dict[str, ProfileSettings | None] = {}
+
+    def settle(name: str, extending: tuple[str, ...]) -> ProfileSettings | None:
+        settings, document, location = written[name]
+        if name in done or settings is None:
+            return done.get(name)
+        done[name], base, parent = None, None, settings.extends
+        try:
+            if parent and parent in written and not (parent == name and parent in _built_in()):
+                if parent in (*extending, name) or len(extending) > _DEEPEST:
+                    raise KeyMistakesError(
+                        [("extends", "these profiles extend one another in a circle")]
+                    )
+                if (base := settle(parent, (*extending, name))) is None:
+                    return None
+            elif parent and (base := _built_in().get(parent)) is None:
+                hint = suggestion(parent, [*written.keys() - {name}, *_built_in()])
+                raise KeyMistakesError([("extends", f"there is no profile {parent!r}; {hint}")])
+            done[name] = settings.resolved(base)
+        except KeyMistakesError as error:
+            for key, text in error.mistakes:
+                document.add((*location, key), text)
+        return done[name]
+
+    own = {name: settle(name, ()) for name in written}
+    made = {name: each.profile(name) if each else None for name, each in own.items()}
+    return {**built_in_profiles(), **made}
+
+
+def read_profile(path: Path, max_size: int) -> Profile:
+    """Read a profile by itself. It is called as its file is. Raises ConfigError."""
+    written = Written.read(path, max_size)
+    profile = resolve({path.stem: written})[path.stem]
+    if profile is None or written.document.mistakes:
+        raise ConfigError(written.document.mistakes)
+    return profile
+
+
+@cache
+def _built_in() -> dict[str, ProfileSettings]:
+    found = {
+        path.stem: Written.read(path, 2**20).settings for path in sorted(_BUILT_IN.glob("*.yaml"))
+    }
+    return {name: each.resolved(None) for name, each in found.items() if each}
 
 
 @cache
 def built_in_profiles() -> dict[str, Profile]:
-    return {path.stem: read_profile(path, 2**20) for path in sorted(_BUILT_IN.glob("*.yaml"))}
+    return {name: each.profile(name) for name, each in _built_in().items()}

@@ -1,35 +1,28 @@
 """The keys of the configuration file. Those of a transport are declared beside it."""
 
-import contextlib
 import os
-import re
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Literal, Self
-from urllib.parse import unquote_to_bytes
 
-from pydantic import AfterValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from mediator.config.meters import DialectName, Domain, MeterSettings, Zone
 from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
-from mediator.model import matching
-from mediator.model.identity import is_authenticated, mote_id, names_instrument, normal_address
 from mediator.model.instrument import DEFAULT_ENTERPRISE
-from mediator.model.matching import Match, is_wide
-from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.iespec import parse_element
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
     ONE_OR_MORE,
     Duration,
     FilePath,
-    Integer,
     Interval,
     KeyMistakesError,
     Network,
@@ -41,14 +34,11 @@ from mediator.notation.settings import (
     suggestion,
 )
 from mediator.outputs.settings import OutputSettings
-from mediator.wire.dtpdia import packets as dtpdia
-from mediator.wire.tinyipfix import DIALECT_NAMES
 
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
 _LISTENER_KEYS = [(name, each.Keys) for name, each in LISTENERS.items()]
-_DIALECTS = ("auto", *DIALECT_NAMES)
 
 
 def default_state_dir() -> Path:
@@ -73,46 +63,6 @@ def _admin_url(text: str) -> Endpoint:
     if endpoint.scheme != "http" or not endpoint.host or endpoint.path.strip("/") or endpoint.query:
         raise ValueError(f"this must be http://address:port, such as {example}")
     return Endpoint("http", endpoint.host, ADMIN_PORT if endpoint.port is None else endpoint.port)
-
-
-def parse_match(text: str) -> Match:
-    """A serial device may also be written as its listener's URL."""
-    if text.lower().startswith("serial:"):
-        return Endpoint.parse(text).path
-    return matching.parse_match(text)
-
-
-def parse_source(text: str) -> str:
-    """As it stands in a meter's key."""
-    if names_instrument(text):
-        return dtpdia.source_text(dtpdia.parse_source(text))
-    text = text.strip()
-    if not text:
-        raise ValueError("this must be a mote's ID, such as 11, or a DTP/DIA source, such as 1/2/3")
-    if re.fullmatch(r"0[xX][0-9a-fA-F]+", text):
-        return str(int(text, 16))
-    if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", text):
-        return text.lower()
-    with contextlib.suppress(ValueError):
-        return mote_id(normal_address(text))
-    return mote_id(unquote_to_bytes(text))
-
-
-def _template_id(number: int) -> int:
-    if not FIRST_TEMPLATE_ID <= number <= LAST_TEMPLATE_ID:
-        hint = f"; TinyIPFIX's {number} is {number + 128}" if 128 <= number < 256 else ""
-        raise ValueError(f"a Template ID is IPFIX's, from 256 to {LAST_TEMPLATE_ID}{hint}")
-    return number
-
-
-def _printable(text: str) -> str:
-    if not text.isprintable():
-        raise ValueError("a name may not hold control characters")
-    return text
-
-
-DialectName = Annotated[str, one_of(_DIALECTS), choices_schema(_DIALECTS)]
-Domain = Annotated[Integer, Field(ge=1, lt=2**32)]
 
 
 class _Common(Settings):
@@ -190,51 +140,6 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         return self
 
 
-class MeterSettings(Settings):
-    match: Annotated[Match, from_text(parse_match)]
-    """An address, a prefix, a serial device, id:NAME or id:START*. The most specific match wins."""
-    port: Annotated[int, Field(ge=1, le=65535)] | None = None
-    """With `identify_by: address_and_port`."""
-    source: Annotated[str, from_text(parse_source, str | int)] | None = None
-    """The ID of a mote, with `split_by`; or a DTP/DIA Data Source Identifier, such as 1/2/3."""
-    name: (
-        Annotated[str, StringConstraints(min_length=1, max_length=200), AfterValidator(_printable)]
-        | None
-    ) = None
-    observation_domain: Domain | None = None
-    dialect: DialectName = "auto"
-    profile: str | None = None
-    templates: dict[
-        Annotated[Integer, AfterValidator(_template_id)],
-        Annotated[list[str], ONE_OR_MORE, Field(min_length=1)],
-    ] = {}
-    """Pre-shared, as IESpecs (RFC 7013) by IPFIX Template ID."""
-    quiet_after: Interval | None = None
-    """Default: three times the meter's own mean interval."""
-    split_by: Annotated[str, from_text(parse_element, str | int)] | None = None
-    """The element that says which mote a record or a group of fields is from: a name, or PEN/ID."""
-
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        mistakes = []
-        if self.port and isinstance(self.match, str) and is_authenticated(self.match):
-            mistakes.append(("port", "a meter that is known by its credential has no port"))
-        if is_wide(self.match) and self.observation_domain and not self.source:
-            text = "a domain belongs to one meter, so match must be an address, not a prefix"
-            mistakes.append(("observation_domain", text))
-        if self.source:
-            unused, text = (
-                {"dialect", "templates", "split_by"},
-                "this belongs to the mote's sender: give it in an item without source",
-            )
-            if names_instrument(self.source):
-                unused, text = {*unused, "profile"}, "this does not apply to a DTP/DIA source"
-            mistakes += [(key, text) for key in sorted(self.model_fields_set & unused)]
-        if mistakes:
-            raise KeyMistakesError(mistakes)
-        return self
-
-
 def _sync_interval(seconds: float) -> float:
     if not 0.1 <= seconds <= 86400:
         raise ValueError("this must be from 100ms to 1d")
@@ -288,6 +193,8 @@ class FileSettings(Settings):
     listeners: Annotated[list[ListenerSettings], Field(min_length=1)]
     outputs: Annotated[list[OutputSettings], Field(min_length=1)]
     meters: list[MeterSettings] = []
+    timezone: Annotated[Zone, Field(default_factory=lambda: UTC)]
+    """For dates that are typed without an offset, and for local times in CSV."""
     profiles: dict[str, ProfileSettings] = {}
     profile_files: Annotated[list[FilePath], ONE_OR_MORE] = []
     """Each holds one profile, which is called as the file is, less its suffix."""

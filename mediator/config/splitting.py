@@ -5,9 +5,10 @@ from functools import cache
 
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
-from mediator.model.directory import Rule, inherit
+from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.matching import Match, MatchTable
+from mediator.model.rules import Rule
 from mediator.notation.settings import suggestion
 
 
@@ -15,7 +16,7 @@ def check(document: Document, rules: Mapping[int, Rule]) -> None:
     """The profile that knows the name may come from a wider item, or be given to narrower ones."""
     if not any(rule.split_by for rule in rules.values()):
         return
-    merged = list(inherit(list(rules.values())))
+    merged = Directory(list(rules.values())).rules
     within: dict[Match, set[Profile]] = {r.match: set() for r in rules.values() if r.split_by}
     table = MatchTable(within)
     for rule in merged:

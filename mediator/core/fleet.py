@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import OrderedDict, deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from weakref import WeakValueDictionary
 
 from mediator.core.budget import TemplateBudget
@@ -11,9 +11,12 @@ from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
+from mediator.core.tally import Dater
 from mediator.core.timestamps import Timestamps
-from mediator.model.directory import Directory, Rule
+from mediator.core.totals import Totals
+from mediator.model.directory import Directory
 from mediator.model.identity import Identity
+from mediator.model.rules import Rule
 from mediator.model.state import (
     Batch,
     Changes,
@@ -50,7 +53,11 @@ class Fleet:
         meters: Iterable[MeterState] = (),
         held: Iterable[HeldMessage] = (),
         outlet: Outlet | None = None,
+        notes: Mapping[str, str] | None = None,
+        date: Dater = int,
     ) -> None:
+        """`date` turns the times that it is given into dates, unless they are dates already."""
+        self.totals = Totals(notes or {}, date)
         self.directory = Directory()
         self.limits = Limits()
         reporter = Reporter(outlet or Notebook())
@@ -92,11 +99,16 @@ class Fleet:
                 meter.messages += 1
 
     def configure(
-        self, directory: Directory, limits: Limits, domain_range: tuple[int, int] = FULL_RANGE
+        self,
+        directory: Directory,
+        limits: Limits,
+        domain_range: tuple[int, int] = FULL_RANGE,
+        sent_until: int = 0,
     ) -> None:
         """Take a new configuration. Each meter takes up its rule and domain before its next
-        record."""
+        record. `sent_until` is the date up to which some output has sent the records."""
         self.directory, self.limits = directory, limits
+        self.totals.configure(directory, sent_until)
         self.domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
@@ -201,6 +213,7 @@ class Fleet:
             self.drop_held(held, "meter_forgotten", "its meter was forgotten")
         self.domains.release(meter)
         self.budget.remove(meter)
+        self.totals.forget(identity)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)
         self._changed[identity] = None
@@ -288,13 +301,19 @@ class Fleet:
         meters: dict[Identity, MeterState | None] = {
             each: m.state for each, m in self.meters.items()
         }
-        return Changes([], meters, {held.number: held for held in self.held})
+        return Changes(
+            [], meters, {held.number: held for held in self.held}, self.totals.everything()
+        )
 
-    def take_changes(self) -> Changes:
+    def take_changes(self, now: int = 0) -> Changes:
         meters = {
             identity: meter.state if meter else None for identity, meter in self._changed.items()
         }
-        changes = Changes(self._batches, meters, self.held.changes, self._has_promised)
+        changes = Changes(self._batches, meters, self.held.changes, is_promised=self._has_promised)
+        if self.totals.is_needed:
+            for batch in self._batches:
+                self.totals.count(batch)
+            self.totals.add_notes(changes, now)
         self._batches, self._changed, self.held.changes = [], {}, {}
         self._has_promised = False
         return changes

@@ -6,8 +6,8 @@ from mediator.core.counter import MessageCounter
 from mediator.core.crowd import Crowd
 from mediator.core.ports import Ports
 from mediator.core.timestamps import Timestamps
-from mediator.model.directory import Rule
 from mediator.model.identity import Identity
+from mediator.model.rules import Rule
 from mediator.model.state import MeterState
 from mediator.model.template import NO_TEMPLATES, Layout, Templates
 from mediator.trouble.kinds import Kind

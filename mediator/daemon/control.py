@@ -46,12 +46,13 @@ class ControlServer:
     def __init__(self, folder: Path, pipeline: Pipeline, status: Status) -> None:
         self._folder, self._pipeline, self._status = folder, pipeline, status
         self._server: asyncio.Server | None = None
+        self._is_closed = False
 
     async def open(self) -> None:
         """Start to listen, or do so again if the socket's file has gone."""
         try:
             is_there = await in_thread((self._folder / SOCKET_NAME).exists)
-            if self._server and is_there:
+            if self._is_closed or (self._server and is_there):
                 return
             listening = await in_thread(self._bind)
             old, self._server = (
@@ -80,6 +81,7 @@ class ControlServer:
                 await writer.drain()
 
     async def close(self) -> None:
+        self._is_closed = True
         if self._server:
             self._server.close()
             with contextlib.suppress(OSError):

@@ -93,9 +93,10 @@ class Daemon:
         try:
             # What can fail comes first, so that a start that fails has changed nothing. No listener
             # reads before the next wait, and by then the cursors are there.
+            backlog_since = await self._pipeline.backlog_since()
             await self._apply(self._config)
             await self._config.configure_outputs(self._deliveries)
-            self._pipeline.configure(self._config)
+            self._pipeline.configure(self._config, backlog_since)
             await store.writer.commit()  # This notes the start, and syncs.
             await self._control.open()
             tasks += [asyncio.create_task(chore()) for chore in chores]
@@ -141,7 +142,9 @@ class Daemon:
         while True:
             await reloads.get()
             systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            self._status.reload_began = time.monotonic()
             await self._reload()
+            self._status.reload_began = None
             self._status.reloads += 1
             self._deliveries.hurry()
             systemd.notify(
@@ -155,10 +158,11 @@ class Daemon:
             if config.state_dir != self._config.state_dir:
                 raise ListenError("state_dir cannot change without a restart")
             async with self._changing:
+                backlog_since = await self._pipeline.backlog_since()
                 await self._apply(config)
                 self._config, self._status.reload_error = config, None
                 configure_logs(config, *self._log_overrides)
-                self._pipeline.configure(config)
+                self._pipeline.configure(config, backlog_since)
                 await config.configure_outputs(self._deliveries)
         except (ConfigError, ListenError) as error:
             for line in str(error).splitlines():

@@ -20,8 +20,8 @@ from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import dials, kind_of
 from mediator.listeners.base import Listener, Sink, Site
 from mediator.listeners.network import ip_literal
-from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity, credential_address
+from mediator.model.rules import NO_RULE
 from mediator.model.template import NO_TEMPLATES
 from mediator.store.store import Receipt
 from mediator.system.causes import in_words

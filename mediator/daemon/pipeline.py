@@ -12,7 +12,7 @@ from mediator.model.identity import Identity
 from mediator.model.state import Changes
 from mediator.status.history import History
 from mediator.status.silence import NOTHING_YET
-from mediator.store.store import Store, load
+from mediator.store.store import Receipt, Store, load
 from mediator.system import clock
 from mediator.system.clock import now
 from mediator.trouble import health, kinds
@@ -22,6 +22,7 @@ _SAVE_COUNTS_AFTER = 60
 _COUNTS_PER_SECOND = 100
 _SLICE = 1000
 _PATIENCE = 60
+_TOTALS_EVERY = 0.1
 
 
 class Pipeline:
@@ -31,16 +32,17 @@ class Pipeline:
         """If it `expires`, held data ages by the clock, which it must not do in a replay."""
         self.fleet, self.store = fleet, store
         self.history: History | None = None
-        self._expires = expires
+        self._expires, self._has_started = expires, False
         self._heard = asyncio.Event()
         self._saved_until = now()
         self._expiry: asyncio.TimerHandle | None = None
+        self._saving: asyncio.TimerHandle | None = None
 
     @staticmethod
     async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
         disk, contents = await load(folder, first)
         dating.resume(contents)
-        fleet = Fleet(contents.meters, contents.held, PROCESS)
+        fleet = Fleet(contents.meters, contents.held, PROCESS, contents.notes, clock.date)
         store = Store(
             disk, contents, everything=fleet.everything, boots=clock.boots, dated=dating.dated
         )
@@ -58,8 +60,14 @@ class Pipeline:
         if not (self.fleet.meters or self.fleet.held):
             report(kinds.NO_METER_YET, hint=NOTHING_YET)
 
-    def configure(self, config: Config) -> None:
-        config.configure_fleet(self.fleet)
+    async def backlog_since(self) -> int | None:
+        """Return when the oldest record arrived that no output has delivered, if there is one."""
+        cursors = self.store.journal.cursors.values()
+        furthest = max(cursors, key=lambda each: each.acknowledged, default=None)
+        return await self.store.reader.oldest_time(furthest) if furthest else None
+
+    def configure(self, config: Config, backlog_since: int | None = None) -> None:
+        config.configure_fleet(self.fleet, clock.date(backlog_since or now() + 1))
         self.store.limits.max_size = config.settings.journal.max_size
         self.store.limits.memory = config.settings.journal.memory
         self.store.syncer.set_interval(config.settings.journal.sync_interval)
@@ -76,17 +84,17 @@ class Pipeline:
         elif not is_wanted:
             self.history = None
 
-    def keep_promises(self, is_needed: bool) -> None:
-        """Say whether any listener acknowledges. The store does not note what an earlier run has
-        acknowledged, so with such a listener all that it has counts as promised."""
-        if is_needed and not self.store.limits.keeps_oldest:
+    def keep_promises(self, acknowledges: bool) -> None:
+        """Say whether any listener acknowledges. Held data from a run that had one counts as
+        promised."""
+        if self.store.keep_promises(acknowledges) and not self._has_started:
             self.fleet.held.promised.update(self.fleet.held.meters())
-        self.store.limits.keeps_oldest = is_needed
+        self._has_started = True
 
     def flush(self) -> Changes:
         """Pass on all that the core has done, and return it."""
         clock.look()
-        changes = self.fleet.take_changes()
+        changes = self.fleet.take_changes(now())
         self.store.apply(changes)
         if self.history:
             for batch in changes.batches:
@@ -98,14 +106,20 @@ class Pipeline:
             self._heard.set()
         if self.fleet.held.size and self._expiry is None and self._expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
+        if self.fleet.totals.is_behind and self._saving is None:
+            self._saving = asyncio.get_running_loop().call_later(_TOTALS_EVERY, self._save_totals)
         return changes
+
+    def _save_totals(self) -> None:
+        self._saving = None
+        self.flush()
 
     async def forget(self, identities: Sequence[Identity]) -> None:
         for at in range(0, len(identities), _SLICE):
             for identity in identities[at : at + _SLICE]:
                 self.fleet.forget(identity)
             self.flush()
-            await self.store.writer.commit()
+            await self.store.are_kept([Receipt(0, needs_disk=True)])
 
     def _expire(self) -> None:
         if self._expiry:
@@ -140,8 +154,10 @@ class Pipeline:
         self._saved_until = started
 
     async def close(self) -> None:
-        if self._expiry:
-            self._expiry.cancel()
+        for timer in filter(None, (self._expiry, self._saving)):
+            timer.cancel()
         clock.look()
         await self.save_counts()
+        if self.fleet.totals.is_needed:
+            self.store.apply(Changes(notes=self.fleet.totals.everything()))
         await self.store.close()

@@ -1,47 +1,49 @@
-"""What the operator has said about meters, and which of it applies to a given one."""
+"""What the operator has said about meters, and which of it applies to a given one at a given time.
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+A name is a place, and an identity is a device. The core asks about devices, whatever the time. All
+that shows a record asks `at` the record's arrival, however late that is.
+"""
 
-from mediator.model.elements import NO_PROFILE, Profile
-from mediator.model.identity import Identity, names_instrument
+import copy
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache, reduce
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+from mediator.model.derived import Total
+from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
+from mediator.model.identity import Identity
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
 from mediator.model.matching import Match, MatchTable, Prefix, is_wide
-from mediator.model.template import Layout
+from mediator.model.meter_clock import MeterClock
+from mediator.model.rules import ALWAYS, FOREVER, NO_RULE, Rule, Timeline
 
-
-@dataclass(frozen=True, slots=True)
-class Rule:
-    """One item of `meters` in the configuration."""
-
-    match: Match = ""
-    port: int | None = None
-    source: str | None = None
-    name: str | None = None
-    domain: int | None = None
-    dialect: str | None = None
-    profile: Profile = NO_PROFILE
-    templates: Mapping[int, Layout] = field(default_factory=dict)
-    quiet_after: float | None = None
-    split_by: str | None = None
-    """This is the name of an element, or its `PEN/ID` in decimal."""
-
-    @property
-    def is_for_mote(self) -> bool:
-        return self.source is not None and not names_instrument(self.source)
-
-
-NO_RULE = Rule()
-_ByDetail = dict[tuple[int | None, str | None], Rule]
-"""It holds the rules of one `match`, by port and source."""
+_Detail = tuple[int | None, str | None]
+"""It is a port and a source."""
 _Sources = dict[int | None, list[tuple[int, str]]]
 """It holds the DTP/DIA sources of one `match` by port, each with its rule's place in `meters`."""
+_GENERAL = None, None
+_NO_DATE = 2**28 * 1000
+"""A record from before this, in 1978, came while the gateway's clock was not set."""
 
 
 class Description(NamedTuple):
     name: str
     profile: Profile
+
+
+class Totals(Protocol):
+    """What is known of the places' totals."""
+
+    def of(self, meter: Identity, counter: Element, date: int) -> Total:
+        """Return how a counter gives its place's total at this date."""
+
+    @property
+    def dates(self) -> Iterable[int]:
+        """Return the dates at which that changes though no period ends."""
 
 
 class Directory:
@@ -54,71 +56,160 @@ class Directory:
         built_in: Iterable[Profile] = (),
         enterprise: int = DEFAULT_ENTERPRISE,
     ) -> None:
+        self.date: int | None = None
+        """It answers as of this date. Without one, each device has its latest item."""
         self.built_in = tuple(built_in)
         """These profiles are suggested for a meter that has none."""
         self.enterprise = enterprise
         """The mediator's own elements have this Enterprise Number."""
         self.instrument_enterprise = instrument_enterprise or enterprise
+        self.items = rules
         self.profiles = list(dict.fromkeys(r.profile for r in rules if r.profile is not NO_PROFILE))
         self.pre_shared = {layout for rule in rules for layout in rule.templates.values()}
         self.default_profile = NO_PROFILE
         self.default_split_by: str | None = None
-        self._count = len(rules)
-        own = (
-            Identity.of(r.match if isinstance(r.match, str) else r.match.address, r.port, r.source)
-            for r in rules
-            if r.match and not is_wide(r.match)
-        )
-        self.expected = frozenset(own)
-        """These meters have an item of their own."""
+        self._default_clock: MeterClock | None = None
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
-        self.rules = list(inherit(rules))
-        by_match: dict[Match, _ByDetail] = {}
+        self.tag_keys = tuple(dict.fromkeys(key for rule in rules for key in rule.tags))
+        """These are the keys of all tags, in the order in which they first occur."""
+        self._index(rules)
+        self._merged: dict[tuple[int, ...], Rule] = {}
+        self.use_totals(None)
+
+    def _index(self, rules: Sequence[Rule]) -> None:
+        items: defaultdict[Match, defaultdict[_Detail, list[Rule]]]
+        items = defaultdict(lambda: defaultdict(list))
         sources: dict[Match, _Sources] = {}
-        for at, rule in enumerate(self.rules):
-            by_match.setdefault(rule.match, {})[rule.port, rule.source] = rule
+        for at, rule in enumerate(rules):
+            items[rule.match][rule.port, rule.source].append(rule)
             if rule.source and not rule.is_for_mote:
                 by_port = sources.setdefault(rule.match, {})
                 by_port.setdefault(rule.port, []).append((at, rule.source))
-        self._rules, self._sources = MatchTable(by_match), MatchTable(sources)
+        timelines = {
+            match: {detail: Timeline(own) for detail, own in by_detail.items()}
+            for match, by_detail in items.items()
+        }
+        self._timelines, self._sources = MatchTable(timelines), MatchTable(sources)
+        self._general = {m: each[_GENERAL] for m, each in timelines.items() if _GENERAL in each}
+        self._wide = sorted(filter(is_wide, self._general), key=_narrowness, reverse=True)
+        self._ranks = MatchTable({match: rank for rank, match in enumerate(self._wide)})
+
+    def use_totals(self, totals: Totals | None) -> None:
+        self._totals = totals
+        bounds = {date for rule in self.items for date in (rule.since, rule.until)}
+        self._bounds = sorted({ALWAYS, *bounds, *(totals.dates if totals else ())} - {FOREVER})
+        self._as_of = lru_cache(maxsize=16)(self._view)
+
+    def trust_clocks(self) -> None:
+        """Believe the meters' own times however old they are, since no arrival times are known."""
+        self._default_clock = MeterClock()
+        self._as_of = lru_cache(maxsize=16)(self._view)
+
+    def at(self, date: int) -> "Directory":
+        """Return the directory as of a date. It is one object for as long as nothing changes."""
+        if date < _NO_DATE:  # It has only just arrived, so the latest is the best guess.
+            return self._as_of(self._bounds[-1])
+        return self._as_of(self._bounds[bisect_right(self._bounds, date) - 1])
+
+    def _view(self, date: int) -> "Directory":
+        view = copy.copy(self)
+        view.date = date
+        vars(view).pop("expected", None)  # That depends on the date.
+        return view
 
     def __len__(self) -> int:
-        return self._count
+        return len(self.items)
+
+    @cached_property
+    def expected(self) -> frozenset[Identity]:
+        """Return the meters that have an item of their own."""
+        date = self.date
+        held = (r for r in self.items if date is None or r.since <= date < r.until)
+        return frozenset(filter(None, (rule.device for rule in held)))
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        """Return each item with all that it inherits."""
+        return [self._inherited(rule, None) for rule in self.items]
 
     def rule(self, identity: Identity) -> Rule:
         """Return the most specific rule for a meter."""
-        if not (self._count or self.default_split_by):
+        if not (self.items or self.default_split_by):
             return NO_RULE
+        return self._rule(identity, self.date)
+
+    def _rule(self, identity: Identity, date: int | None) -> Rule:
         address, port, source = identity.address, identity.port, identity.source
         if identity.is_mote:
             # A mote is like its sender, but for what must be each meter's own.
-            own = self._find(address, (port, source), (None, source))
-            sender = self._find(address, (port, None), (None, None))
-            profile = sender.profile if own.profile is NO_PROFILE else own.profile
-            return replace(own, profile=profile, quiet_after=own.quiet_after or sender.quiet_after)
-        rule = self._find(address, (port, source), (None, source), (port, None), (None, None))
+            own = self._find(address, date, (port, source), (None, source))
+            sender = self._find(address, date, (port, None), _GENERAL)
+            return replace(own, source=source).within(sender) if sender is not NO_RULE else own
+        rule = self._find(address, date, (port, source), (None, source), (port, None), _GENERAL)
         if self.default_split_by and not rule.split_by:
             return replace(rule, split_by=self.default_split_by)
         return rule
 
-    def _find(self, address: str, *details: tuple[int | None, str | None]) -> Rule:
-        for rules in self._rules.covering(address):
+    def _find(self, address: str, date: int | None, *details: _Detail) -> Rule:
+        for timelines in self._timelines.covering(address):
             for detail in details:
-                if detail in rules:
-                    return rules[detail]
+                if detail in timelines:
+                    return self._inherited(timelines[detail].at(date), date)
         return NO_RULE
+
+    def _inherited(self, rule: Rule, date: int | None) -> Rule:
+        """A mote inherits from its sender instead, once that is known."""
+        if rule.is_for_mote:
+            return rule
+        matches = [self._wide[rank] for rank in sorted(self._ranks.around(rule.match))]
+        if rule.port is None and rule.source is None:
+            matches = [each for each in matches if each != rule.match]
+        elif rule.match in self._general:
+            matches.insert(0, rule.match)
+        if not matches:
+            return rule
+        around = [self._general[each].at(date) for each in matches]
+        if (key := (id(rule), *map(id, around))) not in self._merged:
+            self._merged[key] = reduce(Rule.within, around, rule)
+        return self._merged[key]
+
+    def periods(self, identity: Identity) -> list[Rule]:
+        """Return a meter's rules through all time, each with the period in which it holds."""
+        timelines = (
+            t for each in self._timelines.covering(identity.address) for t in each.values()
+        )
+        starts = sorted({ALWAYS, *(date for each in timelines for date in each.starts)})
+        return [
+            replace(self._rule(identity, since), since=since, until=until)
+            for since, until in pairwise([*starts, FOREVER])
+        ]
 
     def describe(self, identity: Identity, rule: Rule | None = None) -> Description:
         """Return a meter's name and profile. A caller that has its rule spares the search."""
         rule = rule or self.rule(identity)
-        name, profile = rule.name, self.profile_of(rule)
-        if identity.source is None:
-            return Description(name or identity.key, profile)
-        if identity.is_instrument:
-            profile = instrument_profile(self.instrument_enterprise)
-        elif not name and (sender := identity.sender) and (senders := self.rule(sender).name):
+        return Description(self.name(identity, rule), self._profile(identity, rule))
+
+    def name(self, identity: Identity, rule: Rule | None = None) -> str:
+        name = (rule or self.rule(identity)).name
+        if not name and (sender := identity.sender) and (senders := self.rule(sender).name):
             name = f"{senders}#{identity.source}"
-        return Description(name or identity.key, profile)
+        return name or identity.key
+
+    def _profile(self, identity: Identity, rule: Rule) -> Profile:
+        profile = self.profile_of(rule)
+        if identity.source is not None and identity.is_instrument:
+            profile = instrument_profile(self.instrument_enterprise)
+        if self.date is None:
+            return profile
+        totals = []
+        for each in profile.counters if self._totals else ():
+            assert self._totals and each.total
+            if (total := self._totals.of(identity, each, self.date)) != Total():
+                totals.append((each.total, total))
+        clock = rule.clock or self._default_clock
+        if not (rule.calibrate or clock or totals):
+            return profile
+        return fitted(profile, tuple(rule.calibrate.items()), clock, tuple(totals))
 
     def describe_series(self, identity: Identity) -> Description:
         """Like `describe`, but an instrument's sources never share a name. This is for outputs in
@@ -127,6 +218,9 @@ class Directory:
         name, profile = self.describe(identity, rule)
         is_shared = identity.is_instrument and rule.name and rule.source is None
         return Description(f"{name}#{identity.source}" if is_shared else name, profile)
+
+    def tags(self, identity: Identity) -> Mapping[str, str]:
+        return self.rule(identity).tags if self.tag_keys else NO_RULE.tags
 
     def profile_of(self, rule: Rule) -> Profile:
         return self.default_profile if rule.profile is NO_PROFILE else rule.profile
@@ -141,28 +235,5 @@ class Directory:
         return list(dict.fromkeys(found))
 
 
-def inherit(rules: Sequence[Rule]) -> Iterator[Rule]:
-    """Fill what a rule leaves unsaid from the rules around it.
-
-    Without this, naming one meter would take away the profile and templates of its prefix. A mote
-    inherits from its sender instead, once that is known.
-    """
-    general = [r for r in rules if r.port is None and r.source is None]
-    wide = [r for r in general if is_wide(r.match)]
-    wide.sort(key=lambda r: -r.match.bits if isinstance(r.match, Prefix) else -len(r.match))
-    ranks = MatchTable({rule.match: rank for rank, rule in enumerate(wide)})
-    same = {rule.match: rule for rule in general}
-    for rule in rules:
-        around = [same.get(rule.match), *(wide[rank] for rank in sorted(ranks.around(rule.match)))]
-        merged = rule
-        for outer in () if rule.is_for_mote else around:
-            if outer is not None and outer is not rule:
-                merged = replace(
-                    merged,
-                    dialect=merged.dialect or outer.dialect,
-                    profile=outer.profile if merged.profile is NO_PROFILE else merged.profile,
-                    templates={**outer.templates, **merged.templates},
-                    quiet_after=merged.quiet_after or outer.quiet_after,
-                    split_by=merged.split_by or outer.split_by,
-                )
-        yield merged
+def _narrowness(match: Match) -> int:
+    return match.bits if isinstance(match, Prefix) else len(match)

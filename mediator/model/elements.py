@@ -1,13 +1,19 @@
 """Information Elements (RFC 7012) and the numbers that RFC 5610 gives their properties."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import Any, TypeVar
 
+from mediator.model.derived import Alarm, Bit, Carries, Derivation, Total
 from mediator.model.formula import Formula
+from mediator.model.meter_clock import MeterClock
 from mediator.model.registry import IPFIX_ELEMENTS
-from mediator.model.template import Field
+from mediator.model.template import Field, Layout
+
+T = TypeVar("T")
 
 # Each abstract data type with its full length, or 0 for any. The order is RFC 5610's numbering.
 TYPE_LENGTHS = {
@@ -81,27 +87,67 @@ class Element:
     """It qualifies a reading and is not one."""
     failure: frozenset[float] = frozenset()
     """By sending one of these values, the sensor says that it has none."""
+    is_binary: bool = False
+    """It is a reading of 1 or 0."""
+    adjustment: tuple[float, float] | None = None
+    """These are one meter's own scale and offset, which are applied after the profile's."""
+    total: str | None = None
+    """It is a counter, and gives a second reading of this name: what its place has used."""
+    bits: tuple[Bit, ...] = ()
+    alarms: tuple[Alarm, ...] = ()
+    derivation: Derivation | None = None
+    """If it is a derived reading, this says how its number comes from the field."""
 
     @property
     def is_reading(self) -> bool:
         measures = is_numeric(self.type) and self.semantics not in ("identifier", "flags")
-        return measures and self.enterprise != 0 and not self.auxiliary
+        return (measures or self.is_binary) and self.enterprise != 0 and not self.auxiliary
 
     @property
     def is_calibrated(self) -> bool:
         return self.formula is not None or self.scale != 1 or self.offset != 0
 
+    @property
+    def line(self) -> tuple[float, float]:
+        """Return the scale and the offset of all its calibration, which must have no formula."""
+        scale, offset = self.adjustment or (1, 0)
+        return self.scale * scale, self.offset * scale + offset
+
+    def is_valid(self, raw: float) -> bool:
+        is_in_range = not self.range or self.range[0] <= raw <= self.range[1]
+        return is_in_range and raw not in self.failure and math.isfinite(raw)
+
     def calibrate(self, raw: float) -> float | None:
         """Return the physical value, or None where there is none."""
         if raw in self.failure or (self.range and not self.range[0] <= raw <= self.range[1]):
             return None
-        value = raw
-        if self.is_calibrated:
-            value = self.formula(raw) if self.formula else raw * self.scale + self.offset
-            value = without_noise(value)
+        derivation = self.derivation
+        if isinstance(derivation, Bit):
+            return int(raw) >> derivation.number & 1
+        value = self._total(raw, derivation) if isinstance(derivation, Total) else self._scaled(raw)
         if not math.isfinite(value):
             return None
-        return value if self.decimals is None else round(value, self.decimals)
+        if self.decimals is not None:
+            value = round(value, self.decimals)
+        if isinstance(derivation, Alarm):
+            return int(not derivation.below <= value <= derivation.above)
+        return value
+
+    def _scaled(self, raw: float) -> float:
+        if not (self.adjustment or self.is_calibrated):
+            return +raw  # This turns a boolean into a number.
+        value = self.formula(raw) if self.formula else raw * self.scale + self.offset
+        if self.adjustment:
+            scale, offset = self.adjustment
+            value = value * scale + offset
+        return without_noise(value)
+
+    def _total(self, raw: float, total: Total) -> float:
+        count = min(raw + total.carry, total.last_count)
+        if total.start is None:
+            return max(self._scaled(count), total.least)
+        (first, start), (scale, _) = total.start, self.line
+        return max(without_noise(start + scale * max(count - first, 0)), total.least)
 
 
 def without_noise(value: float) -> float:
@@ -111,10 +157,24 @@ def without_noise(value: float) -> float:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Profile:
-    """The enterprise elements of one kind of meter, by enterprise and number."""
+    """The enterprise elements of one kind of meter, by enterprise and number.
+
+    A meter with a calibration, a clock or a total of its own has a copy that is *fitted* to it.
+    """
 
     name: str
     elements: Mapping[tuple[int, int], Element]
+    clock: MeterClock | None = None
+    totals: Mapping[str, Total] = dataclasses.field(default_factory=dict)
+    """This says how each total, by its name, goes on from the place's earlier devices."""
+    carries: Carries = ()
+    made: dict[object, Any] | None = None
+    """A fitted profile keeps its decoders here, as there may be too many for one shared cache."""
+
+    @property
+    def counters(self) -> list[Element]:
+        """Return the elements that have a total."""
+        return [each for each in self.elements.values() if each.total]
 
     def find(self, enterprise: int, number: int) -> Element | None:
         if enterprise == 0:
@@ -140,6 +200,47 @@ class Profile:
 
 
 NO_PROFILE = Profile("", {})
+_FITTED, _MADE_FOR_ONE = 2**15, 64
+
+
+@lru_cache(maxsize=_FITTED)
+def fitted(
+    profile: Profile,
+    adjustments: tuple[tuple[str, tuple[float, float]], ...],
+    clock: MeterClock | None,
+    totals: tuple[tuple[str, Total], ...] = (),
+) -> Profile:
+    """Return a profile for one meter. Its `adjustments` and `totals` go by their names."""
+    by_name, elements = dict(adjustments), profile.elements
+    if by_name:
+        elements = {
+            key: replace(each, adjustment=by_name[each.name]) if each.name in by_name else each
+            for key, each in elements.items()
+        }
+    return Profile(profile.name, elements, clock, dict(totals), made={})
+
+
+@lru_cache(maxsize=_FITTED)
+def carrying(profile: Profile, carries: Carries) -> Profile:
+    """Return the profile for a Data Set that has these carries."""
+    return replace(profile, carries=carries, made={})
+
+
+def made_once(make: Callable[..., T]) -> Callable[..., T]:
+    """Remember what a function makes of a layout, a profile, and any further arguments."""
+    shared = lru_cache(maxsize=256)(make)
+
+    def find(layout: Layout, profile: Profile, *more: Hashable) -> T:
+        if (made := profile.made) is None:
+            return shared(layout, profile, *more)
+        if (key := (make, layout, *more)) not in made:
+            if len(made) >= _MADE_FOR_ONE:
+                made.clear()
+            made[key] = make(layout, profile, *more)
+        found: T = made[key]
+        return found
+
+    return find
 
 
 def is_misused(field: Field) -> bool:

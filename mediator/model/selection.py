@@ -1,6 +1,7 @@
-"""The meters that an operator means by identities, addresses, prefixes and names."""
+"""The meters that an operator means by identities, addresses, prefixes, names and tags."""
 
 import contextlib
+import re
 from collections.abc import Iterable
 
 from mediator.model.directory import Directory
@@ -13,8 +14,10 @@ class Selection:
 
     def __init__(self, texts: Iterable[str]) -> None:
         self.names: set[str] = set()
-        """These texts are no address or prefix, so they can only be names."""
+        """These texts are no address or prefix, so they can only be names, patterns of names, or tags."""
         self._texts: set[str] = set()
+        self.tags: set[tuple[str, str]] = set()
+        """These are the key and the value of each text like `building=A`."""
         matches: list[Match] = []
         for text in texts:
             self._texts.add(text)
@@ -29,13 +32,32 @@ class Selection:
                     matches.append(Prefix.parse(text))
                     self.names.discard(text)
         self._matches = MatchTable(dict.fromkeys(matches, True))
+        # Each is a name too, for an earlier release let a name hold these signs.
+        for text in self.names:
+            key, sign, value = text.partition("=")
+            if sign:
+                self.tags.add((key.strip(), value.strip()))
+        patterns = [pattern_of(each) for each in self.names if "*" in each]
+        self._fits = re.compile("|".join(patterns), re.DOTALL).fullmatch if patterns else None
 
-    def _covers(self, meter: Identity, name: str) -> bool:
-        address = meter.address
-        is_listed = not self._texts.isdisjoint((meter.key, address, name))
-        return is_listed or any(self._matches.covering(address))
+    def _covers(self, directory: Directory, meter: Identity) -> bool:
+        address, name, tags = meter.address, directory.name(meter), directory.tags(meter)
+        if not self._texts.isdisjoint((meter.key, address, name)) or self._matches.covering(
+            address
+        ):
+            return True
+        if not self.tags.isdisjoint(tags.items()):
+            return True
+        fits = self._fits
+        return fits is not None and any(map(fits, (name, *map("=".join, tags.items()))))
 
     def includes(self, directory: Directory, meter: Identity) -> bool:
         """Tell whether the meter is meant. A mote is meant with its sender."""
-        both = filter(None, (meter, meter.sender))
-        return any(self._covers(each, directory.describe(each).name) for each in both)
+        return any(self._covers(directory, each) for each in filter(None, (meter, meter.sender)))
+
+
+def pattern_of(text: str) -> str:
+    """Return a regular expression for a name in which `*` stands for any characters. It never goes
+    back to an earlier star, so many of them cost no more than one."""
+    first, *middle, last = map(re.escape, text.split("*"))
+    return first + "".join(f"(?>.*?{each})" for each in middle) + f".*{last}"

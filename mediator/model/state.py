@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate, repeat
 from typing import Any, NamedTuple
 
+from mediator.model.derived import Carries
 from mediator.model.identity import Identity
 from mediator.model.template import Layout, Templates
 
@@ -27,6 +28,8 @@ class DataSet(NamedTuple):
     is_late: bool = False
     """This is the core's verdict on order. It is true if a message that the meter sent later
     arrived before this one."""
+    carries: Carries = ()
+    """The core has found these for the counters that have a total. They hold for each record."""
 
     @property
     def record_count(self) -> int:
@@ -37,7 +40,7 @@ class DataSet(NamedTuple):
         return self.layout.split(self.records)
 
 
-DataSetFields = tuple[Identity, int, int, Layout, int, bytes, bool]
+DataSetFields = tuple[Identity, int, int, Layout, int, bytes, bool, Carries]
 """These are the fields of a `DataSet` in their order. Loops that run for every datagram make
 these."""
 
@@ -82,8 +85,9 @@ class Entry:
         data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
         return Entry(self.first, self.end, self.time, self.run, data_sets, positions)
 
-    def filtered(self, wanted: Callable[[DataSet], bool]) -> "Entry":
-        return self.only([(at, each) for at, each in self.numbered() if wanted(each)])
+    def filtered(self, wanted: Callable[[DataSet, int], bool]) -> "Entry":
+        """Keep the Data Sets that are `wanted`, given their time."""
+        return self.only([(at, each) for at, each in self.numbered() if wanted(each, self.time)])
 
     def since(self, position: int) -> "Entry":
         return self if position <= self.first else self.between(position, self.end)
@@ -140,5 +144,9 @@ class Changes:
     """None removes the meter."""
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     """None removes the message."""
+    notes: dict[str, str | None] = field(default_factory=dict)
+    """These are small texts by their keys, such as the state of a total. None removes one."""
+    notes_must_last: bool = False
+    """Some of the notes are worth a sync."""
     is_promised: bool = False
     """A sender has been told, or is waiting to hear, that some of this is kept."""

@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -42,10 +42,16 @@ class KeyMistakesError(ValueError):
         self.mistakes = mistakes
 
 
-def suggestion(word: str, choices: Collection[str]) -> str:
+def near(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice of which a word may be a misspelling."""
     by_lower = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word.lower().replace(" ", "_"), by_lower, 1)
-    return f"did you mean {by_lower[close[0]]}?" if close else f"use {', '.join(choices)}"
+    return by_lower[close[0]] if close else None
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    close = near(word, choices)
+    return f"did you mean {close}?" if close else f"use {', '.join(choices)}"
 
 
 def _hexadecimal(value: object) -> object:

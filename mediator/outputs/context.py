@@ -41,10 +41,19 @@ class JournalLimits(Protocol):
         """Records that are acknowledged within so many seconds need no sync in the journal."""
 
 
+class Notes(Protocol):
+    """Small texts that outlast a restart. Each change is a write to the card."""
+
+    def get(self, key: str) -> str | None: ...
+
+    def put(self, key: str, text: str | None) -> None: ...
+
+
 class Gateway(NamedTuple):
     """What an output knows of the daemon around it."""
 
     journal: JournalLimits
+    notes: Notes
     store: str = ""
     """This is the store's ID."""
     machine: str = ""
@@ -52,11 +61,16 @@ class Gateway(NamedTuple):
     """A replay has none."""
 
 
-class _NoJournal:
+class _NoStore(dict[str, str | None]):
+    """This stands in for the store where an encoder runs without a daemon."""
+
     sync_after = 0.0
 
+    def put(self, key: str, text: str | None) -> None:
+        self[key] = text
 
-_NO_GATEWAY = Gateway(_NoJournal())
+
+_NO_GATEWAY = Gateway(_NoStore(), _NoStore())
 
 
 def unheard() -> Reporter:
@@ -91,8 +105,8 @@ class Context:
         """Return how many records were skipped or left out."""
         return self.reporter.counts[kinds.RECORDS_SKIPPED].total()
 
-    def includes(self, meter: Identity) -> bool:
-        return self.only is None or self.only.under(self.directory)(meter)
+    def includes(self, meter: Identity, date: int) -> bool:
+        return self.only is None or self.only.under(self.directory.at(date))(meter)
 
     def skip(self, meter: Identity, records: int, cause: str) -> None:
         """Account for records that cannot be delivered."""
@@ -108,7 +122,7 @@ class Context:
             meter,
             count=records,
             is_harmless=is_harmless,
-            name=self.directory.describe(meter).name,
+            name=self.directory.name(meter),
             cause=cause,
             so_far=self.skipped + records,
         )

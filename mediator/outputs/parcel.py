@@ -25,6 +25,10 @@ class Parcel:
         self.packets.append(packet)
         self.data_sets.append(data_set)
 
+    def dates(self) -> dict[int, int]:
+        """Return when each Data Set arrived, by its `id`."""
+        return {id(each): entry.time for entry in self.entries for each in entry.data_sets}
+
     def slices(self, size: int, total: int) -> Iterator["Parcel"]:
         """Cut its `total` octets into parts of about `size`, each ending with a Data Set."""
         start = 0

@@ -14,7 +14,7 @@ _METERS = 2**17
 
 
 class PerMeter(Generic[T]):
-    """What a format makes of each meter's name and profile, kept until the next reload."""
+    """What a format makes of each meter's name and profile, kept until a reload or the next period."""
 
     def __init__(self, make: Callable[[Directory, Identity], T]) -> None:
         self._make = make

@@ -5,7 +5,7 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from mediator.model.elements import NO_PROFILE, Profile
+from mediator.model.elements import NO_PROFILE, Profile, made_once
 from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.model.state import Batch, DataSet
@@ -122,7 +122,7 @@ class History:
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
-        for meter, _, _, layout, counter, records, is_late in batch.data_sets:
+        for meter, _, _, layout, counter, records, is_late, _ in batch.data_sets:
             track = tracks.get(meter)
             if track is None or track.form.layout is not layout:
                 if meter.is_instrument and (plain := corrected_layout(layout)):
@@ -215,7 +215,7 @@ class History:
         return series.values()
 
 
-@lru_cache(maxsize=256)
+@made_once
 def _rows(layout: Layout, profile: Profile) -> Rows[tuple[Channel, Any, str | None]]:
     decoder = decoder_for(layout, profile)
     if decoder.measured:

@@ -9,6 +9,7 @@ from typing import Any
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
+from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.reading import Reading
@@ -45,8 +46,12 @@ class MeterTable:
             "loss": lambda meter, _: _loss(meter) if meter.counter.is_telling else -1,
         }
 
+    @property
+    def _today(self) -> Directory:
+        return self._fleet.directory.at(clock.date(clock.now()))
+
     def _name(self, meter: Meter) -> str:
-        return self._fleet.directory.describe(meter.identity, meter.rule).name
+        return self._today.name(meter.identity)
 
     def _sender(self, meter: Meter) -> Meter:
         """Return the meter itself, unless it is a mote behind another."""
@@ -85,7 +90,7 @@ class MeterTable:
         """At the end come stand-ins for the meters that are `expected` and have never sent."""
         fleet = self._fleet
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
-        missing = set(fleet.directory.expected if expected else ())
+        missing = set(self._today.expected if expected else ())
         missing = missing.difference(fleet.meters).difference(fleet.waiting)
         for at in range(0, len(meters), _SLICE):
             yield (some := meters[at : at + _SLICE])
@@ -149,7 +154,7 @@ class MeterTable:
                     await asyncio.sleep(0)
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
-        name, profile = self._fleet.directory.describe(meter.identity, meter.rule)
+        name, profile = self._today.describe(meter.identity)
         counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
         is_heard, sender = meter.last_heard != _NEVER, meter.identity.sender
         radio = {
@@ -190,7 +195,7 @@ class MeterTable:
             found = [m async for some in self._slices() for m in some if m.identity == identity]
             if not (meter := next(iter(found), None)):
                 return None
-        profile = self._fleet.directory.describe(identity, meter.rule).profile
+        profile = self._today.describe(identity).profile
         layouts = self._fleet.layouts_of(self._sender(meter))
         return self.row(meter, clock.now(), readings=True) | {
             "fields": {
@@ -229,7 +234,7 @@ class MeterTable:
         def counts(layout: Layout, arrival: int) -> bool:
             return not in_use or layout in in_use or clock.now() < arrival + _QUIET_IF_UNKNOWN
 
-        return history.latest(identity, self._fleet.directory.describe(identity).profile, counts)
+        return history.latest(identity, self._today.describe(identity).profile, counts)
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]:
         """Return the meter, reading, unit and value, of the meters that are not quiet. Those whose
@@ -252,7 +257,7 @@ class MeterTable:
 
     async def find(self, text: str) -> list[Identity]:
         """Return the meters that a key, an address, a prefix or a name stands for."""
-        includes, directory = Selection([text]).includes, self._fleet.directory
+        includes, directory = Selection([text]).includes, self._today
         return [
             m.identity
             async for some in self._slices(expected=False)

@@ -1,5 +1,6 @@
 """The daemon's state as plain data, for `status`, the admin server and the metrics."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ from mediator.listeners.base import Listener, Site
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
+from mediator.store.disk import PATIENCE
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.trouble import health
@@ -48,6 +50,7 @@ class Status:
         self.meters = meters
         self.reloads = 0
         self.reload_error: str | None = None
+        self.reload_began: float | None = None
         self._fleet, self._store, self._inputs, self._deliveries = fleet, store, inputs, deliveries
         self._started = clock.now()
 
@@ -87,6 +90,8 @@ class Status:
                 f"the log cannot be written: {cause}; {LOG_QUEUE.left_out} lines were left out"
             )
         problems += health.recent()
+        if self.reload_began and (seconds := time.monotonic() - self.reload_began) > PATIENCE:
+            problems.append(f"a reload has not ended after {seconds:.0f} s; a file may hang")
         if self.reload_error:
             problems.append(f"the last reload was refused: {self.reload_error}")
         status = "degraded" if problems else "ok"

@@ -77,6 +77,8 @@ class Connection:
             raise
 
     def close(self) -> None:
+        with contextlib.suppress(OSError):  # Closing copies the log into the main file.
+            self.write_anew()
         with contextlib.closing(self.sql), contextlib.suppress(sqlite3.Error, DamageError):
             if self.has_written:
                 self.mark()

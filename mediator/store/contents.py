@@ -2,7 +2,7 @@
 
 import contextlib
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ class Contents(NamedTuple):
     boots: Sequence[Boot] = (_DATES,)
     latest: int | None = None
     """This is the latest of all the times in the store."""
+    notes: Mapping[str, str] = {}
 
 
 def is_damage(error: BaseException) -> bool:
@@ -117,6 +118,7 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
     held = sorted([*held, *filter(None, spooled.held.values())])
     times = [time, *(each.time for each in held), *(meter.last_heard for meter in meters)]
     times += [row.time for row in later]
+    notes = dict(read("notes") if _version(sql) > 4 else ()) | spooled.notes
     if not isinstance(tail, int):
         tail = later[0].first if later else head
     return Contents(
@@ -130,6 +132,7 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
         later,
         list(map(Boot._make, read("boots"))) if _version(sql) > 3 else [_DATES],
         max((each for each in times if isinstance(each, int)), default=None),
+        {key: text for key, text in notes.items() if text is not None},
     )
 
 

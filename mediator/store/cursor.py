@@ -36,8 +36,8 @@ class Cursor:
     """This stands for where the records go, so that a renamed output is recognised."""
     removed_for: float | None = None
     """Its output was left out of the configuration so many seconds of running time ago."""
-    takes: Callable[[DataSet], bool] | None = None
-    """If not all Data Sets are this cursor's, this tells which are."""
+    takes: Callable[[DataSet, int], bool] | None = None
+    """If not all Data Sets are this cursor's, this tells which are, given their date."""
     resume: int = 0
     """After a timeout the output starts again here. So it does after our own crash, as far as the
     disk has the records."""

@@ -41,7 +41,7 @@ class Database:
         self._shrinking = False
         self._reserve = Reserve(path.parent)
         self.connection = Connection(path, self._reserve)
-        self._is_open = True
+        self._is_open = self._may_share = True
         try:
             self.spool = Spool(path, generation_of(self._sql))
         except BaseException:
@@ -104,6 +104,7 @@ class Database:
     def write_anew(self) -> None:
         """After a failed sync, write again from memory all that it covered. The log is written
         where it was, and what the spool had goes into the log."""
+        self._reopen()
         self.connection.write_anew()
         if self.is_doubted:
             self.is_doubted = False
@@ -116,17 +117,23 @@ class Database:
     def _mend_files(self) -> None:
         """Write again any file that has been deleted, and stop being exclusive once there is room."""
         connection = self.connection
-        lost = connection.lost_files() if self._is_open else []
-        if self._is_open and (lost or (connection.is_exclusive and self._reserve.has_room(0))):
+        lost = connection.lost_files()
+        may_share = connection.is_exclusive and self._may_share and self._reserve.has_room(0)
+        if lost or may_share:
             connection.close_whole(self._reserve)
             self._is_open = False
-        if not self._is_open:
-            self.connection, self._is_open = Connection(self.path, self._reserve), True
+            self._reopen()
+            # If room has not helped, the file system cannot share memory, and never will.
+            self._may_share = not (may_share and self.connection.is_exclusive)
         if self.spool.is_lost():
             self.spool.close()  # The commit that follows takes what it had.
             lost.append(self.spool.path)
         for each in lost:
             report(kinds.FILE_VANISHED, file=each.name)
+
+    def _reopen(self) -> None:
+        if not self._is_open:
+            self.connection, self._is_open = Connection(self.path, self._reserve), True
 
     def commit(self, work: Work) -> Outcome:
         size = sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held)
@@ -185,6 +192,8 @@ class Database:
             tables.update(
                 sql, "gaps", "name", {k: (k, v) if v else None for k, v in work.gaps.items()}
             )
+            notes = {key: None if text is None else (key, text) for key, text in work.notes.items()}
+            tables.update(sql, "notes", "key", notes)
             tables.update(sql, "boots", "start", work.boots)
             # Each page that is emptied goes through the log, so the free space sets the step.
             unfinished = tables.delete_passed(sql, work.floor, self._reserve.free // 4)

@@ -3,7 +3,7 @@
 Little-endian. A frame is `TIPS`, a CRC-32 of the rest, the generation (64 bits), the frame's number
 in that generation (32), and the length of its body (32). The body is a count of journal rows (16);
 for each its end, start, time and run (64 each), its length (32) and its body; and then, deflated,
-a JSON array of the meters, held messages, cursors and gaps that have changed, if any have.
+a JSON array of the meters, held messages, cursors, gaps and notes that have changed, if any have.
 """
 
 import json
@@ -40,7 +40,7 @@ def pack(generation: int, number: int, work: Work) -> bytes:
     held = {
         n: each and (*rows.held_row(each)[:-1], each.message.hex()) for n, each in work.held.items()
     }
-    if any(changes := (meters, held, work.cursors, work.gaps)):
+    if any(changes := (meters, held, work.cursors, work.gaps, work.notes)):
         text = json.dumps(changes, separators=(",", ":"))
         parts.append(zlib.compress(text.encode(), 1, _RAW_DEFLATE))
     body = b"".join(parts)
@@ -55,7 +55,9 @@ def unpack(body: bytes) -> Work:
         at += _ROW.size + length
         work.rows.append(Row(until, first, time, run, body[at - length : at]))
     if at < len(body):
-        meters, held, cursors, work.gaps = json.loads(zlib.decompress(body[at:], _RAW_DEFLATE))
+        changes = json.loads(zlib.decompress(body[at:], _RAW_DEFLATE))
+        meters, held, cursors, work.gaps, *notes = changes
+        work.notes = notes[0] if notes else {}  # Before version 5 there were none.
         work.meters = {
             Identity.parse(key): row and rows.meter_state(tuple(row)) for key, row in meters.items()
         }

@@ -107,10 +107,11 @@ class Journal:
     def drop_delivered(self, limit: int) -> None:
         """Drop rows that are kept only for a resend window, until the rest is within a size."""
         undelivered = min((each.acknowledged for each in self.cursors.values()), default=0)
-        while self.unwritten_size > limit and self.unwritten and not self.being_written:
+        while self.unwritten_size > limit and self.unwritten:
             if self.unwritten[0].until > undelivered:
                 return
             self.mark_written(self.unwritten[0].until)
+            self.being_written = max(0, self.being_written - 1)
 
     def shed(self, limit: int) -> bool:
         """While the disk takes nothing, drop the oldest rows that are only in memory and were not

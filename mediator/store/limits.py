@@ -13,8 +13,9 @@ class Limits:
     """The journal may take so many octets on the disk."""
     memory: int = 2**25
     """While the disk takes nothing, so many octets of records may wait in memory."""
-    keeps_oldest: bool = False
-    """A listener acknowledges records. So a full journal turns new ones away, and evicts none."""
+    promised_until: int = 0
+    """Records before this position may have been acknowledged to their senders. Until they are
+    delivered, a full journal turns new ones away and evicts none."""
     syncs_before_answer: bool = True
     """A record is acknowledged to its sender only when a power cut cannot take it."""
     keep_removed: float = math.inf

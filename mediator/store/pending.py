@@ -9,7 +9,7 @@ from mediator.system.clock import Boot
 
 
 class Pending:
-    """Gathers changes to meters, held data and the clock, until the writer takes them."""
+    """Gathers changes to meters, held data, notes and the clock, until the writer takes them."""
 
     def __init__(self, contents: Contents, boots: Sequence[Boot]) -> None:
         """`boots` is the clock's own list, so each write sees it as it is then."""
@@ -26,12 +26,14 @@ class Pending:
 
     @property
     def count(self) -> int:
-        return len(self._changes.meters) + len(self._changes.held)
+        changes = self._changes
+        return len(changes.meters) + len(changes.held) + len(changes.notes)
 
     def add(self, changes: Changes) -> None:
         self._changes.meters.update(changes.meters)
         self._changes.held.update(changes.held)
-        self.must_last = True
+        self._changes.notes.update(changes.notes)
+        self.must_last |= bool(changes.meters or changes.held) or changes.notes_must_last
         self.has_news |= bool(changes.meters)
 
     def add_statistics(self, meters: Iterable[MeterState]) -> None:
@@ -40,7 +42,7 @@ class Pending:
     def take(self, *, final: bool) -> Work:
         """Return the changes as a transaction. The `final` one says that the daemon has stopped."""
         changes, self._changes = self._changes, Changes()
-        work = Work(meters=changes.meters, held=changes.held)
+        work = Work(meters=changes.meters, held=changes.held, notes=changes.notes)
         work.boots = {boot.start: boot for boot in self._boots if boot not in self._saved_boots}
         if self._is_running == final:
             work.is_running = not final
@@ -49,6 +51,7 @@ class Pending:
     def put_back(self, work: Work) -> None:
         """Take back what could not be written. Changes that have come since then win."""
         self._changes.meters = work.meters | self._changes.meters
+        self._changes.notes = work.notes | self._changes.notes
         merged = work.held | self._changes.held
         # What came and went without reaching the disk must not pile up in memory.
         self._changes.held = {

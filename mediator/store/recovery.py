@@ -177,6 +177,9 @@ def _take(values: tuple[Any, ...], work: Work, generations: list[int]) -> None:
         case (str(name), int(), int(), str(), *_):
             row = Cursor.from_row(next(rows.checked([values], "cursors"))).row()
             work.cursors[name] = max(row, work.cursors.get(name) or row, key=lambda r: r.position)
+        case (str(), str(), int()):
+            key, text = next(rows.checked([values], "notes"))
+            work.notes[key] = text
         case (str(), *rest) if len(rest) >= 15:
             state = rows.meter_state(*rows.checked([values], "meters"))
             known = work.meters.get(state.identity) or state

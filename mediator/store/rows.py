@@ -12,6 +12,7 @@ from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
+from mediator.model.derived import Carries
 from mediator.model.identity import Identity, parse_lines
 from mediator.model.state import DataSet, Entry, HeldMessage, MeterState, as_data_sets
 from mediator.model.template import Layout, Templates
@@ -24,6 +25,7 @@ _SINGLE = struct.Struct("<IIIIIHHI")
 _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
+_CARRIES_FOLLOW = b"\xff" * 4
 _struct = lru_cache(maxsize=32)(struct.Struct)
 
 
@@ -45,10 +47,11 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
     Little-endian: the counts; for each Data Set its domain (32 bits), then likewise counter (32),
     Template ID (16), layout index (32, if there are several) and length of records (16); each
     layout's length (32); the layouts; the keys, a line each; the records; the index of each
-    Data Set that came late (32); and a CRC-32 that covers the row's other columns too.
+    Data Set that came late (32); if any has carries, 32 bits of ones and then as JSON the index and
+    the carries of each; and a CRC-32 that covers the row's other columns too.
     """
     only = data_sets[0]
-    if len(data_sets) == 1 and not only.is_late:
+    if len(data_sets) == 1 and not (only.is_late or only.carries):
         # A radio's records come singly, and this makes the same octets with less work.
         name, packed, octets = only.meter.key.encode(), only.layout.packed, only.records
         numbers = only.domain, only.counter & 0xFFFFFFFF, only.template_id, len(octets), len(packed)
@@ -84,11 +87,17 @@ def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]
             names,
             joined,
             struct.pack(f"<{len(late)}I", *late),
+            _pack_carries(columns["carries"]) if any(columns["carries"]) else b"",
         )
     )
     if len(index) == 1:
         return body, first + layouts[0].count(joined)
     return body, first + sum(map(Layout.count, layouts, records))
+
+
+def _pack_carries(carries: Sequence[Carries]) -> bytes:
+    some = [(index, each) for index, each in enumerate(carries) if each]
+    return _CARRIES_FOLLOW + json.dumps(some, separators=(",", ":")).encode()
 
 
 def _checksum(until: int, first: int, time: int, run: int, body: bytes | memoryview) -> bytes:
@@ -129,9 +138,15 @@ def unpack_entry(row: Row) -> Entry:
     layouts = [known[index] for index in indexes] or known * count
     records = take_octets(lengths)
     is_late = [False] * count
-    for late in take(f"{(len(body) - 4 - at) // 4}I"):
-        is_late[late] = True
-    columns = zip(meters, domains, template_ids, layouts, counters, records, is_late, strict=True)
+    while at < len(body) - 4 and not body.startswith(_CARRIES_FOLLOW, at):
+        is_late[take("I")[0]] = True
+    carries: list[Carries] = [()] * count
+    if at < len(body) - 4:
+        for index, pairs in json.loads(body[at + len(_CARRIES_FOLLOW) : -4]):
+            carries[index] = tuple(map(tuple, pairs))
+    columns = zip(
+        meters, domains, template_ids, layouts, counters, records, is_late, carries, strict=True
+    )
     return Entry(row.first, row.until, row.time, row.run, as_data_sets(columns))
 
 
@@ -152,6 +167,7 @@ CHECKSUMS = {
     "held": (6, 0, _plain_checksum),
     "cursors": (6, 0, _plain_checksum),
     "boots": (4, 0, _plain_checksum),
+    "notes": (2, 0, _plain_checksum),
 }
 """These are the tables with a checksum: the number of columns before it and after it, and how it is
 made."""

@@ -59,6 +59,11 @@ MIGRATIONS = [
     -- A meter's last records, so that its latest readings can be shown after a restart.
     ALTER TABLE meters ADD latest TEXT;
     """,
+    """
+    -- Small texts that belong to no one meter's row, such as the state of each total. From this
+    -- version on, a row of the journal may end in carries; see `rows`.
+    CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER) WITHOUT ROWID;
+    """,
 ]
 
 

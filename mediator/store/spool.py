@@ -100,7 +100,10 @@ class Spool:
     def append(self, work: Work) -> bool:
         """Add work to the spool. Return False if it cannot, so that SQLite must take it."""
         size = sum(row.size for row in work.rows)
-        is_large = size > _LARGEST_FRAME or len(work.meters) + len(work.held) > _MOST_CHANGES
+        is_large = (
+            size > _LARGEST_FRAME
+            or len(work.meters) + len(work.held) + len(work.notes) > _MOST_CHANGES
+        )
         if self._map is None or self._offset == SIZE or is_large:
             return False
         # A power cut may undo the last commit and leave this frame, whose rows need its cursors.

@@ -15,6 +15,7 @@ from mediator.store.disk import FAULTS, PATIENCE, Disk
 from mediator.store.errors import StoreError
 from mediator.store.journal import Journal
 from mediator.store.limits import Limits
+from mediator.store.notes import Notes
 from mediator.store.pending import Pending
 from mediator.store.reader import Reader
 from mediator.store.roster import Roster
@@ -28,6 +29,7 @@ from mediator.trouble import kinds
 from mediator.trouble.process import report
 
 _LOOKS = 0, 0.005, COMMIT_EVERY - 0.005
+_PROMISED_UNTIL, _NO_END = "promised until", 2**62
 
 
 class Receipt(NamedTuple):
@@ -66,8 +68,15 @@ class Store:
         saved = SavedCursors(journal)
         self.schedule = schedule = Schedule(journal, saved, limits, contents)
         self.syncer = Syncer(disk, journal, limits)
+        self.notes = Notes(contents.notes, self.apply)
+
+        def with_notes() -> Changes:
+            changes = everything()
+            changes.notes |= self.notes.all
+            return changes
+
         self.writer = Writer(
-            disk, journal, self._pending, saved, schedule, self.syncer, limits, everything
+            disk, journal, self._pending, saved, schedule, self.syncer, limits, with_notes
         )
         self.reader = Reader(journal, disk, schedule, dated)
         is_doubted = disk.replacements or not contents.cursors
@@ -95,7 +104,7 @@ class Store:
         journal = self.journal
         for batch in changes.batches:
             journal.append(batch)
-        if changes.meters or changes.held:
+        if changes.meters or changes.held or changes.notes:
             self._pending.add(changes)
             self.schedule.is_due.set()
         if changes.is_promised:
@@ -110,6 +119,20 @@ class Store:
         """Have meters written whose counts alone have changed. That is not worth a sync."""
         self._pending.add_statistics(meters)
         self.schedule.is_due.set()
+
+    def keep_promises(self, acknowledges: bool) -> bool:
+        """Say whether any listener acknowledges, and return whether one has since the last start.
+
+        The journal does not mark what was acknowledged. So all that comes while there is such a
+        listener counts as promised, even after it has been removed.
+        """
+        until = int(self.notes.get(_PROMISED_UNTIL) or 0)
+        has_promised = acknowledges or until == _NO_END
+        if has_promised:
+            until = _NO_END if acknowledges else self.journal.head
+            self.notes.put(_PROMISED_UNTIL, str(until))
+        self.limits.promised_until = until
+        return has_promised
 
     def can_promise(self) -> bool:
         """Tell whether to take records from a sender who will ask if they are kept. Those are never
@@ -163,10 +186,14 @@ class Store:
 
     async def close(self) -> None:
         await self.writer.commit(final=True)
+        if self.writer.trouble:  # No later write will make up for a fault that passes.
+            await self.writer.commit(final=True)
         self.journal.reporter.log_sums()
         if unsaved := sum(row.until - row.first for row in self.schedule.exposed()):
             report(kinds.LOST_FROM_MEMORY, records=unsaved, cause=self.trouble)
         await self.syncer.sync()
+        if self.syncer.trouble:  # This writes anew what that sync has dropped.
+            await self.syncer.sync()
         if not self.syncer.trouble:
             with contextlib.suppress(*FAULTS):
                 await self._disk.run(lambda database: database.spool.remove())

@@ -27,13 +27,14 @@ class Work:
     held: dict[int, HeldMessage | None] = field(default_factory=dict)
     cursors: dict[str, CursorRow | None] = field(default_factory=dict)
     gaps: dict[str, str | None] = field(default_factory=dict)
+    notes: dict[str, str | None] = field(default_factory=dict)
     boots: dict[int, Boot | None] = field(default_factory=dict)
     is_running: bool | None = None
     head: int = 0
     """When a journal is saved from a damaged store, this is where it ends."""
 
     def __bool__(self) -> bool:
-        changes = self.rows, self.meters, self.held, self.cursors, self.gaps, self.boots
+        changes = self.rows, self.meters, self.held, self.cursors, self.gaps, self.notes, self.boots
         return any(changes) or self.is_running is not None
 
     def absorb(self, later: "Work") -> None:
@@ -43,10 +44,11 @@ class Work:
         self.held |= later.held
         self.cursors |= later.cursors
         self.gaps |= later.gaps
+        self.notes |= later.notes
 
     def after(self, earlier: "Work") -> "Work":
         """Return this work and an earlier one as one. They may have rows in common."""
-        both = replace(self, rows=[], meters={}, held={}, cursors={}, gaps={})
+        both = replace(self, rows=[], meters={}, held={}, cursors={}, gaps={}, notes={})
         both.absorb(earlier)
         both.absorb(self)
         both.rows = sorted({row.until: row for row in both.rows if row.until > self.floor}.values())

@@ -48,7 +48,8 @@ class Writer:
     def __post_init__(self) -> None:
         self._replacements = self.disk.replacements
         self._writing = asyncio.Lock()
-        self._lacks_room = False
+        self._must_write = False
+        """The trouble is over only when something has been written."""
 
     async def run(self) -> None:
         while True:
@@ -79,7 +80,7 @@ class Writer:
         exposed, must_commit = self.schedule.begin_write()
         work = self.pending.take(final=final)
         work.floor, work.max_size = journal.floor, self.limits.max_size
-        if self.limits.keeps_oldest:
+        if self.limits.promised_until and journal.undelivered < self.limits.promised_until:
             work.kept_from = journal.undelivered
         work.rows = list(journal.unwritten)
         self.saved.add_changes(work, self.schedule.spared, final=final)
@@ -92,14 +93,14 @@ class Writer:
         must_last, has_news = pending.must_last, pending.has_news or bool(work.boots)
         pending.must_last = pending.has_news = False
         self.journal.being_written = len(work.rows)
-        self.changes_at_work = len(work.meters) + len(work.held)
+        self.changes_at_work = len(work.meters) + len(work.held) + len(work.notes)
         try:
             outcome = await self.disk.run(lambda database: database.save(work, urgent, synced))
         except FAULTS as error:
             pending.put_back(work)
             pending.has_news |= has_news
             self.saved.doubt_gaps(work.gaps)
-            self._lacks_room = False
+            self._must_write = bool(work)
             self._set_trouble(str(error))
             self.syncer.sync_within(_RETRY_EVERY)  # The log may take no more until it is synced.
         else:
@@ -135,10 +136,9 @@ class Writer:
             self.syncer.sync_within(0)
         if outcome.no_room:
             self.pending.put_back(Work(held=work.held))
-            self._lacks_room = True
+            self._must_write = False
             self._set_trouble(outcome.no_room)
-        # A commit with nothing in it shows that there is room, but not that writes succeed.
-        elif self.trouble and (outcome.wrote or self._lacks_room):
+        elif self.trouble and (outcome.wrote or not self._must_write):
             self.trouble = None
             log.info("the store is being written again")
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import socket
 import ssl
 from pathlib import Path
@@ -46,9 +47,11 @@ def try_opening(*paths: Path | None) -> None:
 def in_words(error: BaseException) -> str:
     if isinstance(error, ssl.SSLError):
         found = [remedy for reason, remedy in _TLS_REMEDIES.items() if reason in str(error)]
-        return "; ".join([str(error), *found])
+        return "; ".join([re.sub(r" \(_ssl\.c:\d+\)", "", str(error)), *found])
     if isinstance(error, socket.gaierror):
         return f"the name does not resolve: {error.strerror}"
+    if isinstance(error, ConnectionError) and not error.args:
+        return "the peer closed the connection"
     if not isinstance(error, OSError) or not error.errno:
         return str(error) or ("timed out" if isinstance(error, TimeoutError) else repr(error))
     text = os.strerror(error.errno)

@@ -133,6 +133,9 @@ PAGE_BELIEVED = Kind(
     "unless accept_pages is false",
     quiet=86400,
 )
+OLD_BROKER = Kind(
+    "the broker has not taken MQTT 5; in 3.1.1 it cannot say that it drops a message", "info", 86400
+)
 ANNOUNCEMENT_REFUSED = _lasting(
     "the broker refuses what is announced to Home Assistant",
     "warning",

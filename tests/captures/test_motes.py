@@ -6,16 +6,16 @@ import struct
 import pytest
 
 from mediator.cli import main
-from mediator.model.directory import Rule
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from tests.support.core import Core
 from tests.support.messages import in_dialect
 
 GROUP = (0, 322, 4), (0xF0AA00AA, 0xA0, 2), (0xF0AA00AA, 0xA5, 4), (0xF0AA00AA, 0xA6, 2)
-RECORD = b"".join(struct.pack("!IHIH", 1_700_000_000 + n, 3970 + 100 * n, 5, n) for n in (11, 12))
+RECORD = b"".join(struct.pack("!IHIH", 1_790_000_000 + n, 3970 + 100 * n, 5, n) for n in (11, 12))
 MESSAGES = in_dialect("tinyos", GROUP * 2, RECORD)
 FLAGS = "--profile", "contiki-telosb", "--split-by", "nodeId"
-EXPECTED = [(f"10.0.0.1#{n}", f"2023-11-14T22:13:{20 + n}.000Z", n) for n in (11, 12)]
+EXPECTED = [(f"10.0.0.1#{n}", f"2026-09-21T14:13:{20 + n}.000Z", n) for n in (11, 12)]
 
 
 @pytest.fixture

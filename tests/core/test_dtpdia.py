@@ -3,8 +3,8 @@ import struct
 
 import pytest
 
-from mediator.model.directory import Rule
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import dtpdia, hexadecimal

@@ -4,8 +4,9 @@ from hashlib import blake2s
 import pytest
 
 from mediator.core.held import OVERHEAD
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from tests.support.core import Core
 from tests.support.messages import PAIR, data, template
 from tests.support.meters import keys, who

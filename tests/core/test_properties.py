@@ -5,8 +5,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.directory import Rule
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.model.template import Field, Layout
 from mediator.store import rows
 from tests.support.core import Core

@@ -39,15 +39,19 @@ def test_nothing_is_acknowledged_while_the_disk_keeps_nothing(start, tcp, disk, 
     assert [record.number for record in collector.wait(21)] == list(range(21))
 
 
-def test_what_every_output_has_is_acknowledged_whatever_the_disk_does(start, collector, disk):
-    daemon, client = start_coap(start, collector, environment=disk.environment)
+@pytest.mark.parametrize("fault", ["read_only", "hanging"])
+def test_what_every_output_has_is_acknowledged_whatever_the_disk_does(
+    start, collector, disk, fault
+):
+    config = {"environment": disk.environment, "journal": {"memory": "1KiB"}}
+    daemon, client = start_coap(start, collector, **config)
     assert client.post(template() + data(0)) == "2.04"
-    with disk.read_only():
+    with getattr(disk, fault)():
         assert Client(client.sock.getpeername()[1], meter=2).post(data(7)) == "5.03"  # It is held.
         assert daemon.status()["status"] == "failing"
-        for number in (1, 2, 3):
+        for number in range(1, 30):
             wait_for(lambda number=number: client.post(data(number)) == "2.04")
-    assert [record.number for record in collector.wait(4)] == [0, 1, 2, 3]
+    assert [record.number for record in collector.wait(30)] == list(range(30))
 
 
 @pytest.mark.parametrize(("interval", "code"), [("1s", "5.03"), ("1h", "2.04")])
@@ -129,3 +133,15 @@ def test_a_stranger_pushes_out_other_strangers_but_no_acknowledged_one(start, co
     assert client.post(template()) == "2.04"
     first, second = sorted(record.number for record in collector.wait(2))
     assert first == 1 and second > 2
+
+
+def test_a_promise_outlasts_its_listener(start, tcp):
+    collector = tcp(listening=False, check_sequence=False)
+    daemon, client = start_coap(start, collector, journal={"max_size": "20KiB"})
+    assert client.post(template() + data(10**6)) == "2.04"
+    daemon.stop()
+    daemon.config["listeners"] = [{"url": f"udp://[::]:{daemon.port}"}]
+    daemon.start().send_numbers(0, 20_000)
+    wait_for(lambda: "journal.max_size is reached" in daemon.problems())
+    collector.start()
+    assert collector.wait(1)[0].number == 10**6

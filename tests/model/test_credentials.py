@@ -1,8 +1,9 @@
 import pytest
 
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.identity import Identity, credential_address, packed_address
 from mediator.model.matching import parse_match
+from mediator.model.rules import Rule
 from mediator.model.selection import Selection
 from tests.support.core import Core
 from tests.support.messages import data, template

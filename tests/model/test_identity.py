@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mediator.model import identity
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.identity import Identity, credential_address, mote_id
 from mediator.model.matching import parse_match
+from mediator.model.rules import Rule
 from mediator.model.selection import Selection
 from tests.support.core import Core
 from tests.support.messages import data, template

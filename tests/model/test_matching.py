@@ -5,9 +5,10 @@ import ipaddress
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.matching import MatchTable, is_wide, parse_match
+from mediator.model.rules import Rule
 from mediator.model.selection import Selection
 
 NAMES = ["id:a", "id:ab", "id:b", "/dev/a"]

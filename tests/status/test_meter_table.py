@@ -2,8 +2,9 @@ import pytest
 
 from mediator.config.profiles import built_in_profiles
 from mediator.core.meter import Meter
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.model.selection import Selection
 from mediator.model.state import Batch
 from mediator.status.history import History

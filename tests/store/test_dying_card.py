@@ -232,3 +232,43 @@ def test_each_rename_is_followed_by_a_sync_of_its_folder(start, tmp_path):
     backup = sys.executable, "-B", "-m", "mediator", "backup", tmp_path / "b", "-c", daemon.path
     output_of(*tracing(tmp_path / "backup"), *backup)
     check(tmp_path / "backup", 1)
+
+
+@pytest.mark.parametrize("after", range(3))
+def test_a_sync_that_fails_at_a_stop_loses_nothing(start, tcp, disk, after):
+    daemon = start(collector := tcp(listening=False), environment=disk.environment)
+    daemon.send(template())
+    daemon.send_numbers(0, 2000)
+    daemon.wait_stored(41)
+    time.sleep(1)
+    with disk.failing_one_sync(after):
+        daemon.stop()
+    assert survivors(daemon, collector, 2000) == list(range(2000))
+    assert not daemon.log("damaged") and not daemon.log("did not end in order")
+
+
+def test_an_idle_store_is_well_again_once_the_disk_is(start, collector, disk):
+    daemon = start(collector, environment=disk.environment)
+    with disk.failing_writes():
+        (daemon.state_dir / "store.sqlite3-shm").unlink()
+        wait_for(lambda: daemon.status()["status"] == "failing")
+    wait_for(lambda: daemon.status()["status"] != "failing")
+
+
+@pytest.mark.namespace
+def test_a_program_that_keeps_filling_the_disk_does_not_get_the_reserve(start, tcp, tmp_path):
+    folder, collector = small_disk(tmp_path / "disk", "8m"), tcp(listening=False)
+    daemon = start({"url": collector, "timeout": "10m"}, state_dir=str(folder / "state"))
+    daemon.send(template())
+    daemon.send_numbers(0, 400_000)
+    with running("sh", "-c", f"while :; do cat /dev/zero >> {folder}/log; sleep 0.3; done"):
+        for number in range(400_000, 400_080):
+            daemon.send(data(number))
+            time.sleep(0.05)
+        collector.start()
+        collector.wait(400_080)
+        wait_for(lambda: (daemon.state_dir / "store.sqlite3").stat().st_size < 2**20)
+        daemon.stop()
+        daemon.start().wait_delivered()
+        daemon.stop()
+    assert collector.numbers == list(range(400_080))

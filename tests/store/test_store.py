@@ -43,7 +43,9 @@ async def test_a_stop_that_runs_out_while_releasing_leaves_the_backlog_to_send(s
     monkeypatch.setattr(StdoutTransport, "release", lambda self: asyncio.sleep(60))
     store.apply(READING)
     settings = OutputSettings(name="a", url="stdout:")
-    await Output(Route(settings, settings.url), store, Directory(), Gateway(store.limits)).stop(0.1)
+    await Output(
+        Route(settings, settings.url), store, Directory(), Gateway(store.limits, store.notes)
+    ).stop(0.1)
     cursor = store.journal.cursors["a"]
     assert (cursor.sent, cursor.backlog(store.journal.head)) == (0, 3)
 

@@ -23,8 +23,8 @@ from mediator.core.tinyipfix.exporters import notice_port
 from mediator.core.tinyipfix.hints import give_hints
 from mediator.core.tinyipfix.motes import Arrival, notice_motes, watch_for
 from mediator.core.tinyipfix.templates import knowledge_of, learn_templates, revise_guess
-from mediator.model.directory import NO_RULE
 from mediator.model.identity import Identity
+from mediator.model.rules import NO_RULE
 from mediator.trouble import kinds
 from mediator.wire.errors import MalformedError
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
@@ -73,7 +73,9 @@ class TinyIpfixIntake(Intake):
                         meter.last_data = datagram
                         meter.last_heard = meter.last_data_time = now
                         who, domain = meter.identity, meter.domain
-                        data_sets.append((who, domain, template_id, layout, number, records, False))
+                        data_sets.append(
+                            (who, domain, template_id, layout, number, records, False, ())
+                        )
                     else:
                         usual -= 1
                         self._take(shortcut, meter, meter.last_port, datagram, now)
@@ -153,7 +155,7 @@ class TinyIpfixIntake(Intake):
                 meter.ids = ids
             fleet.ledger.forwarded += 1
             fleet.data_sets.append(
-                (meter.identity, meter.domain, template_id, layout, number, records, is_late)
+                (meter.identity, meter.domain, template_id, layout, number, records, is_late, ())
             )
         return True
 

@@ -7,8 +7,8 @@ from mediator.core.crowd import Crowd
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import give_hints
-from mediator.model.directory import NO_RULE
 from mediator.model.elements import is_misused
+from mediator.model.rules import NO_RULE
 from mediator.model.template import FIRST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
 from mediator.trouble import kinds
 from mediator.wire.tinyipfix.detection import Knowledge

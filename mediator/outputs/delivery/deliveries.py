@@ -26,7 +26,10 @@ class Deliveries:
         # The machine's ID tells apart the copies of a store on two machines.
         with contextlib.suppress(OSError):
             machine = Path("/etc/machine-id").read_bytes().hex()
-        self.store, self._gateway = store, Gateway(store.limits, store.id, machine, present)
+        self.store, self._gateway = (
+            store,
+            Gateway(store.limits, store.notes, store.id, machine, present),
+        )
 
     async def configure(
         self, outputs: Sequence[OutputSettings], directory: Directory, within: float

@@ -15,7 +15,7 @@ from mediator.outputs.context import Context, unheard
 from mediator.outputs.delivery.relay import MeterSessions
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session, SingleSession
-from mediator.outputs.errors import BrokenError, BusyError, SessionEndedError
+from mediator.outputs.errors import BrokenError, BusyError, ClosedError, SessionEndedError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import TRANSPORTS
 from mediator.outputs.transports.base import Watcher
@@ -24,6 +24,7 @@ from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
 
+_SHORTEST_IDLE = 5
 _GROWTH = 1.25
 """So an outage is noticed to be over within `reconnect` and a quarter of its own length."""
 
@@ -98,7 +99,9 @@ class Destination:
     def ended(self, cause: Exception, *, has_delivered: bool) -> None:
         """A session has failed. It `has_delivered` if the next need not start where it did."""
         lasted = time.monotonic() - self._opened_at
-        if has_delivered or lasted > 3 * self._route.settings.timeout:
+        # A collector may close an idle connection in order, which is no failure.
+        was_idle = isinstance(cause, ClosedError) and lasted > min(self._interval, _SHORTEST_IDLE)
+        if has_delivered or was_idle or lasted > 3 * self._route.settings.timeout:
             self.pace.start_over()
             self.pace.wait_for(self._interval - lasted)
         else:

@@ -39,13 +39,15 @@ class Route:
     def endpoints(self) -> list[Endpoint]:
         return [self.settings.with_port(url) for url in (self.url, *self.settings.failover)]
 
-    def takes(self, includes: Callable[[Identity], bool]) -> Callable[[DataSet], bool] | None:
+    def takes(
+        self, includes: Callable[[Identity, int], bool]
+    ) -> Callable[[DataSet, int], bool] | None:
         """Return what tells this route's Data Sets by `only` and `balance`, or None if it takes
         all."""
         if not self.settings.balance:
-            return (lambda each: includes(each.meter)) if self.settings.only else None
+            return (lambda each, date: includes(each.meter, date)) if self.settings.only else None
         choose, own = _chooser(self._pool()), self.url.in_full
-        return lambda each: choose(each.domain) == own and includes(each.meter)
+        return lambda each, date: choose(each.domain) == own and includes(each.meter, date)
 
     def _pool(self) -> tuple[str, ...]:
         return tuple(sorted(url.in_full for url in (self.settings.url, *self.settings.balance)))

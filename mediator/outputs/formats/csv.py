@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, carrying
 from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.notation.text import printable
@@ -57,11 +57,16 @@ class CsvEncoder(Encoder):
         self._meters = PerMeter(_introduction)
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        introduce, run = self._meters.under(self.context.directory), f"{entry.run:012x}"
+        introduce, run = (
+            self._meters.under(self.context.directory.at(entry.time)),
+            f"{entry.run:012x}",
+        )
         dated, date = None, ""
         for first, data_set in entry.numbered():
             meter, layout = data_set.meter, data_set.layout
             who, profile = introduce(meter)
+            if data_set.carries:
+                profile = carrying(profile, data_set.carries)
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue

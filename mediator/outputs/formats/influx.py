@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, carrying
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Layout
@@ -47,9 +47,9 @@ def _field(clashing: frozenset[str], channel: Channel, unit: str | None) -> Call
 
 
 @lru_cache(maxsize=256)
-def _rows_under(profile: Profile) -> _FindRows:
+def _rows_under(profile: Profile, tags: tuple[str, ...]) -> _FindRows:
     names = {each.name for element in profile.elements.values() for each in readings_of(element)}
-    return _rows_avoiding(_TAKEN.intersection(names) | {"time"})
+    return _rows_avoiding(frozenset(names & {*_TAKEN, *tags} | {"time"}))
 
 
 @lru_cache(maxsize=16)
@@ -57,14 +57,16 @@ def _rows_avoiding(clashing: frozenset[str]) -> _FindRows:
     return rows_in(partial(_field, clashing))
 
 
-def _series(directory: Directory, meter: Identity) -> tuple[str, Profile, _FindRows]:
+def _series(
+    has_address: bool, directory: Directory, meter: Identity
+) -> tuple[str, Profile, _FindRows]:
     name, profile = directory.describe_series(meter)
-    address = meter.address
-    return (
-        f"readings,address={_escaped(address)},meter={_escaped(name)}",
-        profile,
-        _rows_under(profile),
-    )
+    tags = {"meter": name, **directory.tags(meter)}
+    if has_address:
+        tags["address"] = meter.address
+    pairs = "".join(f",{_escaped(key)}={_escaped(tags[key])}" for key in sorted(tags))
+    shared = directory.profile_of(directory.rule(meter))  # It has the names of a fitted one.
+    return f"readings{pairs}", profile, _rows_under(shared, directory.tag_keys)
 
 
 def _is_timestamped(data_set: DataSet, profile: Profile, arrival: int) -> bool:
@@ -81,13 +83,18 @@ class InfluxEncoder(Encoder):
     correction replaces it. A correction is marked too, for the databases that keep both points.
     """
 
+    class Keys(Encoder.Keys):
+        address_tag: bool = True
+        """False leaves the device's address out, so that a place is one series through a swap."""
+
+    keys: Keys
     media_type = "text/plain; charset=utf-8"
     database_paths = "/write", "/write_lp"
     file_starts = (b"readings,",)
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._meters = PerMeter(_series)
+        self._meters = PerMeter(partial(_series, self.keys.address_tag))
 
     @classmethod
     def dropped(cls, answer: str, packets: Sequence[bytes]) -> Dropped | None:
@@ -109,10 +116,12 @@ class InfluxEncoder(Encoder):
             yield "times are in nanoseconds, so leave precision out"
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        series_of = self._meters.under(self.context.directory)
+        series_of = self._meters.under(self.context.directory.at(entry.time))
         for first, data_set in entry.numbered():
             meter, layout = data_set.meter, data_set.layout
             series, profile, find_rows = series_of(meter)
+            if data_set.carries:
+                profile = carrying(profile, data_set.carries)
             if (rows := find_rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue

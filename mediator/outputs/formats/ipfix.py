@@ -152,7 +152,7 @@ class IpfixEncoder(Encoder):
         size = set_id = 0
         for data_set in data_sets:
             # This is faster than reading the fields by name.
-            meter, number, template_id, layout, _, records, _ = data_set
+            meter, number, template_id, layout, _, records, _, _ = data_set
             domain = domains.get(number)
             if (
                 domain is None

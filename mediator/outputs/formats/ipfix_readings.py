@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, carrying
 from mediator.model.identity import Identity, as_ipv6, packed_address
 from mediator.model.reading import (
     IANA_FIELDS,
@@ -66,10 +66,12 @@ class ReadingsEncoder(IpfixEncoder):
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         self._begin(wall, now)
-        introduce, arrival = self._meters.under(self._directory), entry.time
+        introduce, arrival = self._meters.under(self._directory.at(entry.time)), entry.time
         for first, data_set in entry.numbered():
             meter, number, layout = data_set.meter, data_set.domain, data_set.layout
             address, name, profile = introduce(meter)
+            if data_set.carries:
+                profile = carrying(profile, data_set.carries)
             if (rows := _rows(layout, profile)) is None:
                 pass_over(first, data_set, profile, self.context)
                 continue

@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 from itertools import chain
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, carrying, made_once
 from mediator.model.identity import Identity
 from mediator.model.state import Entry
 from mediator.model.template import Layout
@@ -40,7 +39,7 @@ class JsonEncoder(Encoder):
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         introduce, packets, data_sets = (
-            self._meters.under(self.context.directory),
+            self._meters.under(self.context.directory.at(entry.time)),
             parcel.packets,
             parcel.data_sets,
         )
@@ -48,9 +47,9 @@ class JsonEncoder(Encoder):
         arrival, time = entry.time, f'","time":"{arrival_time(entry.time)}",'
         for position, data_set in entry.numbered():
             # This is faster than reading the fields by name.
-            meter, domain, template_id, layout, _, records, _ = data_set
+            meter, domain, template_id, layout, _, records, _, carries = data_set
             who, profile = introduce(meter)
-            write = _writer(layout, profile)
+            write = _writer(layout, carrying(profile, carries) if carries else profile)
             for record in layout.split(records):
                 line = (
                     f'{start}{position}{time}{who}{domain},"templateId":{template_id},'
@@ -64,10 +63,11 @@ class JsonEncoder(Encoder):
 def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:
     name, profile = directory.describe(meter)
     address = to_json(meter.address)
-    return f'"meter":{to_json(name)},"address":{address},"observationDomainId":', profile
+    tags = f'"tags":{to_json(dict(own))},' if (own := directory.tags(meter)) else ""
+    return f'"meter":{to_json(name)},"address":{address},{tags}"observationDomainId":', profile
 
 
-@lru_cache(maxsize=256)
+@made_once
 def _writer(layout: Layout, profile: Profile) -> Callable[[bytes, int], str]:
     """Return what writes a record, given its arrival time, as `wire.ipfix.members` has it. It is
     several times faster, as it builds no dict."""

@@ -1,10 +1,9 @@
 """What the formats share that write readings and not records."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import TypeVar
 
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, made_once
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
@@ -17,7 +16,7 @@ def rows_in(form: Prepare[T]) -> Callable[[Layout, Profile], Rows[T | None] | No
     """Return what finds the rows of a layout and a profile, or None if they give no readings. The
     form of a failed sensor's reading is None."""
 
-    @lru_cache(maxsize=256)
+    @made_once
     def rows(layout: Layout, profile: Profile) -> Rows[T | None] | None:
         decoder = decoder_for(layout, profile)
         return decoder.rows(form, lambda *_: None) if decoder.measured else None

@@ -9,8 +9,9 @@ from pydantic import StringConstraints
 
 from mediator.model import units
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile
+from mediator.model.elements import Profile, carrying, made_once
 from mediator.model.identity import Identity
+from mediator.model.meter_clock import SECOND
 from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.document import whole_messages
@@ -21,7 +22,6 @@ from mediator.outputs.per_meter import PerMeter
 from mediator.wire import senml
 from mediator.wire.ipfix.decoder import Channel, decoder_for
 from mediator.wire.ipfix.records import picker
-from mediator.wire.ipfix.times import SECOND
 from mediator.wire.ipfix.values import Value
 
 _Writer = senml.JsonWriter | senml.CborWriter
@@ -50,12 +50,14 @@ class SenmlEncoder(Encoder):
         self._meters = PerMeter(partial(_base, self.writer, self.keys.base_name))
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
-        base_of, writer = self._meters.under(self.context.directory), self.writer
+        base_of, writer = self._meters.under(self.context.directory.at(entry.time)), self.writer
         converts, arrival = self.keys.secondary_units == "convert", entry.time
         time, end = writer.closing(arrival / 1000), b"" if self.standalone else self.line_end
         for data_set in entry.data_sets:
             meter, layout = data_set.meter, data_set.layout
             base, profile = base_of(meter)
+            if data_set.carries:
+                profile = carrying(profile, data_set.carries)
             write = _pack_writer(layout, profile, writer, converts)
             for record in data_set.split():
                 parcel.packets.append(write(record, base, arrival, time) + end)
@@ -86,7 +88,7 @@ class _Secondary(bytes):
     """A SenML record with a secondary unit, which its pack's version must allow."""
 
 
-@lru_cache(maxsize=256)
+@made_once
 def _pack_writer(
     layout: Layout, profile: Profile, writer: _Writer, converts: bool
 ) -> Callable[[bytes, bytes, int, bytes], bytes]:
@@ -103,6 +105,7 @@ def _pack_writer(
         bool(reader.times),
     )
     version = writer.opening({}, "bver") + closing(senml.SECONDARY_UNITS_VERSION)
+    has_derived = any(each.reading and each.reading.derivation for each in decoder.channels)
     own_time = writer.opening({}, "t")
 
     def write(record: bytes, base: bytes, arrival: int, time: bytes) -> bytes:
@@ -112,11 +115,11 @@ def _pack_writer(
             times = in_order(reader.times.of_fields(of_groups, arrival))
             time = closing(_seconds(times[0]))
             for at, own in enumerate(times):
-                if own != times[0]:
+                if own != times[0] and records[at]:
                     records[at] = merged(records[at], own_time + closing(_seconds(own - times[0])))
         base += time
         records[0] = merged(merged(base, version) if has_secondary else base, records[0])
-        return pack(records)
+        return pack([*filter(None, records)] if has_derived else records)
 
     return write
 
@@ -140,9 +143,11 @@ def _prepare(
     is_secondary = unit in units.SECONDARY
     opening = _opening(writer, label, unit if is_secondary or unit in units.PRIMARY else None, "v")
 
+    is_derived = channel.reading.derivation is not None
+
     def as_reading(value: Value) -> bytes:
         if (number := channel.number(value)) is None:
-            return as_sent(value)
+            return b"" if is_derived else as_sent(value)  # The field's own record has the value.
         if not (unit and is_secondary):
             return opening + closing(number)
         if converts:

@@ -19,6 +19,7 @@ from mediator.model.identity import Identity
 from mediator.model.reading import Reading
 from mediator.outputs.context import Context, Present
 from mediator.outputs.home_assistant import sensors
+from mediator.system import clock
 from mediator.wire.ipfix.decoder import readings_of
 
 _LOOK_EVERY = 2
@@ -119,7 +120,11 @@ class Announcer:
         directory, present = self._context.directory, self._present
         if directory is not self._directory:
             self._directory, self._quiet = directory, {}
-        meters = {_device(each): each for each in present.known() if self._context.includes(each)}
+        meters = {
+            _device(each): each
+            for each in present.known()
+            if self._context.includes(each, clock.wall())
+        }
         for index, meter in enumerate(meters.values(), 1):
             if self._quiet.get(meter) != present.is_quiet(meter):
                 self._changed.add(meter)

@@ -111,7 +111,8 @@ class FileTransport(Transport):
                     file.truncate(whole)
                     report(kinds.FILE_END_CUT, file=path, octets=found.st_size - whole)
             self._dated = found.st_mtime
-            is_old = self._periods_passed(today) > 0
+            if is_old := self._periods_passed(today) > 0:
+                self._dated = 0
             if whole is None:
                 aside = self._rotate(today, is_due=False)
                 report(kinds.FILE_DAMAGED, file=path, kept_as=aside)
@@ -122,8 +123,6 @@ class FileTransport(Transport):
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
         self._size = self._length = self._synced_length = os.fstat(self._descriptor).st_size
-        if not self._size:
-            self._dated = 0
         sync_file(path.parent)
 
     def _periods_passed(self, today: float) -> float:
@@ -264,7 +263,8 @@ class FileTransport(Transport):
         assert self._worker
         await self.settle()
         if self._is_due and await self._worker.run(self._is_in_place):
-            await self._worker.run(self._rotate, clock.today(), is_due=not self._has_jumped)
+            ended = self._dated if self._has_jumped else clock.today()
+            await self._worker.run(self._rotate, ended, is_due=not self._has_jumped)
 
     async def release(self) -> None:
         if self._syncing:

@@ -196,6 +196,8 @@ class HttpTransport(Transport):
             if answer.status in _BAD_CONTENT:
                 dropped = self.context.document.dropped(answer.reply.start, packets[start:end])
             if dropped:
+                if any(each.meter.is_instrument for each in parcel.data_sets[start:end]):
+                    self._taken = None  # A point that was kept may have corrected it.
                 await self._accept_loss(dropped, end - start, answer)
                 meter = parcel.data_sets[start + dropped.example].meter
                 self.context.skip(meter, dropped.packets, f"the database drops them: {answer.text}")
@@ -287,10 +289,12 @@ class HttpTransport(Transport):
                     while len(start) < _READ and not response.content.at_eof():
                         start += await response.content.read(_READ)
             said = start.decode(errors="replace")
-            reply = portal.Reply(response.content_type, said, response.content.at_eof())
+            reply = portal.Reply(
+                response.content_type, said, response.content.at_eof(), "Refresh" in headers
+            )
         if status < 300 and (
             what := portal.objection(
-                status, reply, self.endpoint.path, self.keys.accept_pages, self.context
+                status, reply, self.endpoint, self.keys.accept_pages, self.context
             )
         ):
             raise BrokenError(

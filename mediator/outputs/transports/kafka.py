@@ -90,7 +90,7 @@ class KafkaTransport(BrokerTransport):
     async def send(self, parcel: Parcel) -> None:
         from aiokafka.errors import KafkaError  # noqa: PLC0415
 
-        times = {id(each): entry.time for entry in parcel.entries for each in entry.data_sets}
+        times = parcel.dates()
         if "refuses timestamps" in self.context.quirks:
             times.clear()
         room = 0

@@ -61,9 +61,9 @@ class MqttTransport(BrokerTransport):
     _announcing: asyncio.Task[None] | None = None
 
     @cached_property
-    def _retained(self) -> set[asyncio.Future[None]]:
-        """These are the answers to announcements that have yet to come."""
-        return set()
+    def _retained(self) -> dict[asyncio.Future[None], float]:
+        """These are the answers to announcements that have yet to come, each with when it is due."""
+        return {}
 
     @classmethod
     def topic_mistake(cls, topic: str) -> str | None:
@@ -125,6 +125,7 @@ class MqttTransport(BrokerTransport):
         quirks.discard(turn)
         self._link = mqtt_link.Link(hello, self, is_old=True)
         await self._link.open()
+        self.context.reporter.report(kinds.OLD_BROKER, url=self.endpoint)
         quirks.add(old if once in quirks or not self.attempt else once)
 
     async def _hello(self) -> "Hello":
@@ -171,11 +172,12 @@ class MqttTransport(BrokerTransport):
         if self.link.is_too_large(topic, payload.encode()):
             self._note_refusal(topic, _TOO_LARGE)
             return
-        self._retained.add(answer := self.link.publish(topic, payload.encode(), True))
+        answer = self.link.publish(topic, payload.encode(), True)
+        self._retained[answer] = time.monotonic() + self.keys.timeout
         answer.add_done_callback(partial(self._note_answer, topic))
 
     def _note_answer(self, topic: str, answer: asyncio.Future[None]) -> None:
-        self._retained.discard(answer)
+        del self._retained[answer]
         if error := answer.exception():
             self._note_refusal(topic, error)
         elif self._announcer:
@@ -208,32 +210,35 @@ class MqttTransport(BrokerTransport):
         if self._link and self.check_at and (now := time.monotonic()) >= self.check_at:
             self.check_at = now + self._link.keepalive / 2
             self._link.keep_alive()
+            if now > min(self._retained.values(), default=now):
+                self.context.reporter.report(kinds.ANNOUNCEMENT_REFUSED, cause="it does not answer")
         super().check()
 
     async def send(self, parcel: Parcel) -> None:
         link = self.link
         if self._announcer:
             self._announcer.note(each.meter for each in parcel.data_sets)
+        dates = parcel.dates()
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
             await self.wait_until_below(self._window)
             self.check()
-            if link.is_too_large(topic := self._topic(data_set), packet):
+            if link.is_too_large(topic := self._topic(data_set, dates[id(data_set)]), packet):
                 await self.settle()
                 raise RefusalError(_TOO_LARGE)
             self.expect(link.publish(topic, packet, self.keys.retain))
 
     async def outlives_refusal(self) -> bool:
         link, deadline = self.link, time.monotonic() + self.keys.timeout
-        while link.is_open and not self._retained.issuperset(link.unanswered.values()):
+        while link.is_open and any(each not in self._retained for each in link.unanswered.values()):
             if time.monotonic() > deadline:
                 return False
             await asyncio.sleep(0.002)
         return link.is_open
 
-    def _topic(self, data_set: DataSet) -> str:
+    def _topic(self, data_set: DataSet, date: int) -> str:
         meter = data_set.meter
         values = {
-            "meter": self.context.directory.describe(meter).name,
+            "meter": self.context.directory.at(date).name(meter),
             "address": meter.address,
             "domain": str(data_set.domain),
             "template": str(data_set.template_id),

@@ -12,19 +12,24 @@ from typing import Any, NamedTuple, Protocol
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
 
 from mediator.outputs.errors import BrokenError, SessionEndedError, VerdictError
 from mediator.system.worker import Worker
 
 _IN_FLIGHT = 100
+_OLD_CONNACK = b"\x20\2"
+_TOO_LARGE = 149
 _UNSUPPORTED_VERSION, _KEEPALIVE_TIMEOUT = 132, 141
-_OF_A_MESSAGE = 135, 144, 149, 153
+_OF_A_MESSAGE = 135, 144, _TOO_LARGE, 153
 """These reasons refuse a topic, a size or a content. Others, such as a quota, may pass."""
 _TURNED_AWAY = "the broker closed the connection at once; check the port, tls.cert and its log"
 _REMEDIES = {
     133: "set client_id",
     134: "check the login",
     135: "check the login and the access list",
+    _TOO_LARGE: "raise its limit",
 }
 
 
@@ -74,6 +79,7 @@ class Link:
         self.largest = math.inf
         """The broker takes a packet of so many octets."""
         self.unanswered: dict[int, asyncio.Future[None]] = {}
+        teach_too_large()
         self._hello, self._owner, self._is_old = hello, owner, is_old
         self._loop, self._worker = asyncio.get_running_loop(), Worker("mqtt")
         self._answer: asyncio.Future[BrokenError | None] = self._loop.create_future()
@@ -133,6 +139,10 @@ class Link:
 
     def _read(self) -> None:
         client = self._client
+        if not (self._answer.done() or self._is_old) and self._is_old_answer():
+            self._unwatch()
+            self._answer_with(OldBrokerError("the broker does not speak MQTT 5"))
+            return
         try:
             client.loop_read()
             # TLS may have decrypted more than paho has read.
@@ -144,6 +154,14 @@ class Link:
                 self._answer_with(BrokenError("the answer is not MQTT; check the port"))
                 raise
             self._answer_with(OldBrokerError("the answer is not MQTT 5; check the port"))
+
+    def _is_old_answer(self) -> bool:
+        """Some old brokers accept any version, with a CONNACK that is too short for MQTT 5. paho
+        would let that pass. Under TLS the octets cannot be looked at beforehand."""
+        sock: Any = self._client.socket()
+        with contextlib.suppress(OSError, ValueError):
+            return bool(sock.recv(len(_OLD_CONNACK), socket.MSG_PEEK) == _OLD_CONNACK)
+        return False
 
     def _want_write(self, *_: object) -> None:
         if self._descriptor is not None:
@@ -171,10 +189,6 @@ class Link:
             kind = OldBrokerError if code.value == _UNSUPPORTED_VERSION else BrokenError
             remedy = _REMEDIES.get(code.value, "look at its log")
             self._answer_with(kind(f"the broker refused the connection: {code}; {remedy}"))
-            return
-        # Some old brokers accept any version. Only a property shows that this one knows MQTT 5.
-        if not self._is_old and limits.isEmpty():
-            self._answer_with(OldBrokerError("the answer is not MQTT 5"))
             return
         self.window = min(self.window, getattr(limits, "ReceiveMaximum", _IN_FLIGHT))
         self.largest = getattr(limits, "MaximumPacketSize", math.inf)
@@ -234,6 +248,14 @@ class Link:
         self._unwatch()
         client.on_socket_close = client.on_socket_register_write = None
         self._worker.close(last=lambda: _close(client))  # The worker may still be connecting.
+
+
+def teach_too_large() -> None:
+    """Mosquitto gives this reason in a PUBACK, where MQTT 5 does not allow it. Unless it is in paho's
+    table, paho takes the packet for malformed and hangs up."""
+    packets = ReasonCode.names[_TOO_LARGE]["Packet too large"]
+    if PacketTypes.PUBACK not in packets:
+        packets.append(PacketTypes.PUBACK)
 
 
 def _close(client: Client) -> None:

@@ -1,13 +1,14 @@
 """Telling a server's 2xx from that of a captive portal, which answers any request with a page."""
 
 import re
+from hashlib import blake2s
 from typing import NamedTuple
 
+from mediator.notation.endpoint import Endpoint
 from mediator.outputs.context import Context
 from mediator.trouble import kinds
 
 _PAGE = re.compile(r"<(!doctype\s+html|html|head|body|meta|script|title)\b", re.IGNORECASE)
-_HAS_ANSWERED_PLAINLY = "has answered without a page"
 _NO_CONTENT = 204
 
 
@@ -18,12 +19,14 @@ class Reply(NamedTuple):
     start: str
     """Its body begins like this."""
     is_whole: bool
+    refreshes: bool
+    """It has the header that sends a browser on to another page."""
 
     @property
     def is_page(self) -> bool:
         """Many frameworks call any text HTML, so the type alone does not make a short text a page."""
         is_short_text = self.is_whole and "<" not in self.start and "\ufffd" not in self.start
-        if self.media_type == "text/html" and not is_short_text:
+        if self.refreshes or (self.media_type == "text/html" and not is_short_text):
             return True
         return self.start.lstrip("\ufeff \t\r\n").startswith("<") and bool(_PAGE.search(self.start))
 
@@ -35,22 +38,28 @@ class Reply(NamedTuple):
 
 
 def objection(
-    status: int, reply: Reply, path: str, accept_pages: bool | None, context: Context
+    status: int, reply: Reply, endpoint: Endpoint, accept_pages: bool | None, context: Context
 ) -> str | None:
     """Say why a 2xx is no acknowledgement, if it is none.
 
     A database answers a write with nothing. A webhook may answer with anything, even a page, so
     there a page is doubted only if the same server has answered otherwise before.
     """
-    databases = context.document.database_paths
+    databases, notes = context.document.database_paths, context.gateway.notes
+    # The URL may hold a password, which does not belong in the store.
+    is_plain = f"answers plainly {blake2s(endpoint.in_full.encode(), digest_size=8).hexdigest()}"
     if accept_pages:
         return None
     if status != _NO_CONTENT and reply.is_page:
-        if databases or accept_pages is False or _HAS_ANSWERED_PLAINLY in context.quirks:
+        if databases or accept_pages is False or notes.get(is_plain):
             return "a web page"
         context.reporter.report(kinds.PAGE_BELIEVED)
         return None
-    if status != _NO_CONTENT and path.rstrip("/").endswith(databases) and not reply.is_bare:
+    if (
+        status != _NO_CONTENT
+        and endpoint.path.rstrip("/").endswith(databases)
+        and not reply.is_bare
+    ):
         return "not a database's"
-    context.quirks.add(_HAS_ANSWERED_PLAINLY)
+    notes.put(is_plain, "yes")
     return None

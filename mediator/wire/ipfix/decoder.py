@@ -9,13 +9,15 @@ a view's own form. Property tests hold each format to the plain way.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
 from operator import call
 from typing import NamedTuple, TypeVar
 
 from mediator.model import units
-from mediator.model.elements import Element, Profile
+from mediator.model.derived import Alarm, Bit, Total
+from mediator.model.elements import Element, Profile, made_once
 from mediator.model.memo import Memory
 from mediator.model.reading import Reading
 from mediator.model.template import Layout
@@ -24,14 +26,25 @@ from mediator.wire.ipfix.values import Value
 
 T = TypeVar("T")
 
+_PLAIN_TOTAL = Total()
 _WRITTEN = Memory(2**14)
 """A sensor's converter gives few values, and calibrating one costs twenty times a look-up."""
 
 
-def readings_of(element: Element) -> list[Element]:
+def readings_of(element: Element, total: Total = _PLAIN_TOTAL) -> list[Element]:
     """Return an element for each reading that a field of this element gives. Each has the name,
-    the unit and the calibration of its reading."""
-    return [element] if element.is_reading else []
+    the unit and the calibration of its reading. `total` is for a counter that has one."""
+    found = [element] if element.is_reading else []
+    if not (element.total or element.bits or element.alarms):
+        return found
+    source = replace(element, total=None, bits=(), alarms=(), auxiliary=False)
+    if element.total:
+        found.append(
+            replace(source, name=element.total, semantics="totalCounter", derivation=total)
+        )
+    binary = replace(source, semantics="quantity", unit=None, is_binary=True)
+    marks: tuple[Bit | Alarm, ...] = (*element.bits, *element.alarms)
+    return found + [replace(binary, name=each.name, derivation=each) for each in marks]
 
 
 class Channel(NamedTuple):
@@ -55,8 +68,11 @@ class Channel(NamedTuple):
 
     def number(self, value: Value) -> float | None:
         """Return the calibrated number for a value of its field, or None if there is none."""
-        if self.reading is None or isinstance(value, str):
+        if self.reading is None:
             return None
+        if isinstance(value, str):
+            # RFC 7011 has 2 for false, but most firmware sends 0.
+            return 0 if value == "00" and self.reading.type == "boolean" else None
         return self.reading.calibrate(value)
 
 
@@ -69,9 +85,11 @@ Rows = Callable[[bytes, int], Iterable[tuple[int, T]]]
 class Decoder:
     """Decodes the records of one layout under one profile. Get one from `decoder_for`."""
 
-    def __init__(self, layout: Layout, find: Finder) -> None:
-        self.fields = RecordReader(layout, find)
-        self.channels = _apart([each for one in self.fields.columns for each in _channels(one)])
+    def __init__(self, layout: Layout, profile: Profile, find: Finder | None = None) -> None:
+        """`find` may know more elements than the profile, as from a file's type records."""
+        self.fields = RecordReader(layout, find or profile.find, profile.clock)
+        columns = self.fields.columns
+        self.channels = _apart([each for one in columns for each in _channels(one, profile)])
         """Each field has at least one, and they are in the order of the record."""
         self.measured = [each for each in self.channels if each.reading]
 
@@ -153,8 +171,12 @@ class Decoder:
         return with_own_times
 
 
-def _channels(column: Column) -> list[Channel]:
-    readings = readings_of(column.element) if column.element and not column.is_opaque else []
+def _channels(column: Column, profile: Profile) -> list[Channel]:
+    readings = []
+    if column.element and not column.is_opaque:
+        total = profile.totals.get(column.element.total or "", _PLAIN_TOTAL)
+        carry = dict(profile.carries).get(column.at, 0)
+        readings = readings_of(column.element, total._replace(carry=carry))
     channels = [Channel(column, each) for each in readings]
     if column.element not in readings:
         channels.insert(0, Channel(column, None))
@@ -174,6 +196,6 @@ def _apart(channels: list[Channel]) -> list[Channel]:
     return channels
 
 
-@lru_cache(maxsize=256)
+@made_once
 def decoder_for(layout: Layout, profile: Profile) -> Decoder:
-    return Decoder(layout, profile.find)
+    return Decoder(layout, profile)

@@ -7,6 +7,7 @@ from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 from mediator.model.elements import Element
+from mediator.model.meter_clock import MeterClock
 from mediator.model.template import Layout
 from mediator.wire.ipfix import values
 from mediator.wire.ipfix.times import Times
@@ -36,13 +37,13 @@ class Column(NamedTuple):
 class RecordReader:
     """Reads the values and the times in the records of one layout."""
 
-    def __init__(self, layout: Layout, find: Finder) -> None:
+    def __init__(self, layout: Layout, find: Finder, clock: MeterClock | None = None) -> None:
         self._layout = layout
         self.columns = _columns(layout, find)
         self.by_name: dict[str, list[Column]] = {}
         for column in self.columns:
             self.by_name.setdefault(column.name, []).append(column)
-        self.times = Times(layout)
+        self.times = Times(layout, clock)
         # One call of `struct` reads all the integers, and cuts out the other values.
         codes = [values.integer_code(each.decode, each.length) for each in self.columns]
         coded = list(zip(self.columns, codes, strict=True))

@@ -4,10 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from mediator.model.groups import find_groups
+from mediator.model.meter_clock import SECOND, MeterClock
 from mediator.model.template import Field, Layout
 from mediator.wire.ipfix.values import ntp_time
-
-SECOND = 10**9
 
 _MILLISECOND = 10**6
 _READERS: dict[Field, Callable[[bytes], int]] = {
@@ -21,14 +20,19 @@ _EARLIEST = 2**28 * SECOND
 """This is in 1978. What is earlier is an uptime, as in SenML."""
 _LATEST = 2**32 * SECOND
 _DAY = 86400 * SECOND
+OLDEST = 400 * _DAY
+"""A time that lies further before its arrival is from a clock that was never set, or has another
+epoch."""
 
 
 class Times:
     """Each group of a repeated field list has its own time. Other records are one group."""
 
-    def __init__(self, layout: Layout) -> None:
-        fields = layout.fields
+    def __init__(self, layout: Layout, clock: MeterClock | None = None) -> None:
+        fields, self._clock = layout.fields, clock
         clocks = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
+        if clock and clock.is_ignored:
+            clocks = []
         groups = _groups(fields, clocks)
         self.group_of = [
             next((number for number, group in enumerate(groups) if at in group), None)
@@ -57,12 +61,24 @@ class Times:
         for clocks in self._clocks:
             for read, at in clocks:
                 octets = record[spans[at]]
-                if _EARLIEST <= (time := read(octets)) <= latest and octets.strip(b"\xff"):
+                time = self._believed(read(octets), arrived) if octets.strip(b"\xff") else None
+                if time and time <= latest:
                     found.append(time)
                     break
             else:
                 found.append(None)
         return found
+
+    def _believed(self, shown: int, arrived: int) -> int | None:
+        """Return the date that a clock's time stands for, unless it is an uptime or too old."""
+        if not self._clock:
+            return shown if shown >= _EARLIEST and shown >= arrived - OLDEST else None
+        if not 0 <= shown < _LATEST:
+            return None
+        time = self._clock.read(shown, arrived)
+        # With a recent epoch a small number is a date. With an old one, the clock has restarted.
+        is_uptime = shown < _EARLIEST and time < max(arrived - OLDEST, _EARLIEST)
+        return None if is_uptime or time <= 0 else time
 
     def of_fields(self, times: Sequence[int | None], arrival: int) -> list[int]:
         """Give each field the time of its group, or else the arrival time."""

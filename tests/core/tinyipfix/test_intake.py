@@ -3,8 +3,9 @@ import struct
 import pytest
 
 from mediator.core.tinyipfix.data import release_pre_shared
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.model.template import Field, Layout
 from tests.support.core import START, Core
 from tests.support.messages import (

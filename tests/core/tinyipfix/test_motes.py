@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from mediator.config.profiles import built_in_profiles
 from mediator.core.fleet import Fleet
 from mediator.core.tinyipfix.hints import hints_for
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.elements import Element, Profile
 from mediator.model.identity import Identity
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from tests.support.core import START, Core
 from tests.support.ipfix import Session
 from tests.support.messages import DIALECTS, IRIS, data, hexadecimal, in_dialect, message, template

@@ -171,3 +171,13 @@ def test_failed_attempts_load_the_authorities_once(start):
             return next(int(line.split()[1]) for line in file if "VmRSS" in line) / 1000
 
     assert use_after(20) + 10 > use_after(320)
+
+
+def test_a_collector_that_closes_idle_connections_causes_no_longer_waits(start, collector):
+    daemon = start({"url": collector, "reconnect": "200ms"})
+    for count in range(1, 9):
+        wait_for(lambda count=count: len(collector.streams) == count)
+        time.sleep(0.25)
+        collector.hang_up()
+    collector.stop()
+    assert wait_for(lambda: daemon.log("cannot connect"))[0]["next_attempt_in"] == "0.2s"

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.elements import Element, Profile
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.model.template import Field, Layout
 from mediator.outputs.errors import RenewalError
 from tests.support.core import START, Core

@@ -11,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mediator.model import units
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
 from mediator.model.matching import Prefix
 from mediator.model.reading import reading_layout
+from mediator.model.rules import Rule
 from mediator.model.state import Batch, DataSet, Entry
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 from mediator.outputs.context import Context
@@ -178,7 +179,7 @@ def test_the_page_and_home_assistant_get_the_decoders_readings(example):
 
 def test_a_derived_reading_shows_in_every_view(monkeypatch):
     doubled = Element(9, 8, "doubled", "unsigned16", unit="m", scale=2)
-    monkeypatch.setattr("mediator.wire.ipfix.decoder.readings_of", lambda element: [doubled])
+    monkeypatch.setattr("mediator.wire.ipfix.decoder.readings_of", lambda *_: [doubled])
     layout, record, history = Layout.of([Field(9, 8, 1)]), bytes([21]), History()
     assert json.loads(written("json", layout, record)[0])["readings"] == {
         "doubled": {"value": 42, "unit": "m"}

@@ -9,9 +9,10 @@ import cbor2
 import pytest
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.directory import Directory, Rule
+from mediator.model.directory import Directory
 from mediator.model.elements import Element, Profile
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.csv import cell
@@ -83,16 +84,16 @@ def test_a_name_cannot_leave_its_tag_and_every_field_is_a_float():
 
 
 def test_each_group_has_its_own_time_in_every_view():
-    record = struct.pack("!IHIH", 1_700_000_000, 6320, 12, 6330)
+    record = struct.pack("!IHIH", 1_790_000_000, 6320, 12, 6330)
     core = cellar().send(template([SECONDS, TEMPERATURE] * 2), data(1, record))
     assert core.encode("influx")[0].decode().splitlines() == [
-        "readings,address=10.0.0.1,meter=cellar temperature.1=23.5 1700000000000000000",
+        "readings,address=10.0.0.1,meter=cellar temperature.1=23.5 1790000000000000000",
         "readings,address=10.0.0.1,meter=cellar temperature.2=23.6 1800000000020000000",
     ]
     times = [line[:24] for line in core.encode("csv")[0].decode().splitlines()]
-    assert times == ["2023-11-14T22:13:20.000Z", "2027-01-15T08:00:00.020Z"]
+    assert times == ["2026-09-21T14:13:20.000Z", "2027-01-15T08:00:00.020Z"]
     session = Session().feed(b"".join(core.encode(session=as_readings(core))))
-    assert [record.number for record in session.records] == [1_700_000_000_000, ARRIVAL]
+    assert [record.number for record in session.records] == [1_790_000_000_000, ARRIVAL]
 
 
 def test_a_reading_as_ipfix():

@@ -6,9 +6,9 @@ import cbor2
 import pytest
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.directory import Rule
 from mediator.model.elements import Element, Profile
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.outputs.formats import FORMATS
 from tests.support.core import Core
 from tests.support.messages import IRIS, IRIS_FIELDS, data, hexadecimal, in_dialect, template
@@ -173,8 +173,8 @@ def test_senml_names_are_valid_whatever_the_meter_is_called(name, address, expec
 
 
 def test_senml_takes_the_time_of_observation_from_the_record():
-    core = Core().send(template([(0, 322, 4)]), data(1, (1700000000).to_bytes(4)), data(2))
-    assert [pack[0]["bt"] for pack in lines(core, "senml+json")] == [1700000000, 1800000000.03]
+    core = Core().send(template([(0, 322, 4)]), data(1, (1790000000).to_bytes(4)), data(2))
+    assert [pack[0]["bt"] for pack in lines(core, "senml+json")] == [1790000000, 1800000000.03]
 
 
 @pytest.mark.parametrize("name", ["ipfix", "json", "senml+cbor"])

@@ -6,8 +6,8 @@ import struct
 import pytest
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.directory import Rule
 from mediator.model.matching import Prefix
+from mediator.model.rules import Rule
 from mediator.model.state import Batch
 from mediator.status.history import History
 from tests.support.core import START, Core
@@ -18,7 +18,7 @@ IRIS = built_in_profiles()["tinyos-iris"]
 RULES = [Rule(Prefix.parse("10.0.0.1"), profile=IRIS)]
 HEAT, NODE = (0xF0AA00AA, 0xA0, 2), (0xF0AA00AA, 0xA5, 2)
 SECONDS, MILLIS, MICROS, NANOS = (0, 322, 4), (0, 323, 8), (0, 324, 8), (0, 325, 8)
-THEN, ARRIVED, NTP = 1_700_000_000, (START + 20) / 1000, 2_208_988_800
+THEN, ARRIVED, NTP = 1_790_000_000, (START + 20) / 1000, 2_208_988_800
 WARM = struct.pack("!H", 501)
 
 
@@ -46,7 +46,7 @@ def senml_times(core):
 )
 def test_each_observation_time_dates_its_record(field, octets, fraction, seconds):
     core = sent((HEAT, field), WARM + octets)
-    assert line(core)["observed"] == f"2023-11-14T22:13:20.{fraction}Z"
+    assert line(core)["observed"] == f"2026-09-21T14:13:20.{fraction}Z"
     assert line(core)["time"] == "2027-01-15T08:00:00.020Z"
     assert senml_times(core)["temperature"] == seconds
 
@@ -98,7 +98,7 @@ def test_the_time_may_stand_anywhere_and_one_that_is_broken_costs_only_its_group
     times = iter([bytes(4), THEN.to_bytes(4)])
     record = b"".join(next(times) if letter == "T" else WARM for letter in order)
     core = sent([fields[letter] for letter in order], record)
-    assert line(core)["observed"] == [None, "2023-11-14T22:13:20.000Z"]
+    assert line(core)["observed"] == [None, "2026-09-21T14:13:20.000Z"]
     found = senml_times(core)
     assert (found["temperature.1"], found["temperature.2"]) == pytest.approx(
         (ARRIVED, THEN), 0, 1e-4

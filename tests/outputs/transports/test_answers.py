@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.databases import InfluxDb
 from tests.support.http import OPENER, PORTAL, numbers_in
-from tests.support.messages import COUNTED, data, template
+from tests.support.messages import COUNTED, LARGE, data, large, template
 from tests.support.mosquitto import Broker
 from tests.support.tools import output_of, wait_for
 
@@ -32,8 +32,9 @@ def taken(server, answer):
         ("/api/v2/write", {"format": "influx"}, (200, {}, b'{"credit": 0}')),
         ("/write", {"format": "influx"}, (200, HTML | {"Refresh": "0; url=/pay"}, b"")),
         ("/hook", {"accept_pages": False}, (200, HTML, gzip.compress(PORTAL[2]))),
+        ("/hook", {"accept_pages": False}, (200, {"Refresh": "0; url=/pay"}, b"")),
     ],
-    ids=["page", "untyped", "json", "refresh", "compressed"],
+    ids=["page", "untyped", "json", "refresh", "compressed", "header"],
 )
 def test_records_wait_behind_a_captive_portal(start, serve, path, keys, answer):
     server = serve(lambda body: answer)
@@ -78,6 +79,8 @@ def test_a_page_is_not_believed_from_a_webhook_that_has_answered_otherwise(start
     daemon.send(template(), data(1))
     wait_for(lambda: server.requests)
     server.answer = lambda body: PORTAL
+    daemon.stop()
+    daemon.start()
     daemon.send(data(2))
     wait_for(lambda: "the answer is a web page" in daemon.problems())
     numbers = taken(server, 200)
@@ -118,12 +121,12 @@ def test_points_that_influxdb_drops_hold_up_no_others(start, tmp_path, run):
 
 
 @contextlib.contextmanager
-def with_access_list(tmp_path, *topics):
+def with_access_list(tmp_path, *topics, more=""):
     def allow(*topics):
         (tmp_path / "acl").write_text("".join(f"topic {each}\n" for each in topics))
 
     allow(*topics)
-    broker = Broker(tmp_path, f"acl_file {tmp_path}/acl\n")
+    broker = Broker(tmp_path, f"acl_file {tmp_path}/acl\n{more}")
     with broker.running() as process:
         yield broker, lambda *topics: (allow(*topics), process.send_signal(signal.SIGHUP))
 
@@ -150,8 +153,11 @@ def test_announcements_that_the_access_list_refuses_are_named_and_made_up_for(st
 
 
 @pytest.mark.needs("mosquitto", "mosquitto_sub")
-def test_records_that_the_access_list_refuses_wait(start, tmp_path):
-    with with_access_list(tmp_path, "read #") as (broker, allow):
+@pytest.mark.parametrize(
+    "more", ["", "max_topic_alias 0\nmax_inflight_messages 0\n"], ids=["", "bare"]
+)
+def test_records_that_the_access_list_refuses_wait(start, tmp_path, more):
+    with with_access_list(tmp_path, "read #", more=more) as (broker, allow):
         broker.subscribe()
         daemon = start(broker.url)
         daemon.send(template(), *map(data, range(20)))
@@ -161,3 +167,13 @@ def test_records_that_the_access_list_refuses_wait(start, tmp_path):
         daemon.wait_delivered()
         daemon.send(data(99))
         assert set(broker.numbers(99)) == {*range(20), 99}
+
+
+@pytest.mark.needs("mosquitto", "mosquitto_sub")
+def test_a_message_past_mosquittos_size_limit_is_skipped_on_the_same_connection(start, tmp_path):
+    with (broker := Broker(tmp_path, "message_size_limit 400\n")).running():
+        broker.subscribe()
+        daemon = start({"url": broker, "reconnect": "1h"})
+        daemon.send(template(), LARGE, data(1), large(2), data(3))
+        wait_for(lambda: daemon.output()["skippedRecords"] == 1)
+        assert set(broker.numbers(3)) == {1, 3} and "Packet too large" in daemon.problems()

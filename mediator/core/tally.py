@@ -1,0 +1,167 @@
+"""One counter of one device, followed through wraps, resets and stray values.
+
+Its *count* is the counter as if it had never fallen. The tally also remembers roughly when the count
+was what, for a swap or a move is often entered days after it happened.
+"""
+
+import json
+import math
+from array import array
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+Dater = Callable[[int], int]
+"""It turns one of the gateway's own times into a date."""
+
+_NEAR_THE_TOP = 0.9
+_STRAGGLERS_FOR = 8
+"""For so many records after a wrap or a reset, one from before it may still turn up."""
+_MOST_SPANS, _THINNED_TO = 96, 64
+_WIDTH = 4
+
+
+class Dial(NamedTuple):
+    """The values that a counter can show. After the `top` comes the `bottom`."""
+
+    bottom: float
+    top: float
+
+
+class Tally:
+    """Takes a counter's values in the order of their arrival, and gives each its carry.
+
+    `spans` holds four numbers for each stretch of time: the time and the count of its first record, and
+    those of its last. Between two spans no record came. A new span starts each second, and old ones
+    are joined, so a recent date gives an exact count and an old one an estimate.
+    """
+
+    __slots__ = (
+        "carry",
+        "doubted",
+        "fell_from",
+        "last",
+        "measured_at",
+        "second",
+        "since_fall",
+        "spans",
+        "spans_saved_at",
+    )
+
+    def __init__(self, first: float, time: int) -> None:
+        self.last = first
+        """This is the latest value that is believed. With the `carry` it makes the count."""
+        self.carry: float = 0
+        self.doubted: float | None = None
+        """The counter has fallen to this, and the next value will show whether it has really."""
+        self.fell_from: float = 0
+        self.since_fall = _STRAGGLERS_FOR
+        self.measured_at = 0
+        """If records have times of their own, this is that of the last value."""
+        self.spans = array("d", (time, first, time, first))
+        self.second = 0
+        """This is the date of the last span, in seconds."""
+        self.spans_saved_at = -math.inf
+
+    def take(self, value: float, dial: Dial, is_overtaken: bool) -> float:
+        """Return what must be added to this value to give the count."""
+        if is_overtaken or self._is_straggler(value):
+            pass
+        elif value >= self.last:
+            self.last, self.doubted = value, None
+        elif self.doubted is not None and value > self.doubted:
+            self._believe_fall(value, self.doubted, dial)
+        else:
+            self.doubted = value
+        return self.carry if value == self.last else self.last + self.carry - value
+
+    def _is_straggler(self, value: float) -> bool:
+        """Tell whether it is like the values before the last fall. Only one is let off so."""
+        if self.since_fall >= _STRAGGLERS_FOR:
+            return False
+        self.since_fall += 1
+        if self.last < self.fell_from / 2 and abs(value - self.fell_from) <= self.fell_from / 8:
+            self.since_fall = _STRAGGLERS_FOR
+            return True
+        return False
+
+    def _believe_fall(self, value: float, lowest: float, dial: Dial) -> None:
+        size = dial.top - dial.bottom + 1
+        if self.last - dial.bottom >= _NEAR_THE_TOP * size:
+            self.carry += size
+        else:
+            self.carry += self.last - min(lowest, 0)
+        self.fell_from, self.since_fall = self.last, 0
+        self.last, self.doubted = value, None
+
+    def note_time(self, time: int, second: int) -> bool:
+        """The count is as it is at this time. Return whether that has begun a span."""
+        spans, count = self.spans, self.last + self.carry
+        if second == self.second or time <= spans[-2]:
+            spans[-2], spans[-1] = max(time, spans[-2]), count
+            self.second = second
+            return False
+        spans.extend((time, count, time, count))
+        self.second = second
+        return True
+
+    def thin(self, bounds: Sequence[int], date: Dater) -> None:
+        """Join spans once there are too many, but none at a date where a period starts or ends."""
+        if len(self.spans) <= _MOST_SPANS * _WIDTH:
+            return
+        spans = [list(self.spans[at : at + _WIDTH]) for at in range(0, len(self.spans), _WIDTH)]
+        now = spans[-1][2]
+
+        def cost(at: int) -> float:
+            """A long silence is where a swap is likeliest, so it is joined last."""
+            (start, _, before, _), (after, _, end, _) = spans[at], spans[at + 1]
+            if bisect_left(bounds, date(int(start))) != bisect_left(bounds, date(int(end)) + 1):
+                return math.inf
+            return (end - start) * (after - before) / (now - start + 1)
+
+        costs = [cost(at) for at in range(len(spans) - 1)]
+        joined: set[int] = set()
+        for at in sorted(range(len(costs)), key=costs.__getitem__):
+            if len(spans) - len(joined) <= _THINNED_TO or costs[at] == math.inf:
+                break
+            if at - 1 not in joined and at + 1 not in joined:
+                joined.add(at)
+        self.spans = array("d")
+        for at, span in enumerate(spans):
+            if at - 1 in joined:
+                self.spans[-2:] = array("d", span[2:])
+            else:
+                self.spans.extend(span)
+
+    def around(self, bound: int, date: Dater) -> tuple[float | None, float | None]:
+        """Return the counts of the last record before a date, and of the first from then on."""
+        before = None
+        for at in range(0, len(self.spans), _WIDTH):
+            start, first, end, last = self.spans[at : at + _WIDTH]
+            if (began := date(int(start))) >= bound:
+                return before, first
+            if (ended := date(int(end))) >= bound:
+                estimate = first + (last - first) * (bound - began) // (ended - began)
+                return estimate, estimate
+            before = last
+        return before, None
+
+    def packed(self) -> str:
+        """Return what changes with each record. The spans are saved apart, and seldom."""
+        state = self.last, self.carry, self.doubted, self.fell_from, self.since_fall
+        return json.dumps([*state, self.measured_at, int(self.spans[-2])], separators=(",", ":"))
+
+    def packed_spans(self) -> str:
+        numbers = (int(each) if each.is_integer() else each for each in self.spans)
+        return json.dumps(list(numbers), separators=(",", ":"))
+
+    @staticmethod
+    def unpack(packed: str, spans: str | None) -> "Tally":
+        last, carry, *rest, time = json.loads(packed)
+        tally = Tally(last + carry, time)
+        tally.last, tally.carry = last, carry
+        tally.doubted, tally.fell_from, tally.since_fall, tally.measured_at = rest
+        if spans:  # After a crash, the last span takes in all that came since they were saved.
+            tally.spans = array("d", json.loads(spans))
+            tally.spans[-2], tally.spans[-1] = time, last + carry
+        return tally
