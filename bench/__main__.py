@@ -25,6 +25,7 @@ from bench.table import Table
 GROUPS: dict[str, Callable[[Setup], Table]] = {
     "cpu": cpu.busy,
     "radio": cpu.radio,
+    "site": cpu.site,
     "memory": memory.minimal,
     "wear": wear.wear,
     "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),

@@ -8,15 +8,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import yaml
+
 from bench.namespaces import METERS
 from bench.processes import Process
-from bench.rig import Rig, Setup, Sink, example, new_port, rig
+from bench.rig import ROOT, Config, Rig, Setup, Sink, example, new_port, rig
 from bench.table import Row, Table
 
 Program = Callable[[Rig], tuple[Sink, Process]]
 
 _FLEET, _SMALL_FLEET, _RADIO_RATE = 1000, 10, 2
-_RESEND_WINDOW = 10
+_RESEND_WINDOW, _SITE_RATE = 10, 20_000
 
 
 def receive_only(bench: Rig) -> tuple[Sink, Process]:
@@ -108,23 +110,26 @@ def _row(work: str, ours: _Runner, theirs: _Runner) -> Row:
     }
 
 
+def _alternate(setup: Setup, runners: list[_Runner]) -> None:
+    for each in runners:  # Each meter's first record costs more.
+        each.bench.load(_FLEET, 5 * _FLEET, each.rate)
+    time.sleep(_RESEND_WINDOW * setup.share)
+    for each in runners * 5:
+        each.mark()
+        wanted = each.sink.count + (count := setup.count(3 * each.rate))
+        each.bench.load(_FLEET, count, each.rate)
+        each.sink.wait(wanted, 0.2)
+    time.sleep(_RESEND_WINDOW * setup.share)
+    for each in runners:
+        each.mark()
+
+
 def _take_turns(setup: Setup, version: int) -> list[Row]:
     with ExitStack() as stack:
         ours = {work: _start(stack, setup, version, *how, _FLEET) for work, how in _WORK.items()}
         rates = {each.rate for each in ours.values()}
         theirs = {rate: _start(stack, setup, version, tuned_pmacct, rate, _FLEET) for rate in rates}
-        runners = sorted([*theirs.values(), *ours.values()], key=lambda each: each.rate)
-        for each in runners:  # each meter's first record costs more
-            each.bench.load(_FLEET, 5 * _FLEET, each.rate)
-        time.sleep(_RESEND_WINDOW * setup.share)
-        for each in runners * 5:
-            each.mark()
-            wanted = each.sink.count + (count := setup.count(3 * each.rate))
-            each.bench.load(_FLEET, count, each.rate)
-            each.sink.wait(wanted, 0.2)
-        time.sleep(_RESEND_WINDOW * setup.share)
-        for each in runners:
-            each.mark()
+        _alternate(setup, sorted([*theirs.values(), *ours.values()], key=lambda each: each.rate))
         return [_row(work, each, theirs[each.rate]) for work, each in ours.items()]
 
 
@@ -133,6 +138,45 @@ def busy(setup: Setup) -> Table:
     rows.sort(key=lambda row: list(_WORK).index(str(row["Work"])))
     note = f"{_FLEET:,} meters. The programs take turns, five times; the figures are medians."
     return Table("CPU under load", rows, [note])
+
+
+def _at_a_site(name: str, uses_keys: bool) -> Program:
+    """The message's number is a counter. If it `uses_keys`, that has a total and the meters have tags."""
+
+    def program(bench: Rig) -> tuple[Sink, Process]:
+        profile = yaml.safe_load((ROOT / "bench" / "profile.yaml").read_text())
+        profile["elements"][0] |= {"semantics": "totalCounter", "unit": "kWh", "scale": 0.1}
+        meters: Config = {"match": METERS[bench.version], "profile": "site"}
+        if uses_keys:
+            profile["elements"][0]["total"] = "total"
+            meters["tags"] = {"building": "A", "tenant": "0471"}
+        sink = bench.sink("tcp", "ipfix" if name == "ipfix" else "lines")
+        return sink, bench.mediator({"format": name}, profiles={"site": profile}, meters=[meters])
+
+    return program
+
+
+def site(setup: Setup) -> Table:
+    rows: list[Row] = []
+    for name in ("ipfix", "json", "influx"):
+        with ExitStack() as stack:
+            pair = [
+                _start(stack, setup, 4, _at_a_site(name, n), _SITE_RATE, _FLEET)
+                for n in (False, True)
+            ]
+            _alternate(setup, pair)
+            without, having = (each.costs() for each in pair)
+            rows.append(
+                {
+                    "Format": name,
+                    "Without, µs": statistics.median(without),
+                    "With tags and a total, µs": statistics.median(having),
+                    "Times": statistics.median(b / a for a, b in zip(without, having, strict=True)),
+                    "Lost": sum(each.lost() for each in pair),
+                }
+            )
+    note = f"{_FLEET:,} meters, {_SITE_RATE:,} messages a second. The two take turns, five times."
+    return Table("CPU per message at a site", rows, [note])
 
 
 def radio(setup: Setup) -> Table:

@@ -54,25 +54,32 @@ class Reserve:
         """Set space aside, as far as there is any: enough to delete a few rows, and the octets by
         which the main file must grow to take in the log."""
         with contextlib.suppress(OSError):
-            (total, free), size = self._disk(), self._size()
+            total, _ = self._disk()
             step = max(min(_SET_ASIDE, total // 16) // PAGE, 1) * PAGE
             # It moves in steps, since each change is a write to the card.
-            wanted = min(step * (1 + (owed + step // 2) // step), size + free // PAGE * PAGE)
-            if wanted == size:
-                return
-            with self._path.open("ab") as file:
-                if wanted < size:
-                    file.truncate(wanted)
-                else:
-                    os.posix_fallocate(file.fileno(), size, wanted - size)
+            self._resize(step * (1 + (owed + step // 2) // step))
+
+    def _resize(self, wanted: int) -> None:
+        size = self._size()
+        if (wanted := min(wanted, size + self.free // PAGE * PAGE)) == size:
+            return
+        with self._path.open("ab") as file:
+            if wanted < size:
+                file.truncate(wanted)
+            else:
+                os.posix_fallocate(file.fileno(), size, wanted - size)
 
     def lend_to(self, call: Callable[[], T]) -> T:
         """Make a call to SQLite. If it fails on a disk that is full, give it the reserve and make
-        it again."""
+        it again. What is left is taken back at once, before whoever fills the disk gets it."""
         try:
             return call()
         except sqlite3.OperationalError:
-            if self.free >= self._size():
+            if self.free >= (size := self._size()):
                 raise
-        os.truncate(self._path, 0)
-        return call()
+        self._resize(0)
+        try:
+            return call()
+        finally:
+            with contextlib.suppress(OSError):
+                self._resize(size)

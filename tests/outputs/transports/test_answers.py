@@ -14,6 +14,8 @@ from tests.support.tools import output_of, wait_for
 
 pytestmark = pytest.mark.slow
 
+QUEUE = "max_queued_messages 1000\n"
+"""With no limit on its queue, Mosquitto 2.0.11 hangs up after each refusal."""
 HTML = {"Content-Type": "text/html; charset=utf-8"}
 
 
@@ -126,7 +128,7 @@ def with_access_list(tmp_path, *topics, more=""):
         (tmp_path / "acl").write_text("".join(f"topic {each}\n" for each in topics))
 
     allow(*topics)
-    broker = Broker(tmp_path, f"acl_file {tmp_path}/acl\n{more}")
+    broker = Broker(tmp_path, f"acl_file {tmp_path}/acl\n{QUEUE}{more}")
     with broker.running() as process:
         yield broker, lambda *topics: (allow(*topics), process.send_signal(signal.SIGHUP))
 
@@ -171,7 +173,7 @@ def test_records_that_the_access_list_refuses_wait(start, tmp_path, more):
 
 @pytest.mark.needs("mosquitto", "mosquitto_sub")
 def test_a_message_past_mosquittos_size_limit_is_skipped_on_the_same_connection(start, tmp_path):
-    with (broker := Broker(tmp_path, "message_size_limit 400\n")).running():
+    with (broker := Broker(tmp_path, QUEUE + "message_size_limit 400\n")).running():
         broker.subscribe()
         daemon = start({"url": broker, "reconnect": "1h"})
         daemon.send(template(), LARGE, data(1), large(2), data(3))

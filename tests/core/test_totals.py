@@ -1,0 +1,245 @@
+"""A place's total: it never falls, and it is the true use wherever the records tell that."""
+
+import json
+import struct
+from itertools import pairwise
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support.messages import data, template
+from tests.support.site import START, Site, device
+
+TOP = 2**32
+DAY = 86_400_000
+
+
+@pytest.fixture
+def site(tmp_path):
+    return lambda *meters, **keys: Site(tmp_path, *(meters or [device(1, "flat")]), **keys)
+
+
+@pytest.mark.parametrize(
+    ("values", "totals"),
+    [
+        ([5, 7, 7, 9], [5, 7, 7, 9]),
+        ([TOP - 10, TOP - 3, 4, 9], [TOP - 10, TOP - 3, TOP - 3, TOP + 9]),
+        ([90_000, 0, 3, 8], [90_000, 90_000, 90_003, 90_008]),
+        ([90_000, 0, 90_002], [90_000, 90_000, 90_002]),
+        ([90_000, 0, 0, 0, 90_002], [90_000] * 4 + [90_002]),
+        ([TOP - 10, 0, TOP - 8], [TOP - 10, TOP - 10, TOP - 8]),
+        ([TOP - 2, 5, 0, 9], [TOP - 2, TOP - 2, TOP - 2, TOP + 9]),
+        ([TOP - 9, 1, 2, TOP - 4, 3], [TOP - 9, TOP - 9, TOP + 2, TOP + 2, TOP + 3]),
+        ([500, 1, 2, 499, 3, 4], [500, 500, 502, 502, 503, 504]),
+    ],
+    ids=[
+        "rises",
+        "wrap",
+        "reset",
+        "stray",
+        "strays",
+        "stray on top",
+        "both",
+        "straggler",
+        "old copy",
+    ],
+)
+def test_a_fall_is_believed_only_once_the_next_record_goes_on_from_it(site, values, totals):
+    made = site().send(1, *values)
+    assert made.totals() == totals and made.totals(reading="energy") == values
+
+
+@pytest.mark.parametrize(
+    ("keys", "code", "values", "last"),
+    [
+        ({"range": [0, 99_999]}, "I", [99_990, 5, 6], 100_006),
+        ({"range": [0, 99_999]}, "I", [50_000, 5, 6], 50_006),
+        ({}, "H", [65_530, 5, 6], 65_542),
+        ({"type": "signed16"}, "h", [32_760, -32_768, -32_760], 32_776),
+        ({"type": "float32"}, "f", [1000.5, 0.25, 0.5], 1001),
+        ({"scale": 0.001, "unit": "kWh"}, "I", [TOP - 296, 0, 704], 4_294_968),
+        ({"failure": 0xFFFFFFFF}, "I", [7, 0xFFFFFFFF, 9], 9),
+    ],
+    ids=["range", "reset in range", "reduced size", "signed", "float", "scale", "failure"],
+)
+def test_a_counter_wraps_at_the_top_of_its_field_or_range(site, keys, code, values, last):
+    assert site(**keys).send(1, *values, code=code).totals()[-1] == last
+
+
+def test_records_that_were_overtaken_add_nothing_even_two_in_a_row(site):
+    made = site()
+    first, second, third, fourth, fifth = (made.message(1, n) for n in (100, 110, 120, 130, 140))
+    assert made.receive(1, first, fourth, second, third, fifth).totals() == [
+        100,
+        130,
+        130,
+        130,
+        140,
+    ]
+
+
+def test_the_records_of_one_message_each_get_their_own_total(site):
+    made = site()
+    made.receive(1, made.message(1, TOP - 5, TOP - 1, 2, 3, 0, 4))
+    assert made.totals() == [TOP - 5, TOP - 1, TOP - 1, TOP + 3, TOP + 3, TOP + 4]
+
+
+def test_a_meter_that_sends_its_log_newest_first_is_counted_by_its_own_times(site):
+    made, then = site(), START // 1000 - 9000
+
+    def log(*steps):
+        return b"".join(struct.pack("!II", then + step, 100 + step) for step in steps)
+
+    made.receive(1, template([(0, 322, 4), (32473, 1, 4)]), data(1, log(3, 2, 1)))
+    made.receive(1, data(2, log(2)), data(3, log(1, 2)), data(4, log(4)))
+    assert made.totals() == [103, 102, 101, 103, 103, 103, 104]
+
+
+def test_every_format_has_the_same_total(site):
+    made = site().send(1, TOP - 1, 1, 2)
+    total = TOP + 2
+    assert f"energy=2.0,total={total}.0 ".encode() in made.encode("influx")[-1]
+    assert f",flat,10.0.0.1,total,{total},kWh,".encode() in made.encode("csv")[-1]
+    assert json.loads(made.encode("senml+json")[-1])[-1]["v"] == total
+
+
+@pytest.mark.parametrize("entered", ["before", "after", "after a restart", "after a kill"])
+def test_a_swap_carries_on_however_late_it_is_entered(site, entered):
+    swap = START + 1_000_000
+    items = device(1, "flat", until=swap), device(2, "flat")
+    made = site(*(items if entered == "before" else [device(1, "flat")]))
+    made.send(2, 40, every=1000).send(1, 900, 905, 910)  # The new one is on the bench meanwhile.
+    made.send(2, 50, 52, 0, *range(53, 1000))
+    if entered.startswith("after a"):
+        made.restart(is_clean=entered == "after a restart")
+    made.configure(*items, sent_until=0).send(2, 1000)
+    assert made.totals() == [900, 905, 910, 910, 912, 912, *range(913, 1861)]
+    assert made.totals("10.0.0.2") == [40]
+
+
+def test_a_device_that_moves_leaves_its_use_behind(site):
+    move = START + 1_000_000
+    items = [device(1, "flat", until=move), device(2, "flat")]
+    made = site(*items, device(3, "shop", until=move), device(1, "shop"))
+    made.send(3, 5000, every=1000).send(1, 100, 110, 120).send(1, 125, 135).send(2, 7, 9)
+    assert (made.totals(), made.totals("shop")) == ([100, 110, 120, 120, 122], [5000, 5000, 5010])
+
+
+def test_a_new_tenant_changes_only_the_tags_and_a_new_calibration_only_the_pace(site):
+    first, second = START + 700_000, START + 1_300_000
+    made = site(
+        device(1, "flat", until=first, tags={"tenant": "0471"}),
+        device(1, "flat", until=second, tags={"tenant": "0815"}),
+        device(1, "flat", calibrate={"energy": {"scale": 0.5, "offset": -3}}),
+    ).send(1, 100, 110, 120, 130, 140, 150)
+    assert made.totals() == [100, 110, 120, 130, 135, 140]
+    assert made.totals(reading="energy")[3:] == [130, 67, 72]
+    tenants = [each.get("tags", {}).get("tenant") for each in made.lines()]
+    assert tenants == ["0471", "0471", "0815", "0815", None, None]
+
+
+def test_what_was_sent_is_never_taken_back_by_a_late_entry(site):
+    made = site().send(1, 100, 110, 120, 130)  # The last two were really used elsewhere.
+    made.configure(device(1, "flat", until=START + 700_000), device(2, "flat"))
+    made.send(2, 0, 15).restart().send(2, 25, 30)
+    assert made.totals() == [100, 110, 130, 130, 135, 140]
+
+
+def test_a_corrected_profile_corrects_the_total(site):
+    assert site().send(1, 100, 110).configure(device(1, "flat"), scale=0.1).totals() == [10, 11]
+
+
+def test_deleting_an_old_item_or_forgetting_its_device_takes_nothing_away(site):
+    swap = START + 700_000
+    made = site(device(1, "flat", until=swap), device(2, "flat")).send(1, 900, 910).send(2, 5, 8)
+    made.fleet.forget(next(iter(made.fleet.meters)))
+    assert made.restart().send(2, 9).totals()[-1] == 914
+    assert made.configure(device(2, "flat", since=swap)).send(2, 10).totals() == [
+        910,
+        913,
+        914,
+        915,
+    ]
+    assert made.restart().configure(device(2, "flat")).send(2, 11).totals()[-1] == 916
+
+
+@pytest.mark.parametrize("was_heard", [False, True])
+def test_an_item_that_is_simply_given_another_match_carries_on_too(site, was_heard):
+    made = site().send(1, 900, 910).send(2, *[5] * was_heard)
+    made.configure(device(2, "flat")).restart().send(2, 5, 8)
+    assert made.totals()[-2:] == [910, 913]
+    assert made.configure(device(1, "flat")).send(1, 911).totals()[-1] >= 913
+
+
+def test_a_move_that_is_entered_weeks_later_is_estimated_closely(site):
+    made = site().send(1, *range(0, 30 * 288 * 10, 10))  # That is 120 an hour.
+    move = START + 16 * DAY + 12_345_000
+    made.configure(device(1, "flat", until=move), device(1, "shop"), sent_until=0)
+    flat, shop = made.totals(), made.totals("shop")
+    assert flat == sorted(flat) and shop == sorted(shop)
+    assert abs(flat[-1] - 10 * (len(flat) - 1)) <= 10 and len(made.fleet.totals.everything()) == 4
+
+
+EVENTS = st.lists(
+    st.tuples(
+        st.sampled_from(
+            ["use"] * 6
+            + ["loss", "overtaken", "repeat", "stray", "reset", "swap", "late swap", "stop", "kill"]
+        ),
+        st.integers(1, 2000),
+    ),
+    max_size=40,
+)
+
+
+@settings(max_examples=150)
+@given(st.sampled_from([20_000, 60_000]), EVENTS)
+def test_the_total_never_falls_and_is_the_true_use(tmp_path_factory, first, events):
+    """The counter has 16 bits, so that it wraps. What the records cannot tell is left out of the
+    truth: a reset is told from a wrap only away from the top, and from a stray 0 only by a fall."""
+    made = Site(tmp_path_factory.mktemp("site"), device(1, "flat"), type="unsigned16")
+    items, number, counter, truth, seen = [device(1, "flat")], 1, first, first, []
+
+    def use(amount):
+        nonlocal counter, truth
+        counter, truth = (counter + amount) % 2**16, truth + amount
+        return made.message(number, counter, code="H")
+
+    def deliver(*messages):
+        for message in messages:
+            made.now += 300_000
+            made.receive(number, message)
+
+    deliver(use(0))
+    for event, amount in events:
+        if event == "loss":
+            use(amount)
+        elif event == "overtaken":
+            deliver(*reversed([use(amount), use(1)]))
+        elif event == "repeat":
+            deliver(*[use(amount)] * 2)
+        elif event == "stray":
+            deliver(made.message(number, 0, code="H"))
+        elif event == "reset" and 5000 < counter < 55_000:
+            counter = 0
+        elif event.endswith("swap"):
+            made.now += 5000
+            items = [
+                *items[:-1],
+                device(number, "flat", until=made.now),
+                device(number + 1, "flat"),
+            ]
+            number, counter = number + 1, 30 * amount
+            if event == "swap":
+                made.configure(*items)
+            deliver(use(0), use(amount))
+            made.configure(*items)
+        elif event in ("stop", "kill"):
+            made.restart(is_clean=event == "stop")
+        # Two sound records settle any doubt.
+        deliver(use(amount if event == "use" else 1), use(1))
+        totals = made.totals()
+        assert totals[: len(seen)] == seen, "a record has changed its total"
+        assert all(a <= b for a, b in pairwise(totals)) and totals[-1] == truth
+        seen = totals
