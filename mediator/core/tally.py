@@ -75,6 +75,16 @@ class Tally:
             self.doubted = value
         return self.carry if value == self.last else self.last + self.carry - value
 
+    @property
+    def is_steady(self) -> bool:
+        """Tell whether any value that is no lower than the last will simply be believed."""
+        return self.doubted is None and self.since_fall >= _STRAGGLERS_FOR
+
+    def rise(self, value: float, time: int) -> None:
+        """Take such a value, within the second of the last span."""
+        self.last, spans = value, self.spans
+        spans[-2], spans[-1] = time, value + self.carry
+
     def _is_straggler(self, value: float) -> bool:
         """Tell whether it is like the values before the last fall. Only one is let off so."""
         if self.since_fall >= _STRAGGLERS_FOR:

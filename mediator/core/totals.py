@@ -8,10 +8,10 @@ devices of a place. Their state is stored as notes.
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mediator.core.places import Counts, Place, Stay
 from mediator.core.tally import Dater, Dial, Tally
@@ -43,12 +43,20 @@ class _Counter(NamedTuple):
     key: str
 
 
-class _Plan(NamedTuple):
+@dataclass(slots=True)
+class _Plan:
     """How one meter's records of one layout are counted."""
 
     layout: Layout
     decoder: Decoder
     counters: list[_Counter]
+    second: int | None = None
+    """In this second, a record whose counters have only risen may take the shortcut."""
+    rising: Sequence[tuple[int, Tally, Dial, str]] = ()
+    """For the shortcut, this has each counter's place in the record, its tally, dial and key."""
+    carries: Carries = ()
+    last: bytes = b""
+    """This record has taken the shortcut last."""
 
 
 def _key(meter: Identity, element: Element) -> str:
@@ -164,19 +172,50 @@ class Totals:
     def count(self, batch: Batch) -> None:
         """Give the batch's Data Sets their carries. One whose records need different ones is cut."""
         date = self._counts.date(batch.time)
-        counted: list[DataSet] = []
+        second, counted = date // 1000, list[DataSet]()
         for data_set in batch.data_sets:
             plan = self._plans.get(data_set.meter)
             if plan is None or plan.layout is not data_set.layout:
                 plan = self._plans[data_set.meter] = self._plan(data_set)
-            if not plan.counters:
-                counted.append(data_set)
-            elif len(data_set.records) == plan.layout.record_length:
-                carries = self._count(plan, data_set.records, data_set.is_late, batch.time, date)
-                counted.append(data_set._replace(carries=carries) if carries else data_set)
+            if plan.second == second and self._has_risen(plan, data_set, batch.time):
+                counted.append(
+                    data_set._replace(carries=plan.carries) if plan.carries else data_set
+                )
+            elif plan.counters:
+                counted += self._count_all(plan, data_set, batch.time, date)
             else:
-                counted += self._count_many(plan, data_set, batch.time, date)
+                counted.append(data_set)
         batch.data_sets[:] = counted
+
+    def _has_risen(self, plan: _Plan, data_set: DataSet, time: int) -> bool:
+        """Count a record as `_count` would, if it is of the usual kind. A test holds the two alike."""
+        record = data_set.records
+        if data_set.is_late or len(record) != plan.layout.record_length:
+            return False
+        values: list[Any] = plan.decoder.fields.values(record)
+        for at, tally, dial, _ in plan.rising:
+            if not tally.last <= values[at] <= dial.top:
+                return False
+        for at, tally, _, key in plan.rising:
+            tally.rise(values[at], time)
+            self._risen[key] = tally
+        plan.last = record
+        return True
+
+    def _open_shortcut(self, plan: _Plan, carries: Carries, second: int) -> None:
+        """It needs each counter once in the record, and nothing in doubt."""
+        tallies = [self._tallies.get(each.key) for each in plan.counters]
+        plan.rising = [
+            (each.column.at, tally, each.dial, each.key)
+            for each, tally in zip(plan.counters, tallies, strict=True)
+            if tally and tally.is_steady and not (each.column.occurrence or each.element.failure)
+            if each.column.at not in plan.decoder.fields.non_integers
+        ]
+        plan.carries = tuple((at, tally.carry) for at, tally, _, _ in plan.rising if tally.carry)
+        is_whole = len(plan.rising) == len(tallies) and plan.carries == carries
+        plan.second = (
+            second if is_whole and all(t.second == second for _, t, _, _ in plan.rising) else None
+        )
 
     def _plan(self, data_set: DataSet) -> _Plan:
         meter, directory = data_set.meter, self._directory
@@ -195,8 +234,17 @@ class Totals:
         ]
         return _Plan(data_set.layout, decoder, counters)
 
-    def _count_many(self, plan: _Plan, data_set: DataSet, time: int, date: int) -> list[DataSet]:
-        records = data_set.split()
+    def _count_all(self, plan: _Plan, data_set: DataSet, time: int, date: int) -> list[DataSet]:
+        if plan.last and plan.decoder.fields.times:  # The shortcut has not looked at its time.
+            own_times = _own_times(plan, plan.last, date)
+            for at, tally, _, _ in plan.rising:
+                tally.measured_at = own_times[at] or tally.measured_at
+        records, plan.last = data_set.split(), b""
+        if len(records) == 1:
+            same = self._count(plan, records[0], data_set.is_late, time, date)
+            self._open_shortcut(plan, same, date // 1000)
+            return [data_set._replace(carries=same) if same else data_set]
+        plan.second = None
         order = list(range(len(records)))
         if plan.decoder.fields.times:
             order.sort(
@@ -212,8 +260,7 @@ class Totals:
         fields, counters, second = plan.decoder.fields, plan.counters, date // 1000
         values, own_times = fields.values(record), None
         if fields.times:
-            groups = fields.times.of_groups(record, date)
-            own_times = [0 if each is None else groups[each] or 0 for each in fields.times.group_of]
+            own_times = _own_times(plan, record, date)
             counters = sorted(counters, key=lambda each: own_times[each.column.at])
         carries: Carries = ()
         for column, element, dial, key in counters:
@@ -294,6 +341,13 @@ class Totals:
         for key, tally in self._tallies.items():
             notes |= {_TALLY + key: tally.packed(), _SPANS + key: tally.packed_spans()}
         return notes
+
+
+def _own_times(plan: _Plan, record: bytes, date: int) -> list[int]:
+    """Return when each field was measured, or 0 where the record does not say."""
+    times = plan.decoder.fields.times
+    groups = times.of_groups(record, date)
+    return [0 if each is None else groups[each] or 0 for each in times.group_of]
 
 
 def _place_of(meter: Identity, rule: Rule, counter: Element) -> str | None:

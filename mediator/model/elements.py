@@ -122,19 +122,22 @@ class Element:
         if raw in self.failure or (self.range and not self.range[0] <= raw <= self.range[1]):
             return None
         derivation = self.derivation
-        if isinstance(derivation, Bit):
+        if derivation is None or isinstance(derivation, Alarm):
+            value = self._scaled(raw)
+        elif isinstance(derivation, Total):
+            value = self._total(raw, derivation)
+        else:
             return int(raw) >> derivation.number & 1
-        value = self._total(raw, derivation) if isinstance(derivation, Total) else self._scaled(raw)
         if not math.isfinite(value):
             return None
         if self.decimals is not None:
             value = round(value, self.decimals)
-        if isinstance(derivation, Alarm):
+        if derivation and isinstance(derivation, Alarm):
             return int(not derivation.below <= value <= derivation.above)
         return value
 
     def _scaled(self, raw: float) -> float:
-        if not (self.adjustment or self.is_calibrated):
+        if self.scale == 1 and not (self.offset or self.formula or self.adjustment):
             return +raw  # This turns a boolean into a number.
         value = self.formula(raw) if self.formula else raw * self.scale + self.offset
         if self.adjustment:
@@ -143,11 +146,15 @@ class Element:
         return without_noise(value)
 
     def _total(self, raw: float, total: Total) -> float:
-        count = min(raw + total.carry, total.last_count)
-        if total.start is None:
-            return max(self._scaled(count), total.least)
-        (first, start), (scale, _) = total.start, self.line
-        return max(without_noise(start + scale * max(count - first, 0)), total.least)
+        start, last_count, least, carry = total
+        if (count := raw + carry) > last_count:
+            count = last_count
+        if start is None:
+            value = self._scaled(count)
+        else:
+            (first, at_first), (scale, _) = start, self.line
+            value = without_noise(at_first + scale * max(count - first, 0))
+        return least if value < least else value
 
 
 def without_noise(value: float) -> float:

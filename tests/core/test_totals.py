@@ -3,11 +3,13 @@
 import json
 import struct
 from itertools import pairwise
+from unittest import mock
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mediator.core.totals import Totals
 from tests.support.messages import data, template
 from tests.support.site import START, Site, device
 
@@ -243,3 +245,18 @@ def test_the_total_never_falls_and_is_the_true_use(tmp_path_factory, first, even
         assert totals[: len(seen)] == seen, "a record has changed its total"
         assert all(a <= b for a, b in pairwise(totals)) and totals[-1] == truth
         seen = totals
+
+
+@settings(max_examples=60)
+@given(st.lists(st.tuples(st.sampled_from([1, 1, 1, 1, 900, -3, -(2**15)]), st.integers(0, 400))))
+def test_the_shortcut_for_rising_counters_changes_nothing(tmp_path_factory, steps):
+    def run():
+        made = Site(tmp_path_factory.mktemp("site"), device(1, "flat"), type="unsigned16")
+        value = 2**16 - 1000
+        for step, wait in [(1, 1)] * 3 + steps + [(1, 1)] * 12:
+            made.send(1, value := (value + step) % 2**16, every=wait, code="H")
+        return made.totals(), made.fleet.totals.everything()
+
+    fast = run()
+    with mock.patch.object(Totals, "_has_risen", return_value=False):
+        assert run() == fast
