@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from weakref import WeakValueDictionary
 
 from mediator.core.budget import TemplateBudget
+from mediator.core.counting import Counting
 from mediator.core.domains import FULL_RANGE, Domains
 from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger
@@ -58,6 +59,7 @@ class Fleet:
     ) -> None:
         """`date` turns the times that it is given into dates, unless they are dates already."""
         self.totals = Totals(notes or {}, date)
+        self._counting = Counting(self.totals)
         self.directory = Directory()
         self.limits = Limits()
         reporter = Reporter(outlet or Notebook())
@@ -109,6 +111,7 @@ class Fleet:
         record. `sent_until` is the date up to which some output has sent the records."""
         self.directory, self.limits = directory, limits
         self.totals.configure(directory, sent_until)
+        self._counting = Counting(self.totals)
         self.domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
@@ -214,6 +217,7 @@ class Fleet:
         self.domains.release(meter)
         self.budget.remove(meter)
         self.totals.forget(identity)
+        self._counting.forget(identity)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)
         self._changed[identity] = None
@@ -312,7 +316,7 @@ class Fleet:
         changes = Changes(self._batches, meters, self.held.changes, is_promised=self._has_promised)
         if self.totals.is_needed:
             for batch in self._batches:
-                self.totals.count(batch)
+                self._counting.count(batch)
             self.totals.add_notes(changes, now)
         self._batches, self._changed, self.held.changes = [], {}, {}
         self._has_promised = False

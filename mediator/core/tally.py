@@ -63,8 +63,12 @@ class Tally:
         """This is the date of the last span, in seconds."""
         self.spans_saved_at = -math.inf
 
-    def take(self, value: float, dial: Dial, is_overtaken: bool) -> float:
-        """Return what must be added to this value to give the count."""
+    def take(self, value: float, dial: Dial, is_late: bool, measured_at: int) -> float:
+        """Return what must be added to this value to give the count. `measured_at` is 0 unless its
+        record has a time of its own."""
+        is_overtaken = is_late or (0 < measured_at < self.measured_at and value < self.last)
+        if measured_at and not is_overtaken:
+            self.measured_at = measured_at
         if is_overtaken or self._is_straggler(value):
             pass
         elif value >= self.last:

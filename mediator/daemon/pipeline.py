@@ -106,7 +106,7 @@ class Pipeline:
             self._heard.set()
         if self.fleet.held.size and self._expiry is None and self._expires:
             self._expiry = asyncio.get_running_loop().call_later(0, self._expire)
-        if self.fleet.totals.is_behind and self._saving is None:
+        if self.fleet.totals.risen and self._saving is None:
             self._saving = asyncio.get_running_loop().call_later(_TOTALS_EVERY, self._save_totals)
         return changes
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mediator.core.totals import Totals
+from mediator.core.counting import Counting
 from tests.support.messages import data, template
 from tests.support.site import START, Site, device
 
@@ -258,5 +258,5 @@ def test_the_shortcut_for_rising_counters_changes_nothing(tmp_path_factory, step
         return made.totals(), made.fleet.totals.everything()
 
     fast = run()
-    with mock.patch.object(Totals, "_has_risen", return_value=False):
+    with mock.patch.object(Counting, "_has_risen", return_value=False):
         assert run() == fast

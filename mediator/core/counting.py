@@ -1,0 +1,177 @@
+"""Finding the counters in records as they arrive, and giving each record its carries.
+
+That happens once, and the carries go into the journal with the record. So it has the same total on
+every output and each time that it is sent.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from mediator.core.tally import Dial, Tally
+from mediator.core.totals import Totals, counter_key
+from mediator.model.derived import Carries
+from mediator.model.elements import Element
+from mediator.model.identity import Identity
+from mediator.model.state import Batch, DataSet
+from mediator.model.template import Layout
+from mediator.wire.ipfix.decoder import Decoder, decoder_for
+from mediator.wire.ipfix.records import Column
+
+
+class _Counter(NamedTuple):
+    """A field that is counted."""
+
+    column: Column
+    element: Element
+    dial: Dial
+    key: str
+
+
+@dataclass(slots=True)
+class _Plan:
+    """How one meter's records of one layout are counted."""
+
+    layout: Layout
+    decoder: Decoder
+    counters: list[_Counter]
+    second: int | None = None
+    """In this second, a record whose counters have only risen may take the shortcut."""
+    rising: Sequence[tuple[int, Tally, Dial, str]] = ()
+    """For the shortcut, this has each counter's place in the record, its tally, dial and key."""
+    carries: Carries = ()
+    last: bytes = b""
+    """This record has taken the shortcut last."""
+
+
+def _dial(element: Element, length: int) -> Dial:
+    if element.range:
+        return Dial(*element.range)
+    if element.type.startswith("float"):
+        return Dial(0, math.inf)
+    half = 2 ** (8 * length - 1)
+    return Dial(0, 2 * half - 1) if element.type.startswith("unsigned") else Dial(-half, half - 1)
+
+
+def _own_times(plan: _Plan, record: bytes, date: int) -> list[int]:
+    """Return when each field was measured, or 0 where the record does not say."""
+    times = plan.decoder.fields.times
+    groups = times.of_groups(record, date)
+    return [0 if each is None else groups[each] or 0 for each in times.group_of]
+
+
+class Counting:
+    """Hands the counters of each batch to their tallies. A new configuration needs a new one."""
+
+    def __init__(self, totals: Totals) -> None:
+        self._totals = totals
+        self._plans: dict[Identity, _Plan] = {}
+
+    def forget(self, meter: Identity) -> None:
+        self._plans.pop(meter, None)
+
+    def count(self, batch: Batch) -> None:
+        """Give the batch's Data Sets their carries. One whose records need different ones is cut."""
+        date = self._totals.date(batch.time)
+        second, counted = date // 1000, list[DataSet]()
+        for data_set in batch.data_sets:
+            plan = self._plans.get(data_set.meter)
+            if plan is None or plan.layout is not data_set.layout:
+                plan = self._plans[data_set.meter] = self._plan(data_set)
+            if plan.second == second and self._has_risen(plan, data_set, batch.time):
+                counted.append(
+                    data_set._replace(carries=plan.carries) if plan.carries else data_set
+                )
+            elif plan.counters:
+                counted += self._count_all(plan, data_set, batch.time, date)
+            else:
+                counted.append(data_set)
+        batch.data_sets[:] = counted
+
+    def _has_risen(self, plan: _Plan, data_set: DataSet, time: int) -> bool:
+        """Count a record as `_count` would, if it is of the usual kind. A test holds the two alike."""
+        record = data_set.records
+        if data_set.is_late or len(record) != plan.layout.record_length:
+            return False
+        values: list[Any] = plan.decoder.fields.values(record)
+        for at, tally, dial, _ in plan.rising:
+            if not tally.last <= values[at] <= dial.top:
+                return False
+        for at, tally, _, key in plan.rising:
+            tally.rise(values[at], time)
+            self._totals.risen[key] = tally
+        plan.last = record
+        return True
+
+    def _open_shortcut(self, plan: _Plan, carries: Carries, second: int) -> None:
+        """It needs each counter once in the record, and nothing in doubt."""
+        tallies = [self._totals.tallies.get(each.key) for each in plan.counters]
+        plan.rising = [
+            (each.column.at, tally, each.dial, each.key)
+            for each, tally in zip(plan.counters, tallies, strict=True)
+            if tally and tally.is_steady and not (each.column.occurrence or each.element.failure)
+            if each.column.at not in plan.decoder.fields.non_integers
+        ]
+        plan.carries = tuple((at, tally.carry) for at, tally, _, _ in plan.rising if tally.carry)
+        is_whole = len(plan.rising) == len(tallies) and plan.carries == carries
+        plan.second = (
+            second if is_whole and all(t.second == second for _, t, _, _ in plan.rising) else None
+        )
+
+    def _plan(self, data_set: DataSet) -> _Plan:
+        meter = data_set.meter
+        decoder = decoder_for(data_set.layout, self._totals.profile_of(meter))
+        counters = [
+            _Counter(
+                each,
+                each.element,
+                _dial(each.element, each.length),
+                counter_key(meter, each.element),
+            )
+            for each in decoder.fields.columns
+            if each.element and each.element.total and not each.is_opaque
+        ]
+        return _Plan(data_set.layout, decoder, counters)
+
+    def _count_all(self, plan: _Plan, data_set: DataSet, time: int, date: int) -> list[DataSet]:
+        if plan.last and plan.decoder.fields.times:  # The shortcut has not looked at its time.
+            own_times = _own_times(plan, plan.last, date)
+            for at, tally, _, _ in plan.rising:
+                tally.measured_at = own_times[at] or tally.measured_at
+        records, plan.last = data_set.split(), b""
+        if len(records) == 1:
+            same = self._count(plan, records[0], data_set.is_late, time, date)
+            self._open_shortcut(plan, same, date // 1000)
+            return [data_set._replace(carries=same) if same else data_set]
+        plan.second = None
+        order = list(range(len(records)))
+        if plan.decoder.fields.times:
+            order.sort(
+                key=lambda at: plan.decoder.times(records[at], date)[plan.counters[0].column.at]
+            )
+        carries = {at: self._count(plan, records[at], data_set.is_late, time, date) for at in order}
+        return [
+            data_set._replace(records=b"".join(records[at] for at in run), carries=same)
+            for same, run in groupby(range(len(records)), carries.__getitem__)
+        ]
+
+    def _count(self, plan: _Plan, record: bytes, is_late: bool, time: int, date: int) -> Carries:
+        fields, counters = plan.decoder.fields, plan.counters
+        values, own_times = fields.values(record), None
+        if fields.times:
+            own_times = _own_times(plan, record, date)
+            counters = sorted(counters, key=lambda each: own_times[each.column.at])
+        carries: Carries = ()
+        for column, element, dial, key in counters:
+            value = values[column.at]
+            if isinstance(value, str) or not element.is_valid(value):
+                continue
+            measured_at = own_times[column.at] if own_times else 0
+            tally = self._totals.tally(key, value, time, date)
+            before = tally.carry
+            if carry := tally.take(value, dial, is_late, measured_at):
+                carries += ((column.at, carry),)
+            self._totals.note_count(key, time, date, must_last=tally.carry != before)
+        return carries
