@@ -2,10 +2,47 @@
 
 import contextlib
 import re
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 from mediator.notation.settings import near
+
+_MONTH_NAMES = (
+    "january januar jänner janvier enero gennaio januari",
+    "february februar février febrero febbraio februari",
+    "march märz mrz mars marzo maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio mei",
+    "june juni juin junio giugno",
+    "july juli juillet julio luglio",
+    "august août agosto augustus",
+    "september septembre septiembre settembre",
+    "october oktober octobre octubre ottobre",
+    "november novembre noviembre",
+    "december dezember décembre diciembre dicembre",
+)
+"""These are English, German, French, Spanish, Italian and Dutch."""
+
+# Each spelling of a day comes with the orders in which people mean its year, month and day.
+_DAYS = (
+    (r"(\d{4})[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?", ("ymd",)),
+    (r"((?:19|20)\d\d)(\d\d)(\d\d)", ("ymd",)),
+    (r"(\d\d?)\. ?(\d\d?)\. ?(\d{4}|\d\d)\.?", ("dmy",)),
+    (r"(\d\d?)[-/](\d\d?)[-/](\d{4})", ("dmy", "mdy")),
+    (r"(\d\d?)[-/](\d\d?)[-/](\d\d)", ("dmy", "mdy", "ymd")),
+    (r"(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?([^\W\d]{3,})\.?,?[-/ ]?(\d{4}|\d\d)", ("dmy",)),
+    (r"([^\W\d]{3,})\.?[- ](\d\d?)(?:st|nd|rd|th)?(?:, ?|[- ])(\d{4}|\d\d)", ("mdy",)),
+    (r"(\d{4})[-/ ]([^\W\d]{3,})[-/ ](\d\d?)", ("ymd",)),
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_TIME = (
+    r"(?:(?:t|,? )(?P<hour>\d\d?)(?=:| ?[ap])"
+    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?"
+    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?)?"
+)
+_LAST_SHORT_YEAR = 68
+"""Programs disagree about the century of a later year that has only two digits."""
 
 
 def parse_zone(text: str) -> tzinfo:
@@ -25,24 +62,72 @@ def parse_zone(text: str) -> tzinfo:
 
 
 def parse_date(text: str) -> datetime:
-    """Read a date, perhaps with a time and an offset from UTC."""
+    """Read a date in any usual spelling, perhaps with a time and an offset from UTC. One that may
+    mean two different days is refused."""
+    plain = " ".join(text.lower().split())
+    for pattern, orders in _DAYS:
+        if not (found := re.fullmatch(_WEEKDAY + pattern + _TIME, plain)):
+            continue
+        meanings = (_day(dict(zip(order, found.groups(), strict=False))) for order in orders)
+        days = list(dict.fromkeys(filter(None, meanings)))
+        if len(days) > 1:
+            choices = " or ".join(map(str, days))
+            raise ValueError(f"{text!r} can be read in more than one way; write {choices}")
+        with contextlib.suppress(ValueError):
+            if days:
+                return datetime.combine(days[0], _time(found))
+    hint = ""
+    if re.fullmatch(r"\d{5}([.,]\d+)?", plain):
+        hint = "; if it is a spreadsheet's count of days, format the cell as a date"
+    raise ValueError(f"{text!r} is not a date, such as 2026-11-03 or 2026-11-03 10:00{hint}")
+
+
+def _day(parts: dict[str, str]) -> date | None:
+    """Return the day that has this `y`, `m` and `d`, if there is one."""
+    year = int(parts["y"])
+    if len(parts["y"]) < 4:
+        if len(parts["y"]) < 2 or year > _LAST_SHORT_YEAR:
+            return None
+        year += 2000
     try:
-        if re.match(r"\s*\d{4}-\d\d-\d\d", text):
-            return datetime.fromisoformat(text.strip())
+        return date(year, _month(parts["m"]), int(parts["d"]))
     except ValueError:
-        pass
-    raise ValueError(f"{text!r} is not a date, such as 2026-11-03 or 2026-11-03 10:00")
+        return None
 
 
-def in_milliseconds(date: datetime, zone: tzinfo) -> int:
+def _month(text: str) -> int:
+    """Read a number, a name, or the start of a name. Raises ValueError."""
+    if text.isdecimal():
+        return int(text)
+    (month,) = (at for at, names in enumerate(_MONTH_NAMES, 1) if f" {text}" in f" {names}")
+    return month
+
+
+def _time(found: re.Match[str]) -> time:
+    """Return the time of day that `_TIME` has matched, or midnight. Raises ValueError."""
+    hour, minute, second, hours, minutes = (
+        int(found[part] or 0) for part in ("hour", "minute", "second", "hours", "minutes")
+    )
+    if found["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("no such hour has AM or PM")
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    zone = None
+    if found["utc"] or found["sign"]:
+        offset = timedelta(hours=hours, minutes=minutes)
+        zone = timezone(-offset if found["sign"] == "-" else offset)
+    return time(hour, minute, second, int((found["fraction"] or "").ljust(6, "0")[:6]), zone)
+
+
+def in_milliseconds(moment: datetime, zone: tzinfo) -> int:
     """Return a date as Unix milliseconds, in whole seconds. One without an offset is in the zone."""
-    if date.tzinfo is None:
-        first, second = (date.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+    if moment.tzinfo is None:
+        first, second = (moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
         if first.utcoffset() != second.utcoffset():
             does = "come twice" if first.timestamp() < second.timestamp() else "not come"
             raise ValueError(
-                f"{date:%Y-%m-%d %H:%M} does {does} in {zone}, as the clocks change; "
+                f"{moment:%Y-%m-%d %H:%M} does {does} in {zone}, as the clocks change; "
                 f"add its offset, as in {first.isoformat(' ', 'minutes')}"
             )
-        date = first
-    return int(date.timestamp()) * 1000
+        moment = first
+    return int(moment.timestamp()) * 1000
