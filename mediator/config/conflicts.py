@@ -51,8 +51,9 @@ def check_meters(document: Document, rules: Mapping[int, Rule]) -> None:
 
     def add(index: int, key: str, other: int, text: str) -> None:
         item = document.data["meters"][places[index]]
-        where = document.where(("meters", places[other], key))
-        document.add(("meters", places[index], key), text.format(item[key], where))
+        location = "meters", places[index], key
+        where = document.where(("meters", places[other], key), location)
+        document.add(location, text.format(item[key], where))
 
     for key, earlier, later in overlaps(listed):
         remedy = "for a swap or a move, give the earlier item `until`"

@@ -5,9 +5,9 @@ into a number, or a meter called `no` into false.
 """
 
 import re
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Sequence, Sized
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import yaml
 
@@ -32,6 +32,16 @@ _ADDRESS_LIST = re.compile(
 )
 
 
+class Origin(Protocol):
+    """The place in another file from which an item of a list has come."""
+
+    def mistake(self, below: Location, text: str) -> Mistake:
+        """Return a mistake at a key of the item."""
+
+    def where(self, below: Location) -> str:
+        """Say where a key of the item stands."""
+
+
 class Document:
     def __init__(
         self, path: Path, max_size: int, own_limit: Callable[[str], int] | None = None
@@ -39,10 +49,12 @@ class Document:
         self.path = path
         self.mistakes: list[Mistake] = []
         self._lines: dict[Location, int] = {}
+        self._origins: dict[Location, Origin] = {}
         self._comparisons = 0
         text = self._read(max_size)
-        if own_limit and len(text) > (limit := own_limit(text)):
-            raise self._too_large(limit)
+        self.max_size = own_limit(text) if own_limit else max_size
+        if len(text) > self.max_size:
+            raise self._too_large(self.max_size)
         try:
             quoted = _quote_addresses(text)
             self._check_depth(quoted)
@@ -71,8 +83,20 @@ class Document:
             sizes[node] = 1 + text + sum(self._size(each, sizes, depth + 1) for each in values)
         return sizes[node]
 
+    def extend(self, section: str, items: Sequence[tuple[Any, Origin]]) -> None:
+        """Add items from other files to a list at the top. Their mistakes are noted where they came
+        from. If the section is no list, that is left for the schema to report."""
+        own = self.data.get(section, [])
+        if isinstance(own, list):
+            self.data[section] = [*own, *(item for item, _ in items)]
+            for at, (_, origin) in enumerate(items, len(own)):
+                self._origins[section, at] = origin
+
     def add(self, location: Location, text: str) -> None:
         """Note a mistake at a key, or at the nearest thing around it that the file has."""
+        if origin := self._origins.get(location[:2]):
+            self.mistakes.append(origin.mistake(location[2:], text))
+            return
         known = (location[:n] for n in range(len(location), -1, -1) if location[:n] in self._lines)
         self.mistakes.append(
             Mistake(self.path, self._lines.get(next(known, ()), 1), location, text)
@@ -88,8 +112,12 @@ class Document:
     def line(self, location: Location) -> int | None:
         return self._lines.get(location)
 
-    def where(self, location: Location) -> str:
-        """Say where something stands, for a mistake that is about another place too."""
+    def where(self, location: Location, seen_from: Location = ()) -> str:
+        """Say where something stands, for a mistake at `seen_from` that is about this place too."""
+        if origin := self._origins.get(location[:2]):
+            return origin.where(location[2:])
+        if seen_from[:2] in self._origins:
+            return f"on line {self.line(location)} of {self.path}"
         return f"on line {self.line(location)}"
 
     def _fatal(self, line: int | None, text: str) -> ConfigError:

@@ -80,11 +80,15 @@ def load(path: Path) -> Config:
 
 def _load(path: Path) -> Config:
     document = Document(path, _LARGEST_FILE, _declared_size)
+    of_files: list[Mistake] = []
+    if isinstance(document.data, dict) and "meter_files" in document.data:
+        from mediator.config import meter_files  # noqa: PLC0415
+
+        of_files += meter_files.include(document)
     settings = validate(FileSettings, document.data, document)
     conflicts.check_duplicates(document)
     listeners = _valid(document, "listeners", ListenerSettings, settings)
     conflicts.check_listeners(document, listeners)
-    of_files: list[Mistake] = []
     profiles = _profiles(document, settings, of_files)
     meters = _valid(document, "meters", MeterSettings, settings)
     by_place = _rules(document, meters, profiles, _zone(document, settings))

@@ -193,6 +193,8 @@ class FileSettings(Settings):
     listeners: Annotated[list[ListenerSettings], Field(min_length=1)]
     outputs: Annotated[list[OutputSettings], Field(min_length=1)]
     meters: list[MeterSettings] = []
+    meter_files: Annotated[list[FilePath], ONE_OR_MORE] = []
+    """CSV files, as a spreadsheet saves them. Each row is a further item of `meters`."""
     timezone: Annotated[Zone, Field(default_factory=lambda: UTC)]
     """For dates that are typed without an offset, and for local times in CSV."""
     profiles: dict[str, ProfileSettings] = {}

@@ -48,7 +48,8 @@ def test_the_examples_pass_check_and_the_json_schema(path, capsys):
         jsonschema.validate(as_an_editor_sees_it | {"listners": []}, schema)
 
 
-def test_every_example_in_the_manual_is_valid(read):
+def test_every_example_in_the_manual_is_valid(read, tmp_path):
+    (tmp_path / "meters.csv").write_text("match,name\n")
     pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     blocks = [
         b for page in pages for b in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.DOTALL)
