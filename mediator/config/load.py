@@ -114,7 +114,11 @@ def _load(path: Path) -> Config:
     for name, profile in settings.profiles.items():
         profile.warn(document, ("profiles", name))
     directory = Directory(
-        rules, settings.dtpdia.enterprise, built_in_profiles().values(), settings.enterprise
+        rules,
+        settings.dtpdia.enterprise,
+        built_in_profiles().values(),
+        settings.enterprise,
+        settings.timezone,
     )
     return Config(path, settings, directory, document.mistakes + of_files, unset)
 

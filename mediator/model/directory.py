@@ -9,6 +9,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, tzinfo
 from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -55,7 +56,10 @@ class Directory:
         instrument_enterprise: int | None = None,
         built_in: Iterable[Profile] = (),
         enterprise: int = DEFAULT_ENTERPRISE,
+        zone: tzinfo = UTC,
     ) -> None:
+        self.zone = zone
+        """This is the site's time zone."""
         self.date: int | None = None
         """It answers as of this date. Without one, each device has its latest item."""
         self.built_in = tuple(built_in)
