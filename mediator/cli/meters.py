@@ -4,10 +4,12 @@ import argparse
 import asyncio
 import contextlib
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
 from mediator.cli.common import CommandError, complain, locate_state, print_table
+from mediator.cli.meter_list import meter_file
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
 from mediator.daemon import logs
@@ -21,6 +23,17 @@ from mediator.store.work import Work
 from mediator.system import clock
 
 _RADIO = ("lost", "reordered", "duplicated", "rebooted")
+_HEADINGS = (
+    "meter",
+    "address",
+    "domain",
+    "dialect",
+    "state",
+    "templates",
+    "held",
+    "last heard",
+    *_RADIO,
+)
 _NAMED = 5
 
 
@@ -43,23 +56,29 @@ def run(options: argparse.Namespace) -> int:
     if not any(row["lastHeard"] for row in rows):
         advice = f"; {NOTHING_YET}" if _is_for_motes(folder, config) else ""
         complain(f"no meter is stored in {folder}{advice}")
-    if rows and options.json:
+    if options.csv:
+        sys.stdout.buffer.write(meter_file(rows, config))
+    elif rows and options.json:
         print("\n".join(map(json.dumps, rows)))
     elif rows:
-        headings = (
-            "meter",
-            "address",
-            "domain",
-            "dialect",
-            "state",
-            "templates",
-            "held",
-            "last heard",
-            *_RADIO,
-        )
-        print_table([each.upper() for each in headings], map(_cells, rows))
+        _print_rows(rows)
         _print_remarks(rows)
     return 0
+
+
+def _print_rows(rows: list[dict[str, Any]]) -> None:
+    """Alarms and tags get a column only if a meter has some."""
+    further = [key for key in ("alarms", "tags") if any(row.get(key) for row in rows)]
+    print_table(
+        [each.upper() for each in (*_HEADINGS, *further)],
+        ([*_cells(row), *(_listed(row.get(key)) for key in further)] for row in rows),
+    )
+
+
+def _listed(values: list[str] | dict[str, str] | None) -> str:
+    if isinstance(values, dict):
+        values = [f"{key}={value}" for key, value in values.items()]
+    return ",".join(values or "-")
 
 
 def _is_for_motes(folder: Path, config: Config | None) -> bool:

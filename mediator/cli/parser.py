@@ -116,7 +116,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     meters = command("meters", "list the stored meters, or forget one")
     _state(meters)
-    meters.add_argument("--json", action="store_true", help="one JSON line a meter")
+    form = meters.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="one JSON line a meter")
+    form.add_argument("--csv", action="store_true", help="those heard, as a file for meter_files")
     forget = meters.add_subparsers(dest="action").add_parser(
         "forget", help="retire a meter, or all in a prefix"
     )
