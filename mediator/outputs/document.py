@@ -23,8 +23,8 @@ class Document:
     """Whether a new session may go on in an old file."""
     file_starts: ClassVar[tuple[bytes, ...]] = (b"",)
     """How a file of its lines may start, so that one in another format is told."""
-    header: ClassVar[bytes] = b""
-    """Starts each file, stream or body."""
+    header = b""
+    """This starts each file, stream or body. It may differ from one session to the next."""
     media_type: ClassVar[str | None] = None
     """If it can be the body of a request."""
     database_paths: ClassVar[tuple[str, ...]] = ()
@@ -37,7 +37,13 @@ class Document:
 
     @classmethod
     def body(cls, packets: Sequence[bytes]) -> bytes:
-        return cls.header + b"".join(packets)
+        """Return what follows the header in a request."""
+        return b"".join(packets)
+
+    def can_continue(self, file: BinaryIO) -> bool:
+        """Tell whether this session may go on in a sound file of its format."""
+        file.seek(0)
+        return self.appendable and file.read(len(self.header)) == self.header
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:

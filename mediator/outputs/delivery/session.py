@@ -106,6 +106,7 @@ class SingleSession(Session):
         self._encoder = encoder(
             encoder.Keys.among(settings), context, self._transport.max_packet, transport.standalone
         )
+        self._transport.document = self._encoder
         self._outstanding: deque[tuple[int, int, Parcel]] = deque()
         """These parcels are not acknowledged. Each has the packets before it, and its octets."""
         present = context.gateway.present

@@ -10,6 +10,7 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
 from mediator.notation.settings import Interval
 from mediator.outputs.context import Context
+from mediator.outputs.document import Document
 from mediator.outputs.errors import BrokenError, SessionEndedError, SilenceError
 from mediator.outputs.parcel import Parcel
 
@@ -62,6 +63,8 @@ class Transport(ABC):
         self.endpoint = endpoint
         self.keys = keys
         self.context = context
+        self.document = Document()
+        """The session puts its encoder here before it opens, for what depends on its header."""
         self.attempt = attempt
         self.sent = 0
         """So many packets have been sent. `send` adds to it."""

@@ -106,7 +106,8 @@ class FileTransport(Transport):
         if path.exists() and (found := path.stat()).st_size:
             with path.open("r+b") as file:
                 self._lock(file.fileno())
-                whole = self.context.document.whole_length(file)
+                whole = self.document.whole_length(file)
+                can_continue = self.document.can_continue(file)
                 if whole is not None and whole < found.st_size:
                     file.truncate(whole)
                     report(kinds.FILE_END_CUT, file=path, octets=found.st_size - whole)
@@ -116,9 +117,7 @@ class FileTransport(Transport):
             if whole is None:
                 aside = self._rotate(today, is_due=False)
                 report(kinds.FILE_DAMAGED, file=path, kept_as=aside)
-            elif whole and (
-                is_old or whole >= self.keys.rotate_size or not self.context.document.appendable
-            ):
+            elif whole and (is_old or whole >= self.keys.rotate_size or not can_continue):
                 self._rotate(today, is_due=is_old)
         self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)

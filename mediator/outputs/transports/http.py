@@ -245,7 +245,7 @@ class HttpTransport(Transport):
     async def _post(self, packets: list[bytes]) -> _Answer:
         import aiohttp  # noqa: PLC0415
 
-        body, timeout = self.context.document.body(packets), self.keys.timeout
+        body, timeout = self.document.header + self.document.body(packets), self.keys.timeout
         try:
             async with asyncio.timeout(timeout):
                 if self.sent:  # the server may have closed the idle connection just now

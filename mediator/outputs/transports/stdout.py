@@ -1,8 +1,9 @@
 """Standard output. A thread writes, so a pipe that nobody reads stalls only this output."""
 
+import codecs
 import os
 import select
-from typing import Any
+from typing import Any, ClassVar
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
@@ -26,6 +27,8 @@ class StdoutTransport(Transport):
     dials = False
     is_exclusive = True
     _worker: Worker | None = None
+    _has_begun: ClassVar[bool] = False
+    """All sessions write to one stream, and only its start may have a byte order mark."""
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
@@ -36,7 +39,11 @@ class StdoutTransport(Transport):
 
     async def send(self, parcel: Parcel) -> None:
         assert self._worker
-        await self._worker.run(write_all, 1, b"".join(parcel.packets))
+        octets = b"".join(parcel.packets)
+        if self._has_begun:
+            octets = octets.removeprefix(codecs.BOM_UTF8)
+        await self._worker.run(write_all, 1, octets)
+        StdoutTransport._has_begun = True
         self.sent += len(parcel.packets)
 
     def acknowledged(self) -> int:
