@@ -3,4 +3,4 @@
 The public Python API is ``mediator.__version__`` and ``mediator.cli.main``. All else may change.
 """
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
