@@ -111,7 +111,7 @@ class ElementSettings(Settings):
     reading: bool = True
     """False for a number that measures nothing. True makes a boolean a reading of 1 or 0."""
     unit: Annotated[str, AfterValidator(_unit)] | None = None
-    """The SenML unit of the calibrated value."""
+    """The unit of the calibrated value, such as Cel, GJ or m3/h."""
     scale: float = 1
     offset: float = 0
     formula: Annotated[Formula, from_text(Formula.parse)] | None = None

@@ -76,7 +76,7 @@ class Element:
     range: tuple[int, int] | None = None
     """A value as sent is valid within this range."""
     unit: str | None = None
-    """This is the SenML unit of the calibrated value. For IANA's elements it is IANA's unit."""
+    """This is the unit of the calibrated value. For IANA's elements it is IANA's unit."""
     scale: float = 1
     offset: float = 0
     formula: Formula | None = None

@@ -1,65 +1,50 @@
-"""Units as people type them in a profile, where only SenML's symbols will do."""
+"""Units as people type them in a profile. Any is taken, and a doubtful one gets a warning."""
 
 import re
 
 from mediator.model import units
+from mediator.notation.text import has_controls
 
+_LONGEST = 32
 _LOOKALIKES = {
     "%": ("a ratio from 0 to 1", "for per cent write /100, or %RH for humidity", "fraction"),
     "C": ("coulomb", "for degrees Celsius write Cel", "charge"),
-    "F": ("farad", "for Fahrenheit write Cel, with formula: (x - 32) / 1.8", "capacit"),
+    "F": ("farad", "for Fahrenheit write °F", "capacit"),
     "H": ("henry", "for hours write h", "induct"),
     "S": ("siemens", "for seconds write s", "conduct"),
 }
 """What each means, the remedy, and what the name has of an element that does mean that."""
-_CONVERSIONS = {
-    "bar": "write hPa, and multiply the value by 1000",
-    "psi": "write hPa, and multiply the value by 68.9476",
-    "mmhg": "write hPa, and multiply the value by 1.33322",
-    "inhg": "write hPa, and multiply the value by 33.8639",
-    "mph": "write km/h, and multiply the value by 1.609344",
-    **dict.fromkeys(("°f", "degf", "fahrenheit"), "write Cel, with formula: (x - 32) / 1.8"),
-    **dict.fromkeys(("celsius", "degc", "°c", "ºc", "deg c"), "write Cel"),
-    **dict.fromkeys(("rh", "% rh", "rh%"), "write %RH"),
-    **dict.fromkeys(("percent", "pct"), "write /100"),
-}
-_PREFIXES = {
-    "n": -9,
-    "u": -6,
-    "\N{MICRO SIGN}": -6,
-    "\N{GREEK SMALL LETTER MU}": -6,
-    "m": -3,
-    "k": 3,
-    "M": 6,
+_WORDS = {
+    **dict.fromkeys(("fahrenheit", "ºf", "deg f"), "°F"),
+    **dict.fromkeys(("celsius", "degc", "°c", "ºc", "deg c"), "Cel"),
+    **dict.fromkeys(("rh", "% rh", "rh%"), "%RH"),
+    **dict.fromkeys(("percent", "pct"), "/100"),
 }
 
 
 def symbol(text: str) -> str:
-    """The SenML unit that is meant. Raises ValueError, with the remedy, if there is none."""
+    """Return the unit that outputs give: the text itself, unless it is one of the few that SenML
+    merely spells otherwise. Raises ValueError for text that cannot be a unit."""
+    if not text.strip() or len(text) > _LONGEST or has_controls(text):
+        raise ValueError(f"a unit has 1 to {_LONGEST} characters, and no control characters")
     if text in units.PRIMARY or text in units.SECONDARY:
         return text
-    if found := units.registered(text):
-        return found
-    raise ValueError(f"{text!r} is not a SenML unit; {_remedy(text)}")
-
-
-def _remedy(text: str) -> str:
-    """Never a unit that merely looks alike: mbar is no kind of mA."""
-    if text.lower() in _CONVERSIONS:
-        return _CONVERSIONS[text.lower()]
-    if text[:1] in _PREFIXES and (base := units.registered(text[1:])):
-        return f"write {base}, and multiply the value by 1e{_PREFIXES[text[0]]}"
-    known = [*sorted(units.PRIMARY), *units.SECONDARY]
-    alike = [each for each in known if each.lower() == text.lower()]
-    return f"did you mean {alike[0]}?" if alike else f"use one of {', '.join(known)}"
+    return units.registered(text) or text
 
 
 def doubt(text: str, name: str) -> str | None:
-    """Why a unit that `symbol` accepts may not be what the element of this name needs."""
+    """Say why a unit may not be what the element of this name needs."""
     if (found := symbol(text)) != text:
         return f"SenML writes {text} as {found}, which is what will be sent; write {found}"
     if text in _LOOKALIKES:
         meaning, remedy, sign = _LOOKALIKES[text]
         if not re.search(sign, name.lower()):
             return f"in SenML {text} is {meaning}; {remedy}"
-    return None
+    if units.is_known(text):
+        return None
+    unknown = f"{text!r} is not a known unit, so it is passed on as text, and SenML leaves it out"
+    if text.lower() in _WORDS:
+        return f"{unknown}; write {_WORDS[text.lower()]}"
+    if alike := units.in_other_case(text):
+        return f"{unknown}; did you mean {' or '.join(alike)}?"
+    return unknown

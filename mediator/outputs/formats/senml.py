@@ -1,6 +1,7 @@
 """One SenML pack (RFC 8428) a record."""
 
 import json
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Annotated, Any, BinaryIO, ClassVar, Literal
@@ -9,7 +10,7 @@ from pydantic import StringConstraints
 
 from mediator.model import units
 from mediator.model.directory import Directory
-from mediator.model.elements import Profile, carrying, made_once
+from mediator.model.elements import Element, Profile, carrying, made_once, without_noise
 from mediator.model.identity import Identity
 from mediator.model.meter_clock import SECOND
 from mediator.model.state import Entry
@@ -140,13 +141,17 @@ def _prepare(
 
     if not channel.reading:
         return as_sent
-    is_secondary = unit in units.SECONDARY
-    opening = _opening(writer, label, unit if is_secondary or unit in units.PRIMARY else None, "v")
-
+    unit, scale, offset = _senml_unit(channel.reading, unit)
+    is_secondary, is_scaled = unit in units.SECONDARY, (scale, offset) != (1, 0)
+    opening = _opening(writer, label, unit, "v")
     is_derived = channel.reading.derivation is not None
 
     def as_reading(value: Value) -> bytes:
-        if (number := channel.number(value)) is None:
+        number = channel.number(value)
+        if is_scaled and number is not None:
+            number = without_noise(number * scale + offset)
+            number = number if math.isfinite(number) else None
+        if number is None:
             return b"" if is_derived else as_sent(value)  # The field's own record has the value.
         if not (unit and is_secondary):
             return opening + closing(number)
@@ -157,6 +162,15 @@ def _prepare(
         return _Secondary(opening + closing(number))
 
     return as_reading
+
+
+def _senml_unit(element: Element, unit: str | None) -> tuple[str | None, float, float]:
+    """Return the unit that a pack gives a reading, with the scale and offset that lead to it. A mark
+    that an instrument sends is not converted: nobody has said that it means what it looks like."""
+    if unit in units.PRIMARY or unit in units.SECONDARY:
+        return unit, 1, 0
+    found = units.convertible(unit) if unit and not element.unit_element else None
+    return found or (None, 1, 0)
 
 
 @lru_cache(maxsize=1024)

@@ -7,10 +7,12 @@ import struct
 from unittest import mock
 
 import cbor2
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mediator.model import units
+from mediator.model.derived import Alarm, Bit
 from mediator.model.directory import Directory
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile
 from mediator.model.formula import Formula
@@ -46,6 +48,10 @@ ELEMENTS = (
     Element(9, 6, "mark", "string"),
     Element(9, 7, "open", "boolean"),
     Element(9, 8, "node", "unsigned16", "identifier"),
+    Element(9, 9, "door", "boolean", is_binary=True),
+    Element(9, 10, "state", "unsigned8", "flags", bits=(Bit("leak", 0), Bit("tamper", 7))),
+    Element(9, 11, "flow", "float32", unit="m³/h", alarms=(Alarm("burst", 20, 1),)),
+    Element(9, 12, "warmth", "signed16", unit="°F", scale=0.1, adjustment=(1.5, -3)),
 )
 PROFILE = Profile("own", {(9, each.number): each for each in ELEMENTS})
 DIRECTORY = Directory([Rule(Prefix.parse("10.0.0.1"), name=ODD, profile=PROFILE)])
@@ -55,7 +61,7 @@ FIELDS = (
     Field(9, 6, VARIABLE_LENGTH),
 )
 NOTABLE = (
-    *(bytes(8), b"\xff" * 8, b"\1", b"mbar", b"Cel\0", ODD.encode()),
+    *(bytes(8), b"\xff" * 8, b"\1", b"\2", b"mbar", b"bar", b"Cel\0", ODD.encode()),
     *(struct.pack(form, each) for form in ("!f", "!d") for each in (math.nan, -math.inf, 23.1)),
     *((START // 1000 - 5).to_bytes(4), (START - 1500).to_bytes(8)),
 )
@@ -114,11 +120,22 @@ def test_a_pack_is_well_formed_and_has_each_reading_with_its_unit_and_time(examp
     decoder = decoder_for(layout, PROFILE)
     values, times = decoder.fields.values(record), decoder.times(record, START)
     readings = dict(zip(decoder.measured, decoder.readings(record, START), strict=True))
-    for channel, value, time, each in zip(decoder.channels, values, times, pack, strict=True):
+    # A derived reading that has no number has no record, as its field's has the value.
+    channels = [
+        each
+        for each in decoder.channels
+        if not (each.reading and each.reading.derivation and readings[each].value is None)
+    ]
+    for channel, each in zip(channels, pack, strict=True):
+        value, time = values[channel.column.at], times[channel.column.at]
         assert abs(pack[0]["bt"] + each.get("t", 0) - time / 1e9) < 1e-5
         if channel.reading and readings[channel].value is not None:
             number, mark = readings[channel].value, readings[channel].unit
             unit = mark if mark in {*units.PRIMARY, *units.SECONDARY} else None
+            if mark == "m³/h":
+                number, unit = pytest.approx(number / 3600), "m3/s"
+            elif mark == "°F":
+                number, unit = pytest.approx((number - 32) / 1.8), "Cel"
             assert (each["v"], each.get("u")) == (number, unit)
         elif channel.column.is_opaque:
             assert base64.urlsafe_b64decode(each["vd"] + "==").hex() == value
