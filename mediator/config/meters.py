@@ -35,6 +35,7 @@ from mediator.notation.settings import (
     from_text,
     one_of,
 )
+from mediator.notation.text import has_controls
 from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.tinyipfix import DIALECT_NAMES
 
@@ -73,7 +74,7 @@ def _template_id(number: int) -> int:
 
 
 def _printable(text: str) -> str:
-    if not text.isprintable():
+    if has_controls(text):
         raise ValueError("a name may not hold control characters")
     return text
 
@@ -155,7 +156,7 @@ class MeterSettings(Settings):
     ] = {}
     """Pre-shared, as IESpecs (RFC 7013) by IPFIX Template ID."""
     quiet_after: Interval | None = None
-    """Default: three times the meter's own mean interval."""
+    """Default: three mean intervals, or more for a meter that usually has longer gaps."""
     split_by: Annotated[str, from_text(parse_element, str | int)] | None = None
     """The element that says which mote a record or a group of fields is from: a name, or PEN/ID."""
 

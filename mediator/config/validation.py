@@ -1,5 +1,6 @@
 """Running pydantic over a document, and saying what it found in the operator's terms."""
 
+import contextlib
 import typing
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
-from mediator.notation.settings import KeyMistakesError, suggestion
+from mediator.notation.settings import KeyMistakesError, Settings, suggestion
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -39,13 +40,13 @@ def validate(model: type[M], data: Any, document: Document, at: Location = ()) -
     except ValidationError as error:
         details = error.errors(include_url=False)[:_MOST_MISTAKES]
     unknown = [each["loc"] for each in details if each["type"] == "extra_forbidden"]
-    slips = {(location[:-1], _meant(model, location)) for location in unknown}
+    slips = {(location[:-1], _meant(model, data, location)) for location in unknown}
     for each in details:
         location = tuple(part for part in each["loc"] if part != "[key]")
         slip = location[:-1], f"did you mean {location[-1]}?" if location else ""
         if each["type"] == "missing" and slip in slips:  # One slip gets one message.
             continue
-        for below, text in _describe(model, location, each):
+        for below, text in _describe(model, data, location, each):
             document.add((*at, *location, *below), text)
     if not unknown or len(details) == _MOST_MISTAKES or len(unknown) < len(details):
         return None
@@ -64,7 +65,7 @@ def _without(data: Any, locations: list[Location]) -> Any:
 
 
 def _describe(
-    model: type[BaseModel], location: Location, error: ErrorDetails
+    model: type[BaseModel], data: Any, location: Location, error: ErrorDetails
 ) -> Iterator[tuple[Location, str]]:
     context = error.get("ctx", {})
     if isinstance(cause := context.get("error"), KeyMistakesError):
@@ -72,7 +73,7 @@ def _describe(
     elif isinstance(cause, Exception):
         yield (), str(cause)
     elif error["type"] == "extra_forbidden":
-        yield (), f"unknown key; {_meant(model, location)}"
+        yield (), f"unknown key; {_meant(model, data, location)}"
     elif error["type"] in _WORDING:
         yield (), _WORDING[error["type"]].format(input=error["input"], **context)
     else:
@@ -82,13 +83,19 @@ def _describe(
         )
 
 
-def _meant(model: type[BaseModel], location: Location) -> str:
+def _meant(model: type[BaseModel], data: Any, location: Location) -> str:
+    """Say what an unknown key may stand for, among the keys that apply where it is."""
     for part in location[:-1]:
+        with contextlib.suppress(LookupError, TypeError):
+            data = data[part]
         if isinstance(part, str) and part in model.model_fields:
             model = next(_models_in(model.model_fields[part].annotation), model)
     if location[-1] == "password":
         return "a password does not belong in this file; use password_file or password_env"
-    return suggestion(str(location[-1]), list(model.model_fields))
+    keys = list(model.model_fields)
+    if issubclass(model, Settings) and isinstance(data, dict):
+        keys = model.keys_for(data)
+    return suggestion(str(location[-1]), keys)
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

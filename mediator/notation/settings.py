@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -20,8 +20,11 @@ from pydantic import (
 
 from mediator.model.matching import Prefix
 from mediator.notation.amounts import parse_duration, parse_size
+from mediator.notation.text import has_controls
 
 T = TypeVar("T")
+
+_MOST_LISTED = 20
 
 
 class Settings(BaseModel):
@@ -33,6 +36,11 @@ class Settings(BaseModel):
         defer_build=True,
     )
 
+    @classmethod
+    def keys_for(cls, item: Mapping[str, Any]) -> list[str]:
+        """Return the keys that apply to an item, which is as it was typed and may have mistakes."""
+        return list(cls.model_fields)
+
 
 class KeyMistakesError(ValueError):
     """Mistakes that a check across keys has found, each with the key that it belongs to."""
@@ -43,15 +51,41 @@ class KeyMistakesError(ValueError):
 
 
 def near(word: str, choices: Iterable[str]) -> str | None:
-    """Return the choice of which a word may be a misspelling."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(word.lower().replace(" ", "_"), by_lower, 1)
-    return by_lower[close[0]] if close else None
+    """Return the choice of which a word may be a misspelling, or a longer or shorter form."""
+    by_plain, word = {_plain(choice): choice for choice in choices}, _plain(word)
+    # What `difflib` finds may merely share some letters, as compression and max_sessions do.
+    for close in difflib.get_close_matches(word, by_plain, 5):
+        short, long = sorted((word, close), key=len)
+        is_part = len(short) >= 4 and (long.startswith(short) or close.endswith(word))
+        if is_part or _slips(word, close) <= min(max(1, len(long) // 4), 3):
+            return by_plain[close]
+    return None
+
+
+def _plain(word: str) -> str:
+    return word.lower().replace(" ", "").replace("_", "").replace("-", "")
+
+
+def _slips(one: str, other: str) -> int:
+    """Count the letters to add, drop, change or swap with a neighbour to turn one into the other."""
+    rows = [list(range(len(other) + 1))]
+    for i, letter in enumerate(one, 1):
+        above, row = rows[-1], [i]
+        for j, its in enumerate(other, 1):
+            row.append(min(above[j] + 1, row[-1] + 1, above[j - 1] + (letter != its)))
+            if i > 1 and j > 1 and (letter, its) == (other[j - 2], one[i - 2]):
+                row[j] = min(row[j], rows[-2][j - 2] + 1)
+        rows.append(row)
+    return rows[-1][-1]
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
-    close = near(word, choices)
-    return f"did you mean {close}?" if close else f"use {', '.join(choices)}"
+    """Name the choice that is near a word, or else all of them if they are few."""
+    if close := near(word, choices):
+        return f"did you mean {close}?"
+    if len(choices) > _MOST_LISTED:
+        return "nothing like it is known here"
+    return f"use {', '.join(choices)}"
 
 
 def _hexadecimal(value: object) -> object:
@@ -60,7 +94,7 @@ def _hexadecimal(value: object) -> object:
 
 
 def _path(value: Path, info: ValidationInfo) -> Path:
-    if not str(value).isprintable():
+    if has_controls(str(value)):
         raise ValueError("a path may not hold control characters")
     if "-----BEGIN" in str(value):
         raise ValueError("this takes the name of a file, not its content")

@@ -1,12 +1,19 @@
-"""Text files as editors save them."""
+"""Text files as editors save them, and text that is safe to show."""
 
 import codecs
+import re
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NONCHARACTERS = "".join(rf"\U{plane:04x}fffe\U{plane:04x}ffff" for plane in range(17))
+_CONTROL = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028\u2029"  # These steer a terminal or end a line.
+    r"\u202a-\u202e\u2066-\u2069"  # These turn round the text that follows them.
+    rf"\ud800-\udfff\ufeff\ufdd0-\ufdef{_NONCHARACTERS}]"  # These are no text at all.
 )
 
 
@@ -42,20 +49,25 @@ def decode_text(octets: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
+def has_controls(text: str) -> bool:
+    """Unlike `str.isprintable`, this lets pass what ordinary names hold: joiners, no-break spaces,
+    and emoji that are newer than this Python."""
+    return not text.isprintable() and bool(_CONTROL.search(text))
+
+
 def printable(text: str) -> str:
-    """Text from a meter or a file cannot start a line or steer a terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
+    """Escape control characters, so that text from a meter or a file cannot start a line or steer
+    a terminal."""
+    if text.isprintable():
+        return text
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def percent_encoded(text: str, special: str) -> str:
-    """For these characters, and for those that cannot be printed."""
+    """Encode the special characters and the control characters as a URL does."""
     return "".join(
         "".join(f"%{octet:02X}" for octet in c.encode(errors="replace"))
-        if c in special or not c.isprintable()
+        if c in special or has_controls(c)
         else c
         for c in text
     )
