@@ -32,6 +32,7 @@ from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
 from mediator.notation.dates import parse_zone
 from mediator.notation.settings import KeyMistakesError, near, suggestion
+from mediator.notation.text import has_controls
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.wire.ipfix import messages as ipfix
@@ -164,7 +165,7 @@ def _profiles(
         paths = [
             document.path.absolute().parent / n
             for n in names
-            if isinstance(n, str) and n.isprintable()
+            if isinstance(n, str) and not has_controls(n)
         ]
     for at, path in enumerate(paths):
         if path.stem in own:

@@ -15,9 +15,23 @@ from mediator.notation.text import printable
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 
 
+class _Unescaped(str):
+    """The renderer quotes a value with `repr`, which would escape a joiner or a no-break space."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return "'" + self.replace("\\", "\\\\").replace("'", "\\'") + "'"
+
+
+def _shown(text: str) -> str:
+    text = printable(text)
+    return text if text.isprintable() else _Unescaped(text)
+
+
 def _escape(_: Any, __: str, event: EventDict) -> EventDict:
     return {
-        k: printable(v) if isinstance(v, str) and k != "exception" else v for k, v in event.items()
+        k: _shown(v) if isinstance(v, str) and k != "exception" else v for k, v in event.items()
     }
 
 

@@ -12,6 +12,7 @@ from mediator.listeners import parity
 from mediator.listeners.line import Line, LineListener
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
+from mediator.notation.text import has_controls
 
 _CHOICES = {
     "bits": ("5", "6", "7", "8"),
@@ -42,7 +43,7 @@ class SerialListener(LineListener):
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         found = []
-        if endpoint.host or not endpoint.path.startswith("/") or not endpoint.path.isprintable():
+        if endpoint.host or not endpoint.path.startswith("/") or has_controls(endpoint.path):
             found.append("this must name a device, as in serial:///dev/ttyUSB0?baud=9600")
         for key, value in endpoint.query:
             if key == "baud":

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, unquote
 
+from mediator.notation.text import has_controls
+
 _URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
 _PARAMETER = re.compile(r"[^&;]+")
@@ -70,7 +72,7 @@ class Endpoint:
     @staticmethod
     def _parse(text: str, example: str) -> "Endpoint":
         url = _URL.fullmatch(text.strip())
-        if not url or not text.strip().isprintable():
+        if not url or has_controls(text.strip()):
             raise ValueError(f"this is not a URL, such as {example}")
         authority = url["host"] or ""
         path, _, query = (url["rest"] or "").partition("?")

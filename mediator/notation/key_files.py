@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from mediator.notation.text import text_encoding
+from mediator.notation.text import has_controls, text_encoding
 
 _LONGEST_IDENTITY, _LONGEST_KEY, _SAFE_KEY = 128, 256, 16
 _LARGEST = 64 * 2**20
@@ -42,7 +42,7 @@ def parse_keys(text: str) -> tuple[dict[bytes, bytes], list[str]]:
     for number, line in _lines(text):
         name, _, digits = (part.strip() for part in line.rpartition(":"))
         found, identity = _HEX.fullmatch(digits), name.encode(errors="replace")
-        if not (found and name and name.isprintable() and "\ufffd" not in name):
+        if not (found and name and not has_controls(name) and "\ufffd" not in name):
             remarks.append(f"line {number} is left out: it must be IDENTITY:HEXKEY")
         elif len(digits) == 2 and _WITH_COLONS.search(name):
             remarks.append(f"line {number} is left out: write the key without colons")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from mediator.core.counting import Counting
 from tests.support.messages import data, template
-from tests.support.site import START, Site, device
+from tests.support.places import START, Site, device
 
 TOP = 2**32
 DAY = 86_400_000

@@ -14,7 +14,7 @@ import pytest
 from tests.support.brokers import OldBroker
 from tests.support.databases import InfluxDb
 from tests.support.messages import data, template
-from tests.support.site import ENERGY, date
+from tests.support.places import ENERGY, date
 from tests.support.tools import ROOT, cli, output_of, wait_for
 
 pytestmark = pytest.mark.slow

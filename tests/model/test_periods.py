@@ -6,7 +6,7 @@ from mediator.config.mistakes import ConfigError
 from mediator.model.selection import Selection
 from mediator.notation.dates import in_milliseconds, parse_date, parse_zone
 from tests.support.meters import who
-from tests.support.site import START, Site, device
+from tests.support.places import START, Site, device
 
 HOUR = 3_600_000
 

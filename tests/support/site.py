@@ -1,113 +1,67 @@
-"""A gateway without sockets or disk, which reads real configurations and can be restarted."""
+"""A configuration file's meter, and its readings as each format gives them."""
 
+import csv
 import json
 import struct
-from datetime import UTC, datetime
+
+import cbor2
+import yaml
 
 from mediator.config.load import load
-from mediator.core.fleet import Fleet
-from mediator.core.intake import Policy
-from mediator.core.protocols import PROTOCOLS
-from mediator.model.state import Entry
+from mediator.model.reading import reading_layout
 from mediator.outputs.context import Context
-from mediator.outputs.formats import FORMATS
-from mediator.outputs.parcel import Parcel
-from mediator.store import rows
-from tests.support.messages import data, template
-
-START = 1_800_000_000_000
-ENERGY = {"id": 1, "name": "energy", "type": "unsigned32", "unit": "kWh", "total": "total"}
+from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
+from mediator.wire import senml
+from tests.support.core import Core
 
 
-def date(milliseconds):
-    return f"{datetime.fromtimestamp(milliseconds // 1000, UTC):%Y-%m-%d %H:%M:%S}"
+def write_config(folder, elements, profiles=None, **item):
+    """The meter 10.0.0.1 has these elements, and `item` has its further keys."""
+    config = {
+        "listeners": [{"url": "udp://[::]:4739"}],
+        "outputs": [{"name": "a", "url": "tcp://127.0.0.1"}],
+        "profiles": {"own": {"enterprise": 9, "elements": elements}} | (profiles or {}),
+        "meters": [{"match": "10.0.0.1", "profile": "own"} | item],
+    }
+    (folder / "c.yaml").write_text(yaml.safe_dump(config))
+    return folder / "c.yaml"
 
 
-def device(number, name=None, **keys):
-    """An item of `meters`. Its `since` and `until` are given in milliseconds."""
-    period = {key: date(keys[key]) for key in ("since", "until") if key in keys}
-    named = {"name": name} if name else {}
-    return {"match": f"10.0.0.{number}", "profile": "heat"} | named | keys | period
+def core_of(path):
+    return Core(load(path).directory.items)
 
 
-class Site:
-    def __init__(self, folder, *meters, more=(), **element):
-        self.now, self._path, self._rows = START, folder / "site.yaml", []
-        self._profile = {"enterprise": 32473, "elements": [ENERGY | element, *more]}
-        self._states, self._notes, self._sequences, self.meters = {}, {}, {}, meters
-        self._start()
+def as_json(core):
+    return json.loads(core.encode("json")[-1])
 
-    def _start(self):
-        self.fleet = Fleet(self._states.values(), notes=self._notes)
-        self._intake = PROTOCOLS["tinyipfix"].intake(self.fleet, Policy(), lambda sender: sender)
-        self.configure(*self.meters, sent_until=0)
 
-    def configure(self, *meters, sent_until=None, **element):
-        """By default all that has come has been sent."""
-        self._profile["elements"][0] |= element
-        config = {
-            "listeners": [{"url": "udp://[::]"}],
-            "outputs": [{"name": "a", "url": "stdout:"}],
-        }
-        self._path.write_text(
-            json.dumps(config | {"profiles": {"heat": self._profile}, "meters": meters})
-        )
-        self.meters = meters
-        sent_until = self.now + 1 if sent_until is None else sent_until
-        load(self._path).configure_fleet(self.fleet, sent_until)
-        self._store()
-        return self
+def as_senml(core):
+    pack = json.loads(core.encode("senml+json")[-1])
+    assert list(map(senml.from_cbor, cbor2.loads(core.encode("senml+cbor")[-1]))) == pack
+    return pack
 
-    def restart(self, *, is_clean=True):
-        if is_clean:
-            self._notes |= self.fleet.totals.everything()
-            self._states = self.fleet.everything().meters
-        self._start()
-        if not is_clean:
-            for meter in self.fleet.meters.values():
-                meter.counter.doubt()
-        return self
 
-    def _store(self):
-        changes = self.fleet.take_changes(self.now)
-        self._states = {k: v for k, v in (self._states | changes.meters).items() if v}
-        self._notes = {k: v for k, v in (self._notes | changes.notes).items() if v}
-        for time, data_sets in changes.batches:
-            first = self._rows[-1].until if self._rows else 0
-            self._rows.append(rows.pack_entry(first, time, 7, data_sets))
+def as_csv(core):
+    """Each row has the time, meter, address, reading, value, unit and ID."""
+    return list(csv.reader(core.encode("csv")[-1].decode().splitlines()))
 
-    def receive(self, number, *messages):
-        for message in messages:
-            self._intake.receive([(f"10.0.0.{number}", 1)], [message], self.now)
-            self._store()
-        return self
 
-    def message(self, number, *values, code="I"):
-        """Make a device's next message, with a record for each value."""
-        if number not in self._sequences:
-            self.receive(number, template([(32473, 1, struct.calcsize(code))]))
-        sequence = self._sequences[number] = self._sequences.get(number, 0) + 1
-        return data(sequence, struct.pack(f"!{len(values)}{code}", *values))
+def as_influx(core):
+    _, fields, stamp = core.encode("influx")[-1].decode().split(" ")
+    pairs = (each.split("=") for each in fields.split(","))
+    return {name: float(value) for name, value in pairs}, int(stamp) // 10**6
 
-    def send(self, number, *values, every=300_000, code="I"):
-        """Send a message for each value, each after a wait."""
-        for value in values:
-            self.now += every
-            self.receive(number, self.message(number, value, code=code))
-        return self
 
-    def encode(self, name="json", **keys):
-        """Return all the journal's records, as an output would send them now."""
-        entries: list[Entry] = [rows.unpack_entry(row) for row in self._rows]
-        encoder = FORMATS[name](FORMATS[name].Keys(**keys), Context(self.fleet.directory))
-        parcel = Parcel(entries)
-        for entry in entries:
-            encoder.encode(entry, parcel, 0, 0)
-        return parcel.packets
+def readings_messages(core):
+    encoder = ReadingsEncoder(ReadingsEncoder.Keys(), Context(core.fleet.directory), None, False)
+    return core.encode(session=encoder)
 
-    def lines(self):
-        return list(map(json.loads, self.encode()))
 
-    def totals(self, name="flat", reading="total"):
-        own = (each["readings"] for each in self.lines() if each["meter"] == name)
-        return [each[reading]["value"] if reading in each else None for each in own]
+def as_ipfix_readings(core):
+    """Each has its time in milliseconds, its name, value and unit."""
+    content, found = readings_messages(core)[-1][20:], []
+    for spans in reading_layout(core.fleet.directory.enterprise).walk(content):
+        time, _, _, name, value, unit, *_ = (content[span] for span in spans)
+        (number,) = struct.unpack("!d", value)
+        found.append((int.from_bytes(time), name.decode(), number, unit.decode()))
+    return found

@@ -14,6 +14,7 @@ from pydantic import Field
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.settings import Count, Interval, Size
+from mediator.notation.text import has_controls
 from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import archive
@@ -64,12 +65,7 @@ class FileTransport(Transport):
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         path = endpoint.path
-        if (
-            endpoint.host
-            or not path.startswith("/")
-            or path.endswith("/")
-            or not path.isprintable()
-        ):
+        if endpoint.host or not path.startswith("/") or path.endswith("/") or has_controls(path):
             return [("url", "this must name a file, as in file:///var/lib/readings.ipfix")]
         return []
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
-from mediator.notation.text import percent_encoded
+from mediator.notation.text import has_controls, percent_encoded
 from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.home_assistant.announcer import Announcer
 from mediator.outputs.parcel import Parcel
@@ -70,7 +70,7 @@ class MqttTransport(BrokerTransport):
         fixed = _PLACEHOLDER.sub("", topic)
         if "{" in fixed or "}" in fixed:
             return "a topic may use {meter}, {address}, {domain} and {template}, and no other"
-        if "+" in fixed or "#" in fixed or not fixed.isprintable() or len(topic) > 1000:
+        if "+" in fixed or "#" in fixed or has_controls(fixed) or len(topic) > 1000:
             return "a topic may not hold +, # or control characters, or exceed 1000 characters"
         return None
 
