@@ -1,11 +1,11 @@
 """The keys of the configuration file. Those of a transport are declared beside it."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -79,6 +79,14 @@ class _Common(Settings):
 
 
 class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), _Common):  # type: ignore[misc]
+    @classmethod
+    def keys_for(cls, item: Mapping[str, Any]) -> list[str]:
+        try:
+            scheme = _listener_url(str(item.get("url"))).scheme
+        except ValueError:
+            return super().keys_for(item)
+        return [*_Common.model_fields, *LISTENERS[scheme].Keys.model_fields]
+
     @property
     def endpoint(self) -> Endpoint:
         listener = LISTENERS[self.url.scheme]

@@ -1,11 +1,11 @@
 """Information Element Specifiers (RFC 7013 section 10.1): `name(PEN/number)<type>[length]`."""
 
-import difflib
 import re
 
 from mediator.model.elements import TYPE_LENGTHS, Element, Profile, allows_length, iana_elements
 from mediator.model.template import VARIABLE_LENGTH, Field
 from mediator.notation.amounts import parse_integer
+from mediator.notation.settings import near
 
 _NUMBER = r"0[xX][0-9a-fA-F]+|\d+"
 _IESPEC = re.compile(
@@ -72,5 +72,5 @@ def _numbers(text: str, pen: str | None, element: str) -> tuple[int, int]:
 
 
 def _hint(word: str, choices: list[str]) -> str:
-    close = difflib.get_close_matches(word, choices, 1)
-    return f" (did you mean {close[0]}?)" if close else ""
+    close = near(word, choices)
+    return f" (did you mean {close}?)" if close else ""

@@ -1,8 +1,8 @@
 """One item of `outputs` in the configuration."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, StringConstraints, model_validator
 
@@ -64,6 +64,19 @@ class _Common(Settings):
 
 
 class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]
+    @classmethod
+    def keys_for(cls, item: Mapping[str, Any]) -> list[str]:
+        deciding = {
+            key: item[key] for key in ("url", "format", "failover", "balance") if key in item
+        }
+        try:
+            common = _Common.model_validate({"name": "any", **deciding})
+        except ValueError:
+            return super().keys_for(item)
+        parts = cls.model_construct(**dict(common))._parts()
+        own = (key for keys in parts for key in type(keys).model_fields)
+        return list(dict.fromkeys((*_Common.model_fields, *own)))
+
     @property
     def format_name(self) -> str:
         if self.format or self._is_ipfix_named_csv:
