@@ -70,8 +70,7 @@ class DtpDiaIntake(Intake):
             raise MalformedError("reserved_identifier", cause)
         meter = self.find(address, port, now, dtpdia.source_text(packet.source))
         fleet.admit(meter)
-        meter.last_heard = now
-        meter.messages += 1
+        meter.hear(now)
         if packet.type in (dtpdia.INFO, dtpdia.SPEC):
             self._describe(meter, packet)
             return b""
@@ -150,6 +149,7 @@ class DtpDiaIntake(Intake):
                 corrected = self._owner_of(rivals[0], meter)
         enterprise, owner = fleet.directory.instrument_enterprise, corrected or meter
         template_id, layout, record = to_record(packet, time, bool(corrected), enterprise)
+        fleet.clocks.expect(layout)
         fleet.data_sets.append(
             DataSet(owner.identity, owner.domain, template_id, layout, owner.messages, record)
         )

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 from mediator.core.budget import TemplateBudget
 from mediator.core.counting import Counting
+from mediator.core.clocks import Clocks
 from mediator.core.domains import FULL_RANGE, Domains
 from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger
@@ -64,6 +65,7 @@ class Fleet:
         self.limits = Limits()
         reporter = Reporter(outlet or Notebook())
         self.report = reporter.report
+        self.clocks = Clocks(self.report, date)
         self.ledger = Ledger(reporter, self.is_known)
         self.meters = {state.identity: Meter(state) for state in meters}
         self.waiting: OrderedDict[Identity, Meter] = OrderedDict()
@@ -112,6 +114,7 @@ class Fleet:
         self.directory, self.limits = directory, limits
         self.totals.configure(directory, sent_until)
         self._counting = Counting(self.totals)
+        self.clocks.configure(directory)
         self.domains.configure(directory, *domain_range)
         for meter in (*self.meters.values(), *self.waiting.values()):
             meter.rule = meter.shortcut = None
@@ -218,6 +221,7 @@ class Fleet:
         self.budget.remove(meter)
         self.totals.forget(identity)
         self._counting.forget(identity)
+        self.clocks.forget(identity)
         for shortcuts in self.shortcuts:
             shortcuts.pop(meter.sender, None)
         self._changed[identity] = None
@@ -294,6 +298,8 @@ class Fleet:
         """Make a batch of the Data Sets gathered so far, which arrived at this time."""
         if not self.data_sets:
             return
+        if self.clocks.is_needed:
+            self.clocks.examine(self.data_sets, time)
         if self._batches and self._batches[-1].time == time:
             self._batches[-1].data_sets.extend(as_data_sets(self.data_sets))
         else:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from mediator.core.counter import MessageCounter
 from mediator.core.crowd import Crowd
 from mediator.core.ports import Ports
+from mediator.core.rhythm import SHORTEST_LONG_GAP, Heard
 from mediator.core.timestamps import Timestamps
 from mediator.model.identity import Identity
 from mediator.model.rules import Rule
@@ -45,6 +46,8 @@ class Meter:
         "other_ports",
         "port",
         "ports",
+        "review_at",
+        "rhythm",
         "rule",
         "sender",
         "shortcut",
@@ -67,7 +70,11 @@ class Meter:
             counter,
             self.device_state,
             self.latest,
+            self.rhythm,
         ) = state
+        self.review_at = 0
+        """A message after this time may have ended a long gap. It is 0 until the meter has been
+        heard since the daemon started."""
         self.counter = MessageCounter(counter)
         self.rule: Rule | None = None
         """Looked up when the meter is first heard under a configuration."""
@@ -92,9 +99,11 @@ class Meter:
     @staticmethod
     def new(identity: Identity, now: int) -> "Meter":
         """Make a sender that is not yet a meter: it has domain 0 until it has a template."""
-        return Meter(
+        meter = Meter(
             MeterState(identity, 0, False, 0, NO_TEMPLATES, None, None, now, now, 0, (0,) * 6)
         )
+        meter.review_at = now + SHORTEST_LONG_GAP
+        return meter
 
     @property
     def state(self) -> MeterState:
@@ -112,7 +121,26 @@ class Meter:
             self.counter.state,
             self.device_state,
             self.latest,
+            self.rhythm,
         )
+
+    @property
+    def heard(self) -> Heard:
+        return Heard(self.messages, self.last_heard - self.first_heard, self.rhythm)
+
+    def hear(self, now: int) -> None:
+        """Count a message."""
+        if now > self.review_at:
+            self.review(now)
+        self.last_heard = now
+        self.messages += 1
+
+    def review(self, now: int) -> None:
+        """Learn from the gap that a message ends, before that message is counted. No gap that ends
+        before the next review can be long, so the messages until then need no more than a glance."""
+        heard = self.heard
+        self.rhythm = heard.after(now - self.last_heard, was_listening=self.review_at > 0)
+        self.review_at = now + heard.long_gap
 
     @property
     def has_sent_data(self) -> bool:

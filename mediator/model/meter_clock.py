@@ -1,10 +1,12 @@
 """How a meter's own clock is to be read."""
 
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from typing import NamedTuple
 
 SECOND = 10**9
 _UNIX = datetime(1970, 1, 1)
+_NO_DATE = 2**33 * SECOND
+_MAY_BE_FAST = 600 * SECOND
 
 
 class MeterClock(NamedTuple):
@@ -17,12 +19,15 @@ class MeterClock(NamedTuple):
     is_ignored: bool = False
 
     def read(self, time: int, arrival: int) -> int:
-        """Turn what it shows into Unix nanoseconds. In the hour that comes twice each autumn, that
-        is the time nearer to the `arrival`."""
+        """Turn what it shows into Unix nanoseconds.
+
+        A local time in the hour that comes twice, or never, can mean two times. As nothing is sent
+        before it is measured, it is the later of them unless that lies after the `arrival`.
+        """
         time += self.epoch * SECOND
-        if self.zone is None:
+        if self.zone is None or not 0 <= time < _NO_DATE:
             return time
         shown = (_UNIX + timedelta(seconds=time // SECOND)).replace(tzinfo=self.zone)
-        dates = (shown.replace(fold=fold).astimezone(UTC).timestamp() for fold in (0, 1))
-        times = (int(each) * SECOND + time % SECOND for each in dates)
-        return min(times, key=lambda each: abs(arrival - each))
+        dates = (shown.replace(fold=fold).timestamp() for fold in (0, 1))
+        earlier, later = sorted(int(each) * SECOND + time % SECOND for each in dates)
+        return later if later <= arrival + _MAY_BE_FAST else earlier

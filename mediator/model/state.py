@@ -113,6 +113,27 @@ class HeldMessage(NamedTuple):
     message: bytes
 
 
+class Gap(NamedTuple):
+    """A kind of long silence between a meter's messages."""
+
+    length: int
+    at: int
+    """The meter had been active for so long when the last of them came."""
+    excused: int
+    """If there has been only one, so much of it counts as an outage. Otherwise this is 0."""
+
+
+class Rhythm(NamedTuple):
+    """What is known of a meter's silences. `core.rhythm` learns it."""
+
+    excused: int = 0
+    """For so long in all the meter was out, or the daemon was stopped."""
+    gaps: tuple[Gap, ...] = ()
+
+
+EVEN = Rhythm()
+
+
 class MeterState(NamedTuple):
     """All that is stored of a meter. `core.meter.Meter` is its living form."""
 
@@ -133,6 +154,7 @@ class MeterState(NamedTuple):
     """This is what a DTP/DIA source last said of itself in a SPEC packet, in hex."""
     latest: str | None = None
     """These are its last records, as `status.history` packs them."""
+    rhythm: Rhythm = EVEN
 
 
 @dataclass(slots=True)

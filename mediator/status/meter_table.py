@@ -26,7 +26,7 @@ STATE_WORDS = {"waiting": "waiting for template", "never_heard": "never heard"}
 
 _SLICE = 2000
 _NEVER = -1
-_QUIET_AT_LEAST, _QUIET_IF_UNKNOWN = 60_000, 3_600_000
+_QUIET_IF_UNKNOWN = 3_600_000
 
 
 class MeterTable:
@@ -78,13 +78,7 @@ class MeterTable:
         silence, quiet_after = at - meter.last_heard, self._fleet.rule_of(meter).quiet_after
         if quiet_after:
             return silence > quiet_after * 1000
-        if silence <= _QUIET_AT_LEAST:
-            return False
-        gaps = meter.messages - 1
-        usual = (
-            3 * (meter.last_heard - meter.first_heard) / gaps if gaps >= 3 else _QUIET_IF_UNKNOWN
-        )
-        return silence > usual
+        return meter.heard.is_quiet(silence)
 
     async def _slices(self, *, expected: bool = True) -> AsyncIterator[list[Meter]]:
         """At the end come stand-ins for the meters that are `expected` and have never sent."""

@@ -14,7 +14,16 @@ from typing import Any, NamedTuple
 
 from mediator.model.derived import Carries
 from mediator.model.identity import Identity, parse_lines
-from mediator.model.state import DataSet, Entry, HeldMessage, MeterState, as_data_sets
+from mediator.model.state import (
+    EVEN,
+    DataSet,
+    Entry,
+    Gap,
+    HeldMessage,
+    MeterState,
+    Rhythm,
+    as_data_sets,
+)
 from mediator.model.template import Layout, Templates
 from mediator.store.errors import DamageError
 
@@ -156,14 +165,16 @@ def _plain_checksum(row: Sequence[Any]) -> int:
 
 def _meter_checksum(row: Sequence[Any]) -> int:
     """There may be a million, and `ascii` would double the time to start."""
-    key, domain, is_configured, port, templates, others, info, *counts, state, latest = row
+    key, domain, is_configured, port, templates, others, info, *counts, state, latest, rhythm = row
     numbers = _METER_NUMBERS.pack(domain, is_configured, port, *counts)
     state = ("" if state is None else f"\n{state}") + ("" if latest is None else f"\n{latest}")
+    if rhythm is not None:
+        state += f"\r{rhythm}"
     return zlib.crc32(f"{key}\n{templates}\n{others}\n{info}{state}".encode() + numbers)
 
 
 CHECKSUMS = {
-    "meters": (16, 2, _meter_checksum),
+    "meters": (16, 3, _meter_checksum),
     "held": (6, 0, _plain_checksum),
     "cursors": (6, 0, _plain_checksum),
     "boots": (4, 0, _plain_checksum),
@@ -214,7 +225,8 @@ def meter_row(state: MeterState) -> tuple[object, ...]:
     who = state.identity.key, state.domain, int(state.domain_is_configured), state.port
     heard = state.first_heard, state.last_heard, state.messages
     known = _templates_text(state.templates), others, state.info
-    return (*who, *known, *heard, *state.counter, state.device_state or "", state.latest)
+    rhythm = None if state.rhythm == EVEN else json.dumps(state.rhythm, separators=(",", ":"))
+    return (*who, *known, *heard, *state.counter, state.device_state or "", state.latest, rhythm)
 
 
 def _other_ports_text(ports: Mapping[int, Templates]) -> str:
@@ -238,9 +250,17 @@ def meter_state(row: tuple[Any, ...]) -> MeterState:
             # Before version 3 a DTP/DIA source's counter stayed unstarted, even after a reading.
             counter = (counter[0], counter[1] | _COUNTER_STARTED, *counter[2:])
         own = identity, domain, bool(is_configured), port, _templates(templates), others, info
-        return MeterState._make((*own, *heard, counter, state or None, row[17]))
+        return MeterState._make((*own, *heard, counter, state or None, row[17], _rhythm(*row[18:])))
     except (ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise DamageError(f"the row of meter {key!r} cannot be read: {error}") from None
+
+
+def _rhythm(text: str | None = None) -> Rhythm:
+    """A row in the spool of version 4 ends before this column."""
+    if text is None:
+        return EVEN
+    excused, gaps = json.loads(text)
+    return Rhythm(excused, tuple(map(Gap._make, gaps)))
 
 
 def held_row(held: HeldMessage) -> tuple[Any, ...]:

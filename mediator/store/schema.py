@@ -63,6 +63,8 @@ MIGRATIONS = [
     -- Small texts that belong to no one meter's row, such as the state of each total. From this
     -- version on, a row of the journal may end in carries; see `rows`.
     CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER) WITHOUT ROWID;
+    -- A meter's outages and long gaps, as JSON. NULL if it has had none.
+    ALTER TABLE meters ADD rhythm TEXT;
     """,
 ]
 

@@ -81,6 +81,8 @@ FIELD_MISFITS = _of_meter("a field does not fit its profile")
 CANNOT_SPLIT = _of_meter("records cannot be split, and stay the sender's")
 SEVERAL_MOTES = _of_meter("several motes are taken for one meter")
 SEVERAL_EXPORTERS = _of_meter("several exporters at one address are taken for one meter")
+CLOCK_NOT_BELIEVED = _of_meter("the meter's own time is not believed, so the arrival time is used")
+CLOCK_HOURS_OUT = _of_meter("the meter's own time is out by whole hours")
 
 # Listeners.
 CONNECTION_CLOSED = _loss("connection closed")

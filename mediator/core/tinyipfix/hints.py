@@ -28,13 +28,21 @@ class Hint(NamedTuple):
 
 def give_hints(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> None:
     """Report each hint that the meter has not had since the daemon started."""
-    for kind, remedy in hints_for(fleet, meter, layouts):
+    for kind, remedy in _on_templates(fleet, meter, layouts):
         if kind not in meter.advised:
             meter.advised += (kind,)
             fleet.report(kind, meter.identity, hint=remedy)
 
 
-def hints_for(fleet: Fleet, meter: Meter, layouts: Iterable[Layout] = ()) -> list[Hint]:
+def hints_for(fleet: Fleet, meter: Meter) -> list[Hint]:
+    """Return all the hints that hold for a meter. `fleet.clocks` reports its own."""
+    found = _on_templates(fleet, meter, ())
+    if on_clock := fleet.clocks.hint(meter.identity):
+        found.append(Hint(*on_clock))
+    return found
+
+
+def _on_templates(fleet: Fleet, meter: Meter, layouts: Iterable[Layout]) -> list[Hint]:
     """Return the first hint of each kind, on these layouts or else on all that the meter has."""
     rule, directory = fleet.rule_of(meter), fleet.directory
     is_crowd = meter.counter.is_mixed or bool(meter.crowd and meter.crowd.is_several)

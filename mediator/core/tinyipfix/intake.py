@@ -68,6 +68,8 @@ class TinyIpfixIntake(Intake):
                         and counter.steady
                         and (watch is None or watch(records) == meter.ids)
                     ):
+                        if now > meter.review_at:
+                            meter.review(now)
                         counter.value = number
                         meter.messages += 1
                         meter.last_data = datagram
@@ -138,8 +140,7 @@ class TinyIpfixIntake(Intake):
             return False
         fleet = self.fleet
         fleet.ledger.received += 1
-        meter.last_heard = now
-        meter.messages += 1
+        meter.hear(now)
         if not meter.counter.has_counted:
             fleet.note_first_data(meter)
         count, before = layout.count(records), meter.last_data
@@ -172,8 +173,7 @@ class TinyIpfixIntake(Intake):
         """Returns a shortcut for its like, if it is plain data."""
         fleet, dialect = self.fleet, self.policy.dialect
         header, knowledge = read_header(message), knowledge_of(meter, port, dialect)
-        meter.last_heard = now
-        meter.messages += 1
+        meter.hear(now)
         found = as_templates(message, header, knowledge)
         if found is None:
             other = against_guess(message, header, knowledge) if knowledge.is_guess else None

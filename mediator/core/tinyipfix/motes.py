@@ -96,8 +96,7 @@ def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arri
     for source, meter in meters.items():
         own: Arrival | None = arrival
         if meter is not sender:
-            meter.last_heard = max(meter.last_heard, arrival.time)
-            meter.messages += 1
+            meter.hear(max(meter.last_heard, arrival.time))
             if len(dealt) == 1:
                 own = _count(sender, meter, dealt[source], arrival)
         if own is None:
@@ -108,6 +107,7 @@ def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arri
 
 def add_to_batch(fleet: Fleet, meter: Meter, sets: Sequence[Records], arrival: Arrival) -> None:
     for template_id, layout, records in sets:
+        fleet.clocks.expect(layout)
         fleet.data_sets.append(
             DataSet(
                 meter.identity,

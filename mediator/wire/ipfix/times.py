@@ -69,11 +69,17 @@ class Times:
                 found.append(None)
         return found
 
+    def shown(self, record: bytes) -> list[int]:
+        """Return the times in a record as its clock shows them, whether plausible or not."""
+        spans = self._spans or self._layout.spans(record)
+        fields = ((read, record[spans[at]]) for clocks in self._clocks for read, at in clocks)
+        return [read(octets) for read, octets in fields if any(octets) and octets.strip(b"\xff")]
+
     def _believed(self, shown: int, arrived: int) -> int | None:
         """Return the date that a clock's time stands for, unless it is an uptime or too old."""
         if not self._clock:
             return shown if shown >= _EARLIEST and shown >= arrived - OLDEST else None
-        if not 0 <= shown < _LATEST:
+        if not 0 < shown < _LATEST:
             return None
         time = self._clock.read(shown, arrived)
         # With a recent epoch a small number is a date. With an old one, the clock has restarted.
