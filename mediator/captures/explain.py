@@ -133,7 +133,7 @@ def _records(page: _Page, at: int, layout: Layout, records: bytes, profile: Prof
             shown = f"{reading.value} {reading.unit or ''}".rstrip()
             if channel.name != channel.column.name:
                 texts[channel.column.at] += f" ({channel.name}: {shown})"
-            elif reading.unit:
+            elif reading.unit or reading.value != values[channel.column.at]:
                 texts[channel.column.at] += f" ({shown})"
         for column in columns:
             at = page.row(at, column.length, texts[column.at])

@@ -12,6 +12,8 @@ from mediator.captures.traffic import Datagram
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
+from mediator.model.meter_clock import MeterClock
+from mediator.model.reading import NAME
 from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix.decoder import Decoder
@@ -48,6 +50,9 @@ class IpfixLines:
         """Such records have not been through the core, which counts. So they have no totals."""
         elements = {key: replace(each, total=None) for key, each in profile.elements.items()}
         find = self._reader.domains[number].finder(replace(profile, elements=elements))
+        if (self._directory.enterprise, NAME) in (each[:2] for each in fields):
+            # With `records: readings`, the meter's clock was applied before the record was sent.
+            profile = replace(profile, clock=MeterClock(), made={})
         return Decoder(Layout.of(fields), profile, find)
 
     def read(self, message: bytes) -> Iterator[dict[str, Any]]:

@@ -18,6 +18,8 @@ from mediator.model.state import MeterState
 from mediator.trouble.notebook import Notebook, Notice
 
 _NAMED, _PORTS = 3, 8
+_OLDEST_CAPTURE = 1_262_304_000_000
+"""A capture from before 2010 was made on a machine whose clock was not set."""
 
 
 class Offline:
@@ -31,6 +33,7 @@ class Offline:
         meters: Iterable[MeterState] = (),
     ) -> None:
         self.fleet, self._notebook = Fleet(meters, outlet=notebook), notebook
+        self.fleet.clocks.earliest = _OLDEST_CAPTURE
         self._listeners = config.settings.listeners if config else []
         self._choices = choices
         self._intakes: dict[tuple[str, int], Intake] = {}

@@ -65,6 +65,7 @@ def _remark(element: Element) -> str:
         parts.append(f"the reading is x * {element.scale:.14g}{offset}{unit}")
     elif unit:
         parts.append(f"in{unit}")
+    parts += (f"bit {each.number} is {each.name}" for each in element.bits)
     if element.range:
         parts.append("from {} to {}".format(*element.range))
     if element.failure:
