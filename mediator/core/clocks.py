@@ -1,8 +1,9 @@
 """Meters whose own clocks seem wrong, with the hint that says what to set.
 
-Judging a record takes far longer than receiving it, so each meter is judged about once a minute: by
-the Data Set that has just come, and by the one before it. A meter that delivers its log in a burst
-is thus judged by both ends of the burst, which do not show one steady offset.
+Judging a record takes far longer than receiving it, so a meter is judged once an hour, or once a
+minute while it is in doubt: by the Data Set that has just come, and by the one before it. A meter
+that delivers its log in a burst is thus judged by both ends of the burst, which do not show one
+steady offset.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from mediator.model.template import Layout
 from mediator.trouble import kinds
 from mediator.wire.ipfix.times import OLDEST, TIME_FIELDS, Times
 
-_LOOK_EVERY = 60_000
+_LOOK_EVERY, _LOOK_IN_DOUBT = 3_600_000, 60_000
 _STEADY_AFTER = 4
 """So many of the Data Sets that are judged must show one offset in a row."""
 _HOUR = 3600
@@ -94,7 +95,8 @@ class Clocks:
             if watch.unjudged:
                 self._judge(meter, watch, *watch.unjudged)
             self._judge(meter, watch, layout, records, time)
-            watch.due, watch.unjudged = time + _LOOK_EVERY, None
+            wait = _LOOK_IN_DOUBT if watch.kind or watch.hours else _LOOK_EVERY
+            watch.due, watch.unjudged = time + wait, None
             if watch.kind and watch.kind not in watch.told:
                 watch.told += (watch.kind,)
                 self._report(watch.kind, meter, hint=watch.remedy)
