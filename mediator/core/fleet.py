@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from weakref import WeakValueDictionary
 
 from mediator.core.budget import TemplateBudget
-from mediator.core.counting import Counting
 from mediator.core.clocks import Clocks
+from mediator.core.counting import Counting
 from mediator.core.domains import FULL_RANGE, Domains
 from mediator.core.held import HeldData
 from mediator.core.ledger import Ledger

@@ -6,8 +6,8 @@ import os
 import re
 import sys
 import time
-from pathlib import Path
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 
