@@ -132,6 +132,23 @@ class Directory:
         return frozenset(filter(None, (rule.device for rule in held)))
 
     @cached_property
+    def has_periods(self) -> bool:
+        return any((rule.since, rule.until) != (ALWAYS, FOREVER) for rule in self.items)
+
+    @cached_property
+    def has_alarms(self) -> bool:
+        return any(each.alarms for one in self.profiles for each in one.elements.values())
+
+    @cached_property
+    def places(self) -> Mapping[str, list[Rule]]:
+        """Return the items that each name one device, by that name and in the order of time."""
+        found: dict[str, list[Rule]] = {}
+        for rule in sorted(self.items, key=lambda each: each.since):
+            if rule.name and rule.device:
+                found.setdefault(rule.name, []).append(rule)
+        return found
+
+    @cached_property
     def rules(self) -> list[Rule]:
         """Return each item with all that it inherits."""
         return [self._inherited(rule, None) for rule in self.items]

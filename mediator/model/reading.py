@@ -25,6 +25,18 @@ class Reading(NamedTuple):
     unit: str | None
 
 
+class Latest(NamedTuple):
+    """The newest that is known of one of a meter's readings."""
+
+    reading: Reading
+    measured: int
+    """This is in the gateway's own time, and is no later than the record's arrival."""
+    arrived: int
+    """This is in the gateway's own time too."""
+    is_fresh: bool
+    """It has arrived during this run. What an earlier run has stored may not have been its last."""
+
+
 @cache
 def reading_profile(enterprise: int) -> Profile:
     elements = (
