@@ -1,5 +1,6 @@
 """A snapshot as Prometheus metrics."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
@@ -124,7 +125,7 @@ def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:
 
 def _meters(meters: Sequence[Data]) -> Iterator[Metric]:
     labels = ["meter", "key"]
-    each = [([row["meter"], row["key"]], row) for row in meters]
+    each = [([row["meter"], row["key"]], row) for row in meters if row["state"] != "retired"]
     heard = (
         (own, datetime.fromisoformat(row["lastHeard"]).timestamp() if row["lastHeard"] else 0)
         for own, row in each
@@ -149,6 +150,29 @@ def _meters(meters: Sequence[Data]) -> Iterator[Metric]:
         yield _family(f"meter_{name}", f"By the meter's own counter: {key}.", labels, samples)
 
 
+def tag_labels(keys: Iterable[str]) -> dict[str, str]:
+    """Give each tag's key a valid label of its own. The prefix keeps it from Prometheus's own
+    labels. Of keys that come out alike, one that needed no change is the one without a number."""
+    plain = {key: re.sub(r"[^a-z0-9]+", "_", key.lower()) for key in keys}
+    taken: dict[str, str] = {}
+    for key in sorted(plain, key=lambda each: (plain[each] != each, each)):
+        label, number = f"tag_{plain[key]}", 1
+        while label in taken:
+            number += 1
+            label = f"tag_{plain[key]}_{number}"
+        taken[label] = key
+    return {key: label for label, key in taken.items()}
+
+
+def _info(meters: Sequence[tuple[str, str, Mapping[str, str]]]) -> Metric:
+    labels = tag_labels({key for _, _, tags in meters for key in tags})
+    family = _family("meter_info", "The meter's tags, as labels.", (), ())
+    for name, key, tags in meters:
+        own = {labels[tag]: value for tag, value in tags.items()}
+        family.add_sample(family.name, {"meter": name, "key": key, **own}, 1)
+    return family
+
+
 class _Fixed(Collector):
     def __init__(self, metrics: list[Metric]) -> None:
         self._metrics = metrics
@@ -161,6 +185,7 @@ def render(
     status: Data,
     meters: Sequence[Data] | None,
     readings: Sequence[tuple[str, str, str, float]] | None,
+    tags: Sequence[tuple[str, str, Mapping[str, str]]] = (),
 ) -> bytes:
     metrics = [*_daemon(status), *_listeners(status["listeners"]), *_outputs(status["outputs"])]
     if meters is not None:
@@ -169,6 +194,8 @@ def render(
         samples = ((each[:3], each[3]) for each in readings)
         text = "The latest calibrated value, until its meter is quiet."
         metrics.append(_family("reading", text, ["meter", "reading", "unit"], samples))
+    if tags:
+        metrics.append(_info(tags))
     registry = CollectorRegistry()
     registry.register(_Fixed(metrics))
     ProcessCollector(namespace="tinyipfix", registry=registry)

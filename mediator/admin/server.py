@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -29,6 +29,8 @@ class Meters(Protocol):
     def rows(self) -> AsyncIterator[dict[str, Any]]: ...
 
     async def details(self, key: str) -> dict[str, Any] | None: ...
+
+    async def current_tags(self) -> list[tuple[str, str, Mapping[str, str]]]: ...
 
     async def current_readings(self) -> list[tuple[str, str, str, float]]: ...
 
@@ -88,8 +90,11 @@ class AdminServer:
             readings = (
                 await self._source.meters.current_readings() if self.reading_metrics else None
             )
+            tags = []
+            if self.per_meter_metrics or self.reading_metrics:
+                tags = await self._source.meters.current_tags()
             status = await self._source.snapshot()
-            body = await asyncio.to_thread(metrics.render, status, meters, readings)
+            body = await asyncio.to_thread(metrics.render, status, meters, readings, tags)
         return web.Response(
             body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         )

@@ -72,7 +72,7 @@ class Pipeline:
         self.store.limits.memory = config.settings.journal.memory
         self.store.syncer.set_interval(config.settings.journal.sync_interval)
         health.remembered_for = config.settings.degraded_for
-        self._keep_history(config.settings.shows_latest)
+        self._keep_history(config.settings.shows_latest or config.directory.has_alarms)
         release_pre_shared(self.fleet, now())
         self._expire()
 
@@ -148,7 +148,10 @@ class Pipeline:
             )
             heard = [m for m in current if m.last_heard >= self._saved_until]
             for meter in heard:
-                meter.latest = self.history.packed(meter.identity) if self.history else None
+                meter.latest = None
+                if self.history:
+                    own_clock = self.fleet.rule_of(meter).clock
+                    meter.latest = self.history.packed(meter.identity, own_clock)
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started

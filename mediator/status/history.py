@@ -1,13 +1,16 @@
 """Each meter's latest records, kept as raw octets for those who want its latest readings."""
 
+import json
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from mediator.model.elements import NO_PROFILE, Profile, made_once
+from mediator.model.derived import Carries
+from mediator.model.elements import NO_PROFILE, Profile, carrying, fitted, made_once
 from mediator.model.identity import Identity
-from mediator.model.reading import Reading
+from mediator.model.meter_clock import MeterClock
+from mediator.model.reading import Latest, Reading
 from mediator.model.state import Batch, DataSet
 from mediator.model.template import Field, Layout
 from mediator.system import clock
@@ -20,6 +23,13 @@ _LAYOUTS = 4
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32
+_UNKNOWN_COUNTER = 2**62
+"""A stored point has this Sequence Number, so that no late record can pass for a newer one."""
+
+Profiles = Callable[[int], Profile | None]
+"""Given a date of arrival, it returns the profile for that record, or None to leave it out."""
+_Kept = tuple[bytes, Carries]
+"""It is a point with its carries."""
 
 
 class _Form(NamedTuple):
@@ -48,16 +58,21 @@ class _Point(NamedTuple):
     value: Any
     """This is None if the sensor had failed."""
     unit: str | None
+    channel: Channel
+    arrived: int
+    """Unlike the other times, this is the gateway's own and no date."""
 
 
 class _Track:
     """The latest records of one meter in one layout."""
 
-    __slots__ = ("counter", "earlier", "form", "points")
+    __slots__ = ("carries", "counter", "earlier", "form", "points")
 
     def __init__(self, layout: Layout) -> None:
         self.form, self.counter = _form(layout), 0
         self.points = bytearray()
+        self.carries: tuple[Carries, ...] = ()
+        """These belong to the last so many points. The points before those have none."""
         self.earlier: tuple[_Track, ...] = ()
         """A meter's latest track has those of its other layouts here, the latest first."""
 
@@ -78,6 +93,11 @@ class _Track:
         """Return the points that count. Older ones are cut off only from time to time."""
         return self.form.point.split(bytes(self.points))[-self.form.shown :]
 
+    def kept(self) -> list[_Kept]:
+        points = self.split()
+        carries = ((),) * len(points) + self.carries
+        return list(zip(points, carries[len(self.carries) :], strict=True))
+
     def trim(self) -> None:
         """Cut off the points that no longer count."""
         del self.points[: self.form.point.start_of_last(self.points, self.form.shown)]
@@ -93,19 +113,26 @@ class _Track:
         data_set = DataSet(meter, 0, 0, self.layout, 0, point[_TIME:])
         return arrival, redated(data_set, arrival).records
 
-    def newest(self, meter: Identity) -> bytes:
+    def candidates(self) -> list[_Kept]:
+        """Return the points that may have been measured last."""
+        if decoder_for(self.layout, NO_PROFILE).fields.times:
+            return self.kept()
+        return [max(reversed(self.kept()), key=lambda each: each[0][:_TIME])]
+
+    def newest(self, meter: Identity, own_clock: MeterClock | None) -> _Kept:
         """Return the point that was measured last."""
-        best, found = (-1, -1), self.last
-        decoder = decoder_for(self.layout, NO_PROFILE)
+        best, found = (-1, -1), (self.last, self.carries[-1] if self.carries else ())
+        profile = fitted(NO_PROFILE, (), own_clock) if own_clock else NO_PROFILE
+        decoder = decoder_for(self.layout, profile)
         if not decoder.fields.times:
             return found
-        for point in reversed(self.split()):
+        for point, carries in reversed(self.kept()):
             arrival, record = self.dated(meter, point)
             if arrival < best[0]:  # No record ranks above its arrival.
                 break
             own = decoder.times(record, arrival)
             if (rank := _rank(max(own) // 10**6, arrival)) > best:
-                best, found = rank, point
+                best, found = rank, (point, carries)
         return found
 
 
@@ -119,16 +146,20 @@ class History:
 
     def __init__(self) -> None:
         self._tracks: dict[Identity, _Track] = {}
+        self._started = clock.now()
 
     def note(self, batch: Batch) -> None:
         time, tracks = batch.time.to_bytes(_TIME), self._tracks
-        for meter, _, _, layout, counter, records, is_late, _ in batch.data_sets:
+        for meter, _, _, layout, counter, records, is_late, carries in batch.data_sets:
             track = tracks.get(meter)
             if track is None or track.form.layout is not layout:
                 if meter.is_instrument and (plain := corrected_layout(layout)):
                     self._bring_forward(meter, plain).correct(time + records[:-1])
                     continue
-                track = self._bring_forward(meter, layout)
+                front, track = track, self._bring_forward(meter, layout)
+                if is_late and front and counter < front.counter:
+                    # The two layouts may share a reading, which the newer record must keep.
+                    self._bring_forward(meter, front.layout)
             if is_late and counter < track.counter:
                 continue  # It would make a total seem to fall.
             track.counter, points = counter, track.points
@@ -136,6 +167,8 @@ class History:
                 points += time + records
             else:
                 points += time + time.join(layout.split(records)[-POINTS:])
+            if carries or track.carries:
+                track.carries = (track.carries + (carries,) * layout.count(records))[-POINTS:]
             if len(points) > track.form.room:
                 track.trim()
 
@@ -154,36 +187,58 @@ class History:
     def forget(self, meter: Identity) -> None:
         self._tracks.pop(meter, None)
 
-    def packed(self, meter: Identity) -> str | None:
-        """Return the newest record of each layout, with its arrival time, for the store."""
-        parts = (f"{t.layout.packed.hex()}:{t.newest(meter).hex()}" for t in self._of(meter))
-        return " ".join(parts) or None
+    def packed(self, meter: Identity, own_clock: MeterClock | None = None) -> str | None:
+        """Return the newest record of each layout for the store, with its arrival time and any
+        carries."""
+        packed = []
+        for track in self._of(meter):
+            point, carries = track.newest(meter, own_clock)
+            parts = [track.layout.packed.hex(), point.hex()]
+            if carries:
+                parts.append(json.dumps(carries, separators=(",", ":")))
+            packed.append(":".join(parts))
+        return " ".join(packed) or None
 
     def restore(self, meter: Identity, packed: str) -> None:
         for each in reversed(packed.split()):
-            layout, point = map(bytes.fromhex, each.split(":"))
-            self._bring_forward(meter, Layout.unpack(layout)).points += point
+            layout, point, *carries = each.split(":")
+            track = self._bring_forward(meter, Layout.unpack(bytes.fromhex(layout)))
+            track.points += bytes.fromhex(point)
+            track.carries = tuple(tuple(map(tuple, json.loads(one))) for one in carries)
+            track.counter = _UNKNOWN_COUNTER
 
     def latest(
         self,
         meter: Identity,
-        profile: Profile,
+        profiles: Profiles,
         counts: Callable[[Layout, int], bool] = lambda *_: True,
-    ) -> list[Reading]:
+    ) -> list[Latest]:
         """Return each reading that was measured last. `counts` says whether a layout is still
         wanted, given the time of its last record."""
         tracks = [each for each in self._of(meter) if counts(each.layout, each.time)]
-        return [
-            Reading(time * 10**6, channel.label, channel.reading, value, unit)
-            for channel, (*_, (_, time, value, unit)) in self._series(meter, tracks, profile)
-            if channel.reading
-        ]
+        found = []
+        for name, (*_, last) in self._series(meter, tracks, profiles, _Track.candidates).items():
+            if element := last.channel.reading:
+                reading = Reading(last.time * 10**6, name, element, last.value, last.unit)
+                measured = last.arrived - (clock.date(last.arrived) - last.rank[0])
+                found.append(Latest(reading, measured, last.arrived, last.arrived >= self._started))
+        return found
 
-    def readings(self, meter: Identity, profile: Profile) -> list[dict[str, Any]]:
-        """Return the series for the page. A record without readings shows its fields as sent."""
+    def readings(
+        self, meter: Identity, profiles: Profiles, before: Iterable[tuple[Identity, Profiles]] = ()
+    ) -> list[dict[str, Any]]:
+        """Return the series for the page. A record without readings shows its fields as sent.
+        The meters that were at its place `before` fill up the plots."""
+        series = self._series(meter, self._of(meter), profiles, _Track.kept)
+        for other, its_profiles in before:
+            earlier = self._series(other, self._of(other), its_profiles, _Track.kept)
+            for name in series.keys() & earlier.keys():
+                own = series[name]
+                alike = [each for each in earlier[name] if each.unit == own[-1].unit]
+                series[name] = [*sorted(alike + own[:-1], key=itemgetter(0)), own[-1]][-POINTS:]
         return [
             {
-                "name": channel.label,
+                "name": name,
                 "points": sorted(
                     ([p.time, p.value] for p in points if isinstance(p.value, int | float)),
                     key=itemgetter(0),
@@ -193,26 +248,34 @@ class History:
                 "value": points[-1].value,
                 "unit": points[-1].unit,
             }
-            for channel, points in self._series(meter, self._of(meter), profile)
+            for name, points in series.items()
         ]
 
-    @staticmethod
     def _series(
-        meter: Identity, tracks: Iterable[_Track], profile: Profile
-    ) -> Iterable[tuple[Channel, list[_Point]]]:
+        self,
+        meter: Identity,
+        tracks: Iterable[_Track],
+        profiles: Profiles,
+        choose: Callable[[_Track], list[_Kept]],
+    ) -> dict[str, list[_Point]]:
         """If two layouts have a name in common, the later one has it."""
-        series: dict[str, tuple[Channel, list[_Point]]] = {}
+        series: dict[str, list[_Point]] = {}
         for track in tracks:
-            rows, known = _rows(track.layout, profile), set(series)
-            for point in track.split():
+            known = set(series)
+            for point, carries in choose(track):
                 arrival, record = track.dated(meter, point)
+                if (profile := profiles(arrival)) is None:
+                    continue
+                rows = _rows(track.layout, carrying(profile, carries) if carries else profile)
+                arrived = int.from_bytes(point[:_TIME])
                 for own, (channel, value, unit) in rows(record, arrival):
                     if (name := channel.label) not in known:
-                        time, (_, found) = own // 10**6, series.setdefault(name, (channel, []))
-                        found.append(_Point(_rank(time, arrival), time, value, unit))
-        for _, found in series.values():
-            found.sort(key=itemgetter(0))
-        return series.values()
+                        time = own // 10**6
+                        found = _Point(_rank(time, arrival), time, value, unit, channel, arrived)
+                        series.setdefault(name, []).append(found)
+        for points in series.values():
+            points.sort(key=itemgetter(0))
+        return series
 
 
 @made_once

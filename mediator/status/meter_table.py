@@ -3,24 +3,27 @@
 import asyncio
 import heapq
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from typing import Any
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import hints_for
+from mediator.model.derived import Alarm, Total
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
-from mediator.model.reading import Reading
+from mediator.model.reading import Latest
+from mediator.model.rules import ALWAYS
 from mediator.model.selection import Selection
 from mediator.model.template import Field, Layout
 from mediator.status.history import History
+from mediator.status.whereabouts import Whereabouts
 from mediator.system import clock
 from mediator.trouble import health
 from mediator.wire.ipfix.values import arrival_time
 
-STATES = ("waiting", "quiet", "never_heard", "ok")
+STATES = ("waiting", "quiet", "never_heard", "ok", "retired")
 """The states that mean trouble come first."""
 STATE_WORDS = {"waiting": "waiting for template", "never_heard": "never heard"}
 
@@ -35,6 +38,7 @@ class MeterTable:
 
     def __init__(self, fleet: Fleet, history: Callable[[], History | None] = lambda: None) -> None:
         self._fleet, self._history = fleet, history
+        self._where = Whereabouts(fleet)
         self._sort_keys: dict[str, Callable[[Meter, int], Any]] = {
             "state": lambda meter, at: STATES.index(self._state(meter, at)),
             "name": lambda meter, _: self._name(meter).casefold(),
@@ -47,11 +51,11 @@ class MeterTable:
         }
 
     @property
-    def _today(self) -> Directory:
-        return self._fleet.directory.at(clock.date(clock.now()))
+    def directory(self) -> Directory:
+        return self._fleet.directory
 
     def _name(self, meter: Meter) -> str:
-        return self._today.name(meter.identity)
+        return self._where.name(meter)
 
     def _sender(self, meter: Meter) -> Meter:
         """Return the meter itself, unless it is a mote behind another."""
@@ -68,11 +72,14 @@ class MeterTable:
     def _state(self, meter: Meter, at: int) -> str:
         if meter.last_heard == _NEVER:
             return "never_heard"
+        idle_since = self._where.idle_since(meter) if self._fleet.directory.has_periods else None
+        if idle_since not in (None, ALWAYS):
+            return "retired"
         # Data is held, and nothing has fitted since: one stray message does not make trouble.
         held = self._fleet.held.newest(meter.identity) if self._fleet.held.size else None
         if held and (not meter.domain or held.time >= meter.last_data_time):
             return "waiting"
-        return "quiet" if self._is_quiet(meter, at) else "ok"
+        return "quiet" if idle_since is None and self._is_quiet(meter, at) else "ok"
 
     def _is_quiet(self, meter: Meter, at: int) -> bool:
         silence, quiet_after = at - meter.last_heard, self._fleet.rule_of(meter).quiet_after
@@ -84,7 +91,7 @@ class MeterTable:
         """At the end come stand-ins for the meters that are `expected` and have never sent."""
         fleet = self._fleet
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
-        missing = set(self._today.expected if expected else ())
+        missing = set(self._where.today.expected if expected else ())
         missing = missing.difference(fleet.meters).difference(fleet.waiting)
         for at in range(0, len(meters), _SLICE):
             yield (some := meters[at : at + _SLICE])
@@ -127,14 +134,17 @@ class MeterTable:
         return {"total": sum(map(len, runs)), "offset": offset, "limit": limit, "meters": rows}
 
     def _text(self, meter: Meter, at: int) -> str:
+        rule = self._where.rule(meter)
         words = (
-            self._name(meter),
+            self._where.today.name(meter.identity, rule),
             meter.identity.key,
             meter.domain,
             self._dialect(meter),
             state := self._state(meter, at),
             STATE_WORDS.get(state),
             meter.info,
+            state == "retired" and self._where.former_name(meter),
+            rule.tags and "\n".join(map("=".join, rule.tags.items())),
         )
         return "\n".join(str(word) for word in words if word).casefold()
 
@@ -148,7 +158,8 @@ class MeterTable:
                     await asyncio.sleep(0)
 
     def row(self, meter: Meter, at: int, *, readings: bool = False) -> dict[str, Any]:
-        name, profile = self._today.describe(meter.identity)
+        rule, state = self._where.rule(meter), self._state(meter, at)
+        name, profile = self._where.today.describe(meter.identity, rule)
         counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
         is_heard, sender = meter.last_heard != _NEVER, meter.identity.sender
         radio = {
@@ -162,7 +173,10 @@ class MeterTable:
             "key": meter.identity.key,
             "address": meter.identity.address,
             "observationDomainId": meter.domain or None,
-            "state": self._state(meter, at),
+            "state": state,
+            "retiredFrom": self._where.former_name(meter) if state == "retired" else None,
+            "tags": dict(rule.tags),
+            "alarms": [] if state == "retired" else self._alarms(meter),
             "dialect": self._dialect(meter),
             "profile": profile.name or None,
             "sender": sender.key if sender else None,
@@ -177,8 +191,19 @@ class MeterTable:
             "templates": {str(number): str(layout) for number, layout in layouts.items()},
         }
         if readings and (history := self._history()):
-            row["readings"] = history.readings(meter.identity, profile)
+            row["readings"] = history.readings(
+                meter.identity, self._where.profiles(meter), self._where.predecessors(meter)
+            )
         return row
+
+    def _alarms(self, meter: Meter) -> list[str]:
+        if not self._fleet.directory.has_alarms:
+            return []
+        return [
+            each.name
+            for each, *_ in self._newest(meter)
+            if each.value and isinstance(each.element.derivation, Alarm)
+        ]
 
     async def details(self, key: str) -> dict[str, Any] | None:
         """Return a meter's row, with its templates in words and its recent problems."""
@@ -189,7 +214,7 @@ class MeterTable:
             found = [m async for some in self._slices() for m in some if m.identity == identity]
             if not (meter := next(iter(found), None)):
                 return None
-        profile = self._today.describe(identity).profile
+        profile = self._where.today.describe(identity).profile
         layouts = self._fleet.layouts_of(self._sender(meter))
         return self.row(meter, clock.now(), readings=True) | {
             "fields": {
@@ -217,46 +242,70 @@ class MeterTable:
         meter = self._fleet.meters.get(identity)
         return meter is None or self._is_quiet(meter, clock.now())
 
-    def latest(self, identity: Identity) -> list[Reading]:
+    def newest(self, identity: Identity) -> list[Latest]:
+        meter = self._fleet.meters.get(identity)
+        return self._newest(meter) if meter else []
+
+    def _newest(self, meter: Meter) -> list[Latest]:
         """An hour after a meter has replaced a template, that template's readings are over."""
-        history, meter = self._history(), self._fleet.meters.get(identity)
-        if not (history and meter):
-            return []
+        if (history := self._history()) is None:  # No daemon runs, so the store has the latest.
+            history = History()
+            history.restore(meter.identity, meter.latest or "")
         in_use = {*self._fleet.layouts_of(meter).values()}
         in_use.update(*(each.layouts.values() for each in meter.all_templates()))
 
         def counts(layout: Layout, arrival: int) -> bool:
             return not in_use or layout in in_use or clock.now() < arrival + _QUIET_IF_UNKNOWN
 
-        return history.latest(identity, self._today.describe(identity).profile, counts)
+        return history.latest(meter.identity, self._where.profiles(meter), counts)
 
-    async def current_readings(self) -> list[tuple[str, str, str, float]]:
-        """Return the meter, reading, unit and value, of the meters that are not quiet. Those whose
+    async def _series(self) -> AsyncIterator[tuple[str, Meter]]:
+        """Yield the meters that are not retired, each with its label in the metrics. Those whose
         name is also another's name or key go by their own keys."""
-        found: dict[str, tuple[str, list[Reading]]] = {}
+        named: list[tuple[str, Meter]] = []
+        uses: Counter[str] = Counter()
         for index, meter in enumerate(list(self._fleet.meters.values()), 1):
-            found[meter.identity.key] = (
-                self._name(meter),
-                [] if self.is_quiet(meter.identity) else self.latest(meter.identity),
-            )
+            if not self._where.last_in_service(meter):
+                named.append((name := self._name(meter), meter))
+                uses[name] += 1
+                uses[meter.identity.key] += name != meter.identity.key
+            if index % _SLICE == 0:
+                await asyncio.sleep(0)
+        for index, (name, meter) in enumerate(named, 1):
+            yield name if uses[name] == 1 else meter.identity.key, meter
             if index % 20 == 0:
                 await asyncio.sleep(0)
-        uses = Counter(word for key, (name, _) in found.items() for word in {key, name})
+
+    async def current_readings(self) -> list[tuple[str, str, str, float]]:
+        """Return the meter, reading, unit and value, of the meters that are not quiet. A stored
+        total is left out, since a higher one may have been scraped before a crash."""
         return [
-            (name if uses[name] == 1 else key, each.name, each.unit or "", each.value)
-            for key, (name, readings) in found.items()
-            for each in readings
+            (label, each.name, each.unit or "", each.value)
+            async for label, meter in self._series()
+            if not self._is_quiet(meter, clock.now())
+            for each, *_, is_fresh in self._newest(meter)
             if each.value is not None
+            and (is_fresh or not isinstance(each.element.derivation, Total))
+        ]
+
+    async def current_tags(self) -> list[tuple[str, str, Mapping[str, str]]]:
+        """Return the meter, key and tags of each meter. It is empty if no meter has tags."""
+        if not self._fleet.directory.tag_keys:
+            return []
+        return [
+            (label, meter.identity.key, self._where.rule(meter).tags)
+            async for label, meter in self._series()
         ]
 
     async def find(self, text: str) -> list[Identity]:
-        """Return the meters that a key, an address, a prefix or a name stands for."""
-        includes, directory = Selection([text]).includes, self._today
+        """Return the meters that a key, an address, a prefix or a name stands for. A name includes
+        the devices that have retired from that place, but none that now serves elsewhere."""
+        includes, today = Selection([text]).includes, self._where.today
         return [
             m.identity
             async for some in self._slices(expected=False)
             for m in some
-            if includes(directory, m.identity)
+            if includes(self._where.last_in_service(m) or today, m.identity)
         ]
 
     async def kept_waiting(self) -> list[str]:

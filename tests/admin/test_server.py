@@ -12,6 +12,7 @@ import yaml
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
+from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat
 from tests.support.http import OPENER
 from tests.support.messages import IRIS_FIELDS, data, in_dialect, template
 from tests.support.tools import ROOT, free_port, is_listening, output_of, wait_for
@@ -252,3 +253,24 @@ def test_a_reading_shows_without_scrolling_and_each_meter_has_a_page(site, brows
 def test_a_listener_on_any_port_shows_the_one_that_it_got(start, collector):
     (listener,) = start(collector, listener={"url": "udp://127.0.0.1:0"}).status()["listeners"]
     assert listener["url"] == f"udp://127.0.0.1:{listener['port']}" and listener["port"]
+
+
+@pytest.mark.slow
+@pytest.mark.needs("chromium", "chromedriver")
+def test_the_page_shows_tags_alarms_and_retired_devices_as_text(start, collector, browser):
+    def shows(*words):
+        text = browser.execute_script("return document.body.innerText")
+        return all(each in text for each in words)
+
+    url = f"http://127.0.0.1:{free_port()}"
+    meters = [
+        {"match": "127.0.1.1", "name": "flat", "profile": "heat", "until": "2020-01-01"},
+        {"match": "127.0.1.2", "name": "flat", "profile": "heat", "tags": {"tenant": "<b>Li</b>"}},
+    ]
+    daemon = start(collector, profiles={"heat": HEAT}, meters=meters, admin={"url": url})
+    for meter in (1, 2):
+        daemon.send(HEAT_TEMPLATE, heat(1, 5, flow=95), meter=meter)
+    browser.get(url)
+    wait_for(lambda: shows("tenant=<b>Li</b>", "alarm: overheat", "retired from flat"))
+    browser.get(f"{url}/#meter=127.0.1.2")
+    wait_for(lambda: shows("Tags", "<b>Li</b>", "alarm: overheat"))

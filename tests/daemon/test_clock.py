@@ -78,7 +78,13 @@ def test_a_step_drops_no_held_data_and_makes_no_meter_quiet(boot, clock, collect
     daemon.wait_received(2)
     clock.set(after)
     daemon.reload()
-    assert daemon.status()["meters"] == {"waiting": 1, "quiet": 0, "never_heard": 0, "ok": 1}
+    assert daemon.status()["meters"] == {
+        "waiting": 1,
+        "quiet": 0,
+        "never_heard": 0,
+        "ok": 1,
+        "retired": 0,
+    }
     assert max(row["silentSeconds"] for row in daemon.ask("meters")) < 170
     daemon.send(template())
     assert collector.wait(1)[0].number == 1

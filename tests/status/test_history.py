@@ -21,7 +21,7 @@ def note(history, layout, *numbers):
 
 
 def plotted(history):
-    series = history.readings(who("10.0.0.1"), NO_PROFILE)
+    series = history.readings(who("10.0.0.1"), lambda _: NO_PROFILE)
     return {each["name"]: [value for _, value in each["points"]] for each in series}
 
 
@@ -53,7 +53,9 @@ def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messag
         octets = b"".join(struct.pack("!IB", clock.date(now) // 1000 + at, v) for at, v in records)
         history.note(Batch(now + 1000 * number, [DataSet(who("a"), 1, 256, layout, 0, octets)]))
     restored.restore(who("a"), history.packed(who("a")))
-    assert [each.latest(who("a"), profile)[0].value for each in (history, restored)] == [21, 21]
+    assert [
+        each.latest(who("a"), lambda _: profile)[0].reading.value for each in (history, restored)
+    ] == [21, 21]
 
 
 def test_a_message_that_was_overtaken_does_not_set_a_counter_back_but_a_reboot_does():
@@ -79,7 +81,7 @@ def test_an_instruments_time_is_dated_anew_once_the_gateways_clock_is_set(monkey
     history.note(Batch(entry.time, entry.data_sets))
     monkeypatch.setattr(clock, "date", lambda time: time + 1000 * year)
     meter = entry.data_sets[0].meter
-    (reading,) = history.latest(meter, Directory().describe(meter).profile)
+    ((reading, *_),) = history.latest(meter, lambda _: Directory().describe(meter).profile)
     assert reading.time == (START // 1000 + year) * 10**9
 
 
@@ -88,7 +90,7 @@ def test_a_failed_sensor_leaves_a_gap():
     history, layout = History(), Layout.of([Field(32473, 1, 4)])
     for number in (1, 99, 2):
         note(history, layout, number)
-    (series,) = history.readings(who("10.0.0.1"), Profile("own", {(32473, 1): element}))
+    (series,) = history.readings(who("10.0.0.1"), lambda _: Profile("own", {(32473, 1): element}))
     assert ([value for _, value in series["points"]], series["gaps"]) == ([1, 2], [clock.date(99)])
 
 
@@ -118,7 +120,9 @@ def test_the_record_that_is_stored_is_the_newest_by_the_clock_as_it_was_set(monk
     monkeypatch.setattr(clock, "date", lambda time: time + 1000 * (2**23 + 60))
     meter = core.data_sets[0].meter
     restored.restore(meter, history.packed(meter))
-    assert restored.latest(meter, Directory().describe(meter).profile)[0].value == 2
+    assert (
+        restored.latest(meter, lambda _: Directory().describe(meter).profile)[0].reading.value == 2
+    )
 
 
 def test_records_of_variable_length_are_trimmed_whole():

@@ -107,8 +107,8 @@ def test_a_reading_ends_an_hour_after_its_template_was_replaced(template_id, min
     core.send(template([(0xF0AA00AA, 0xA0, 2)], template_id), data(2, b"\x18\0", template_id))
     for entry in core.entries:
         history.note(Batch(entry.time, entry.data_sets))
-    latest = MeterTable(core.fleet, lambda: history).latest(who("10.0.0.1"))
-    assert sorted(each.name for each in latest) == names
+    latest = MeterTable(core.fleet, lambda: history).newest(who("10.0.0.1"))
+    assert sorted(each.reading.name for each in latest) == names
 
 
 async def test_the_name_of_a_sender_finds_its_motes_too():

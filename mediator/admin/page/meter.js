@@ -42,6 +42,7 @@ export function showMeter(meter) {
     element("div", "remarks", ...remarks(meter)),
     section("Readings", readings.length ? element("div", "figures", ...readings.map(figure)) : nothing(noReadings)),
     section("Recent problems", ...(meter.problems.length ? meter.problems.map(problem) : [nothing("None since the mediator started.")])),
+    ...(Object.keys(meter.tags).length ? [section("Tags", facts(Object.entries(meter.tags)))] : []),
     section("Radio", radio(meter)),
     section("Identity", facts([
       ["Key", meter.key], ["Behind", meter.sender], ["Observation Domain", meter.observationDomainId], ["Dialect", meter.dialect],

@@ -1,6 +1,6 @@
 // What both views are made of. Nothing here parses HTML: whatever a meter sends is put into text nodes.
 
-const TONES = { ok: "good", connected: "good", degraded: "warn", failover: "warn", waiting: "warn" };
+const TONES = { ok: "good", connected: "good", degraded: "warn", failover: "warn", waiting: "warn", retired: "dim" };
 const LABELS = { waiting: "waiting for template", never_heard: "never heard" };
 const UNITS = new Map([["Cel", "°C"], ["/100", "%"], ["m2", "m²"], ["m3", "m³"]]);
 
@@ -43,6 +43,8 @@ export function shownValue({ value, unit }) {
 
 export function remarks(meter) {
   return [
+    ...meter.alarms.map((name) => element("small", "bad", `alarm: ${name}`)),
+    note(meter.retiredFrom && meter.retiredFrom !== meter.key ? `retired from ${meter.retiredFrom}` : ""),
     note(meter.held ? `${count(meter.held)} held until a template comes` : ""),
     note(meter.lastHeard ? "" : `Check its ${meter.key.includes("#") ? "source and " : ""}address in the configuration, and where it sends to.`),
     ...meter.hints.map((hint) => element("small", "warn", hint)),

@@ -23,6 +23,7 @@ function meterRow(meter) {
     "tr", "",
     cell(badge(meter.state)),
     element("td", "name", link, note(meter.meter === meter.key ? "" : meter.key), note(meter.info),
+      note(Object.entries(meter.tags).map((pair) => pair.join("=")).join(", ")),
       note(meter.deviceState ? `device state ${meter.deviceState}` : "")),
     element("td", "detail", meter.dialect ?? "–"),
     heard,
@@ -62,10 +63,11 @@ function showStatus(status) {
   const kernel = sum(status.listeners.map((listener) => listener.kernelDrops));
   if (kernel) reasons.push(["by the kernel", kernel]);
   const totals = [
-    ["Meters", sum(Object.values(meters))],
+    ["Meters", sum(Object.values(meters)) - meters.retired],
     ["Quiet", meters.quiet, "bad"],
     ["Never heard", meters.never_heard, "bad"],
     ["No template", meters.waiting, "warn"],
+    ...(meters.retired ? [["Retired", meters.retired]] : []),
     ["Messages", messages.received],
     ["Records", status.journal.records],
     ["Dropped", sum(reasons.map((pair) => pair[1])), "warn", reasons.map((pair) => pair.join(": ")).join("\n")],

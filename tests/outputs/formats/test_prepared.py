@@ -190,7 +190,7 @@ def test_the_page_and_home_assistant_get_the_decoders_readings(example):
     history, (entry,) = History(), holding(layout, record).entries
     with mock.patch("mediator.system.clock.date", int):
         history.note(Batch(entry.time, entry.data_sets))
-        latest = history.latest(who("10.0.0.1"), PROFILE)
+        latest = [each.reading for each in history.latest(who("10.0.0.1"), lambda _: PROFILE)]
     assert latest == decoder_for(layout, PROFILE).readings(record, START)
 
 
@@ -206,7 +206,7 @@ def test_a_derived_reading_shows_in_every_view(monkeypatch):
     assert b",doubled,42.0,m," in written("csv", layout, record)[0]
     assert b" doubled=42.0 " in written("influx", layout, record)[0]
     history.note(Batch(START, holding(layout, record).entries[0].data_sets))
-    assert [each[1:] for each in history.latest(who("10.0.0.1"), PROFILE)] == [
+    assert [each.reading[1:] for each in history.latest(who("10.0.0.1"), lambda _: PROFILE)] == [
         ("doubled", doubled, 42, "m")
     ]
 

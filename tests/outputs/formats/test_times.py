@@ -88,7 +88,7 @@ def test_each_group_has_its_own_time_in_json_senml_and_the_plots():
     assert (times["temperature.1"], times["temperature.2"]) == (first, second)
     history = History()
     history.note(Batch(core.entries[0].time, core.entries[0].data_sets))
-    plotted = [each["points"][0][0] for each in history.readings(who("10.0.0.1"), IRIS)]
+    plotted = [each["points"][0][0] for each in history.readings(who("10.0.0.1"), lambda _: IRIS)]
     assert plotted == [first * 1000, second * 1000]
 
 
@@ -120,7 +120,7 @@ def test_the_page_shows_what_was_measured_last_and_no_old_value_for_a_failed_sen
         for time, raw in records:
             core = sent((SECONDS, HEAT), struct.pack("!IH", time, raw))
             history.note(Batch(core.entries[0].time, core.entries[0].data_sets))
-        (series,) = history.readings(who("10.0.0.1"), IRIS)
+        (series,) = history.readings(who("10.0.0.1"), lambda _: IRIS)
         return series["value"], [time // 1000 - THEN for time, _ in series["points"]]
 
     assert shown((THEN + 9, 501), (THEN, 300)) == (24.11, [0, 9])
