@@ -38,6 +38,7 @@ from mediator.notation.settings import (
     one_of,
     suggestion,
 )
+from mediator.outputs.home_assistant.settings import HomeAssistantSettings, mistakes_of
 from mediator.wire.ipfix.decoder import readings_of
 
 _BUILT_IN = Path(__file__).with_name("builtin")
@@ -123,6 +124,8 @@ class ElementSettings(Settings):
     """Readings of 1 or 0, by the number of their bit. Bit 0 is the least significant."""
     alarms: dict[Name, AlarmSettings] = {}
     """Readings of 1 or 0, which are 1 while the calibrated value is above or below a bound."""
+    home_assistant: HomeAssistantSettings | None = None
+    """How its readings show in Home Assistant."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -154,12 +157,15 @@ class ElementSettings(Settings):
             mistakes.append(("bits", "this applies only to an unsigned number"))
         elif self.bits and max(self.bits) >= (width := 8 * TYPE_LENGTHS[self.type]):
             mistakes.append(("bits", f"an {self.type} has the bits 0 to {width - 1}"))
+        if self.home_assistant and not mistakes:
+            mistakes += [("home_assistant", text) for text in mistakes_of(self.element(1))]
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self
 
     def element(self, enterprise: int) -> Element:
         semantics = self.semantics or ("quantity" if is_numeric(self.type) else "default")
+        shown = self.home_assistant
         return Element(
             self.enterprise or enterprise,
             self.id,
@@ -181,6 +187,7 @@ class ElementSettings(Settings):
             total=self.total,
             bits=tuple(Bit(name, number) for number, name in sorted(self.bits.items())),
             alarms=tuple(Alarm(name, one.above, one.below) for name, one in self.alarms.items()),
+            home_assistant=shown.appearances(self.name, self.total) if shown else (),
         )
 
 

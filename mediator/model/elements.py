@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mediator.model.derived import Alarm, Bit, Carries, Derivation, Total
 from mediator.model.formula import Formula
@@ -63,6 +63,17 @@ def allows_length(data_type: str, length: int) -> bool:
     return full in (0, length) or (data_type, length) == ("float64", 4)
 
 
+class Appearance(NamedTuple):
+    """What the operator has said of how one reading shows in Home Assistant."""
+
+    reading: str
+    device_class: str | None = None
+    state_class: str | None = None
+    name: str | None = None
+    icon: str | None = None
+    diagnostic: bool = False
+
+
 @dataclass(frozen=True, slots=True)
 class Element:
     """An Information Element: what a field is called, its type, and how its value is calibrated."""
@@ -97,6 +108,8 @@ class Element:
     alarms: tuple[Alarm, ...] = ()
     derivation: Derivation | None = None
     """If it is a derived reading, this says how its number comes from the field."""
+    home_assistant: tuple[Appearance, ...] = ()
+    """These are for its own reading and for those that are derived from it."""
 
     @property
     def is_reading(self) -> bool:

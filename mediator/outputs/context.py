@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
-from mediator.model.reading import Reading
+from mediator.model.reading import Latest
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
 from mediator.outputs.document import Document
@@ -22,6 +22,10 @@ from mediator.trouble.reporter import Reporter
 class Present(Protocol):
     """The meters as they are now, whatever an output has yet to send of their past."""
 
+    @property
+    def directory(self) -> Directory:
+        """During a reload, this is for a moment newer than an output's."""
+
     def known(self) -> Collection[Identity]: ...
 
     def owner(self, domain: int) -> Identity | None: ...
@@ -32,7 +36,8 @@ class Present(Protocol):
 
     def is_quiet(self, identity: Identity) -> bool: ...
 
-    def latest(self, identity: Identity) -> list[Reading]: ...
+    def newest(self, identity: Identity) -> list[Latest]:
+        """Return the readings that a meter has given at the place where it is now."""
 
 
 class JournalLimits(Protocol):
@@ -97,6 +102,8 @@ class Context:
     """Up to this position, records without readings have been counted."""
     quirks: set[str] = field(default_factory=set)
     """A transport keeps here what it has learnt of its peer, for later sessions."""
+    announced: dict[str, dict[str, Latest]] = field(default_factory=dict)
+    """Home Assistant was last given these states, by device and entity."""
     stop_at: float | None = None
     """From this time on the monotonic clock, nothing more is to be sent."""
 

@@ -1,8 +1,12 @@
+import contextlib
+import json
 import subprocess
+import time
 
 import pytest
 
 from mediator.model import units
+from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat, typed
 from tests.support.home_assistant import HomeAssistant
 from tests.support.messages import CELLAR, TELOSB, data, telosb, template
 from tests.support.mosquitto import Broker
@@ -94,6 +98,54 @@ def test_a_meter_is_a_device_from_its_first_reading_until_it_is_forgotten(start,
         assert hass.complaints() == []
 
 
+@pytest.mark.needs("hass")
+@pytest.mark.namespace
+@pytest.mark.timeout(600)
+def test_a_swap_during_an_outage_gives_one_entity_that_never_steps_back(start, tmp_path):
+    broker, name = Broker(tmp_path), "flat used"
+    hass = HomeAssistant(tmp_path, broker.port)
+    old, new = ({"match": f"127.0.1.{n}", "name": "flat"} for n in (1, 2))
+    meters = [{"match": "127.0.1.0/24", "profile": "heat", "quiet_after": "1h"}, old]
+    with contextlib.ExitStack() as stack:
+        with broker.running():
+            stack.enter_context(hass.running())
+            output = {"url": broker.url, "home_assistant": True}
+            daemon = start(output, meters=meters, profiles={"heat": HEAT})
+            daemon.send(HEAT_TEMPLATE, heat(1, 900))
+            wait_for(lambda: hass.state(name) == "900")
+            daemon.send(heat(2, 0), heat(3, 910, flow=95, state=1))
+            wait_for(lambda: (hass.state(name), hass.state("flat overheat")) == ("910", "on"))
+            daemon.stop()  # This stores 910 as the latest.
+            daemon.start().send(heat(4, 920))
+            wait_for(lambda: hass.state(name) == "920")
+
+        daemon.send(heat(5, 930))
+        daemon.wait_stored(2)
+        old["until"] = typed(time.time() + 0.5)
+        time.sleep(1.6)
+        daemon.send(HEAT_TEMPLATE, heat(1, 5), heat(2, 12), meter=2)
+        daemon.send(heat(6, 999))  # The old device is on the bench.
+        daemon.wait_stored(6)
+        daemon.config["meters"].append(new)
+        daemon.kill()
+        daemon.start()
+        with broker.running():
+            daemon.send(heat(3, 20), meter=2)
+            wait_for(lambda: hass.state(name) == "945.0", 90)
+            found = hass.sensors()
+            assert sorted(found) == [
+                f"flat {n}" for n in ("energy", "flow", "leak", "overheat", "used")
+            ]
+            keys = "unit_of_measurement", "device_class", "state_class"
+            assert [found[name][key] for key in keys] == ["kWh", "energy", "total"]
+            assert "state_class" not in found["flat energy"]
+            assert found["flat leak"]["device_class"] == "moisture"
+    past = hass.past("sensor.flat_used")
+    assert past == sorted(past)
+    assert (past[0], past[-1]) == (900, 945)
+    assert hass.complaints() == []
+
+
 def test_all_is_sent_again_when_home_assistant_restarts(start, tmp_path):
     broker = Broker(tmp_path)
     with broker.running():
@@ -141,3 +193,23 @@ def test_a_removal_is_repeated_for_a_home_assistant_that_was_away(start, tmp_pat
             birth = "mosquitto_pub", *place, "-t", "homeassistant/status", "-m", "online"
             wait_for(lambda: output_of(*birth) or away.poll() is not None)
             assert away.stdout.read().split() == [b"0", b"0"]
+
+
+def test_a_stored_reading_is_not_published_and_a_counter_is_not_retained(start, tmp_path):
+    broker = Broker(tmp_path)
+    meters = [{"match": "127.0.1.1", "name": "flat", "profile": "heat"}]
+    with broker.running():
+        output = {"url": broker.url, "home_assistant": True}
+        daemon = start(output, meters=meters, profiles={"heat": HEAT})
+        daemon.send(HEAT_TEMPLATE, heat(1, 900, flow=60))
+        wait_for(lambda: states(broker) == ["60"])
+        daemon.stop()
+        daemon.start().send(heat(2, 910, flow=61))
+        wait_for(lambda: states(broker) == ["61"])
+        daemon.kill()
+        (config,) = (each for each in retained(broker).values() if '"name":"energy"' in each)
+        place = "-h", "127.0.0.1", "-p", broker.port
+        output_of("mosquitto_pub", *place, "-r", "-t", json.loads(config)["state_topic"], "-m", "7")
+        daemon.start()  # It clears what a release has retained, and does not go back to 60.
+        wait_for(lambda: retained(broker).get("availability") == "online")
+        assert states(broker) == ["61"]

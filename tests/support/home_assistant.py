@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 
 from tests.support.http import fetch
 from tests.support.tools import free_port, running, wait_for
@@ -16,6 +17,7 @@ class HomeAssistant:
         (self.folder / ".storage").mkdir(parents=True)
         (self.folder / "configuration.yaml").write_text(
             f"http: {{server_host: 127.0.0.1, server_port: {port}}}\napi:\n"
+            "logger: {default: warning, logs: {homeassistant.core: debug}}\n"
         )
         broker = {"broker": "127.0.0.1", "port": broker_port}
         entry = {"entry_id": "1", "version": 1, "domain": "mqtt", "title": "mqtt", "source": "user"}
@@ -65,12 +67,18 @@ class HomeAssistant:
         return {
             each["attributes"].get("friendly_name"): each["attributes"] | {"state": each["state"]}
             for each in states
-            if each["entity_id"].startswith("sensor.")
+            if each["entity_id"].startswith(("sensor.", "binary_sensor."))
         }
 
     def state(self, name):
         return self.sensors().get(name, {}).get("state")
 
+    def past(self, entity):
+        """Return every number that an entity has had, in order."""
+        log = (self.folder / "home-assistant.log").read_text()
+        return list(map(float, re.findall(rf"new_state=<state {re.escape(entity)}=([\d.]+);", log)))
+
     def complaints(self):
         lines = (self.folder / "home-assistant.log").read_text().splitlines()
+        lines = [line for line in lines if " DEBUG " not in line]
         return [line for line in lines if "tinyipfix_" in line or "components.sensor]" in line]

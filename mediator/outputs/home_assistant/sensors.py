@@ -1,83 +1,99 @@
 """A reading in Home Assistant's terms."""
 
+import math
 from typing import Any
 
+from mediator.model.derived import Alarm, Total
+from mediator.model.elements import Appearance, Element, without_noise
 from mediator.model.reading import Reading
+from mediator.outputs.home_assistant.vocabulary import (
+    INCREASING,
+    MEASUREMENT,
+    NONE,
+    SENSORS,
+    TOTAL,
+    Unit,
+    unit_for,
+)
 
-_CLASSES = {
-    "temperature": "Cel K",
-    "humidity": "%RH",
-    "battery": "%EL",
-    "illuminance": "lx",
-    "irradiance": "W/m2",
-    "pressure": "Pa hPa",
-    "voltage": "V mV",
-    "current": "A mA",
-    "power": "W kW",
-    "apparent_power": "VA",
-    "reactive_power": "var",
-    "energy": "Wh kWh",
-    "volume": "m3 l",
-    "frequency": "Hz MHz",
-    "duration": "ms s min h",
-    "distance": "mm cm m km",
-    "speed": "m/s km/h",
-    "precipitation_intensity": "mm/h",
-    "weight": "g kg",
-    "signal_strength": "dBm",
-    "data_size": "bit B KiB GB",
-    "data_rate": "bit/s B/s Mbit/s MB/s",
-    "ph": "pH",
-}
-"""Each device class with the SenML units that mean it."""
-_CLASS_OF = {unit: name for name, units in _CLASSES.items() for unit in units.split()}
-_SPELLINGS = {
-    "Cel": "°C",
-    "%RH": "%",
-    "%EL": "%",
-    "/100": "%",
-    "/1000": "‰",
-    "l": "L",
-    "l/s": "L/s",
-    "m2": "m²",
-    "m3": "m³",
-    "m3/s": "m³/s",
-    "m/s2": "m/s²",
-    "W/m2": "W/m²",
-    "ug/m3": "µg/m³",
-    "Ohm": "\N{GREEK CAPITAL LETTER OMEGA}",
-    "deg": "°",
-    "lat": "°",
-    "lon": "°",
-    "pH": None,
-    "count": None,
-    "/": None,
-    "%": None,  # in SenML a ratio, like "/"
-}
+UNKNOWN = "None"
+COMPONENTS = "sensor", "binary_sensor"
+
+
+def component(element: Element) -> str:
+    return "binary_sensor" if element.is_binary else "sensor"
+
+
+def counts(element: Element) -> bool:
+    """Tell whether a reading adds up, so that a step back would pass for use."""
+    is_counter = element.semantics == "totalCounter" or bool(element.total)
+    return is_counter or _state_class(element) in (TOTAL, INCREASING)
+
+
+def state(reading: Reading) -> str:
+    if reading.value is None:
+        return UNKNOWN
+    if reading.element.is_binary:
+        return "ON" if reading.value else "OFF"
+    factor = unit_for(reading.unit).factor
+    return repr(reading.value if factor == 1 else without_noise(reading.value * factor))
 
 
 def describe(reading: Reading) -> dict[str, Any]:
-    element, unit = reading.element, reading.unit
-    is_total = element.semantics == "totalCounter"
-    found = {
-        "name": reading.name,
-        "device_class": _device_class(reading),
-        "state_class": "total_increasing" if is_total else "measurement",
-        "unit_of_measurement": _SPELLINGS.get(unit or "", unit or None),
-        "suggested_display_precision": element.decimals,
-        "force_update": element.semantics == "deltaCounter" or None,
+    """Return the part of a discovery message that depends on the reading alone."""
+    element, unit = reading.element, unit_for(reading.unit)
+    own = _appearance(element)
+    found: dict[str, Any] = {
+        "name": (own.name or element.name) + reading.name[len(element.name) :],
+        "device_class": own.device_class or _device_class(element, unit),
     }
+    if not element.is_binary:
+        decimals = element.decimals
+        if decimals is not None:
+            decimals = max(0, decimals - math.floor(math.log10(unit.factor)))
+        found |= {
+            "state_class": _state_class(element),
+            "unit_of_measurement": unit.mark,
+            "suggested_display_precision": decimals,
+            "force_update": element.semantics == "deltaCounter" or None,
+        }
+    for key in ("device_class", "state_class"):
+        if found.get(key) == NONE:
+            del found[key]
+    found |= {"icon": own.icon, "entity_category": "diagnostic" if own.diagnostic else None}
     return {key: value for key, value in found.items() if value is not None}
 
 
-def _device_class(reading: Reading) -> str | None:
+def _appearance(element: Element) -> Appearance:
+    own = (each for each in element.home_assistant if each.reading == element.name)
+    return next(own, Appearance(element.name))
+
+
+def _state_class(element: Element) -> str:
+    """A counter that has a total gets no statistics, so its stray values can spoil none. The total
+    is never reset, so a correction of it must not be taken for a reset and counted again."""
+    own = _appearance(element)
+    if element.total:
+        return NONE
+    if own.state_class:
+        return own.state_class
+    usual = INCREASING if element.semantics == "totalCounter" else MEASUREMENT
+    if isinstance(element.derivation, Total):
+        usual = TOTAL
+    kind = SENSORS.get(own.device_class or "")
+    return kind.state_classes[0] if kind and usual not in kind.state_classes else usual
+
+
+def _device_class(element: Element, unit: Unit) -> str | None:
     """Home Assistant allows each class only some state classes."""
-    element, kind = reading.element, _CLASS_OF.get(reading.unit or "")
-    if element.semantics == "totalCounter":
-        if kind == "volume":  # only these two can go onto the energy dashboard
+    kind = unit.device_class
+    if element.is_binary:
+        return "problem" if isinstance(element.derivation, Alarm) else None
+    if counts(element) and _state_class(element) != MEASUREMENT:
+        if kind == "volume":  # Only these two can go onto the energy dashboard.
             words = f"{element.name} {element.description}".lower()
-            return "gas" if "gas" in words and reading.unit == "m3" else "water"
+            return "gas" if "gas" in words and unit.mark in SENSORS["gas"].units else "water"
         return kind if kind in ("energy", "duration", "distance", "data_size") else None
     if kind in ("energy", "volume"):
         return None if element.semantics == "deltaCounter" else f"{kind}_storage"
-    return "carbon_dioxide" if reading.unit == "ppm" and "co2" in element.name.lower() else kind
+    return "carbon_dioxide" if unit.mark == "ppm" and "co2" in element.name.lower() else kind

@@ -135,7 +135,7 @@ class MqttTransport(BrokerTransport):
 
         keys = self.keys
         if keys.home_assistant and (present := self.context.gateway.present):
-            self._announcer = Announcer(keys.discovery_prefix, self.context, present, self._retain)
+            self._announcer = Announcer(keys.discovery_prefix, self.context, present, self._tell)
         return Hello(
             self.endpoint.host,
             self.endpoint.port or 0,
@@ -165,14 +165,14 @@ class MqttTransport(BrokerTransport):
         if self._announcer:
             self._announcer.heard(topic, payload, is_retained)
 
-    async def _retain(self, topic: str, payload: str) -> None:
+    async def _tell(self, topic: str, payload: str, retain: bool) -> None:
         """Publish an announcement. It is no packet: the next session makes up for one that is lost."""
         while len(self._retained) >= self._retained_window:
             await asyncio.wait(self._retained, return_when=asyncio.FIRST_COMPLETED)
         if self.link.is_too_large(topic, payload.encode()):
             self._note_refusal(topic, _TOO_LARGE)
             return
-        answer = self.link.publish(topic, payload.encode(), True)
+        answer = self.link.publish(topic, payload.encode(), retain)
         self._retained[answer] = time.monotonic() + self.keys.timeout
         answer.add_done_callback(partial(self._note_answer, topic))
 
