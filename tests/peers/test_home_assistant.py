@@ -2,6 +2,7 @@ import contextlib
 import json
 import subprocess
 import time
+from hashlib import blake2s
 
 import pytest
 
@@ -10,7 +11,7 @@ from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat, typed
 from tests.support.home_assistant import HomeAssistant
 from tests.support.messages import CELLAR, TELOSB, data, telosb, template
 from tests.support.mosquitto import Broker
-from tests.support.tools import cli, output_of, wait_for
+from tests.support.tools import cli, output_of, running, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.needs("mosquitto", "mosquitto_sub")]
 UNITS = sorted({*units.PRIMARY, *units.SECONDARY})
@@ -213,3 +214,36 @@ def test_a_stored_reading_is_not_published_and_a_counter_is_not_retained(start, 
         daemon.start()  # It clears what a release has retained, and does not go back to 60.
         wait_for(lambda: retained(broker).get("availability") == "online")
         assert states(broker) == ["61"]
+
+
+@pytest.mark.parametrize("is_dated", [True, False], ids=["until, entered late", "a new match"])
+def test_a_swap_by_a_reload_keeps_the_entities_and_the_order(start, tmp_path, is_dated):
+    def heard(end):
+        lines = (line.split(" ", 1) for line in log.read_text().split("\n")[:-1])
+        return [text for topic, text in lines if topic.endswith(end)]
+
+    def totals():
+        return [float(each) for each in heard(f"{device}-used/state") if each]
+
+    broker, log = Broker(tmp_path), tmp_path / "heard"
+    device = blake2s(b"127.0.1.1", digest_size=8).hexdigest()
+    old, new = ({"match": f"127.0.1.{n}", "name": "flat"} for n in (1, 2))
+    wide = {"match": "127.0.1.0/24", "profile": "heat"}
+    flags = "-h", "127.0.0.1", "-p", broker.port, "-t", "homeassistant/#", "-F", "%t %p"
+    with broker.running(), log.open("w") as out, running("mosquitto_sub", *flags, stdout=out):
+        output = {"url": broker.url, "home_assistant": True}
+        daemon = start(output, meters=[wide, old], profiles={"heat": HEAT})
+        daemon.send(HEAT_TEMPLATE, heat(1, 900))
+        wait_for(lambda: 900 in totals())
+        until = typed(time.time())
+        time.sleep(1.1)
+        daemon.send(heat(2, 950))
+        daemon.send(HEAT_TEMPLATE, heat(1, 5), meter=2)
+        wait_for(lambda: 950 in totals() and len(set(heard("-used/config"))) == 2)
+        daemon.config["meters"] = [wide, old | {"until": until}, new] if is_dated else [wide, new]
+        daemon.reload()
+        wait_for(lambda: "" in heard("-leak/config"))  # The new meter was a device of its own.
+        daemon.send(heat(2, 105), meter=2)
+        wait_for(lambda: totals()[-1] == (1000 if is_dated else 1050))
+        assert totals() == sorted(totals())
+        assert {each[:16] for each in retained(broker) if each.endswith("/config")} == {device}

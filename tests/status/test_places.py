@@ -122,7 +122,7 @@ def test_meters_shows_alarms_with_no_admin_server_and_with_no_daemon(start, coll
 @pytest.mark.needs("promtool")
 def test_the_metrics_carry_tags_and_leave_out_a_retired_device(start, collector):
     url = f"http://127.0.0.1:{free_port()}"
-    tags = {"flatNumber": 'a"\\b', "Straße": "x", "meter": "y"}
+    tags = {"flatNumber": 'a"\\b', "Straße": "x", "key": "y"}
     meters = [
         {"match": "127.0.1.1", "name": "flat", "profile": "heat", "until": typed(time.time() - 60)},
         {"match": "127.0.1.2", "name": "flat", "profile": "heat", "tags": tags},
@@ -137,5 +137,5 @@ def test_the_metrics_carry_tags_and_leave_out_a_retired_device(start, collector)
     assert "127.0.1.1" not in text
     assert 'tinyipfix_meters{state="retired"} 1.0' in text
     assert 'tinyipfix_reading{meter="flat",reading="used",unit="kWh"} 2.0' in text
-    assert r'meter="flat",tag_flatnumber="a\"\\b",tag_meter="y",tag_stra_e="x"} 1.0' in text
+    assert r'meter="flat",tag_flatnumber="a\"\\b",tag_key="y",tag_stra_e="x"} 1.0' in text
     assert json.loads(fetch(f"{url}/api/meter?key=127.0.1.2"))["tags"] == tags
