@@ -97,7 +97,7 @@ class Counting:
             return False
         values: list[Any] = plan.decoder.fields.values(record)
         for at, tally, dial, _ in plan.rising:
-            if not tally.last <= values[at] <= dial.top:
+            if not tally.last <= values[at] < dial.top:
                 return False
         for at, tally, _, key in plan.rising:
             tally.rise(values[at], time)

@@ -27,6 +27,10 @@ class Dial(NamedTuple):
     bottom: float
     top: float
 
+    @property
+    def size(self) -> float:
+        return self.top - self.bottom + 1
+
 
 class Tally:
     """Takes a counter's values in the order of their arrival, and gives each its carry.
@@ -69,7 +73,9 @@ class Tally:
         is_overtaken = is_late or (0 < measured_at < self.measured_at and value < self.last)
         if measured_at and not is_overtaken:
             self.measured_at = measured_at
-        if is_overtaken or self._is_straggler(value):
+        # A sensor that fails often sends all ones.
+        has_leapt = value == dial.top and not self._is_near_the_top(dial)
+        if is_overtaken or has_leapt or self._is_straggler(value):
             pass
         elif value >= self.last:
             self.last, self.doubted = value, None
@@ -81,7 +87,7 @@ class Tally:
 
     @property
     def is_steady(self) -> bool:
-        """Tell whether any value that is no lower than the last will simply be believed."""
+        """Tell whether any value from the last up to below the top will simply be believed."""
         return self.doubted is None and self.since_fall >= _STRAGGLERS_FOR
 
     def rise(self, value: float, time: int) -> None:
@@ -99,10 +105,12 @@ class Tally:
             return True
         return False
 
+    def _is_near_the_top(self, dial: Dial) -> bool:
+        return self.last - dial.bottom >= _NEAR_THE_TOP * dial.size
+
     def _believe_fall(self, value: float, lowest: float, dial: Dial) -> None:
-        size = dial.top - dial.bottom + 1
-        if self.last - dial.bottom >= _NEAR_THE_TOP * size:
-            self.carry += size
+        if self._is_near_the_top(dial):
+            self.carry += dial.size
         else:
             self.carry += self.last - min(lowest, 0)
         self.fell_from, self.since_fall = self.last, 0

@@ -34,6 +34,7 @@ def site(tmp_path):
         ([TOP - 2, 5, 0, 9], [TOP - 2, TOP - 2, TOP - 2, TOP + 9]),
         ([TOP - 9, 1, 2, TOP - 4, 3], [TOP - 9, TOP - 9, TOP + 2, TOP + 2, TOP + 3]),
         ([500, 1, 2, 499, 3, 4], [500, 500, 502, 502, 503, 504]),
+        ([900, TOP - 1, 901], [900, 900, 901]),
     ],
     ids=[
         "rises",
@@ -45,6 +46,7 @@ def site(tmp_path):
         "both",
         "straggler",
         "old copy",
+        "all ones",
     ],
 )
 def test_a_fall_is_believed_only_once_the_next_record_goes_on_from_it(site, values, totals):
