@@ -127,7 +127,7 @@ def read_back(messages):
     return [
         (template_id - 128, list(layout.fields), record)
         for batch in fleet.take_changes().batches
-        for _, _, template_id, layout, _, records, _ in batch.data_sets
+        for _, _, template_id, layout, _, records, _, _ in batch.data_sets
         for record in layout.split(records)
     ]
 
