@@ -1,13 +1,14 @@
 """Mistakes between items. They are found even if other items are wrong, so one run reports all."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 from mediator.config.document import Document
+from mediator.config.mistakes import Location
 from mediator.config.schema import ListenerSettings
 from mediator.listeners import dials
 from mediator.listeners.network import ip_literal
@@ -17,6 +18,8 @@ from mediator.outputs.transports import TRANSPORTS
 
 _ANY = "/any"
 """Every listener has this key for its interface too. No interface has a slash in its name."""
+
+_SHORT_GAP = 2 * 86_400_000
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -63,6 +66,18 @@ def check_meters(document: Document, rules: Mapping[int, Rule]) -> None:
     for index, rule in enumerate(listed):
         if rule.domain and listed[owner := owners.setdefault(rule.domain, index)].whom != rule.whom:
             add(index, "observation_domain", owner, "the domain {} is already used {}")
+
+
+def short_gaps(rules: Sequence[Rule]) -> Iterator[tuple[Location, str]]:
+    """People write "until the 14th" and "since the 15th", and mean no day to be left out."""
+    named = sorted((rule.name, rule.since, at) for at, rule in enumerate(rules) if rule.name)
+    for (name, _, earlier), (same, since, later) in pairwise(named):
+        if name == same and 0 < since - rules[earlier].until <= _SHORT_GAP:
+            text = (
+                f"{name} has no meter for a while before this, since `until` is the moment at "
+                "which an item ends; leave `since` out to start at that moment"
+            )
+            yield ("meters", later, "since"), text
 
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:

@@ -109,6 +109,7 @@ def _load(path: Path) -> Config:
         *_warnings(document, settings),
         *_rival_profiles(settings, rules),
         *splitting.warnings(rules),
+        *conflicts.short_gaps(rules),
     )
     for location, text in warnings:
         document.add(location, text)

@@ -124,9 +124,9 @@ def in_milliseconds(moment: datetime, zone: tzinfo) -> int:
     if moment.tzinfo is None:
         first, second = (moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
         if first.utcoffset() != second.utcoffset():
-            does = "come twice" if first.timestamp() < second.timestamp() else "not come"
+            comes = "comes twice" if first.timestamp() < second.timestamp() else "does not come"
             raise ValueError(
-                f"{moment:%Y-%m-%d %H:%M} does {does} in {zone}, as the clocks change; "
+                f"{moment:%Y-%m-%d %H:%M} {comes} in {zone}, as the clocks change; "
                 f"add its offset, as in {first.isoformat(' ', 'minutes')}"
             )
         moment = first

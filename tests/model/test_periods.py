@@ -2,6 +2,7 @@
 
 import pytest
 
+from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from mediator.model.selection import Selection
 from mediator.notation.dates import in_milliseconds, parse_date, parse_zone
@@ -63,7 +64,7 @@ def test_dates_without_an_offset_are_in_the_zone():
     berlin = parse_zone("europe/berlin")
     same = "2026-11-03 10:00", "2026-11-03T09:00Z", "2026-11-03 11:00:00+02:00"
     assert {in_milliseconds(parse_date(each), berlin) for each in same} == {1_793_696_400_000}
-    for text, words in (("2026-10-25 02:30", "come twice"), ("2026-03-29 02:30", "not come")):
+    for text, words in (("2026-10-25 02:30", "comes twice"), ("2026-03-29 02:30", "not come")):
         with pytest.raises(ValueError, match=words):
             in_milliseconds(parse_date(text), berlin)
 
@@ -99,3 +100,9 @@ def test_only_takes_patterns_and_tags(tmp_path, item, chosen):
     directory = Site(tmp_path, *items).fleet.directory.at(START)
     includes = Selection([item]).includes
     assert [n for n in range(1, 5) if includes(directory, who(f"10.0.0.{n}"))] == chosen
+
+
+@pytest.mark.parametrize(("hours", "count"), [(0, 0), (24, 1), (72, 0)])
+def test_a_short_gap_between_the_items_of_a_place_gets_a_warning(tmp_path, hours, count):
+    Site(tmp_path, device(1, "a", until=START), device(2, "a", since=START + hours * HOUR))
+    assert str(load(tmp_path / "site.yaml").warnings).count("a has no meter for a while") == count
