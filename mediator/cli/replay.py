@@ -19,6 +19,7 @@ from mediator.cli.common import CommandError, complain
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
+from mediator.core.fleet import Fleet
 from mediator.daemon import logs
 from mediator.daemon.pipeline import Pipeline
 from mediator.model.state import MeterState
@@ -42,7 +43,11 @@ def run(options: argparse.Namespace) -> int:
     config = load(options.config)
     logs.configure("warning", config.settings.log.format)
     with open_source(options.file) as (source, size):
-        offline = Offline(config, choices_of(options), Notebook(), _known_meters(config))
+        meters, has_counted = _known(config)
+        offline = Offline(config, choices_of(options), Notebook(), meters)
+        if has_counted:
+            offline.fleet.totals.are_known = False
+            complain("totals are left out, since a capture lacks the wraps and swaps before it")
         reading = Reading(options.file, source, offline)
         if isinstance(reading.content, Records):
             raise CommandError(
@@ -87,14 +92,16 @@ def _from_meters(items: Iterable[Datagram | Problem]) -> Iterator[Datagram | Pro
         yield Problem(first.place, cause, fails=False)
 
 
-def _known_meters(config: Config) -> list[MeterState]:
-    """Return the stored templates and domains, so that the capture need not hold them."""
+def _known(config: Config) -> tuple[list[MeterState], bool]:
+    """Return the stored templates and domains, so that the capture need not hold them, and whether
+    the daemon has counted totals."""
     try:
-        stored = read_contents(config.state_dir / FILE_NAME).meters
+        stored = read_contents(config.state_dir / FILE_NAME)
     except (StoreError, OSError) as error:
         complain(f"going on without the stored templates: {error}")
-        stored = []
-    return [state._replace(counter=MessageCounter().state) for state in stored]
+        return [], False
+    meters = [state._replace(counter=MessageCounter().state) for state in stored.meters]
+    return meters, Fleet(notes=stored.notes).totals.has_counted
 
 
 async def _replay(

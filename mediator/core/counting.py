@@ -106,12 +106,12 @@ class Counting:
         return True
 
     def _open_shortcut(self, plan: _Plan, carries: Carries, second: int) -> None:
-        """It needs each counter once in the record, and nothing in doubt."""
+        """It needs every counter to be an integer, and nothing in doubt."""
         tallies = [self._totals.tallies.get(each.key) for each in plan.counters]
         plan.rising = [
             (each.column.at, tally, each.dial, each.key)
             for each, tally in zip(plan.counters, tallies, strict=True)
-            if tally and tally.is_steady and not (each.column.occurrence or each.element.failure)
+            if tally and tally.is_steady and not each.element.failure
             if each.column.at not in plan.decoder.fields.non_integers
         ]
         plan.carries = tuple((at, tally.carry) for at, tally, _, _ in plan.rising if tally.carry)
@@ -128,7 +128,7 @@ class Counting:
                 each,
                 each.element,
                 _dial(each.element, each.length),
-                counter_key(meter, each.element),
+                counter_key(meter, each.element, each.occurrence),
             )
             for each in decoder.fields.columns
             if each.element and each.element.total and not each.is_opaque
@@ -158,20 +158,19 @@ class Counting:
         ]
 
     def _count(self, plan: _Plan, record: bytes, is_late: bool, time: int, date: int) -> Carries:
-        fields, counters = plan.decoder.fields, plan.counters
-        values, own_times = fields.values(record), None
-        if fields.times:
-            own_times = _own_times(plan, record, date)
-            counters = sorted(counters, key=lambda each: own_times[each.column.at])
+        values = plan.decoder.fields.values(record)
+        own_times = _own_times(plan, record, date) if plan.decoder.fields.times else None
         carries: Carries = ()
-        for column, element, dial, key in counters:
+        for column, element, dial, key in plan.counters:
             value = values[column.at]
             if isinstance(value, str) or not element.is_valid(value):
                 continue
             measured_at = own_times[column.at] if own_times else 0
             tally = self._totals.tally(key, value, time, date)
             before = tally.carry
-            if carry := tally.take(value, dial, is_late, measured_at):
+            # Data that has waited for its template is counted after records that came later.
+            is_overtaken = is_late or (time < tally.last_time and value < tally.last)
+            if carry := tally.take(value, dial, is_overtaken, measured_at):
                 carries += ((column.at, carry),)
-            self._totals.note_count(key, time, date, must_last=tally.carry != before)
+            self._totals.note_count(key, time, date, has_fallen=tally.carry != before)
         return carries

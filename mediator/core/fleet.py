@@ -59,11 +59,11 @@ class Fleet:
         date: Dater = int,
     ) -> None:
         """`date` turns the times that it is given into dates, unless they are dates already."""
-        self.totals = Totals(notes or {}, date)
+        reporter = Reporter(outlet or Notebook())
+        self.totals = Totals(notes or {}, date, reporter)
         self._counting = Counting(self.totals)
         self.directory = Directory()
         self.limits = Limits()
-        reporter = Reporter(outlet or Notebook())
         self.report = reporter.report
         self.clocks = Clocks(self.report, date)
         self.ledger = Ledger(reporter, self.is_known)

@@ -26,6 +26,15 @@ class Stay(NamedTuple):
     until: int
     scale: float
     offset: float
+    profile_scale: float
+    """This part of the scale is the profile's, and so is that of the place's earlier devices too."""
+
+    @property
+    def kind(self) -> tuple[str, float, float]:
+        return self.counter, self.scale, self.offset
+
+    def overlaps(self, other: "Stay") -> bool:
+        return self.since < other.until and other.since < self.until
 
 
 class _Leg(NamedTuple):
@@ -49,6 +58,11 @@ class Counts(NamedTuple):
     tally: Callable[[str], Tally | None]
     date: Dater
 
+    def of(self, leg: _Leg) -> Tally:
+        tally = self.tally(leg.stay.counter)
+        assert tally
+        return tally
+
 
 class Place:
     """One total of one place."""
@@ -63,6 +77,9 @@ class Place:
     def packed(self) -> str:
         return json.dumps([self._stays, self._shift, self.floors], separators=(",", ":"))
 
+    def needs(self, counter: str) -> bool:
+        return any(each.counter == counter for each in self._stays)
+
     def total_of(self, counter: str, date: int, counts: Counts) -> Total:
         """Return how a counter gives the total at a date."""
         least = max((total for since, total in self.floors if since <= date), default=None)
@@ -74,41 +91,61 @@ class Place:
                 return found if is_own else found._replace(start=(leg.first, leg.start))
         return plain
 
-    def rearrange(self, stays: Sequence[Stay], sent_until: int, counts: Counts) -> None:
-        """Take the stays of a new configuration. Totals from before `sent_until` may have been sent."""
-        stays = _joined(stays)
+    def rearrange(self, stays: Sequence[Stay], sent_until: int, counts: Counts) -> float | None:
+        """Take the stays of a new configuration. Totals from before `sent_until` may have been sent.
+        If less is now true than that, return the total at which the place stands still."""
+        if (stays := _joined(stays)) == self._stays:
+            return None
+        is_corrected = self._correct(stays)
         old = list(_legs(self._stays, self._shift, counts))
         new = list(_legs(stays, 0, counts))
-        if stays == self._stays or (old and not new):  # It is decided when a record has come.
-            return
-        if old:
-            self._shift = self._shift_between(old, new)
-            self._keep_up(old, list(_legs(stays, self._shift, counts)), sent_until, counts)
+        if old and not new:  # What the old devices count from now on is not this place's.
+            self._stays = [leg.stay._replace(until=_end_of(leg, counts)) for leg in old]
+            return None
         self._stays = stays
+        if not old:
+            return None
+        self._shift = self._shift_between(old, new, counts)
+        sent = None if is_corrected else _total_before(sent_until, old, counts)
+        true = _total_before(sent_until, list(_legs(stays, self._shift, counts)), counts)
+        if sent is None or (true is not None and true >= sent):
+            return None
+        self.floors = [*self.floors, (sent_until, sent)][-_MOST_FLOORS:]
+        return sent
 
-    def _shift_between(self, old: list[_Leg], new: list[_Leg]) -> float:
-        before, after = ({each.stay.counter for each in legs} for legs in (old, new))
-        so_far = old[-1].total(old[-1].last)
-        if before.isdisjoint(after):  # The item has simply been given another device.
-            return without_noise(so_far - new[0].start)
-        is_cut = len(old) > 1 and old[0].stay.until <= new[0].stay.since
-        if is_cut or not before <= after:  # An item has been deleted, which takes nothing away.
-            same = [each for each in new if each.stay.counter == old[-1].stay.counter]
-            leg = (same or new)[-1]
-            return without_noise(so_far - leg.total(leg.last))
+    def _correct(self, stays: Sequence[Stay]) -> bool:
+        """Where a calibration has been replaced, put the new one into the past as well, and tell
+        whether there was one. With a floor instead, the total might stand still for years."""
+        was, now = ({each.kind for each in some} for some in (self._stays, stays))
+        fresh, is_corrected = [each for each in stays if each.kind not in was], False
+        for at, old in enumerate(self._stays):
+            rivals = (each for each in fresh if each.counter == old.counter and each.overlaps(old))
+            if old.kind not in now and (new := next(rivals, None)):
+                self._stays[at] = new._replace(since=old.since, until=old.until)
+                self.floors, is_corrected = [], True
+                if at == 0 and old.profile_scale:
+                    self._shift = without_noise(self._shift * new.profile_scale / old.profile_scale)
+        return is_corrected
+
+    def _shift_between(self, old: list[_Leg], new: list[_Leg], counts: Counts) -> float:
+        kept = [
+            (was, now)
+            for was in old
+            for now in new
+            if was.stay.kind == now.stay.kind and was.stay.overlaps(now.stay)
+        ]
+        if not kept:  # The item has simply been given another device.
+            handed_over = _total_from(_end_of(old[-1], counts), new, counts)
+            return without_noise(old[-1].total(old[-1].last) - handed_over)
+        stayed, stays = zip(*kept, strict=True)
+        added = [each.stay for each in new if each not in stays]
+        was, now = kept[-1]
+        for leg in old[: old.index(was)]:
+            if leg not in stayed and not any(map(leg.stay.overlaps, added)):
+                # An earlier item has been deleted, which takes nothing away.
+                return without_noise(was.total(was.last) - now.total(was.last))
         # A device that is listed again brings its own use back.
-        return self._shift if new[0].stay.counter in before else 0
-
-    def _keep_up(self, old: list[_Leg], new: list[_Leg], date: int, counts: Counts) -> None:
-        """Set a floor if less is now true than was sent. But a calibration that has been corrected
-        corrects the past, or the total might stand still for years."""
-        was, now = ({(each.stay.scale, each.stay.offset) for each in legs} for legs in (old, new))
-        if was.isdisjoint(now):
-            self.floors = []
-            return
-        sent, true = _total_before(date, old, counts), _total_before(date, new, counts)
-        if sent is not None and (true is None or true < sent):
-            self.floors = [*self.floors, (date, sent)][-_MOST_FLOORS:]
+        return self._shift if new[0] in stays else 0
 
 
 def _joined(stays: Sequence[Stay]) -> list[Stay]:
@@ -144,9 +181,21 @@ def _legs(stays: Sequence[Stay], shift: float, counts: Counts) -> Iterator[_Leg]
 
 def _total_before(date: int, legs: list[_Leg], counts: Counts) -> float | None:
     for leg in reversed(legs):
-        tally = counts.tally(leg.stay.counter)
-        assert tally
-        count, _ = tally.around(min(date, leg.stay.until), counts.date)
+        count, _ = counts.of(leg).around(min(date, leg.stay.until), counts.date)
         if leg.stay.since < date and count is not None and count >= leg.first:
             return leg.total(count)
     return None
+
+
+def _total_from(date: int, legs: list[_Leg], counts: Counts) -> float:
+    """Return the total of the first record from a date on, or else of the last there is."""
+    for leg in legs:
+        _, count = counts.of(leg).around(date, counts.date)
+        if count is not None and count <= leg.last:
+            return leg.total(max(count, leg.first))
+    return legs[-1].total(legs[-1].last)
+
+
+def _end_of(leg: _Leg, counts: Counts) -> int:
+    """Return the date just after its last record."""
+    return min(leg.stay.until, counts.of(leg).last_date(counts.date) + 1)

@@ -9,12 +9,19 @@ import math
 from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 from typing import NamedTuple
+
+from mediator.model.rules import ALWAYS, FOREVER, NO_DATE
 
 Dater = Callable[[int], int]
 """It turns one of the gateway's own times into a date."""
 
 _NEAR_THE_TOP = 0.9
+_A_LITTLE = 0.05
+"""A counter that falls by less than this share has run backwards, and will soon make up for it."""
+_STEPS_FROM_ZERO = 20
+"""A counter that has been reset is heard again within so many of its steps."""
 _STRAGGLERS_FOR = 8
 """For so many records after a wrap or a reset, one from before it may still turn up."""
 _MOST_SPANS, _THINNED_TO = 96, 64
@@ -32,6 +39,16 @@ class Dial(NamedTuple):
         return self.top - self.bottom + 1
 
 
+@dataclass(slots=True)
+class _Fall:
+    """A fall that has been believed lately, with the tally's `last` and `carry` before it."""
+
+    last: float
+    carry: float
+    records_since: int = 0
+    has_had_straggler: bool = False
+
+
 class Tally:
     """Takes a counter's values in the order of their arrival, and gives each its carry.
 
@@ -43,11 +60,10 @@ class Tally:
     __slots__ = (
         "carry",
         "doubted",
-        "fell_from",
+        "fall",
         "last",
         "measured_at",
         "second",
-        "since_fall",
         "spans",
         "spans_saved_at",
     )
@@ -58,8 +74,7 @@ class Tally:
         self.carry: float = 0
         self.doubted: float | None = None
         """The counter has fallen to this, and the next value will show whether it has really."""
-        self.fell_from: float = 0
-        self.since_fall = _STRAGGLERS_FOR
+        self.fall: _Fall | None = None
         self.measured_at = 0
         """If records have times of their own, this is that of the last value."""
         self.spans = array("d", (time, first, time, first))
@@ -70,7 +85,10 @@ class Tally:
     def take(self, value: float, dial: Dial, is_late: bool, measured_at: int) -> float:
         """Return what must be added to this value to give the count. `measured_at` is 0 unless its
         record has a time of its own."""
-        is_overtaken = is_late or (0 < measured_at < self.measured_at and value < self.last)
+        is_older = 0 < measured_at < self.measured_at and value < self.last
+        if is_older and value > 0:  # It is shown at its own time, so it has the count of that time.
+            return self.carry
+        is_overtaken = is_late or is_older
         if measured_at and not is_overtaken:
             self.measured_at = measured_at
         # A sensor that fails often sends all ones.
@@ -88,7 +106,7 @@ class Tally:
     @property
     def is_steady(self) -> bool:
         """Tell whether any value from the last up to below the top will simply be believed."""
-        return self.doubted is None and self.since_fall >= _STRAGGLERS_FOR
+        return self.doubted is None and self.fall is None
 
     def rise(self, value: float, time: int) -> None:
         """Take such a value, within the second of the last span."""
@@ -96,24 +114,38 @@ class Tally:
         spans[-2], spans[-1] = time, value + self.carry
 
     def _is_straggler(self, value: float) -> bool:
-        """Tell whether it is like the values before the last fall. Only one is let off so."""
-        if self.since_fall >= _STRAGGLERS_FOR:
+        """Tell whether it is like the values before the last fall. Only one is let off so. If a
+        second goes on from them, it was the low values that were wrong, and the fall is undone."""
+        if (fall := self.fall) is None:
             return False
-        self.since_fall += 1
-        if self.last < self.fell_from / 2 and abs(value - self.fell_from) <= self.fell_from / 8:
-            self.since_fall = _STRAGGLERS_FOR
+        fall.records_since += 1
+        if fall.records_since >= _STRAGGLERS_FOR:
+            self.fall = None
+        if self.last >= fall.last / 2 or abs(value - fall.last) > fall.last / 8:
+            return False
+        if not fall.has_had_straggler:
+            fall.has_had_straggler = True
             return True
+        if value >= fall.last:
+            self.carry = max(fall.carry, self.last + self.carry - value)
+        self.fall = None
         return False
 
     def _is_near_the_top(self, dial: Dial) -> bool:
         return self.last - dial.bottom >= _NEAR_THE_TOP * dial.size
 
     def _believe_fall(self, value: float, lowest: float, dial: Dial) -> None:
-        if self._is_near_the_top(dial):
+        is_from_zero = lowest <= max(self.last / 2, _STEPS_FROM_ZERO * (value - lowest))
+        if not is_from_zero and lowest >= self.last * (1 - _A_LITTLE):
+            self.doubted = value
+            return
+        self.fall = _Fall(self.last, self.carry)
+        if not is_from_zero:  # It has been set to this, which nobody has used.
+            self.carry += self.last - lowest
+        elif self._is_near_the_top(dial):
             self.carry += dial.size
         else:
             self.carry += self.last - min(lowest, 0)
-        self.fell_from, self.since_fall = self.last, 0
         self.last, self.doubted = value, None
 
     def note_time(self, time: int, second: int) -> bool:
@@ -155,23 +187,37 @@ class Tally:
             else:
                 self.spans.extend(span)
 
+    @property
+    def last_time(self) -> int:
+        return int(self.spans[-2])
+
     def around(self, bound: int, date: Dater) -> tuple[float | None, float | None]:
-        """Return the counts of the last record before a date, and of the first from then on."""
-        before = None
-        for at in range(0, len(self.spans), _WIDTH):
+        """Return the counts of the last record before a date, and of the first from then on.
+
+        What came while the clock was not set counts as just before the next record that has a date.
+        """
+        if bound == ALWAYS:
+            return None, self.spans[1]
+        after, began = None, FOREVER - 1
+        for at in reversed(range(0, len(self.spans), _WIDTH)):
             start, first, end, last = self.spans[at : at + _WIDTH]
-            if (began := date(int(start))) >= bound:
-                return before, first
-            if (ended := date(int(end))) >= bound:
+            ended = _or_else(date(int(end)), began)
+            began = _or_else(date(int(start)), ended)
+            if ended < bound:
+                return last, after
+            if began < bound:
                 estimate = first + (last - first) * (bound - began) // (ended - began)
                 return estimate, estimate
-            before = last
-        return before, None
+            after = first
+        return None, after
+
+    def last_date(self, date: Dater) -> int:
+        return _or_else(date(self.last_time), FOREVER - 1)
 
     def packed(self) -> str:
         """Return what changes with each record. The spans are saved apart, and seldom."""
-        state = self.last, self.carry, self.doubted, self.fell_from, self.since_fall
-        return json.dumps([*state, self.measured_at, int(self.spans[-2])], separators=(",", ":"))
+        state = self.last, self.carry, self.doubted, self.fall and astuple(self.fall)
+        return json.dumps([*state, self.measured_at, self.last_time], separators=(",", ":"))
 
     def packed_spans(self) -> str:
         numbers = (int(each) if each.is_integer() else each for each in self.spans)
@@ -179,11 +225,16 @@ class Tally:
 
     @staticmethod
     def unpack(packed: str, spans: str | None) -> "Tally":
-        last, carry, *rest, time = json.loads(packed)
+        last, carry, doubted, fall, measured_at, time = json.loads(packed)
         tally = Tally(last + carry, time)
         tally.last, tally.carry = last, carry
-        tally.doubted, tally.fell_from, tally.since_fall, tally.measured_at = rest
+        tally.doubted, tally.measured_at = doubted, measured_at
+        tally.fall = fall and _Fall(*fall)
         if spans:  # After a crash, the last span takes in all that came since they were saved.
             tally.spans = array("d", json.loads(spans))
             tally.spans[-2], tally.spans[-1] = time, last + carry
         return tally
+
+
+def _or_else(date: int, otherwise: int) -> int:
+    return date if date >= NO_DATE else otherwise

@@ -12,13 +12,15 @@ from itertools import islice
 
 from mediator.core.places import Counts, Place, Stay
 from mediator.core.tally import Dater, Tally
-from mediator.model.derived import Total
+from mediator.model.derived import UNKNOWN_TOTAL, Total, label
 from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
 from mediator.model.identity import Identity
 from mediator.model.matching import is_wide
 from mediator.model.rules import ALWAYS, FOREVER, Rule
 from mediator.model.state import Changes
+from mediator.trouble import kinds
+from mediator.trouble.reporter import Reporter
 
 _TALLY, _SPANS, _PLACE = "tally ", "spans ", "place "
 _SAVES_A_SECOND = 1000
@@ -28,18 +30,26 @@ _FEW_SPANS = 64
 """The spans of a new counter are saved with each record, while they are no more than so many numbers."""
 
 
-def counter_key(meter: Identity, element: Element) -> str:
-    return f"{element.enterprise}/{element.number} {meter.key}"
+def counter_key(meter: Identity, element: Element, occurrence: int) -> str:
+    """A field that is repeated in a record, as for several tariffs, is a counter each time."""
+    return f"{element.enterprise}/{element.number}/{occurrence} {meter.key}"
 
 
 def _meter_of(key: str) -> Identity:
     return Identity.parse(key.partition(" ")[2])
 
 
+def _field_of(key: str) -> tuple[int, int, int]:
+    enterprise, number, occurrence = key.partition(" ")[0].split("/")
+    return int(enterprise), int(number), int(occurrence)
+
+
 class Totals:
     """The tallies of all devices, and the totals of the places that have a name."""
 
-    def __init__(self, notes: Mapping[str, str], date: Dater) -> None:
+    def __init__(self, notes: Mapping[str, str], date: Dater, reporter: Reporter) -> None:
+        self.are_known = True
+        """If this is false, the records are not those that the places' totals have followed."""
         self.is_needed = False
         """Some profile in use has a total."""
         self.tallies = {
@@ -49,6 +59,9 @@ class Totals:
             for key, text in notes.items()
             if key.startswith(_TALLY)
         }
+        self._fields = set(map(_field_of, self.tallies))
+        """Each tally is for one of these: an enterprise, a number and an occurrence."""
+        self._report = reporter.report
         self._places = {key: Place(text) for key, text in notes.items() if key.startswith(_PLACE)}
         self._counts = Counts(self.tallies.get, date)
         self.date, self._directory = date, Directory()
@@ -72,9 +85,13 @@ class Totals:
         self._stays.clear()
         for key in self.tallies if counters else ():
             self._list_stays(key)
-        for name in self._stays:
+        for name in {*self._stays, *self._places} if counters else ():
             self._rearrange(name, sent_until)
-        directory.use_totals(self)
+        self.look_again()
+
+    def look_again(self) -> None:
+        """Have the directory ask anew, as it must once the clock has been set."""
+        self._directory.use_totals(self)
 
     @staticmethod
     def _profiles(directory: Directory) -> list[Profile]:
@@ -84,14 +101,13 @@ class Totals:
     def _periods(self, key: str) -> Iterator[tuple[str | None, Stay]]:
         """Yield a counter's stays, each with the key of its place if that outlasts the device."""
         meter, directory = _meter_of(key), self._directory
+        enterprise, number, occurrence = _field_of(key)
         for rule in directory.periods(meter):
-            for element in directory.profile_of(rule).counters:
-                if counter_key(meter, element) == key:
-                    own = replace(element, adjustment=rule.calibrate.get(element.name))
-                    yield (
-                        _place_of(meter, rule, element),
-                        Stay(key, rule.since, rule.until, *own.line),
-                    )
+            element = directory.profile_of(rule).elements.get((enterprise, number))
+            if element and element.total:
+                own = replace(element, adjustment=rule.calibrate.get(element.name))
+                stay = Stay(key, rule.since, rule.until, *own.line, element.scale)
+                yield _place_of(meter, rule, label(element.total, occurrence)), stay
 
     def _list_stays(self, key: str) -> set[str]:
         """Return the places that the counter has been at."""
@@ -108,18 +124,34 @@ class Totals:
     def _rearrange(self, name: str, sent_until: int) -> None:
         place = self._places.setdefault(name, Place())
         before = place.packed()
-        place.rearrange(self._stays[name], sent_until, self._counts)
+        floor = place.rearrange(self._stays.get(name, ()), sent_until, self._counts)
+        if floor is not None:
+            reading, _, meter = name.removeprefix(_PLACE).partition(" ")
+            self._report(kinds.TOTAL_STANDS_STILL, name=meter, reading=reading, total=floor)
         if (packed := place.packed()) != before:
             self._notes[name] = packed
 
     @property
-    def dates(self) -> Iterable[int]:
-        return [date for name in self._stays for date, _ in self._places[name].floors]
+    def has_counted(self) -> bool:
+        return bool(self.tallies)
 
-    def of(self, meter: Identity, counter: Element, date: int) -> Total:
-        """Return how a counter gives its place's total at a date."""
-        key, rule = counter_key(meter, counter), self._directory.at(date).rule(meter)
-        if name := _place_of(meter, rule, counter):
+    @property
+    def dates(self) -> Iterable[int]:
+        return [date for place in self._places.values() for date, _ in place.floors]
+
+    def of(self, meter: Identity, counter: Element, date: int) -> Iterator[tuple[str, Total]]:
+        """Yield how a counter gives its place's totals at a date, unless it is only calibrated."""
+        for enterprise, number, occurrence in sorted(self._fields):
+            if (enterprise, number) == (counter.enterprise, counter.number):
+                key = counter_key(meter, counter, occurrence)
+                reading = label(counter.total or "", occurrence)
+                if (total := self._total(meter, key, reading, date)) != Total():
+                    yield reading, total
+
+    def _total(self, meter: Identity, key: str, reading: str, date: int) -> Total:
+        if not self.are_known:
+            return UNKNOWN_TOTAL
+        if name := _place_of(meter, self._directory.at(date).rule(meter), reading):
             place = self._places.get(name)
         elif key in self._bounds:  # It is a place of its own, whose calibration may have changed.
             place = Place()
@@ -142,18 +174,22 @@ class Totals:
             return self.tallies[key]
         tally = self.tallies[key] = Tally(value, time)
         tally.second = date // 1000
+        self._fields.add(_field_of(key))
         self._save(key, tally, time, with_spans=True)
         for place in self._list_stays(key):
             self._rearrange(place, date)
         return tally
 
-    def note_count(self, key: str, time: int, date: int, *, must_last: bool) -> None:
-        """A tally has taken a value. A wrap or a reset `must_last`, so it is saved at once."""
+    def note_count(self, key: str, time: int, date: int, *, has_fallen: bool) -> None:
+        """A tally has taken a value. A fall that it has believed is saved at once."""
         tally = self.tallies[key]
-        before = int(tally.spans[-2])
+        before = tally.last_time
+        if has_fallen:
+            field = "{}/{}".format(*_field_of(key))
+            self._report(kinds.COUNTER_FELL, _meter_of(key), field=field, value=tally.last)
         if tally.note_time(time, date // 1000) and self._has_crossed(key, tally, before, date):
             self._save(key, tally, time, with_spans=True)
-        elif must_last:
+        elif has_fallen:
             self._save(key, tally, time)
         else:
             self.risen[key] = tally
@@ -188,9 +224,9 @@ class Totals:
 
     def forget(self, meter: Identity) -> None:
         """Drop a forgotten meter's tallies, unless a place's total needs them."""
-        for element in self._any_profile.counters:
-            key = counter_key(meter, element)
-            if key in self.tallies and not any(place for place, _ in self._periods(key)):
+        for field in self._fields:
+            key = "{}/{}/{} {}".format(*field, meter.key)
+            if key in self.tallies and not any(each.needs(key) for each in self._places.values()):
                 del self.tallies[key]
                 self.risen.pop(key, None)
                 self._notes |= {_TALLY + key: None, _SPANS + key: None}
@@ -203,7 +239,7 @@ class Totals:
         return notes
 
 
-def _place_of(meter: Identity, rule: Rule, counter: Element) -> str | None:
+def _place_of(meter: Identity, rule: Rule, reading: str) -> str | None:
     """A name is a place only if its item is for this one meter."""
     is_own = (rule.port, rule.source) == (meter.port, meter.source) and not is_wide(rule.match)
-    return f"{_PLACE}{counter.total} {rule.name}" if rule.name and is_own else None
+    return f"{_PLACE}{reading} {rule.name}" if rule.name and is_own else None

@@ -79,12 +79,12 @@ class Daemon:
         self._control = ControlServer(config.state_dir, pipeline, self._status)
 
     async def run(self, signals: Signals) -> None:
-        store = self._pipeline.store
+        store, totals = self._pipeline.store, self._pipeline.fleet.totals
         chores: tuple[Callable[[], Coroutine[None, None, None]], ...] = (
             store.writer.run,
             store.syncer.run,
             self._pipeline.save_counts_forever,
-            partial(dating.watch, store, self._deliveries, clock.correction()),
+            partial(dating.watch, store, totals, self._deliveries, clock.correction()),
             systemd.feed_watchdog,
             self._keep_folder,
             partial(self._follow, signals.reloads),

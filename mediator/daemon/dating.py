@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+from mediator.core.totals import Totals
 from mediator.model.state import Entry
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import Contents
@@ -30,7 +31,7 @@ def _tell_of(step: int) -> bool:
     return True
 
 
-async def watch(store: Store, deliveries: Deliveries, correction: int) -> None:
+async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction: int) -> None:
     """Have each step of the clock stored, even if nothing asks for a date before the power goes.
 
     `correction` is the clock's at the start, from which the first step is measured.
@@ -45,6 +46,7 @@ async def watch(store: Store, deliveries: Deliveries, correction: int) -> None:
                 correction += step
                 store.schedule.is_due.set()
                 if _tell_of(step):
+                    totals.look_again()
                     deliveries.hurry()  # A certificate may have become valid.
             if not (is_set := clock.is_set()) and was_set:
                 report(kinds.CLOCK_NOT_SET, date=arrival_time(clock.wall()))

@@ -34,4 +34,13 @@ class Total(NamedTuple):
     carry: float = 0
 
 
+UNKNOWN_TOTAL = Total(last_count=-math.inf)
+"""This gives no number."""
+
+
+def label(name: str, occurrence: int) -> str:
+    """Tell the readings of a repeated field apart. One that is not repeated has occurrence 0."""
+    return f"{name}.{occurrence}" if occurrence else name
+
+
 Derivation = Bit | Alarm | Total

@@ -20,15 +20,13 @@ from mediator.model.identity import Identity
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
 from mediator.model.matching import Match, MatchTable, Prefix, is_wide
 from mediator.model.meter_clock import MeterClock
-from mediator.model.rules import ALWAYS, FOREVER, NO_RULE, Rule, Timeline
+from mediator.model.rules import ALWAYS, FOREVER, NO_DATE, NO_RULE, Rule, Timeline
 
 _Detail = tuple[int | None, str | None]
 """It is a port and a source."""
 _Sources = dict[int | None, list[tuple[int, str]]]
 """It holds the DTP/DIA sources of one `match` by port, each with its rule's place in `meters`."""
 _GENERAL = None, None
-_NO_DATE = 2**28 * 1000
-"""A record from before this, in 1978, came while the gateway's clock was not set."""
 
 
 class Description(NamedTuple):
@@ -39,8 +37,8 @@ class Description(NamedTuple):
 class Totals(Protocol):
     """What is known of the places' totals."""
 
-    def of(self, meter: Identity, counter: Element, date: int) -> Total:
-        """Return how a counter gives its place's total at this date."""
+    def of(self, meter: Identity, counter: Element, date: int) -> Iterable[tuple[str, Total]]:
+        """Return how a counter gives its place's totals at this date, each with its label."""
 
     @property
     def dates(self) -> Iterable[int]:
@@ -111,7 +109,7 @@ class Directory:
 
     def at(self, date: int) -> "Directory":
         """Return the directory as of a date. It is one object for as long as nothing changes."""
-        if date < _NO_DATE:  # It has only just arrived, so the latest is the best guess.
+        if date < NO_DATE:  # It has only just arrived, so the latest is the best guess.
             return self._as_of(self._bounds[-1])
         return self._as_of(self._bounds[bisect_right(self._bounds, date) - 1])
 
@@ -196,9 +194,10 @@ class Directory:
 
     def periods(self, identity: Identity) -> list[Rule]:
         """Return a meter's rules through all time, each with the period in which it holds."""
-        timelines = (
-            t for each in self._timelines.covering(identity.address) for t in each.values()
-        )
+        address, port, source = identity.address, identity.port, identity.source
+        details = (port, source), (None, source), (port, None), _GENERAL
+        covering = self._timelines.covering(address)
+        timelines = (each[detail] for each in covering for detail in details if detail in each)
         starts = sorted({ALWAYS, *(date for each in timelines for date in each.starts)})
         return [
             replace(self._rule(identity, since), since=since, until=until)
@@ -222,11 +221,10 @@ class Directory:
             profile = instrument_profile(self.instrument_enterprise)
         if self.date is None:
             return profile
-        totals = []
+        totals: list[tuple[str, Total]] = []
         for each in profile.counters if self._totals else ():
-            assert self._totals and each.total
-            if (total := self._totals.of(identity, each, self.date)) != Total():
-                totals.append((each.total, total))
+            assert self._totals
+            totals += self._totals.of(identity, each, self.date)
         clock = rule.clock or self._default_clock
         if not (rule.calibrate or clock or totals):
             return profile

@@ -167,7 +167,10 @@ class Element:
         else:
             (first, at_first), (scale, _) = start, self.line
             value = without_noise(at_first + scale * max(count - first, 0))
-        return least if value < least else value
+        if value < least:
+            value = least
+        is_whole = self.scale == 1 and isinstance(raw, int) and float(value).is_integer()
+        return int(value) if is_whole else value
 
 
 def without_noise(value: float) -> float:
@@ -186,7 +189,7 @@ class Profile:
     elements: Mapping[tuple[int, int], Element]
     clock: MeterClock | None = None
     totals: Mapping[str, Total] = dataclasses.field(default_factory=dict)
-    """This says how each total, by its name, goes on from the place's earlier devices."""
+    """This says how each total, by its label, goes on from the place's earlier devices."""
     carries: Carries = ()
     made: dict[object, Any] | None = None
     """A fitted profile keeps its decoders here, as there may be too many for one shared cache."""

@@ -14,6 +14,8 @@ from mediator.model.template import Layout
 
 ALWAYS, FOREVER = -(2**62), 2**62
 """These stand for the start and the end of a period that has none. Others are Unix milliseconds."""
+NO_DATE = 2**28 * 1000
+"""A record from before this, in 1978, came while the gateway's clock was not set."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -83,6 +83,8 @@ SEVERAL_MOTES = _of_meter("several motes are taken for one meter")
 SEVERAL_EXPORTERS = _of_meter("several exporters at one address are taken for one meter")
 CLOCK_NOT_BELIEVED = _of_meter("the meter's own time is not believed, so the arrival time is used")
 CLOCK_HOURS_OUT = _of_meter("the meter's own time is out by whole hours")
+COUNTER_FELL = _of_meter("a counter has wrapped or been set anew; its total goes on", "info")
+TOTAL_STANDS_STILL = Kind("a total was sent too high, and stands still until the use catches up")
 
 # Listeners.
 CONNECTION_CLOSED = _loss("connection closed")

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mediator.core.counting import Counting
+from mediator.trouble import kinds
 from tests.support.messages import data, template
 from tests.support.places import START, Site, device
 
@@ -35,6 +36,10 @@ def site(tmp_path):
         ([TOP - 9, 1, 2, TOP - 4, 3], [TOP - 9, TOP - 9, TOP + 2, TOP + 2, TOP + 3]),
         ([500, 1, 2, 499, 3, 4], [500, 500, 502, 502, 503, 504]),
         ([900, TOP - 1, 901], [900, 900, 901]),
+        ([5000, 4990, 4995, 5001], [5000, 5000, 5000, 5001]),
+        ([TOP - 10, TOP - 30, TOP - 20, TOP - 9], [TOP - 10] * 3 + [TOP - 9]),
+        ([90_000, 60_000, 60_005, 60_007], [90_000, 90_000, 90_005, 90_007]),
+        ([5100, 0, 3, 5110, 5120, 5130], [5100, 5100, 5103, 5103, 5120, 5130]),
     ],
     ids=[
         "rises",
@@ -47,6 +52,10 @@ def site(tmp_path):
         "straggler",
         "old copy",
         "all ones",
+        "backwards",
+        "backwards on top",
+        "set back",
+        "two strays",
     ],
 )
 def test_a_fall_is_believed_only_once_the_next_record_goes_on_from_it(site, values, totals):
@@ -97,7 +106,7 @@ def test_a_meter_that_sends_its_log_newest_first_is_counted_by_its_own_times(sit
 
     made.receive(1, template([(0, 322, 4), (32473, 1, 4)]), data(1, log(3, 2, 1)))
     made.receive(1, data(2, log(2)), data(3, log(1, 2)), data(4, log(4)))
-    assert made.totals() == [103, 102, 101, 103, 103, 103, 104]
+    assert made.totals() == [103, 102, 101, 102, 101, 102, 104]
 
 
 def test_every_format_has_the_same_total(site):
@@ -150,6 +159,11 @@ def test_what_was_sent_is_never_taken_back_by_a_late_entry(site):
     assert made.totals() == [100, 110, 130, 130, 135, 140]
 
 
+def test_what_was_sent_still_holds_for_a_device_that_is_first_heard_later(site):
+    made = site().send(1, 100, 110).configure(device(1, "flat", until=START + 400_000))
+    assert made.configure(device(2, "flat")).send(2, 5, 25).totals() == [110, 120]
+
+
 def test_a_corrected_profile_corrects_the_total(site):
     assert site().send(1, 100, 110).configure(device(1, "flat"), scale=0.1).totals() == [10, 11]
 
@@ -174,6 +188,96 @@ def test_an_item_that_is_simply_given_another_match_carries_on_too(site, was_hea
     made.configure(device(2, "flat")).restart().send(2, 5, 8)
     assert made.totals()[-2:] == [910, 913]
     assert made.configure(device(1, "flat")).send(1, 911).totals()[-1] >= 913
+
+
+def test_a_wrong_address_of_a_new_device_can_be_corrected(site):
+    old = device(1, "flat", until=START + 700_000)
+    made = site(old, device(9, "flat")).send(1, 900, 910).send(9, 70, 72).send(2, 5, 50)
+    assert made.configure(old, device(2, "flat")).send(2, 60).totals()[-1] == 965
+
+
+def test_two_flats_whose_addresses_were_exchanged_gain_nothing_from_the_correction(site):
+    made = site(device(1, "flat"), device(2, "shop")).send(1, 0).send(2, 0, 7000).send(1, 5000)
+    made.configure(device(2, "flat"), device(1, "shop")).send(1, 5010).send(2, 7010, 7020)
+    assert (made.totals()[-1], made.totals("shop")[-1]) == (5020, 7010)
+
+
+@pytest.mark.parametrize("fate", ["forgotten", "used elsewhere"])
+def test_a_device_that_was_taken_off_its_item_adds_no_more_and_takes_nothing_away(site, fate):
+    made = site().send(1, 9000, 9500).configure(device(2, "flat"), device(1, "shop"))
+    if fate == "forgotten":
+        made.configure(device(2, "flat")).fleet.forget(next(iter(made.fleet.meters)))
+    else:
+        made.send(1, 9600, 12_000)
+    assert made.restart().send(2, 10, 20).totals() == [9500, 9510]
+
+
+def test_a_forgotten_meter_leaves_no_tally_even_of_a_counter_that_is_gone(site):
+    made = site().send(2, 1).configure(device(1, "flat"), id=5)
+    assert made.fleet.totals.tallies
+    made.fleet.forget(next(iter(made.fleet.meters)))
+    assert not made.fleet.totals.tallies
+
+
+def test_one_devices_corrected_calibration_corrects_the_total(site):
+    old = device(1, "flat", until=START + 700_000)
+    made = site(old, device(2, "flat", calibrate={"energy": {"scale": 1000}}))
+    made.send(1, 100, 200).send(2, 0, 50).configure(old, device(2, "flat"))
+    assert made.send(2, 60).totals()[-1] == 260
+
+
+def test_a_corrected_profile_corrects_the_use_of_a_deleted_device_too(site):
+    made = site(device(1, "flat", until=START + 700_000), device(2, "flat"))
+    made.send(1, 100_000, 200_000).send(2, 0, 50_000).configure(device(2, "flat"))
+    assert made.configure(device(2, "flat"), scale=0.001).send(2, 70_000).totals()[-1] == 270
+
+
+def test_deleting_the_item_of_an_earlier_calibration_takes_nothing_away(site):
+    new = device(1, "flat", calibrate={"energy": {"scale": 0.98}})
+    made = site(device(1, "flat", until=START + 700_000), new).send(1, 90_000, 100_000, 100_100)
+    assert made.configure(new).send(1, 100_200).totals()[-2:] == [100_098, 100_196]
+
+
+def test_a_new_device_that_is_first_heard_while_the_clock_is_not_set_carries_on(site):
+    made = site(device(1, "flat", until=START + 700_000), device(2, "flat")).send(1, 9000, 9500)
+    made.unset = range(made.now + 1, made.now + 700_000)
+    assert made.restart().send(2, 10, 20).totals() == [9000, 9500, 9500, 9510]
+    totals = made.restart().send(2, 30).totals()
+    assert totals == [9000, 9500, 9500, 9510, 9520] and {*map(type, totals)} == {int}
+
+
+def test_data_that_has_waited_for_its_template_is_no_reset(site):
+    made = site().receive(1, template([(32473, 1, 4)]))
+    for sequence, value in enumerate([10, 20, 30, 40, 50], 1):
+        made.now += 300_000
+        longer = data(sequence, struct.pack("!IH", value, 7), 129)
+        made.receive(1, data(sequence, value.to_bytes(4)) if sequence % 2 else longer)
+    made.now += 1000
+    made.receive(1, template([(32473, 1, 4), (32473, 9, 2)], 129, 6), data(6, (60).to_bytes(4)))
+    assert made.totals() == [10, 30, 50, 50, 50, 60]
+
+
+def test_a_counter_that_is_repeated_in_a_record_has_a_total_each_time(site):
+    made = site(device(1, "flat", until=START + 700_000), device(2, "flat"))
+    for number, records in ((1, [(1000, 50), (1001, 55)]), (2, [(7, 3), (9, 4)])):
+        made.receive(number, template([(32473, 1, 4)] * 2))
+        for sequence, record in enumerate(records, 1):
+            made.now += 300_000
+            made.receive(number, data(sequence, struct.pack("!II", *record)))
+    totals = [[one["value"] for one in each["readings"]["total"]] for each in made.lines()]
+    assert totals == [[1000, 50], [1001, 55], [1001, 55], [1003, 56]]
+
+
+def test_the_log_tells_of_a_reset_and_of_a_total_that_stands_still(site):
+    made = site().send(1, 900, 0, 5, 15)
+    made.configure(device(1, "flat", until=START + 1_000_000))
+    told = {each.event: each.details for each in made.log.take_notices()}
+    assert told[kinds.COUNTER_FELL.event]["meter"] == "10.0.0.1"
+    assert told[kinds.TOTAL_STANDS_STILL.event] == {
+        "name": "flat",
+        "reading": "total",
+        "total": "915.0",
+    }
 
 
 def test_a_move_that_is_entered_weeks_later_is_estimated_closely(site):

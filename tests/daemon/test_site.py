@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.brokers import OldBroker
+from tests.support.captures import ip_packet, pcap
 from tests.support.databases import InfluxDb
 from tests.support.messages import data, template
 from tests.support.places import ENERGY, date
@@ -82,6 +83,23 @@ def test_a_total_outlasts_kills_and_a_backup_and_is_the_same_on_each_output(star
     send(daemon.start(), 1, 3000)
     late.start()
     wait_for(lambda: totals(near) == totals(late) == [90, 91, 91, 92, 92, 93, 94])
+
+
+def test_a_replay_sends_no_total_that_is_less_than_the_daemons(start, tmp_path):
+    daemon = start({"url": "stdout:"}, profiles=PROFILES, meters=[OLD])
+    messages = template(), data(1, (7000).to_bytes(4))
+    packets = [ip_packet("127.0.1.1", 4739, each) for each in messages]
+    (tmp_path / "capture").write_bytes(pcap(packets))
+
+    def replayed():
+        result = cli("replay", tmp_path / "capture", "--config", daemon.path)
+        readings = json.loads(result.stdout)["readings"]
+        return readings["energy"]["value"], readings.get("total", {}).get("value"), result.stderr
+
+    assert replayed()[:2] == (7, 7)
+    send(daemon, 1, 90_000, 0, 7000)
+    energy, total, said = replayed()
+    assert (energy, total) == (7, None) and "totals are left out" in said
 
 
 def test_a_topic_has_the_name_that_the_meter_had_at_arrival(start):

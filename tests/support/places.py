@@ -2,6 +2,7 @@
 
 import json
 import struct
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from mediator.config.load import load
@@ -13,6 +14,7 @@ from mediator.outputs.context import Context
 from mediator.outputs.formats import FORMATS
 from mediator.outputs.parcel import Parcel
 from mediator.store import rows
+from mediator.trouble.notebook import Notebook
 from tests.support.messages import data, template
 
 START = 1_800_000_000_000
@@ -35,10 +37,15 @@ class Site:
         self.now, self._path, self._rows = START, folder / "site.yaml", []
         self._profile = {"enterprise": 32473, "elements": [ENERGY | element, *more]}
         self._states, self._notes, self._sequences, self.meters = {}, {}, {}, meters
+        self.log, self.unset = Notebook(), range(0)
+        """At the times in `unset` the clock was not set."""
         self._start()
 
+    def _date(self, time):
+        return time - self.unset.start if time in self.unset else time
+
     def _start(self):
-        self.fleet = Fleet(self._states.values(), notes=self._notes)
+        self.fleet = Fleet(self._states.values(), (), self.log, self._notes, self._date)
         self._intake = PROTOCOLS["tinyipfix"].intake(self.fleet, Policy(), lambda sender: sender)
         self.configure(*self.meters, sent_until=0)
 
@@ -99,6 +106,7 @@ class Site:
     def encode(self, name="json", **keys):
         """Return all the journal's records, as an output would send them now."""
         entries: list[Entry] = [rows.unpack_entry(row) for row in self._rows]
+        entries = [replace(each, time=self._date(each.time)) for each in entries]
         encoder = FORMATS[name](FORMATS[name].Keys(**keys), Context(self.fleet.directory))
         parcel = Parcel(entries)
         for entry in entries:

@@ -16,7 +16,7 @@ from operator import call
 from typing import NamedTuple, TypeVar
 
 from mediator.model import units
-from mediator.model.derived import Alarm, Bit, Total
+from mediator.model.derived import Alarm, Bit, Total, label
 from mediator.model.elements import Element, Profile, made_once
 from mediator.model.memo import Memory
 from mediator.model.reading import Reading
@@ -63,8 +63,7 @@ class Channel(NamedTuple):
     @property
     def label(self) -> str:
         """Unlike the name, this tells repeated fields apart."""
-        occurrence = self.column.occurrence
-        return f"{self.name}.{occurrence}" if occurrence else self.name + self.suffix
+        return label(self.name, self.column.occurrence) + self.suffix
 
     def number(self, value: Value) -> float | None:
         """Return the calibrated number for a value of its field, or None if there is none."""
@@ -174,7 +173,8 @@ class Decoder:
 def _channels(column: Column, profile: Profile) -> list[Channel]:
     readings = []
     if column.element and not column.is_opaque:
-        total = profile.totals.get(column.element.total or "", _PLAIN_TOTAL)
+        own = label(column.element.total or "", column.occurrence)
+        total = profile.totals.get(own, _PLAIN_TOTAL)
         carry = dict(profile.carries).get(column.at, 0)
         readings = readings_of(column.element, total._replace(carry=carry))
     channels = [Channel(column, each) for each in readings]
