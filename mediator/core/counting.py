@@ -5,10 +5,10 @@ every output and each time that it is sent.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mediator.core.tally import Dial, Tally
 from mediator.core.totals import Totals, counter_key
@@ -28,6 +28,8 @@ class _Counter(NamedTuple):
     element: Element
     dial: Dial
     key: str
+    read: Callable[[bytes], tuple[int]] | None
+    """The shortcut reads its value with this."""
 
 
 @dataclass(slots=True)
@@ -39,8 +41,8 @@ class _Plan:
     counters: list[_Counter]
     second: int | None = None
     """In this second, a record whose counters have only risen may take the shortcut."""
-    rising: Sequence[tuple[int, Tally, Dial, str]] = ()
-    """For the shortcut, this has each counter's place in the record, its tally, dial and key."""
+    rising: Sequence[tuple[Callable[[bytes], tuple[int]], Tally, float, str]] = ()
+    """For the shortcut, this has each counter's `read`, its tally, its dial's top and its key."""
     carries: Carries = ()
     last: bytes = b""
     """This record has taken the shortcut last."""
@@ -95,30 +97,30 @@ class Counting:
         record = data_set.records
         if data_set.is_late or len(record) != plan.layout.record_length:
             return False
-        values: list[Any] = plan.decoder.fields.values(record)
-        for at, tally, dial, _ in plan.rising:
-            if not tally.last <= values[at] < dial.top:
+        for read, tally, top, _ in plan.rising:
+            if not tally.last <= read(record)[0] < top:
                 return False
-        for at, tally, _, key in plan.rising:
-            tally.rise(values[at], time)
+        for read, tally, _, key in plan.rising:
+            tally.rise(read(record)[0], time)
             self._totals.risen[key] = tally
         plan.last = record
         return True
 
     def _open_shortcut(self, plan: _Plan, carries: Carries, second: int) -> None:
         """It needs every counter to be an integer, and nothing in doubt."""
-        tallies = [self._totals.tallies.get(each.key) for each in plan.counters]
-        plan.rising = [
-            (each.column.at, tally, each.dial, each.key)
-            for each, tally in zip(plan.counters, tallies, strict=True)
-            if tally and tally.is_steady and not each.element.failure
-            if each.column.at not in plan.decoder.fields.non_integers
-        ]
-        plan.carries = tuple((at, tally.carry) for at, tally, _, _ in plan.rising if tally.carry)
-        is_whole = len(plan.rising) == len(tallies) and plan.carries == carries
-        plan.second = (
-            second if is_whole and all(t.second == second for _, t, _, _ in plan.rising) else None
-        )
+        plan.rising, plan.carries, plan.second = [], carries, None
+        rising, steady = [], []
+        for column, element, dial, key, read in plan.counters:
+            tally = self._totals.tallies.get(key)
+            if not (read and tally and tally.is_steady and tally.second == second):
+                return
+            if element.failure:
+                return
+            rising.append((read, tally, dial.top, key))
+            if tally.carry:
+                steady.append((column.at, tally.carry))
+        if tuple(steady) == carries:
+            plan.rising, plan.second = rising, second
 
     def _plan(self, data_set: DataSet) -> _Plan:
         meter = data_set.meter
@@ -129,6 +131,7 @@ class Counting:
                 each.element,
                 _dial(each.element, each.length),
                 counter_key(meter, each.element, each.occurrence),
+                decoder.fields.integer_at(each.at),
             )
             for each in decoder.fields.columns
             if each.element and each.element.total and not each.is_opaque
@@ -138,8 +141,8 @@ class Counting:
     def _count_all(self, plan: _Plan, data_set: DataSet, time: int, date: int) -> list[DataSet]:
         if plan.last and plan.decoder.fields.times:  # The shortcut has not looked at its time.
             own_times = _own_times(plan, plan.last, date)
-            for at, tally, _, _ in plan.rising:
-                tally.measured_at = own_times[at] or tally.measured_at
+            for counter, (_, tally, _, _) in zip(plan.counters, plan.rising, strict=True):
+                tally.measured_at = own_times[counter.column.at] or tally.measured_at
         records, plan.last = data_set.split(), b""
         if len(records) == 1:
             same = self._count(plan, records[0], data_set.is_late, time, date)
@@ -161,7 +164,7 @@ class Counting:
         values = plan.decoder.fields.values(record)
         own_times = _own_times(plan, record, date) if plan.decoder.fields.times else None
         carries: Carries = ()
-        for column, element, dial, key in plan.counters:
+        for column, element, dial, key, _ in plan.counters:
             value = values[column.at]
             if isinstance(value, str) or not element.is_valid(value):
                 continue

@@ -23,8 +23,8 @@ from mediator.trouble import kinds
 from mediator.trouble.reporter import Reporter
 
 _TALLY, _SPANS, _PLACE = "tally ", "spans ", "place "
-_SAVES_A_SECOND = 1000
-"""A counter that has only risen is saved at once, unless more than so many do so in a second."""
+_SAVES_AT_ONCE, _SAVES_A_SECOND = 1000, 100
+"""A counter that has only risen is saved at once. Beyond such a burst or pace, they take turns."""
 _SPANS_EVERY = 6 * 3600_000
 _FEW_SPANS = 64
 """The spans of a new counter are saved with each record, while they are no more than so many numbers."""
@@ -215,7 +215,7 @@ class Totals:
         """Add what is to be stored. A counter that has only risen is not worth a sync."""
         changes.notes_must_last |= bool(self._notes)
         gained = abs(time - self._allowed_at) * _SAVES_A_SECOND / 1000
-        self._allowance, self._allowed_at = min(self._allowance + gained, _SAVES_A_SECOND), time
+        self._allowance, self._allowed_at = min(self._allowance + gained, _SAVES_AT_ONCE), time
         for key in list(islice(self.risen, int(self._allowance))):
             self._save(key, self.risen.pop(key), time)
             self._allowance -= 1

@@ -54,6 +54,14 @@ class RecordReader:
         self.non_integers = [at for at, _ in self._decoders]
         """The values in these places may be something other than an integer."""
 
+    def integer_at(self, at: int) -> Callable[[bytes], tuple[int]] | None:
+        """Return what reads that one field, if it is an integer in a record of fixed length."""
+        column = self.columns[at]
+        code = values.integer_code(column.decode, column.length)
+        before = sum(each.length for each in self.columns[:at])
+        is_fixed = code and self._layout.record_length
+        return struct.Struct(f"!{before}x{code}").unpack_from if is_fixed else None
+
     def values(self, record: bytes) -> list[Value]:
         if not self._layout.record_length:
             spans = self._layout.spans(record)
