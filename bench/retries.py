@@ -14,6 +14,8 @@ from bench.table import Row, Table
 from mediator.daemon.control_client import ask
 
 _ATTEMPTS, _WARM_UP = 2000, 200
+_PATIENCE = 1200
+"""A TCP session whose peer hangs up at once still takes a quarter of a second."""
 _STREAMS = "tcp", "tls", "http", "https", "mqtt", "mqtts", "kafka"
 
 
@@ -57,7 +59,7 @@ def _row(setup: Setup, scheme: str, peer: str) -> Row:
                 return int(next(ask(bench.state, command="status"))["outputs"][0]["failures"])
 
             enough = failures() + attempts
-            wait_for(lambda: failures() >= enough)
+            wait_for(lambda: failures() >= enough, _PATIENCE)
             return _use(process)
 
         before, after = use_after(_WARM_UP), use_after(setup.count(_ATTEMPTS))
