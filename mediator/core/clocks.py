@@ -30,6 +30,8 @@ _OLDEST = OLDEST // SECOND
 _UNIX = datetime(1970, 1, 1, tzinfo=UTC)
 _KNOWN_EPOCHS = [datetime(*each, tzinfo=UTC) for each in ((2000, 1, 1), (1980, 1, 6), (1900, 1, 1))]
 """MicroPython, GPS and NTP count from these."""
+_ALL_A_SECOND, _ONE_IN = 1000, 17
+"""Beyond so many Data Sets in a second, only a sample is looked at."""
 _START_OF_2025 = 1_735_689_600_000
 
 
@@ -58,6 +60,8 @@ class Clocks:
         """An arrival before this date shows that the gateway's own clock is not set."""
         self._report, self._date = report, date
         self._directory = Directory()
+        self._second = self._seen = 0
+        """In this second so many Data Sets have come."""
         self._watches: dict[Identity, _Watch] = {}
 
     def configure(self, directory: Directory) -> None:
@@ -81,6 +85,11 @@ class Clocks:
         return (watch.kind, watch.remedy) if watch and watch.kind else None
 
     def examine(self, data_sets: list[DataSetFields], time: int) -> None:
+        if time // 1000 != self._second:
+            self._second, self._seen = time // 1000, 0
+        seen, self._seen = self._seen, self._seen + len(data_sets)
+        if seen >= _ALL_A_SECOND:  # The sample differs each second, so that no meter is left out.
+            data_sets = data_sets[(self._second - seen) % _ONE_IN :: _ONE_IN]
         last, has_time = None, False
         for meter, _, _, layout, _, records, _, _ in data_sets:
             if layout is not last:

@@ -7,6 +7,9 @@ import pytest
 
 from mediator.cli import main
 from mediator.config.load import load
+from mediator.core.fleet import Fleet
+from mediator.core.intake import Policy
+from mediator.core.protocols import PROTOCOLS
 from mediator.core.tinyipfix.hints import hints_for
 from tests.support import site
 from tests.support.captures import TIME, ip_packet, pcap
@@ -172,3 +175,18 @@ def test_the_daemon_logs_and_shows_the_hint(start, collector):
     wait_for(lambda: daemon.log("own time is not believed"))
     (row,) = daemon.ask("meters")
     assert "clock: {epoch: 2000-01-01}" in row["hints"][0] and not daemon.problems()
+
+
+def test_in_a_flood_every_wrong_clock_is_still_found_in_time():
+    fleet = Fleet()
+    intake = PROTOCOLS["tinyipfix"].intake(fleet, Policy(), lambda sender: sender)
+    senders = [(f"10.0.{n // 250}.{n % 250}", 1) for n in range(1200)]
+    intake.receive(senders, [TEMPLATE] * len(senders), START)
+    counts = []
+    for second in range(1, 18):
+        for at in range(0, len(senders), 100):
+            messages = [record(second, NOW - Y2K + second)] * 100
+            intake.receive(senders[at : at + 100], messages, START + 1000 * second)
+        fleet.take_changes()
+        counts.append(sum(bool(fleet.clocks.hint(meter)) for meter in fleet.meters))
+    assert counts[0] < counts[-1] == len(senders)
