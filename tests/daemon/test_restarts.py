@@ -205,7 +205,9 @@ def test_a_journal_that_fills_the_disk_by_itself_can_still_be_emptied(start, tcp
     wait_for(lambda: daemon.log("cannot be written"))
     collector.start()
     assert [record.number for record in collector.wait(300_000)] == list(range(300_000))
-    wait_for(lambda: daemon.status()["status"] == "ok" and store_size(daemon) < 400_000)
+    wait_for(lambda: (now := daemon.status())["status"] == "ok" and not now["journal"]["bytes"])
+    # Up to 64 free pages stay in the file, to be used again.
+    wait_for(lambda: (disk / "store.sqlite3").stat().st_size < 400_000)
 
 
 def test_a_store_that_is_no_database_is_set_aside_whole(start, collector):
