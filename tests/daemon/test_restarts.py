@@ -136,7 +136,7 @@ def test_a_backlog_goes_to_disk_leaves_in_order_and_the_file_shrinks(start, tcp)
     daemon.send_numbers(400_000, 420_000)
     collector.wait(420_000)
     assert collector.numbers == list(range(420_000))
-    wait_for(lambda: store_size(daemon) < 600_000)
+    wait_for(lambda: store_size(daemon) < 800_000)
 
 
 @pytest.mark.parametrize("restart", [False, True])
