@@ -81,8 +81,11 @@ def test_a_full_disk_and_a_full_memory_shed_nothing_that_was_acknowledged(start,
         daemon.send(template(), meter=2)
         daemon.send_numbers(10**6, 10**6 + 40_000, meter=2)  # This is shed, for nobody asks.
         assert client.post(data(51)) == "5.03"
-        # It waits in memory if the last shedding has happened to leave room for it.
-        assert daemon.status()["messages"]["dropped"] in ({}, {"journal_limit": 1})
+        # The last shedding may have left some room, which the next posts take up.
+        other, numbers = Client(port, meter=2), itertools.count(2 * 10**6, 500)
+        for first in itertools.islice(numbers, 60):
+            assert other.post(b"".join(map(bulk, range(first, first + 500, 50)))) == "5.03"
+        assert list(daemon.status()["messages"]["dropped"]) == ["journal_limit"]
     for number in (50, 51):
         wait_for(lambda number=number: client.post(data(number)) == "2.04")
     collector.start()

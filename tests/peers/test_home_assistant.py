@@ -132,7 +132,7 @@ def test_a_swap_during_an_outage_gives_one_entity_that_never_steps_back(start, t
         daemon.start()
         with broker.running():
             daemon.send(heat(3, 20), meter=2)
-            wait_for(lambda: hass.state(name) == "945.0", 90)
+            wait_for(lambda: hass.state(name) == "945", 90)
             found = hass.sensors()
             assert sorted(found) == [
                 f"flat {n}" for n in ("energy", "flow", "leak", "overheat", "used")
