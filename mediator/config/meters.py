@@ -3,12 +3,13 @@
 import contextlib
 import re
 from datetime import UTC, datetime, tzinfo
-from typing import Annotated, Literal, Self, cast
+from typing import Annotated, Any, Self, cast
 from urllib.parse import unquote_to_bytes
 
 from pydantic import (
     AfterValidator,
     Field,
+    GetJsonSchemaHandler,
     StringConstraints,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -91,11 +92,22 @@ def _tag_key(text: str) -> str:
     return text
 
 
+_CLOCK_WORDS = "ignore", "trust"
+
+
+class _OrClockWord:
+    """Adds the words to the JSON Schema. Pydantic 2.10 fails on a model in `json_schema_input_type`."""
+
+    @staticmethod
+    def __get_pydantic_json_schema__(schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        return {"anyOf": [handler(schema), {"enum": list(_CLOCK_WORDS)}]}
+
+
 def _clock(value: object, handler: ValidatorFunctionWrapHandler) -> MeterClock:
     if not isinstance(value, str):
         settings: ClockSettings = handler(value)
         return settings.clock()
-    if (word := value.strip().lower()) not in ("trust", "ignore"):
+    if (word := value.strip().lower()) not in _CLOCK_WORDS:
         raise ValueError("this must be ignore, trust, or a mapping with epoch or zone")
     return MeterClock(is_ignored=word == "ignore")
 
@@ -137,15 +149,7 @@ class MeterSettings(Settings):
     """Further facts, which outputs carry and `only` can select by. Narrower items inherit them."""
     calibrate: dict[str, Calibration] = {}
     """For readings by their names, what is applied after the profile's calibration."""
-    clock: (
-        Annotated[
-            ClockSettings,
-            WrapValidator(
-                _clock, json_schema_input_type=ClockSettings | Literal["ignore", "trust"]
-            ),
-        ]
-        | None
-    ) = None
+    clock: Annotated[ClockSettings, WrapValidator(_clock), _OrClockWord] | None = None
     """How the meter's own time is read."""
     observation_domain: Domain | None = None
     dialect: DialectName = "auto"
