@@ -12,13 +12,13 @@ from mediator.config.load import Config
 from mediator.config.meter_columns import KEYS, heading_of
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
-from mediator.model.meter_clock import MeterClock
+from mediator.model.meter_clock import NAMED_CLOCKS
 from mediator.model.rules import ALWAYS, FOREVER, Rule, overlaps
 from mediator.notation.sheets import as_text
 
 _USUAL = ("match", "port", "source", "name", "since", "until", "profile")
 """These columns are there to be filled in. Other keys get one only if a meter has them."""
-_CLOCKS = {MeterClock(): "trust", MeterClock(is_ignored=True): "ignore"}
+_CLOCKS = {clock: word for word, clock in NAMED_CLOCKS.items()}
 
 
 def meter_file(rows: Iterable[dict[str, Any]], config: Config | None) -> bytes:

@@ -20,7 +20,7 @@ from mediator.model import matching
 from mediator.model.elements import Profile
 from mediator.model.identity import is_authenticated, mote_id, names_instrument, normal_address
 from mediator.model.matching import Match, is_wide
-from mediator.model.meter_clock import MeterClock
+from mediator.model.meter_clock import NAMED_CLOCKS, MeterClock
 from mediator.model.rules import ALWAYS, FOREVER, Rule
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.dates import in_milliseconds, parse_date, parse_zone
@@ -92,24 +92,21 @@ def _tag_key(text: str) -> str:
     return text
 
 
-_CLOCK_WORDS = "ignore", "trust"
-
-
 class _OrClockWord:
     """Adds the words to the JSON Schema. Pydantic 2.10 fails on a model in `json_schema_input_type`."""
 
     @staticmethod
     def __get_pydantic_json_schema__(schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
-        return {"anyOf": [handler(schema), {"enum": list(_CLOCK_WORDS)}]}
+        return {"anyOf": [handler(schema), {"enum": list(NAMED_CLOCKS)}]}
 
 
 def _clock(value: object, handler: ValidatorFunctionWrapHandler) -> MeterClock:
     if not isinstance(value, str):
         settings: ClockSettings = handler(value)
         return settings.clock()
-    if (word := value.strip().lower()) not in _CLOCK_WORDS:
+    if (word := value.strip().lower()) not in NAMED_CLOCKS:
         raise ValueError("this must be ignore, trust, or a mapping with epoch or zone")
-    return MeterClock(is_ignored=word == "ignore")
+    return NAMED_CLOCKS[word]
 
 
 Text = Annotated[str, StringConstraints(min_length=1, max_length=200), AfterValidator(_printable)]

@@ -130,7 +130,7 @@ class Counting:
                 each,
                 each.element,
                 _dial(each.element, each.length),
-                counter_key(meter, each.element, each.occurrence),
+                counter_key(meter, each.element.enterprise, each.element.number, each.occurrence),
                 decoder.fields.integer_at(each.at),
             )
             for each in decoder.fields.columns

@@ -30,9 +30,9 @@ _FEW_SPANS = 64
 """The spans of a new counter are saved with each record, while they are no more than so many numbers."""
 
 
-def counter_key(meter: Identity, element: Element, occurrence: int) -> str:
+def counter_key(meter: Identity, enterprise: int, number: int, occurrence: int) -> str:
     """A field that is repeated in a record, as for several tariffs, is a counter each time."""
-    return f"{element.enterprise}/{element.number}/{occurrence} {meter.key}"
+    return f"{enterprise}/{number}/{occurrence} {meter.key}"
 
 
 def _meter_of(key: str) -> Identity:
@@ -143,7 +143,7 @@ class Totals:
         """Yield how a counter gives its place's totals at a date, unless it is only calibrated."""
         for enterprise, number, occurrence in sorted(self._fields):
             if (enterprise, number) == (counter.enterprise, counter.number):
-                key = counter_key(meter, counter, occurrence)
+                key = counter_key(meter, enterprise, number, occurrence)
                 reading = label(counter.total or "", occurrence)
                 if (total := self._total(meter, key, reading, date)) != Total():
                     yield reading, total
@@ -225,7 +225,7 @@ class Totals:
     def forget(self, meter: Identity) -> None:
         """Drop a forgotten meter's tallies, unless a place's total needs them."""
         for field in self._fields:
-            key = "{}/{}/{} {}".format(*field, meter.key)
+            key = counter_key(meter, *field)
             if key in self.tallies and not any(each.needs(key) for each in self._places.values()):
                 del self.tallies[key]
                 self.risen.pop(key, None)

@@ -164,7 +164,7 @@ class Directory:
             own = self._find(address, date, (port, source), (None, source))
             sender = self._find(address, date, (port, None), _GENERAL)
             return replace(own, source=source).within(sender) if sender is not NO_RULE else own
-        rule = self._find(address, date, (port, source), (None, source), (port, None), _GENERAL)
+        rule = self._find(address, date, *_details(identity))
         if self.default_split_by and not rule.split_by:
             return replace(rule, split_by=self.default_split_by)
         return rule
@@ -194,9 +194,7 @@ class Directory:
 
     def periods(self, identity: Identity) -> list[Rule]:
         """Return a meter's rules through all time, each with the period in which it holds."""
-        address, port, source = identity.address, identity.port, identity.source
-        details = (port, source), (None, source), (port, None), _GENERAL
-        covering = self._timelines.covering(address)
+        covering, details = self._timelines.covering(identity.address), _details(identity)
         timelines = (each[detail] for each in covering for detail in details if detail in each)
         starts = sorted({ALWAYS, *(date for each in timelines for date in each.starts)})
         return [
@@ -252,6 +250,12 @@ class Directory:
             listed = sorted(each for own in ports for each in by_port.get(own, ()))
             found += (source for _, source in listed)
         return list(dict.fromkeys(found))
+
+
+def _details(identity: Identity) -> tuple[_Detail, ...]:
+    """Return those that an item for this meter may have, the most specific first."""
+    port, source = identity.port, identity.source
+    return (port, source), (None, source), (port, None), _GENERAL
 
 
 def _narrowness(match: Match) -> int:

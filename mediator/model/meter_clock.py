@@ -31,3 +31,7 @@ class MeterClock(NamedTuple):
         dates = (shown.replace(fold=fold).timestamp() for fold in (0, 1))
         earlier, later = sorted(int(each) * SECOND + time % SECOND for each in dates)
         return later if later <= arrival + _MAY_BE_FAST else earlier
+
+
+NAMED_CLOCKS = {"ignore": MeterClock(is_ignored=True), "trust": MeterClock()}
+"""The configuration has a word for each of these."""
