@@ -39,13 +39,14 @@ class _Plan:
     layout: Layout
     decoder: Decoder
     counters: list[_Counter]
-    second: int | None = None
-    """In this second, a record whose counters have only risen may take the shortcut."""
     rising: Sequence[tuple[Callable[[bytes], tuple[int]], Tally, float, str]] = ()
-    """For the shortcut, this has each counter's `read`, its tally, its dial's top and its key."""
+    """While a record whose counters have only risen may take the shortcut, this has each counter's
+    `read`, its tally, its dial's top and its key."""
+    second: int = 0
+    """The meter's last record arrived in this second."""
     carries: Carries = ()
     last: bytes = b""
-    """This record has taken the shortcut last."""
+    """This record has taken the shortcut, and the tallies do not yet know its own times."""
 
 
 def _dial(element: Element, length: int) -> Dial:
@@ -64,6 +65,15 @@ def _own_times(plan: _Plan, record: bytes, date: int) -> list[int]:
     return [0 if each is None else groups[each] or 0 for each in times.group_of]
 
 
+def _note_own_times(plan: _Plan, date: int) -> None:
+    """Tell the tallies when the last record that took the shortcut was measured."""
+    record, plan.last = plan.last, b""
+    if record and plan.decoder.fields.times:
+        own_times = _own_times(plan, record, date)
+        for counter, (_, tally, _, _) in zip(plan.counters, plan.rising, strict=True):
+            tally.measured_at = own_times[counter.column.at] or tally.measured_at
+
+
 class Counting:
     """Hands the counters of each batch to their tallies. A new configuration needs a new one."""
 
@@ -75,40 +85,45 @@ class Counting:
         self._plans.pop(meter, None)
 
     def count(self, batch: Batch) -> None:
-        """Give the batch's Data Sets their carries. One whose records need different ones is cut."""
-        date = self._totals.date(batch.time)
-        second, counted = date // 1000, list[DataSet]()
-        for data_set in batch.data_sets:
-            plan = self._plans.get(data_set.meter)
-            if plan is None or plan.layout is not data_set.layout:
-                plan = self._plans[data_set.meter] = self._plan(data_set)
-            if plan.second == second and self._has_risen(plan, data_set, batch.time):
-                counted.append(
-                    data_set._replace(carries=plan.carries) if plan.carries else data_set
-                )
-            elif plan.counters:
-                counted += self._count_all(plan, data_set, batch.time, date)
-            else:
-                counted.append(data_set)
-        batch.data_sets[:] = counted
+        """Give the batch's Data Sets their carries. One whose records need different ones is cut.
 
-    def _has_risen(self, plan: _Plan, data_set: DataSet, time: int) -> bool:
-        """Count a record as `_count` would, if it is of the usual kind. A test holds the two alike."""
-        record = data_set.records
-        if data_set.is_late or len(record) != plan.layout.record_length:
-            return False
-        for read, tally, top, _ in plan.rising:
-            if not tally.last <= read(record)[0] < top:
-                return False
-        for read, tally, _, key in plan.rising:
-            tally.rise(read(record)[0], time)
-            self._totals.risen[key] = tally
-        plan.last = record
-        return True
+        This loop runs for every record. It has a shortcut for one whose counters have only risen,
+        and a test shows that this does what `_count` would. A counter that it has taken before
+        another one fails is counted again with the same value, which changes nothing.
+        """
+        time, date = batch.time, self._totals.date(batch.time)
+        plans, risen, second = self._plans, self._totals.risen, date // 1000
+        data_sets, parts = batch.data_sets, {}
+        for at, (meter, _, _, layout, _, record, is_late, _) in enumerate(data_sets):
+            plan = plans.get(meter)
+            if plan is None or plan.layout is not layout:
+                plan = plans[meter] = self._plan(data_sets[at])
+            if plan.rising and not is_late and len(record) == layout.record_length:
+                is_same_second = plan.second == second
+                for read, tally, top, key in plan.rising:
+                    (value,) = read(record)
+                    if not tally.last <= value < top:
+                        break
+                    tally.last = value
+                    if is_same_second:
+                        spans, risen[key] = tally.spans, tally
+                        spans[-2], spans[-1] = time, value + tally.carry
+                    else:
+                        self._totals.note_count(key, time, date, has_fallen=False)
+                else:
+                    plan.last, plan.second = record, second
+                    if not is_same_second:
+                        _note_own_times(plan, date)
+                    if plan.carries:
+                        data_sets[at] = data_sets[at]._replace(carries=plan.carries)
+                    continue
+            if plan.counters:
+                parts[at] = self._count_all(plan, data_sets[at], time, date)
+        for at, counted in reversed(parts.items()):
+            data_sets[at : at + 1] = counted
 
     def _open_shortcut(self, plan: _Plan, carries: Carries, second: int) -> None:
         """It needs every counter to be an integer, and nothing in doubt."""
-        plan.rising, plan.carries, plan.second = [], carries, None
         rising, steady = [], []
         for column, element, dial, key, read in plan.counters:
             tally = self._totals.tallies.get(key)
@@ -120,7 +135,7 @@ class Counting:
             if tally.carry:
                 steady.append((column.at, tally.carry))
         if tuple(steady) == carries:
-            plan.rising, plan.second = rising, second
+            plan.rising, plan.carries, plan.second = rising, carries, second
 
     def _plan(self, data_set: DataSet) -> _Plan:
         meter = data_set.meter
@@ -139,16 +154,12 @@ class Counting:
         return _Plan(data_set.layout, decoder, counters)
 
     def _count_all(self, plan: _Plan, data_set: DataSet, time: int, date: int) -> list[DataSet]:
-        if plan.last and plan.decoder.fields.times:  # The shortcut has not looked at its time.
-            own_times = _own_times(plan, plan.last, date)
-            for counter, (_, tally, _, _) in zip(plan.counters, plan.rising, strict=True):
-                tally.measured_at = own_times[counter.column.at] or tally.measured_at
-        records, plan.last = data_set.split(), b""
+        _note_own_times(plan, date)
+        records, plan.rising = data_set.split(), ()
         if len(records) == 1:
             same = self._count(plan, records[0], data_set.is_late, time, date)
             self._open_shortcut(plan, same, date // 1000)
             return [data_set._replace(carries=same) if same else data_set]
-        plan.second = None
         order = list(range(len(records)))
         if plan.decoder.fields.times:
             order.sort(

@@ -108,11 +108,6 @@ class Tally:
         """Tell whether any value from the last up to below the top will simply be believed."""
         return self.doubted is None and self.fall is None
 
-    def rise(self, value: float, time: int) -> None:
-        """Take such a value, within the second of the last span."""
-        self.last, spans = value, self.spans
-        spans[-2], spans[-1] = time, value + self.carry
-
     def _is_straggler(self, value: float) -> bool:
         """Tell whether it is like the values before the last fall. Only one is let off so. If a
         second goes on from them, it was the low values that were wrong, and the fall is undone."""

@@ -25,6 +25,8 @@ from mediator.trouble.reporter import Reporter
 _TALLY, _SPANS, _PLACE = "tally ", "spans ", "place "
 _SAVES_AT_ONCE, _SAVES_A_SECOND = 1000, 100
 """A counter that has only risen is saved at once. Beyond such a burst or pace, they take turns."""
+_SAVES_TOGETHER = 50
+"""Those that take turns go so many at a time, since each write costs more than its notes."""
 _SPANS_EVERY = 6 * 3600_000
 _FEW_SPANS = 64
 """The spans of a new counter are saved with each record, while they are no more than so many numbers."""
@@ -216,7 +218,8 @@ class Totals:
         changes.notes_must_last |= bool(self._notes)
         gained = abs(time - self._allowed_at) * _SAVES_A_SECOND / 1000
         self._allowance, self._allowed_at = min(self._allowance + gained, _SAVES_AT_ONCE), time
-        for key in list(islice(self.risen, int(self._allowance))):
+        is_enough = self._allowance >= min(len(self.risen), _SAVES_TOGETHER)
+        for key in list(islice(self.risen, int(self._allowance))) if is_enough else ():
             self._save(key, self.risen.pop(key), time)
             self._allowance -= 1
         changes.notes |= self._notes

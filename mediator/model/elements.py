@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -148,6 +149,27 @@ class Element:
         if derivation and isinstance(derivation, Alarm):
             return int(not derivation.below <= value <= derivation.above)
         return value
+
+    def calibration(self, length: int) -> Callable[[int], float | None]:
+        """Return what gives the numbers of `calibrate` for an integer of so many octets.
+
+        A counter's values hardly repeat, so they cannot be remembered. But its scale is mostly a
+        short decimal, and then one division gives what takes `_scaled` ten times as long.
+        """
+        total = self.derivation or Total()
+        is_total_plain = isinstance(total, Total) and total._replace(carry=0) == Total()
+        has_more = self.offset or self.formula or self.adjustment or self.range or self.failure
+        if has_more or self.scale <= 0 or not is_total_plain:
+            return self.calibrate
+        assert isinstance(total, Total)
+        _, digits, exponent = Decimal(repr(self.scale)).as_tuple()
+        factor, places, carry = int("".join(map(str, digits))), -int(exponent), total.carry
+        is_exact = isinstance(carry, int) and factor * (256**length + abs(carry)) < 10**14
+        is_rounded = self.decimals is not None and self.decimals < places
+        if self.scale == 1 or is_rounded or not (is_exact and 0 <= places <= 22):
+            return self.calibrate
+        divisor = 10**places
+        return lambda raw: (raw + carry) * factor / divisor
 
     def _scaled(self, raw: float) -> float:
         if self.scale == 1 and not (self.offset or self.formula or self.adjustment):

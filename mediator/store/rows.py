@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import compress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from mediator.model.derived import Carries
@@ -35,6 +36,7 @@ _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
 _CARRIES_FOLLOW = b"\xff" * 4
+_key = attrgetter("key")
 _struct = lru_cache(maxsize=32)(struct.Struct)
 
 
@@ -72,13 +74,14 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
 
 
 def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]:
-    columns = dict(zip(DataSet._fields, zip(*data_sets, strict=True), strict=True))
-    layouts, counters, records = columns["layout"], columns["counter"], columns["records"]
+    meters, domains, ids, layouts, counters, records, is_late, carries = zip(
+        *data_sets, strict=True
+    )
     distinct = layouts[:1] if layouts.count(layouts[0]) == len(layouts) else dict.fromkeys(layouts)
     index = {layout: at for at, layout in enumerate(distinct)}
-    names = "\n".join([meter.key for meter in columns["meter"]]).encode()
+    names = "\n".join(map(_key, meters)).encode()
     count, joined = len(data_sets), b"".join(records)
-    late = list(compress(range(count), columns["is_late"])) if any(columns["is_late"]) else []
+    late = list(compress(range(count), is_late)) if any(is_late) else []
     try:
         numbers = struct.pack(f"<{count}I", *counters)
     except struct.error:  # A counter has passed 32 bits, which is rare enough not to look first.
@@ -86,9 +89,9 @@ def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]
     body = b"".join(
         (
             _COUNTS.pack(count, len(index), len(names)),
-            struct.pack(f"<{count}I", *columns["domain"]),
+            struct.pack(f"<{count}I", *domains),
             numbers,
-            struct.pack(f"<{count}H", *columns["template_id"]),
+            struct.pack(f"<{count}H", *ids),
             struct.pack(f"<{count}I", *map(index.__getitem__, layouts)) if len(index) > 1 else b"",
             struct.pack(f"<{count}H", *map(len, records)),
             struct.pack(f"<{len(index)}I", *(len(layout.packed) for layout in index)),
@@ -96,7 +99,7 @@ def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]
             names,
             joined,
             struct.pack(f"<{len(late)}I", *late),
-            _pack_carries(columns["carries"]) if any(columns["carries"]) else b"",
+            _pack_carries(carries) if any(carries) else b"",
         )
     )
     if len(index) == 1:

@@ -364,5 +364,5 @@ def test_the_shortcut_for_rising_counters_changes_nothing(tmp_path_factory, step
         return made.totals(), made.fleet.totals.everything()
 
     fast = run()
-    with mock.patch.object(Counting, "_has_risen", return_value=False):
+    with mock.patch.object(Counting, "_open_shortcut"):
         assert run() == fast

@@ -2,9 +2,12 @@ import math
 import sys
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from mediator.config.profiles import built_in_profiles
-from mediator.model.elements import iana_elements
+from mediator.model.derived import Total
+from mediator.model.elements import Element, iana_elements
 from mediator.model.formula import Formula
 from mediator.model.identity import Identity
 from tests.support.tools import ROOT, SHARED, output_of
@@ -106,3 +109,17 @@ def test_the_iana_table_holds_the_registrys_facts():
 )
 def test_an_identity_has_one_text_form(key, identity):
     assert (Identity.parse(key)[1:], str(Identity.of(*identity))) == (identity, key)
+
+
+@given(
+    st.sampled_from([0.1, 0.001, 0.25, 0.0367, 1e-05, 1 / 3, 2, 10.0, 1e16, -0.1, 1, 0]),
+    st.sampled_from([None, 0, 1, 3, 6]),
+    st.sampled_from([None, Total(), Total(carry=2**32), Total(carry=-7.5), Total((5, 9))]),
+    st.sampled_from([2, 4, 8]).flatmap(
+        lambda n: st.tuples(st.just(n), st.integers(-(256**n) // 2, 256**n - 1))
+    ),
+)
+def test_the_fast_calibration_gives_the_very_same_numbers(scale, decimals, total, field):
+    length, raw = field
+    element = Element(9, 1, "n", "signed64", scale=scale, decimals=decimals, derivation=total)
+    assert repr(element.calibration(length)(raw)) == repr(element.calibrate(raw))

@@ -126,9 +126,10 @@ def _prepare_reading(channel: Channel, unit: str | None) -> Callable[[Value], st
     if not channel.column.occurrence:
         start = f"{to_json(channel.name)}:{start}"
     end = f',"unit":{to_json(unit)}}}' if unit else "}"
+    number_of = channel.numbering()
 
     def write(value: Value) -> str:
-        number = channel.number(value)
+        number = number_of(value)
         return "" if number is None else f"{start}{number!r}{end}"
 
     return write

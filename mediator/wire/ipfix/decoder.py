@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
 from operator import call
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mediator.model import units
 from mediator.model.derived import Alarm, Bit, Total, label
@@ -73,6 +73,12 @@ class Channel(NamedTuple):
             # RFC 7011 has 2 for false, but most firmware sends 0.
             return 0 if value == "00" and self.reading.type == "boolean" else None
         return self.reading.calibrate(value)
+
+    def numbering(self) -> Callable[[Any], float | None]:
+        """Return `number`, or something faster that gives the same."""
+        if self.reading and "signed" in self.reading.type:
+            return self.reading.calibration(self.column.length)
+        return self.number
 
 
 Prepare = Callable[[Channel, str | None], Callable[[float], T]]
@@ -152,9 +158,10 @@ class Decoder:
 
         def calibrated(channel: Channel, unit: str | None) -> Callable[[Value], T]:
             form, nothing = prepare(channel, unit), failed(channel, unit)
+            number_of = channel.numbering()
 
             def write(value: Value) -> T:
-                number = channel.number(value)
+                number = number_of(value)
                 return nothing if number is None else form(number)
 
             return write
