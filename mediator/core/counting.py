@@ -41,7 +41,7 @@ class _Plan:
     counters: list[_Counter]
     rising: Sequence[tuple[Callable[[bytes], tuple[int]], Tally, float, str]] = ()
     """While a record whose counters have only risen may take the shortcut, this has each counter's
-    `read`, its tally, its dial's top and its key."""
+    `read`, its tally, the bound for its values and its key."""
     second: int = 0
     """The meter's last record arrived in this second."""
     carries: Carries = ()
@@ -127,11 +127,11 @@ class Counting:
         rising, steady = [], []
         for column, element, dial, key, read in plan.counters:
             tally = self._totals.tallies.get(key)
-            if not (read and tally and tally.is_steady and tally.second == second):
+            if not (read and tally and tally.second == second) or element.failure:
                 return
-            if element.failure:
+            if (top := tally.steady_below(dial)) is None:
                 return
-            rising.append((read, tally, dial.top, key))
+            rising.append((read, tally, top, key))
             if tally.carry:
                 steady.append((column.at, tally.carry))
         if tuple(steady) == carries:

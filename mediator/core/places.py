@@ -107,11 +107,12 @@ class Place:
             return None
         self._shift = self._shift_between(old, new, counts)
         sent = None if is_corrected else _total_before(sent_until, old, counts)
-        true = _total_before(sent_until, list(_legs(stays, self._shift, counts)), counts)
+        legs = list(_legs(stays, self._shift, counts))
+        true = _total_before(sent_until, legs, counts)
         if sent is None or (true is not None and true >= sent):
             return None
         self.floors = [*self.floors, (sent_until, sent)][-_MOST_FLOORS:]
-        return sent
+        return sent if legs[-1].total(legs[-1].last) < sent else None
 
     def _correct(self, stays: Sequence[Stay]) -> bool:
         """Where a calibration has been replaced, put the new one into the past as well, and tell

@@ -41,10 +41,12 @@ class Dial(NamedTuple):
 
 @dataclass(slots=True)
 class _Fall:
-    """A fall that has been believed lately, with the tally's `last` and `carry` before it."""
+    """The latest fall that has been believed, with the tally's `last` and `carry` before it."""
 
     last: float
     carry: float
+    measured_at: int
+    """If records have times of their own, this is that of the first low value."""
     records_since: int = 0
     has_had_straggler: bool = False
 
@@ -85,7 +87,11 @@ class Tally:
     def take(self, value: float, dial: Dial, is_late: bool, measured_at: int) -> float:
         """Return what must be added to this value to give the count. `measured_at` is 0 unless its
         record has a time of its own."""
-        is_older = 0 < measured_at < self.measured_at and value < self.last
+        fall, previous = self.fall, self.measured_at
+        is_before_fall = fall and 0 < measured_at < min(fall.measured_at, previous)
+        if fall and is_before_fall and (value < self.last or value >= self._old_from(fall)):
+            return fall.carry + min(0, fall.last - value)
+        is_older = 0 < measured_at < previous and value < self.last
         if is_older and value > 0:  # It is shown at its own time, so it has the count of that time.
             return self.carry
         is_overtaken = is_late or is_older
@@ -98,25 +104,31 @@ class Tally:
         elif value >= self.last:
             self.last, self.doubted = value, None
         elif self.doubted is not None and value > self.doubted:
-            self._believe_fall(value, self.doubted, dial)
+            self._believe_fall(value, self.doubted, dial, previous)
         else:
             self.doubted = value
         return self.carry if value == self.last else self.last + self.carry - value
 
-    @property
-    def is_steady(self) -> bool:
-        """Tell whether any value from the last up to below the top will simply be believed."""
-        return self.doubted is None and self.fall is None
+    def steady_below(self, dial: Dial) -> float | None:
+        """Return a bound below which any value from the last on will simply be believed. There is
+        none while something is in doubt."""
+        fall = self.fall
+        if self.doubted is not None or (fall and fall.records_since < _STRAGGLERS_FOR):
+            return None
+        return min(self._old_from(fall), dial.top) if fall and fall.measured_at else dial.top
+
+    def _old_from(self, fall: _Fall) -> float:
+        """A value above this is more like those before the fall than like those since. Once the
+        counter is back where it was, none is."""
+        return (self.last + 2 * fall.last) / 3 if self.last < fall.last else math.inf
 
     def _is_straggler(self, value: float) -> bool:
         """Tell whether it is like the values before the last fall. Only one is let off so. If a
         second goes on from them, it was the low values that were wrong, and the fall is undone."""
-        if (fall := self.fall) is None:
+        if (fall := self.fall) is None or fall.records_since >= _STRAGGLERS_FOR:
             return False
         fall.records_since += 1
-        if fall.records_since >= _STRAGGLERS_FOR:
-            self.fall = None
-        if self.last >= fall.last / 2 or abs(value - fall.last) > fall.last / 8:
+        if 2 * abs(value - fall.last) >= value - self.last:
             return False
         if not fall.has_had_straggler:
             fall.has_had_straggler = True
@@ -129,12 +141,16 @@ class Tally:
     def _is_near_the_top(self, dial: Dial) -> bool:
         return self.last - dial.bottom >= _NEAR_THE_TOP * dial.size
 
-    def _believe_fall(self, value: float, lowest: float, dial: Dial) -> None:
-        is_from_zero = lowest <= max(self.last / 2, _STEPS_FROM_ZERO * (value - lowest))
-        if not is_from_zero and lowest >= self.last * (1 - _A_LITTLE):
+    def _believe_fall(self, value: float, lowest: float, dial: Dial, measured_at: int) -> None:
+        # A sensor that is not ready often starts with all ones, so that proves no wrap.
+        is_proven = not self.last == self.spans[1] == dial.top
+        is_from_zero = lowest <= max(is_proven * self.last / 2, _STEPS_FROM_ZERO * (value - lowest))
+        counts = self.spans[1::2]
+        are_repeats = lowest + self.carry in counts and value + self.carry in counts
+        if are_repeats or (not is_from_zero and lowest >= self.last * (1 - _A_LITTLE)):
             self.doubted = value
             return
-        self.fall = _Fall(self.last, self.carry)
+        self.fall = _Fall(self.last, self.carry, measured_at)
         if not is_from_zero:  # It has been set to this, which nobody has used.
             self.carry += self.last - lowest
         elif self._is_near_the_top(dial):

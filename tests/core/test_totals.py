@@ -40,6 +40,9 @@ def site(tmp_path):
         ([TOP - 10, TOP - 30, TOP - 20, TOP - 9], [TOP - 10] * 3 + [TOP - 9]),
         ([90_000, 60_000, 60_005, 60_007], [90_000, 90_000, 90_005, 90_007]),
         ([5100, 0, 3, 5110, 5120, 5130], [5100, 5100, 5103, 5103, 5120, 5130]),
+        ([100, 200, 300, 400, 200, 300, 500], [100, 200, 300, 400, 400, 400, 500]),
+        ([9010, 5000, 5001, 9020, 9030], [9010, 9010, 9011, 9011, 9030]),
+        ([TOP - 1, 5000, 5100], [TOP - 1, TOP - 1, TOP + 99]),
     ],
     ids=[
         "rises",
@@ -56,6 +59,9 @@ def site(tmp_path):
         "backwards on top",
         "set back",
         "two strays",
+        "two repeats",
+        "a dip",
+        "all ones first",
     ],
 )
 def test_a_fall_is_believed_only_once_the_next_record_goes_on_from_it(site, values, totals):
@@ -107,6 +113,15 @@ def test_a_meter_that_sends_its_log_newest_first_is_counted_by_its_own_times(sit
     made.receive(1, template([(0, 322, 4), (32473, 1, 4)]), data(1, log(3, 2, 1)))
     made.receive(1, data(2, log(2)), data(3, log(1, 2)), data(4, log(4)))
     assert made.totals() == [103, 102, 101, 102, 101, 102, 104]
+
+
+def test_a_record_from_before_a_reset_keeps_the_total_of_its_own_time(site):
+    made = site().receive(1, template([(0, 322, 4), (32473, 1, 4)]))
+    log = [5000, 5100, *range(10, 130, 10)]
+    for sequence, at in enumerate([*range(len(log) - 1), 1, 0, len(log) - 1], 1):
+        made.now += 300_000
+        made.receive(1, data(sequence, struct.pack("!II", START // 1000 + at, log[at])))
+    assert made.totals()[-4:] == [5210, 5100, 5000, 5220]
 
 
 def test_every_format_has_the_same_total(site):
@@ -187,6 +202,7 @@ def test_an_item_that_is_simply_given_another_match_carries_on_too(site, was_hea
     made = site().send(1, 900, 910).send(2, *[5] * was_heard)
     made.configure(device(2, "flat")).restart().send(2, 5, 8)
     assert made.totals()[-2:] == [910, 913]
+    assert kinds.TOTAL_STANDS_STILL.event not in [each.event for each in made.log.take_notices()]
     assert made.configure(device(1, "flat")).send(1, 911).totals()[-1] >= 913
 
 
