@@ -69,7 +69,7 @@ class Daemon:
     ) -> None:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, inherited)
-        meters = MeterTable(pipeline.fleet, lambda: pipeline.history)
+        meters = MeterTable(pipeline.fleet, lambda: pipeline.recent)
         self._deliveries = Deliveries(pipeline.store, meters)
         self._status = Status(
             pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters

@@ -10,7 +10,7 @@ from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.daemon import dating
 from mediator.model.identity import Identity
 from mediator.model.state import Changes
-from mediator.status.history import History
+from mediator.status.recent import RecentRecords
 from mediator.status.silence import NOTHING_YET
 from mediator.store.store import Receipt, Store, load
 from mediator.system import clock
@@ -31,7 +31,7 @@ class Pipeline:
     def __init__(self, fleet: Fleet, store: Store, *, expires: bool = True) -> None:
         """If it `expires`, held data ages by the clock, which it must not do in a replay."""
         self.fleet, self.store = fleet, store
-        self.history: History | None = None
+        self.recent: RecentRecords | None = None
         self._expires, self._has_started = expires, False
         self._heard = asyncio.Event()
         self._saved_until = now()
@@ -72,17 +72,17 @@ class Pipeline:
         self.store.limits.memory = config.settings.journal.memory
         self.store.syncer.set_interval(config.settings.journal.sync_interval)
         health.remembered_for = config.settings.degraded_for
-        self._keep_history(config.settings.shows_latest or config.directory.has_alarms)
+        self._keep_recent(config.settings.shows_latest or config.directory.has_alarms)
         release_pre_shared(self.fleet, now())
         self._expire()
 
-    def _keep_history(self, is_wanted: bool) -> None:
-        if is_wanted and not self.history:
-            self.history = History()
+    def _keep_recent(self, is_wanted: bool) -> None:
+        if is_wanted and not self.recent:
+            self.recent = RecentRecords()
             for meter in self.fleet.meters.values():
-                self.history.restore(meter.identity, meter.latest or "")
+                self.recent.restore(meter.identity, meter.latest or "")
         elif not is_wanted:
-            self.history = None
+            self.recent = None
 
     def keep_promises(self, acknowledges: bool) -> None:
         """Say whether any listener acknowledges. Held data from a run that had one counts as
@@ -96,12 +96,12 @@ class Pipeline:
         clock.look()
         changes = self.fleet.take_changes(now())
         self.store.apply(changes)
-        if self.history:
+        if self.recent:
             for batch in changes.batches:
-                self.history.note(batch)
+                self.recent.note(batch)
             for identity, state in changes.meters.items():
                 if state is None:
-                    self.history.forget(identity)
+                    self.recent.forget(identity)
         if not self._heard.is_set() and self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
         if self.fleet.held.size and self._expiry is None and self._expires:
@@ -149,9 +149,9 @@ class Pipeline:
             heard = [m for m in current if m.last_heard >= self._saved_until]
             for meter in heard:
                 meter.latest = None
-                if self.history:
+                if self.recent:
                     own_clock = self.fleet.rule_of(meter).clock
-                    meter.latest = self.history.packed(meter.identity, own_clock)
+                    meter.latest = self.recent.packed(meter.identity, own_clock)
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started

@@ -153,7 +153,7 @@ class MeterState(NamedTuple):
     device_state: str | None = None
     """This is what a DTP/DIA source last said of itself in a SPEC packet, in hex."""
     latest: str | None = None
-    """These are its last records, as `status.history` packs them."""
+    """These are its last records, as `status.recent` packs them."""
     rhythm: Rhythm = EVEN
 
 

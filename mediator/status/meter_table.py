@@ -17,7 +17,7 @@ from mediator.model.reading import Latest
 from mediator.model.rules import ALWAYS
 from mediator.model.selection import Selection
 from mediator.model.template import Field, Layout
-from mediator.status.history import History
+from mediator.status.recent import RecentRecords
 from mediator.status.whereabouts import Whereabouts
 from mediator.system import clock
 from mediator.trouble import health
@@ -36,8 +36,10 @@ class MeterTable:
     """Answers questions about the fleet, for the page, the commands, the metrics and Home
     Assistant. It works in slices, so that the listeners get their turn."""
 
-    def __init__(self, fleet: Fleet, history: Callable[[], History | None] = lambda: None) -> None:
-        self._fleet, self._history = fleet, history
+    def __init__(
+        self, fleet: Fleet, recent: Callable[[], RecentRecords | None] = lambda: None
+    ) -> None:
+        self._fleet, self._recent = fleet, recent
         self._where = Whereabouts(fleet)
         self._sort_keys: dict[str, Callable[[Meter, int], Any]] = {
             "state": lambda meter, at: STATES.index(self._state(meter, at)),
@@ -190,8 +192,8 @@ class MeterTable:
             "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
             "templates": {str(number): str(layout) for number, layout in layouts.items()},
         }
-        if readings and (history := self._history()):
-            row["readings"] = history.readings(
+        if readings and (recent := self._recent()):
+            row["readings"] = recent.readings(
                 meter.identity, self._where.profiles(meter), self._where.predecessors(meter)
             )
         return row
@@ -248,16 +250,16 @@ class MeterTable:
 
     def _newest(self, meter: Meter) -> list[Latest]:
         """An hour after a meter has replaced a template, that template's readings are over."""
-        if (history := self._history()) is None:  # No daemon runs, so the store has the latest.
-            history = History()
-            history.restore(meter.identity, meter.latest or "")
+        if (recent := self._recent()) is None:  # No daemon runs, so the store has the latest.
+            recent = RecentRecords()
+            recent.restore(meter.identity, meter.latest or "")
         in_use = {*self._fleet.layouts_of(meter).values()}
         in_use.update(*(each.layouts.values() for each in meter.all_templates()))
 
         def counts(layout: Layout, arrival: int) -> bool:
             return not in_use or layout in in_use or clock.now() < arrival + _QUIET_IF_UNKNOWN
 
-        return history.latest(meter.identity, self._where.profiles(meter), counts)
+        return recent.latest(meter.identity, self._where.profiles(meter), counts)
 
     async def _series(self) -> AsyncIterator[tuple[str, Meter]]:
         """Yield the meters that are not retired, each with its label in the metrics. Those whose

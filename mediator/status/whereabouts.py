@@ -8,7 +8,7 @@ from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.rules import ALWAYS, Rule
-from mediator.status.history import Profiles
+from mediator.status.recent import Profiles
 from mediator.system import clock
 
 

@@ -7,8 +7,8 @@ from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
 from mediator.model.selection import Selection
 from mediator.model.state import Batch
-from mediator.status.history import History
 from mediator.status.meter_table import MeterTable
+from mediator.status.recent import RecentRecords
 from mediator.system import clock
 from tests.support.core import Core
 from tests.support.messages import TELOSB, data, telosb, template
@@ -74,17 +74,17 @@ def test_what_only_selects(text, chosen):
 
 async def test_meters_that_share_a_name_have_their_own_series_until_they_are_quiet():
     profile = built_in_profiles()["contiki-telosb"]
-    core, history = (
+    core, recent = (
         Core([rule("10.0.0.0/24", name="hall", profile=profile, quiet_after=60)]),
-        History(),
+        RecentRecords(),
     )
     core.now = clock.now()
     for number in (1, 2, 3):
         core.send(TELOSB, telosb(1, number), address=f"10.0.0.{number}")
     for entry in core.entries:
-        history.note(Batch(entry.time, entry.data_sets))
+        recent.note(Batch(entry.time, entry.data_sets))
     core.meter("10.0.0.3").last_heard -= 120_000
-    found = await MeterTable(core.fleet, lambda: history).current_readings()
+    found = await MeterTable(core.fleet, lambda: recent).current_readings()
     assert found[::2] == [
         ("10.0.0.1", "temperature", "Cel", 1),
         ("10.0.0.2", "temperature", "Cel", 2),
@@ -101,13 +101,13 @@ async def test_meters_that_share_a_name_have_their_own_series_until_they_are_qui
 )
 def test_a_reading_ends_an_hour_after_its_template_was_replaced(template_id, minutes, names):
     core = Core([rule("10.0.0.1", profile=built_in_profiles()["contiki-telosb"])])
-    core.now, history = clock.now() - minutes * 60_000, History()
+    core.now, recent = clock.now() - minutes * 60_000, RecentRecords()
     core.send(TELOSB, telosb(1, 20))
     core.now = clock.now()
     core.send(template([(0xF0AA00AA, 0xA0, 2)], template_id), data(2, b"\x18\0", template_id))
     for entry in core.entries:
-        history.note(Batch(entry.time, entry.data_sets))
-    latest = MeterTable(core.fleet, lambda: history).newest(who("10.0.0.1"))
+        recent.note(Batch(entry.time, entry.data_sets))
+    latest = MeterTable(core.fleet, lambda: recent).newest(who("10.0.0.1"))
     assert sorted(each.reading.name for each in latest) == names
 
 

@@ -10,8 +10,8 @@ from mediator.config.profiles import ProfileSettings
 from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
 from mediator.model.state import Batch
-from mediator.status.history import History
 from mediator.status.meter_table import MeterTable
+from mediator.status.recent import RecentRecords
 from mediator.system import clock
 from tests.support.core import Core
 from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat, typed
@@ -29,7 +29,7 @@ def item(number, name="flat", **more):
 
 def site(rules, *visits):
     """Each visit has a meter's number, how many hours ago it was, and the values that it sent."""
-    core, history, sent = Core(rules), History(), {}
+    core, recent, sent = Core(rules), RecentRecords(), {}
     for number, hours, values in visits:
         core.now = clock.now() - int(hours * HOUR) - 1000
         if number not in sent:
@@ -38,8 +38,8 @@ def site(rules, *visits):
             sent[number] = sent.get(number, 0) + 1
             core.send(heat(sent[number], value), address=f"10.0.0.{number}")
     for entry in core.entries:
-        history.note(Batch(entry.time, entry.data_sets))
-    return MeterTable(core.fleet, lambda: history), history
+        recent.note(Batch(entry.time, entry.data_sets))
+    return MeterTable(core.fleet, lambda: recent), recent
 
 
 async def plot(table, number, name="used"):
@@ -51,10 +51,10 @@ async def plot(table, number, name="used"):
 
 async def test_each_point_has_its_own_carry_and_the_last_is_stored_with_it():
     top = 2**32
-    table, history = site([item(1)], (1, 0, [*range(top - 60, top - 9), 0, top - 5, 3, 4]))
+    table, recent = site([item(1)], (1, 0, [*range(top - 60, top - 9), 0, top - 5, 3, 4]))
     assert (await plot(table, 1))[-5:] == [top - 10, top - 10, top - 5, top - 5, top + 4]
-    restored = History()
-    restored.restore(who("10.0.0.1"), history.packed(who("10.0.0.1")))
+    restored = RecentRecords()
+    restored.restore(who("10.0.0.1"), recent.packed(who("10.0.0.1")))
     assert restored.latest(who("10.0.0.1"), lambda _: PROFILE)[1].reading.value == top + 4
 
 

@@ -27,7 +27,7 @@ from mediator.outputs.formats.ipfix import ADDED_FIELDS
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.formats.jsonlines import to_json
 from mediator.outputs.parcel import Parcel
-from mediator.status.history import History
+from mediator.status.recent import RecentRecords
 from mediator.wire import senml
 from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.members import members
@@ -187,17 +187,17 @@ def test_ipfix_readings_are_the_decoders(example):
 @given(layouts_with_records())
 def test_the_page_and_home_assistant_get_the_decoders_readings(example):
     layout, record = example
-    history, (entry,) = History(), holding(layout, record).entries
+    recent, (entry,) = RecentRecords(), holding(layout, record).entries
     with mock.patch("mediator.system.clock.date", int):
-        history.note(Batch(entry.time, entry.data_sets))
-        latest = [each.reading for each in history.latest(who("10.0.0.1"), lambda _: PROFILE)]
+        recent.note(Batch(entry.time, entry.data_sets))
+        latest = [each.reading for each in recent.latest(who("10.0.0.1"), lambda _: PROFILE)]
     assert latest == decoder_for(layout, PROFILE).readings(record, START)
 
 
 def test_a_derived_reading_shows_in_every_view(monkeypatch):
     doubled = Element(9, 8, "doubled", "unsigned16", unit="m", scale=2)
     monkeypatch.setattr("mediator.wire.ipfix.decoder.readings_of", lambda *_: [doubled])
-    layout, record, history = Layout.of([Field(9, 8, 1)]), bytes([21]), History()
+    layout, record, recent = Layout.of([Field(9, 8, 1)]), bytes([21]), RecentRecords()
     assert json.loads(written("json", layout, record)[0])["readings"] == {
         "doubled": {"value": 42, "unit": "m"}
     }
@@ -205,8 +205,8 @@ def test_a_derived_reading_shows_in_every_view(monkeypatch):
     assert (as_sent["v"], derived) == (21, {"n": "doubled", "u": "m", "v": 42})
     assert b",doubled,42.0,m," in written("csv", layout, record)[0]
     assert b" doubled=42.0 " in written("influx", layout, record)[0]
-    history.note(Batch(START, holding(layout, record).entries[0].data_sets))
-    assert [each.reading[1:] for each in history.latest(who("10.0.0.1"), lambda _: PROFILE)] == [
+    recent.note(Batch(START, holding(layout, record).entries[0].data_sets))
+    assert [each.reading[1:] for each in recent.latest(who("10.0.0.1"), lambda _: PROFILE)] == [
         ("doubled", doubled, 42, "m")
     ]
 

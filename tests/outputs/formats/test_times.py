@@ -9,7 +9,7 @@ from mediator.config.profiles import built_in_profiles
 from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
 from mediator.model.state import Batch
-from mediator.status.history import History
+from mediator.status.recent import RecentRecords
 from tests.support.core import START, Core
 from tests.support.messages import data, hexadecimal, in_dialect, template
 from tests.support.meters import who
@@ -86,9 +86,9 @@ def test_each_group_has_its_own_time_in_json_senml_and_the_plots():
     assert line(core)["observed"] == ["2026-12-19T17:06:40.000Z", "2026-12-19T17:11:40.000Z"]
     times = senml_times(core)
     assert (times["temperature.1"], times["temperature.2"]) == (first, second)
-    history = History()
-    history.note(Batch(core.entries[0].time, core.entries[0].data_sets))
-    plotted = [each["points"][0][0] for each in history.readings(who("10.0.0.1"), lambda _: IRIS)]
+    recent = RecentRecords()
+    recent.note(Batch(core.entries[0].time, core.entries[0].data_sets))
+    plotted = [each["points"][0][0] for each in recent.readings(who("10.0.0.1"), lambda _: IRIS)]
     assert plotted == [first * 1000, second * 1000]
 
 
@@ -116,11 +116,11 @@ def test_groups_with_different_fields_have_their_own_times_too(groups):
 
 def test_the_page_shows_what_was_measured_last_and_no_old_value_for_a_failed_sensor():
     def shown(*records):
-        history = History()
+        recent = RecentRecords()
         for time, raw in records:
             core = sent((SECONDS, HEAT), struct.pack("!IH", time, raw))
-            history.note(Batch(core.entries[0].time, core.entries[0].data_sets))
-        (series,) = history.readings(who("10.0.0.1"), lambda _: IRIS)
+            recent.note(Batch(core.entries[0].time, core.entries[0].data_sets))
+        (series,) = recent.readings(who("10.0.0.1"), lambda _: IRIS)
         return series["value"], [time // 1000 - THEN for time, _ in series["points"]]
 
     assert shown((THEN + 9, 501), (THEN, 300)) == (24.11, [0, 9])

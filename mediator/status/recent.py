@@ -141,7 +141,7 @@ def _rank(time: int, arrival: int) -> tuple[int, int]:
     return min(time, arrival), time
 
 
-class History:
+class RecentRecords:
     """Keeps the last few records of each meter, and reads them when somebody asks."""
 
     def __init__(self) -> None:
