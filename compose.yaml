@@ -7,6 +7,7 @@ services:
     restart: unless-stopped
     stop_grace_period: 30s
     read_only: true
+    tmpfs: [/tmp]  # for `replay`, and for large answers of `export --every`
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     volumes:

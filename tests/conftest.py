@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,6 +11,7 @@ from tests.support.collectors import TcpCollector, UdpCollector
 from tests.support.daemon import Daemon
 from tests.support.disk import Disk
 from tests.support.http import WebServer
+from tests.support.postgres import Postgres
 
 settings.register_profile(
     "seeded",
@@ -41,6 +43,7 @@ def pytest_runtest_setup(item):
 def pytest_configure(config):
     # Debian keeps these from an ordinary user's PATH, though anyone may run them.
     os.environ["PATH"] += f":/usr/sbin:/sbin:{config.rootpath}/build/bin"
+    os.environ["PATH"] += "".join(f":{each}" for each in Path("/usr/lib/postgresql").glob("*/bin"))
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -116,6 +119,13 @@ def disk(tmp_path):
     if not shutil.which("cc"):
         pytest.skip("the program cc is not installed")
     return Disk(tmp_path, tmp_path / "daemon0")
+
+
+@pytest.fixture
+def postgres():
+    """A running PostgreSQL, whose user `gateway` owns the database `meters`."""
+    with Postgres() as made:
+        yield made
 
 
 @pytest.fixture

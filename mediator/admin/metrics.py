@@ -72,6 +72,13 @@ def _daemon(status: Data) -> Iterator[Metric]:
         "journal_unwritten_bytes", "Records that are only in memory.", journal["unwrittenBytes"]
     )
     yield _single("store_writable", "0 while the disk takes nothing.", journal["writable"])
+    if history := status["history"]:
+        since = datetime.fromisoformat(history["since"]).timestamp() if history["since"] else 0
+        text = "When the history's oldest record arrived, or 0."
+        yield _single("history_oldest_timestamp_seconds", text, since)
+        yield _single("history_records", "Records in the history.", history["records"])
+        yield _single("history_size_bytes", "Size of the packed history.", history["bytes"])
+        yield _single("history_max_size_bytes", "history.max_size.", history["maxBytes"])
 
 
 def _listener_labels(listeners: Sequence[Data]) -> Iterator[dict[str, str]]:
@@ -121,6 +128,8 @@ def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:
     yield _by("output_on_failover", "Whether it is connected to a standby.", "output", standby)
     for name, key, text in _OUTPUTS:
         yield _by(f"output_{name}", text, "output", {each["name"]: each[key] for each in outputs})
+    resends = {each["name"]: len(each["resends"]) for each in outputs}
+    yield _by("output_resends", "Resends that have yet to end.", "output", resends)
 
 
 def _meters(meters: Sequence[Data]) -> Iterator[Metric]:

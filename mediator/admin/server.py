@@ -10,6 +10,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from mediator.admin import metrics
+from mediator.admin.readings import Export, Readings
 
 _PAGE = Path(__file__).with_name("page")
 _MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -45,10 +46,11 @@ class Source(Protocol):
 
 
 class AdminServer:
-    def __init__(self, source: Source, host: str, port: int) -> None:
+    def __init__(self, source: Source, export: Export, host: str, port: int) -> None:
         self.port = port
         self.per_meter_metrics = self.reading_metrics = False
         self._source, self._host = source, host
+        self._readings = Readings(export)
         self._runner: web.AppRunner | None = None
         self._one_at_a_time = asyncio.Lock()  # each of these walks through every meter
 
@@ -61,6 +63,7 @@ class AdminServer:
         app.router.add_get("/api/status", self._status)
         app.router.add_get("/api/meters", self._meters)
         app.router.add_get("/api/meter", self._meter)
+        app.router.add_get("/api/readings", self._readings.serve, allow_head=False)
         logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
         await self._runner.setup()

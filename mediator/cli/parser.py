@@ -90,6 +90,22 @@ def _capture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dialect", choices=DIALECT_NAMES, help="default: detected for each meter")
 
 
+def _past(parser: argparse.ArgumentParser) -> None:
+    _config(parser, required=True)
+    parser.add_argument(
+        "--state-dir", type=Path, metavar="FOLDER", help="in place of the configuration's"
+    )
+    time = "a date, a date and time, or a duration back from now"
+    parser.add_argument("--from", action="append", metavar="TIME", help=time)
+    parser.add_argument("--to", action="append", metavar="TIME", help="the first that is left out")
+    parser.add_argument(
+        "--meter",
+        action="append",
+        metavar="ITEM",
+        help="a name, pattern, tag=value, address or prefix; may be repeated (all)",
+    )
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
@@ -129,6 +145,25 @@ def build_parser() -> argparse.ArgumentParser:
     _file(backup, "file")
     _state(backup)
 
+    export = command("export", "print readings from the history")
+    _past(export)
+    many: dict[str, Any] = {"action": "append"}
+    export.add_argument("--every", metavar="INTERVAL", help="such as 1h, 1d or month", **many)
+    export.add_argument("--reading", metavar="NAME", help="with --every: only this one", **many)
+    export.add_argument("--format", help="csv, json, influx, senml+json or ipfix (csv)", **many)
+    export.add_argument("--separator", metavar="SIGN", help="for CSV: , ; | or tab", **many)
+    export.add_argument("--decimal", metavar="SIGN", help="for CSV: . or ,", **many)
+    switch: dict[str, Any] = {"action": "store_const", "const": ["true"]}
+    export.add_argument("--bom", help="for CSV: start with a byte order mark", **switch)
+    export.add_argument("--local-time", help="for CSV: times in `timezone`", **switch)
+
+    resend = command("resend", "have the daemon send an output the history again")
+    _past(resend)
+    resend.add_argument("--output", required=True, metavar="NAME")
+    instead = resend.add_mutually_exclusive_group()
+    instead.add_argument("--no-wait", action="store_true", help="return once it has begun")
+    instead.add_argument("--cancel", action="store_true", help="end that output's resends")
+
     decode = command("decode", "print the records in a capture, hex, IPFIX, SenML or JSON lines")
     _capture(decode)
     _config(decode)
@@ -140,7 +175,7 @@ def build_parser() -> argparse.ArgumentParser:
     style.add_argument("--table", action="store_true", help="a table in place of JSON lines")
     style.add_argument("--explain", action="store_true", help="each message, field by field")
 
-    replay = command("replay", "send a capture to the configured outputs")
+    replay = command("replay", "send a capture or an archive to the configured outputs")
     _capture(replay)
     _config(replay, required=True)
     replay.add_argument(

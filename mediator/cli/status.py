@@ -1,5 +1,6 @@
 import argparse
 import json
+from typing import Any
 
 from mediator.cli.common import CommandError, locate_state, print_table
 from mediator.daemon.control_client import NotRunningError, ask
@@ -35,9 +36,25 @@ def run(options: argparse.Namespace) -> int:
             ("OUTPUT", "URL", "STATE", "BACKLOG", "MISSED", "SKIPPED"),
             ([o[k] for k in keys] for o in status["outputs"]),
         )
+        for output in status["outputs"]:
+            for resend in output.get("resends", ()):
+                done = f"{resend['share']:.0%} done, {resend['records']} records sent"
+                print(f"a resend to {output['name']} is {done}")
+        if history := status.get("history"):
+            print(f"\n{_history(history)}")
         for each in status.get("removedOutputs", ()):  # the daemon may be older than this command
             backlog, hours = each["backlogRecords"], each["keptSeconds"] / 3600
             print(
                 f"{each['name']} was removed; its {backlog} records are kept for {hours:.1f} hours"
             )
     return 1 if status["status"] == "failing" else 0
+
+
+def _history(history: dict[str, Any]) -> str:
+    if not history["since"]:
+        return "history: no records yet"
+    size = f"{history['bytes'] / 2**20:.1f} of {history['maxBytes'] / 2**20:.1f} MiB"
+    missed = f", {history['missedRecords']} missed" if history["missedRecords"] else ""
+    return (
+        f"history: back to {history['since'][:19]}Z, {history['records']} records{missed}, {size}"
+    )

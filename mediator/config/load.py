@@ -26,7 +26,7 @@ from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.identity import is_authenticated, names_instrument
 from mediator.model.instrument import instrument_profile
 from mediator.model.rules import Rule, with_starts
-from mediator.model.selection import Selection, pattern_of
+from mediator.model.selection import unknown_names
 from mediator.model.template import Layout
 from mediator.notation import iespec
 from mediator.notation.amounts import parse_size
@@ -98,6 +98,8 @@ def _load(path: Path) -> Config:
     if all(profiles.get(meter.profile) for meter in meters.values() if meter.profile):
         splitting.check(document, by_place)
         _check_calibrations(document, by_place)
+    if settings:
+        _check_starts(document, settings)
     if settings is None or document.mistakes:
         raise ConfigError(document.mistakes)
     unset = _unset_variable(document.data.get("state_dir", ""))
@@ -105,8 +107,16 @@ def _load(path: Path) -> Config:
         document.add(("state_dir",), f"{unset} is not set, so the daemon will not start")
     else:
         unset = None
+    directory = Directory(
+        rules,
+        settings.dtpdia.enterprise,
+        built_in_profiles().values(),
+        settings.enterprise,
+        settings.timezone,
+    )
     warnings = (
-        *_warnings(document, settings),
+        *_warnings(settings),
+        *_idle_selections(document, settings, directory.words),
         *_rival_profiles(settings, rules),
         *splitting.warnings(rules),
         *conflicts.short_gaps(rules),
@@ -115,13 +125,6 @@ def _load(path: Path) -> Config:
         document.add(location, text)
     for name, profile in settings.profiles.items():
         profile.warn(document, ("profiles", name))
-    directory = Directory(
-        rules,
-        settings.dtpdia.enterprise,
-        built_in_profiles().values(),
-        settings.enterprise,
-        settings.timezone,
-    )
     return Config(path, settings, directory, document.mistakes + of_files, unset)
 
 
@@ -249,6 +252,20 @@ def _check_calibrations(document: Document, rules: Mapping[int, Rule]) -> None:
                 document.add(("meters", at, "calibrate", name), text)
 
 
+def _check_starts(document: Document, settings: FileSettings) -> None:
+    for at, output in enumerate(settings.outputs):
+        if output.start is None:
+            continue
+        if not settings.history:
+            document.add(
+                ("outputs", at, "start"), "this needs a history; add `history: {keep: 400d}`"
+            )
+        try:
+            output.start.date(0, settings.timezone)
+        except ValueError as error:
+            document.add(("outputs", at, "start"), str(error))
+
+
 def _is_scaled(element: Element) -> bool:
     return bool(element.is_reading or element.alarms) and not element.is_binary
 
@@ -283,7 +300,7 @@ def _extended(profile: Profile, defined: tuple[Element, ...]) -> Profile:
     )
 
 
-def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Location, str]]:
+def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
     for section in ("listeners", "outputs"):
         for at, item in enumerate(getattr(settings, section)):
             for key, text in dict.fromkeys(item.warnings()):
@@ -306,7 +323,6 @@ def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Loca
         ):
             text = f"output {twin} announces there too, and each would remove the other's sensors"
             yield ("outputs", at, "home_assistant"), text
-    yield from _idle_selections(document, settings)
     by_port = any(each.policy.by_port for each in settings.listeners)
     by_credential = any(each.by_credential for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
@@ -319,17 +335,12 @@ def _warnings(document: Document, settings: FileSettings) -> Iterator[tuple[Loca
             yield ("meters", at, "source"), "no listener has protocol: dtpdia"
 
 
-def _idle_selections(document: Document, settings: FileSettings) -> Iterator[tuple[Location, str]]:
+def _idle_selections(
+    document: Document, settings: FileSettings, words: set[str]
+) -> Iterator[tuple[Location, str]]:
     """Warn of each name, pattern or tag in `only` that no item has."""
-    names = {meter.name for meter in settings.meters if meter.name}
-    words = names | {f"{k}={v}" for meter in settings.meters for k, v in meter.tags.items()}
     for at, output in enumerate(settings.outputs):
-        for name in sorted(Selection(output.only or ()).names):
-            spelled = "=".join(part.strip() for part in name.split("=", 1))
-            if name in words or spelled in words or name.rpartition("#")[0] in names:
-                continue
-            if "*" in name and any(map(re.compile(pattern_of(name)).fullmatch, words)):
-                continue
+        for name in unknown_names(output.only or (), words):
             what = "tag" if "=" in name else "name"
             text = f"{name!r} is no address or prefix, and no item of meters has this {what}"
             if document.may_suggest(words) and (close := near(name, words)):

@@ -165,6 +165,13 @@ class JournalSettings(Settings):
     """The most that a power cut may cost. A longer one spares an SD card."""
 
 
+class HistorySettings(Settings):
+    keep: Annotated[Duration, Field(gt=0, le=100 * 365 * 86400)] = 400 * 86400
+    """Records go once the gateway has run for so long since they came."""
+    max_size: Annotated[Size, Field(ge=2**16, le=2**60)] = 2**31
+    """Past this, the oldest go sooner."""
+
+
 class DomainRange(Settings):
     first: Domain = FULL_RANGE[0]
     last: Domain = FULL_RANGE[1]
@@ -213,6 +220,8 @@ class FileSettings(Settings):
     observation_domains: DomainRange = DomainRange()
     """The range that generated domains come from."""
     journal: JournalSettings = JournalSettings()
+    history: HistorySettings | None = None
+    """Absent: a record is forgotten once every output has it."""
     limits: Limits = Limits()
     admin: AdminSettings | None = None
     """Absent: no admin server."""

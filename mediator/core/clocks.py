@@ -18,7 +18,7 @@ from mediator.model.meter_clock import SECOND, MeterClock
 from mediator.model.state import DataSetFields
 from mediator.model.template import Layout
 from mediator.trouble import kinds
-from mediator.wire.ipfix.times import OLDEST, TIME_FIELDS, Times
+from mediator.wire.ipfix.times import OLDEST, Times, has_time
 
 _LOOK_EVERY, _LOOK_IN_DOUBT = 3_600_000, 60_000
 _STEADY_AFTER = 4
@@ -75,7 +75,7 @@ class Clocks:
 
     def expect(self, layout: Layout) -> None:
         """Note that Data Sets of this layout will come."""
-        self.is_needed = self.is_needed or _has_time(layout)
+        self.is_needed = self.is_needed or has_time(layout)
 
     def forget(self, meter: Identity) -> None:
         self._watches.pop(meter, None)
@@ -90,11 +90,11 @@ class Clocks:
         seen, self._seen = self._seen, self._seen + len(data_sets)
         if seen >= _ALL_A_SECOND:  # The sample differs each second, so that no meter is left out.
             data_sets = data_sets[(self._second - seen) % _ONE_IN :: _ONE_IN]
-        last, has_time = None, False
+        last, is_timed = None, False
         for meter, _, _, layout, _, records, _, _ in data_sets:
             if layout is not last:
-                last, has_time = layout, _has_time(layout)
-            if not has_time:
+                last, is_timed = layout, has_time(layout)
+            if not is_timed:
                 continue
             if (watch := self._watches.get(meter)) is None:
                 watch = self._watches[meter] = _Watch()
@@ -129,11 +129,6 @@ class Clocks:
             watch.kind, watch.remedy = kinds.CLOCK_NOT_BELIEVED, remedy
         elif hours and watch.streak >= _STEADY_AFTER:
             watch.kind, watch.remedy = kinds.CLOCK_HOURS_OUT, _on_hours(hours, clock)
-
-
-@lru_cache(maxsize=1024)
-def _has_time(layout: Layout) -> bool:
-    return not TIME_FIELDS.isdisjoint(layout.fields)
 
 
 _times = lru_cache(maxsize=256)(Times)

@@ -1,4 +1,4 @@
-"""The socket in the state folder through which `status` and `meters` reach a running daemon.
+"""The socket in the state folder through which `status`, `meters` and `resend` reach a daemon.
 
 A request is one line of JSON, and the answer is lines of JSON until the end of the stream.
 """
@@ -9,6 +9,7 @@ import json
 import os
 import socket
 from collections.abc import AsyncIterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import structlog
 
 from mediator.daemon.control_client import SOCKET_NAME, short_path
 from mediator.daemon.pipeline import Pipeline
+from mediator.daemon.resends import Resends
 from mediator.status.status import Status
 from mediator.system.worker import in_thread
 from mediator.trouble import kinds
@@ -24,7 +26,9 @@ from mediator.trouble.process import report
 log = structlog.get_logger()
 
 
-async def answer(request: dict[str, Any], pipeline: Pipeline, status: Status) -> AsyncIterator[Any]:
+async def answer(
+    request: dict[str, Any], pipeline: Pipeline, status: Status, resends: Resends
+) -> AsyncIterator[Any]:
     match request:
         case {"command": "status"}:
             yield await status.snapshot()
@@ -38,13 +42,19 @@ async def answer(request: dict[str, Any], pipeline: Pipeline, status: Status) ->
                 log.info("meter forgotten", meter=text, count=len(found))
             for meter in found:
                 yield meter.key
+        case {"command": "resend", "output": str(name), "query": [int(a), int(b), list(meters)]}:
+            async for progress in resends.begin(name, a, b, meters):
+                yield progress
+        case {"command": "cancel", "output": str(name)}:
+            yield await resends.cancel(name)
 
 
 class ControlServer:
     """Listens on the socket. Its file is made and deleted in a thread, as the disk may hang."""
 
-    def __init__(self, folder: Path, pipeline: Pipeline, status: Status) -> None:
-        self._folder, self._pipeline, self._status = folder, pipeline, status
+    def __init__(self, folder: Path, pipeline: Pipeline, status: Status, resends: Resends) -> None:
+        self._folder = folder
+        self._answer = partial(answer, pipeline=pipeline, status=status, resends=resends)
         self._server: asyncio.Server | None = None
         self._is_closed = False
 
@@ -76,7 +86,7 @@ class ControlServer:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError, ValueError, RuntimeError), contextlib.closing(writer):
             request = json.loads(await reader.readline())
-            async for each in answer(request, self._pipeline, self._status):
+            async for each in self._answer(request):
                 writer.write(json.dumps(each).encode() + b"\n")
                 await writer.drain()
 

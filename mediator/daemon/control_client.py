@@ -25,7 +25,7 @@ def short_path(folder: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
-def ask(folder: Path, **request: str) -> Iterator[Any]:
+def ask(folder: Path, **request: object) -> Iterator[Any]:
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(60)
         try:

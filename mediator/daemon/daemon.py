@@ -6,7 +6,7 @@ import importlib
 import signal
 import socket
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncGenerator, Callable, Coroutine, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -20,15 +20,18 @@ from mediator.daemon import bugs, dating, logs, systemd
 from mediator.daemon.control import ControlServer
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
+from mediator.daemon.resends import Resends
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
+from mediator.store.cursor import HISTORY
 from mediator.store.errors import StoreError
 from mediator.system import clock
 from mediator.system.causes import in_words
 from mediator.system.folder_watch import FolderWatch
 from mediator.system.garbage import GARBAGE
+from mediator.system.loop import start_task
 from mediator.system.sockets import allow_many_sockets
 from mediator.system.worker import in_thread
 from mediator.trouble import kinds
@@ -37,6 +40,7 @@ from mediator.trouble.process import report
 
 if TYPE_CHECKING:
     from mediator.admin.server import AdminServer
+    from mediator.daemon.past import Past
 
 _STORE_CLOSES_WITHIN = 20
 _DELETING_TAKES = 0.5
@@ -50,7 +54,8 @@ class Signals:
 
     def __init__(self) -> None:
         self.stop = asyncio.Event()
-        self.reloads: asyncio.Queue[None] = asyncio.Queue()
+        self.reloads: asyncio.Queue[asyncio.Event | None] = asyncio.Queue()
+        """Whoever waits for a reload puts an event here, which is set when that has ended."""
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGHUP, self.reloads.put_nowait, None)
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -66,7 +71,9 @@ class Daemon:
         pipeline: Pipeline,
         inherited: list[socket.socket],
         log_overrides: tuple[str | None, str | None],
+        signals: Signals,
     ) -> None:
+        self._signals = signals
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, inherited)
         meters = MeterTable(pipeline.fleet, lambda: pipeline.recent)
@@ -76,9 +83,12 @@ class Daemon:
         )
         self._admin: AdminServer | None = None
         self._changing = asyncio.Lock()
-        self._control = ControlServer(config.state_dir, pipeline, self._status)
+        self._past: Past | None = None
+        self._tasks: list[asyncio.Future[None]] = []
+        resends = Resends(self._deliveries, self._reloaded)
+        self._control = ControlServer(config.state_dir, pipeline, self._status, resends)
 
-    async def run(self, signals: Signals) -> None:
+    async def run(self) -> None:
         store, totals = self._pipeline.store, self._pipeline.fleet.totals
         chores: tuple[Callable[[], Coroutine[None, None, None]], ...] = (
             store.writer.run,
@@ -87,14 +97,16 @@ class Daemon:
             partial(dating.watch, store, totals, self._deliveries, clock.correction()),
             systemd.feed_watchdog,
             self._keep_folder,
-            partial(self._follow, signals.reloads),
+            self._follow_reloads,
         )
-        tasks: list[asyncio.Future[None]] = [bugs.watch()]
+        tasks = self._tasks = [bugs.watch()]
         try:
             # What can fail comes first, so that a start that fails has changed nothing. No listener
             # reads before the next wait, and by then the cursors are there.
             backlog_since = await self._pipeline.backlog_since()
+            await self._prepare_history(self._config)
             await self._apply(self._config)
+            self._configure_history()
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config, backlog_since)
             await store.writer.commit()  # This notes the start, and syncs.
@@ -103,7 +115,7 @@ class Daemon:
             fleet = self._pipeline.fleet
             log.info("ready", meters=len(fleet.meters), held=len(fleet.held))
             systemd.notify("READY=1")
-            tasks.append(asyncio.create_task(self._wait_for_stop(signals)))
+            tasks.append(asyncio.create_task(self._wait_for_stop()))
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for each in done:
                 each.result()  # A chore ends only by a bug, which must end the process.
@@ -117,9 +129,9 @@ class Daemon:
             if self._admin:
                 await self._admin.stop()
 
-    async def _wait_for_stop(self, signals: Signals) -> None:
+    async def _wait_for_stop(self) -> None:
         """A stop waits for a reload that is changing things, but not for one that is reading files."""
-        await signals.stop.wait()
+        await self._signals.stop.wait()
         await self._changing.acquire()
         log.info("stopping")
 
@@ -138,15 +150,49 @@ class Daemon:
                 else:
                     await self._control.open()
 
-    async def _follow(self, reloads: asyncio.Queue[None]) -> None:
+    async def _prepare_history(self, config: Config) -> None:
+        """A history that has just been turned off has still to pack its last records."""
+        pipeline = self._pipeline
+        if not self._past and (
+            config.settings.history or HISTORY in pipeline.store.journal.cursors
+        ):
+            module = await in_thread(importlib.import_module, "mediator.daemon.past")
+            self._past = module.Past(pipeline.fleet, pipeline.store)
+
+    def _configure_history(self) -> None:
+        if not self._past:
+            return
+        self._past.configure(self._config.settings.history)
+        if self._status.history is None:
+            self._status.history = self._past.keeper.status
+            self._tasks.append(start_task(self._past.keeper.run()))
+
+    def _readings(
+        self, asked: Mapping[str, Sequence[str]]
+    ) -> tuple[str, AsyncGenerator[bytes, None]]:
+        if not self._past:
+            raise LookupError(
+                "no history is kept; add `history: {keep: 400d}` to the configuration"
+            )
+        return self._past.readings(asked)
+
+    async def _reloaded(self) -> str | None:
+        """Reload, and return the first mistake if that is refused."""
+        self._signals.reloads.put_nowait(ended := asyncio.Event())
+        await ended.wait()
+        return self._status.reload_error
+
+    async def _follow_reloads(self) -> None:
         while True:
-            await reloads.get()
+            ended = await self._signals.reloads.get()
             systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             self._status.reload_began = time.monotonic()
             await self._reload()
             self._status.reload_began = None
             self._status.reloads += 1
             self._deliveries.hurry()
+            if ended:
+                ended.set()
             systemd.notify(
                 "READY=1",
                 f"STATUS={'Reload refused; see the log' * bool(self._status.reload_error)}",
@@ -157,12 +203,14 @@ class Daemon:
             config = await in_thread(load, self._config.path)
             if config.state_dir != self._config.state_dir:
                 raise ListenError("state_dir cannot change without a restart")
+            await self._prepare_history(config)
             async with self._changing:
                 backlog_since = await self._pipeline.backlog_since()
                 await self._apply(config)
                 self._config, self._status.reload_error = config, None
                 configure_logs(config, *self._log_overrides)
                 self._pipeline.configure(config, backlog_since)
+                self._configure_history()
                 await config.configure_outputs(self._deliveries)
         except (ConfigError, ListenError) as error:
             for line in str(error).splitlines():
@@ -189,7 +237,7 @@ class Daemon:
                 await asyncio.to_thread(importlib.import_module, "mediator.admin.server")
                 from mediator.admin.server import AdminServer  # noqa: PLC0415  # slow to import
 
-                new = AdminServer(self._status, url.host, url.port or 0)
+                new = AdminServer(self._status, self._readings, url.host, url.port or 0)
                 try:
                     await new.start()
                 except OSError as error:
@@ -241,7 +289,7 @@ async def run(config: Config, level: str | None, style: str | None) -> None:
     pipeline = await Pipeline.open(config.state_dir, partial(_rehearse, config, inherited))
     GARBAGE.settle()
     try:
-        await Daemon(config, pipeline, inherited, (level, style)).run(signals)
+        await Daemon(config, pipeline, inherited, (level, style), signals).run()
     finally:
         try:
             async with asyncio.timeout(_STORE_CLOSES_WITHIN):

@@ -7,6 +7,7 @@ from mediator.core.totals import Totals
 from mediator.model.state import Entry
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import Contents
+from mediator.store.dates import note_step
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.trouble import kinds
@@ -18,9 +19,11 @@ _LOOK_EVERY, _LOOK_EVERY_IF_UNSET = 10, 1
 _WORTH_A_WORD = 1000
 
 
-def resume(contents: Contents) -> None:
-    """Go on with the store's time. This must come before anything asks for the time."""
-    _tell_of(clock.resume(contents.boots, contents.latest))
+def resume(contents: Contents) -> int:
+    """Go on with the store's time. This must come before anything asks for the time. Return by how
+    much the clock has stepped since the last run."""
+    _tell_of(step := clock.resume(contents.boots, contents.latest))
+    return step
 
 
 def _tell_of(step: int) -> bool:
@@ -44,6 +47,7 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
             stepped.clear()
             if step := clock.correction() - correction:
                 correction += step
+                note_step(store.journal, store.notes, step)
                 store.schedule.is_due.set()
                 if _tell_of(step):
                     totals.look_again()

@@ -12,6 +12,7 @@ from mediator.model.identity import Identity
 from mediator.model.state import Changes
 from mediator.status.recent import RecentRecords
 from mediator.status.silence import NOTHING_YET
+from mediator.store.dates import note_step
 from mediator.store.store import Receipt, Store, load
 from mediator.system import clock
 from mediator.system.clock import now
@@ -41,11 +42,12 @@ class Pipeline:
     @staticmethod
     async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
         disk, contents = await load(folder, first)
-        dating.resume(contents)
+        step = dating.resume(contents)
         fleet = Fleet(contents.meters, contents.held, PROCESS, contents.notes, clock.date)
         store = Store(
             disk, contents, everything=fleet.everything, boots=clock.boots, dated=dating.dated
         )
+        note_step(store.journal, store.notes, step)
         pipeline = Pipeline(fleet, store)
         if contents.is_running:
             report(kinds.UNCLEAN_START)
@@ -62,7 +64,7 @@ class Pipeline:
 
     async def backlog_since(self) -> int | None:
         """Return when the oldest record arrived that no output has delivered, if there is one."""
-        cursors = self.store.journal.cursors.values()
+        cursors = self.store.journal.of_outputs
         furthest = max(cursors, key=lambda each: each.acknowledged, default=None)
         return await self.store.reader.oldest_time(furthest) if furthest else None
 
@@ -91,10 +93,10 @@ class Pipeline:
             self.fleet.held.promised.update(self.fleet.held.meters())
         self._has_started = True
 
-    def flush(self) -> Changes:
-        """Pass on all that the core has done, and return it."""
+    def flush(self, changes: Changes | None = None) -> Changes:
+        """Pass on all that the core has done, unless the caller has taken it already, and return it."""
         clock.look()
-        changes = self.fleet.take_changes(now())
+        changes = changes or self.fleet.take_changes(now())
         self.store.apply(changes)
         if self.recent:
             for batch in changes.batches:

@@ -113,6 +113,12 @@ class Directory:
             return self._as_of(self._bounds[-1])
         return self._as_of(self._bounds[bisect_right(self._bounds, date) - 1])
 
+    def between(self, first: int, last: int) -> list["Directory"]:
+        """Return each that `at` gives from one date up to and including another."""
+        start, end = (bisect_right(self._bounds, each) for each in (first, last))
+        views = map(self.at, [first, *self._bounds[start:end], last])
+        return list({each.date: each for each in views}.values())
+
     def _view(self, date: int) -> "Directory":
         view = copy.copy(self)
         view.date = date
@@ -136,6 +142,12 @@ class Directory:
     @cached_property
     def has_alarms(self) -> bool:
         return any(each.alarms for one in self.profiles for each in one.elements.values())
+
+    @property
+    def words(self) -> set[str]:
+        """Return all the items' names, and their tags as in `building=A`."""
+        tags = {f"{key}={value}" for rule in self.items for key, value in rule.tags.items()}
+        return tags | {rule.name for rule in self.items if rule.name}
 
     @cached_property
     def places(self) -> Mapping[str, list[Rule]]:

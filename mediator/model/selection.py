@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
@@ -37,7 +37,7 @@ class Selection:
             key, sign, value = text.partition("=")
             if sign:
                 self.tags.add((key.strip(), value.strip()))
-        patterns = [pattern_of(each) for each in self.names if "*" in each]
+        patterns = [_pattern_of(each) for each in self.names if "*" in each]
         self._fits = re.compile("|".join(patterns), re.DOTALL).fullmatch if patterns else None
 
     def _covers(self, directory: Directory, meter: Identity) -> bool:
@@ -56,7 +56,17 @@ class Selection:
         return any(self._covers(directory, each) for each in filter(None, (meter, meter.sender)))
 
 
-def pattern_of(text: str) -> str:
+def unknown_names(texts: Iterable[str], words: Collection[str]) -> Iterator[str]:
+    """Yield each name, pattern or tag that fits none of these names and tags."""
+    for name in sorted(Selection(texts).names):
+        spelled = "=".join(part.strip() for part in name.split("=", 1))
+        if name in words or spelled in words or name.rpartition("#")[0] in words:
+            continue
+        if not ("*" in name and any(map(re.compile(_pattern_of(name)).fullmatch, words))):
+            yield name
+
+
+def _pattern_of(text: str) -> str:
     """Return a regular expression for a name in which `*` stands for any characters. It never goes
     back to an earlier star, so many of them cost no more than one."""
     first, *middle, last = map(re.escape, text.split("*"))

@@ -71,6 +71,9 @@ class Entry:
     data_sets: list[DataSet]
     sparse: list[int] | None = None
     """If some Data Sets were left out, this has the positions of those that remain."""
+    shift: int = 0
+    """Adding this to a position gives the number in a record's `id`. Only a replay needs one, since its
+    records have had other positions before."""
 
     def positions(self) -> Iterable[int]:
         if self.sparse is not None:
@@ -83,7 +86,7 @@ class Entry:
     def only(self, numbered: Sequence[tuple[int, DataSet]]) -> "Entry":
         """Return the same stretch of the journal with just these of its Data Sets."""
         data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
-        return Entry(self.first, self.end, self.time, self.run, data_sets, positions)
+        return Entry(self.first, self.end, self.time, self.run, data_sets, positions, self.shift)
 
     def filtered(self, wanted: Callable[[DataSet, int], bool]) -> "Entry":
         """Keep the Data Sets that are `wanted`, given their time."""

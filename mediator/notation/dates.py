@@ -3,8 +3,10 @@
 import contextlib
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
+from mediator.notation.amounts import parse_duration
 from mediator.notation.settings import near
 
 _MONTH_NAMES = (
@@ -131,3 +133,39 @@ def in_milliseconds(moment: datetime, zone: tzinfo) -> int:
             )
         moment = first
     return int(moment.timestamp()) * 1000
+
+
+class Moment(NamedTuple):
+    """A date, or else a time that lies so many seconds back from now."""
+
+    when: datetime | None
+    back: float = 0
+
+    @staticmethod
+    def parse(text: str) -> "Moment":
+        """A month or a year stands for its start."""
+        plain = text.strip()
+        if plain.lower() == "now":
+            return Moment(None)
+        if found := re.fullmatch(r"((?:19|20)\d\d)(?:-(0?[1-9]|1[0-2]))?", plain):
+            return Moment(datetime(int(found[1]), int(found[2] or 1), 1))
+        if re.search(r"\d ?M$", plain):
+            raise ValueError(f"{text!r} could be minutes or months; write one like 30min or 90d")
+        with contextlib.suppress(ValueError):
+            if plain[-1:].isalpha():  # A bare number is more likely a slip than seconds.
+                return Moment(None, parse_duration(plain.removeprefix("-").removesuffix(" ago")))
+        try:
+            return Moment(parse_date(plain))
+        except ValueError as error:
+            if "is not a date" not in str(error):
+                raise
+        raise ValueError(
+            f"{text!r} is not a time; write a date such as 2026-11-03 or 2026-11-03 10:00, or a "
+            "duration back from now such as 30d"
+        )
+
+    def date(self, now: int, zone: tzinfo) -> int:
+        """Return it as Unix milliseconds, like `now`. Raises ValueError."""
+        if self.when is None:
+            return max(0, now - int(self.back * 1000))
+        return in_milliseconds(self.when, zone)

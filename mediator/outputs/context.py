@@ -104,6 +104,8 @@ class Context:
     """A transport keeps here what it has learnt of its peer, for later sessions."""
     announced: dict[str, dict[str, Latest]] = field(default_factory=dict)
     """Home Assistant was last given these states, by device and entity."""
+    is_resending: bool = False
+    """The records that are being sent now are from the history."""
     stop_at: float | None = None
     """From this time on the monotonic clock, nothing more is to be sent."""
 

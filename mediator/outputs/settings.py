@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, StringConstraints, model_validator
 
+from mediator.notation.dates import Moment
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
 from mediator.notation.settings import (
@@ -57,6 +58,8 @@ class _Common(Settings):
         | None
     ) = None
     """The prefixes, identities or names of the meters that it gets. Default: all."""
+    start: Annotated[Moment, from_text(Moment.parse)] | None = None
+    """A new output is also sent the history from this date on, or from so long ago, such as 30d."""
     reconnect: Interval | None = None
     """The shortest wait between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
     reconnect_max: Interval = 300
@@ -146,6 +149,8 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             if encoder.schemes and url.scheme not in encoder.schemes:
                 listed = ", ".join(sorted(encoder.schemes))
                 mistakes.append((key, f"format {self.format_name} goes only over {listed}"))
+            elif transport.has_one_format and self.format_name != transport.format:
+                mistakes.append((key, f"{url.scheme} takes only the format {transport.format}"))
             elif transport.takes_bodies and not encoder.media_type:
                 listed = ", ".join(name for name, each in FORMATS.items() if each.media_type)
                 mistakes.append((key, f"{url.scheme} takes only the formats {listed}"))

@@ -1,7 +1,7 @@
 """The daemon's state as plain data, for `status`, the admin server and the metrics."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -51,6 +51,8 @@ class Status:
         self.reloads = 0
         self.reload_error: str | None = None
         self.reload_began: float | None = None
+        self.history: Callable[[], Awaitable[dict[str, Any] | None]] | None = None
+        """Once there is a history, this describes it."""
         self._fleet, self._store, self._inputs, self._deliveries = fleet, store, inputs, deliveries
         self._started = clock.now()
 
@@ -103,6 +105,7 @@ class Status:
         clock.look()
         meters = await self.meters.counts()
         outputs = [await self._output(output) for output in self._deliveries.all]
+        history = await self.history() if self.history else None
         fleet, store = self._fleet, self._store
         ledger = fleet.ledger
         return {
@@ -129,6 +132,7 @@ class Status:
                 "unwrittenBytes": store.unsafe_size,
                 "writable": store.trouble is None,
             },
+            "history": history,
             "listeners": [_listener(each) for each in self._inputs()],
             "outputs": outputs,
             "removedOutputs": [
@@ -156,6 +160,10 @@ class Status:
             "skippedRecords": output.context.skipped,
             "sessions": output.sessions,
             "failures": output.failures,
+            "resends": [
+                {"records": each.records, "share": round(each.share, 4)}
+                for each in output.cursor.resends
+            ],
         }
 
 

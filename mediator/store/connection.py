@@ -6,8 +6,7 @@ import sqlite3
 from pathlib import Path
 
 from mediator.store import schema, tables, wal
-from mediator.store.contents import is_damage
-from mediator.store.errors import DamageError
+from mediator.store.errors import DamageError, is_damage
 from mediator.store.log_copy import LogCopy
 from mediator.store.pages import PAGE
 from mediator.store.reserve import Reserve

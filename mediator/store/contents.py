@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mediator.model.state import HeldMessage, MeterState
-from mediator.store import rows, schema, spool
+from mediator.store import rows, schema, shelf, spool
 from mediator.store.cursor import Cursor
-from mediator.store.errors import DamageError, StoreError
+from mediator.store.errors import DamageError, StoreError, is_damage
 from mediator.store.pages import HEADER
 from mediator.store.rows import Row
 from mediator.store.work import Work
@@ -38,14 +38,6 @@ class Contents(NamedTuple):
     latest: int | None = None
     """This is the latest of all the times in the store."""
     notes: Mapping[str, str] = {}
-
-
-def is_damage(error: BaseException) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    # Our statements are fixed, so a plain SQLITE_ERROR means that a table is not what it was.
-    damaged = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-    undecodable = isinstance(error, UnicodeDecodeError) or "decode to UTF-8" in str(error)
-    return isinstance(error, DamageError) or code in damaged or undecodable
 
 
 def _refuse_newer(path: Path, version: int) -> None:
@@ -119,6 +111,9 @@ def load(sql: sqlite3.Connection, spooled: Work) -> Contents:
     times = [time, *(each.time for each in held), *(meter.last_heard for meter in meters)]
     times += [row.time for row in later]
     notes = dict(read("notes") if _version(sql) > 4 else ()) | spooled.notes
+    shelved, shelved_at = shelf.reach(sql) if _version(sql) > 4 else (0, None)
+    head = max(head, shelved)
+    times.append(shelved_at)
     if not isinstance(tail, int):
         tail = later[0].first if later else head
     return Contents(

@@ -2,12 +2,34 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from mediator.model.state import DataSet, Entry
 from mediator.store.errors import DamageError
+
+HISTORY = "(history)"
+"""The history has a cursor too, under this name, which no output can have."""
+
+
+@dataclass(eq=False)
+class Resend:
+    """Some of the history that an output is to be sent."""
+
+    since: int
+    """This and `until` are dates."""
+    until: int
+    meters: list[str]
+    """These are as in `only`. If there are none, all are meant."""
+    end: int
+    """From this position on, records reach the output by the journal."""
+    position: int = 0
+    """All before this has been delivered."""
+    records: int = 0
+    """So many have been sent."""
+    share: float = 0
+    """So much of the work is done, from 0 to 1."""
 
 
 class CursorRow(NamedTuple):
@@ -45,6 +67,8 @@ class Cursor:
     sent: int = 0
     stores_window: bool = False
     """All from `resume` on must reach the disk, even if it is acknowledged."""
+    resends: list[Resend] = field(default_factory=list)
+    """They take turns in this order. They are stored apart from the row, as a note."""
 
     def __post_init__(self) -> None:
         self.restart_at(self.keep)
@@ -56,6 +80,21 @@ class Cursor:
     def needed(self) -> int:
         """From here on a crash must lose nothing."""
         return self.resume if self.stores_window else self.acknowledged
+
+    def add_resend(self, since: int, until: int, meters: list[str]) -> Resend:
+        """What the output has yet to be sent is left to the journal. A resend that waits and has sent
+        nothing is not asked for twice."""
+        for each in self.resends:
+            if (each.since, each.until, each.meters, each.end, each.records) == (
+                since,
+                until,
+                meters,
+                self.sent,
+                0,
+            ):
+                return each
+        self.resends.append(resend := Resend(since, until, meters, self.sent))
+        return resend
 
     def backlog(self, head: int) -> int:
         gone = sum(max(0, end - max(start, self.acknowledged)) for start, end in self.lost)
@@ -124,3 +163,14 @@ class Cursor:
             )
         except (ValueError, TypeError, AttributeError) as error:
             raise DamageError(f"the cursor {name!r} cannot be read: {error}") from None
+
+
+def pack_resends(cursors: Iterable[Cursor]) -> str | None:
+    found = {each.name: list(map(asdict, each.resends)) for each in cursors if each.resends}
+    return json.dumps(found, separators=(",", ":")) if found else None
+
+
+def unpack_resends(cursors: Iterable[Cursor], text: str | None) -> None:
+    found = json.loads(text or "{}")
+    for cursor in cursors:
+        cursor.resends = [Resend(**each) for each in found.get(cursor.name, ())]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mediator.model.state import Entry
-from mediator.store import rows, spool, tables
+from mediator.store import rows, shelf, spool, tables
 from mediator.store.connection import LOG_SIZE, Connection
 from mediator.store.contents import Contents, generation_of, load
 from mediator.store.errors import DamageError
@@ -62,19 +62,11 @@ class Database:
                 raise DamageError(f"the table {table} is malformed")
         return load(self._sql, self.spool.owed)
 
-    def read_past_damage(self, position: int) -> list[Entry]:
-        """Return the next entry that can be read, found by leaping ever further."""
-        leap = 1
-        while position < 2**62:
-            with contextlib.suppress(sqlite3.DatabaseError, DamageError):
-                return self.read(position, 1)
-            position, leap = position + leap, leap + leap // 8 + 1
-        return []
-
-    def read(self, position: int, size: int) -> list[Entry]:
+    def readable(self) -> sqlite3.Connection:
+        """Return the connection, for a caller that only reads."""
         with contextlib.suppress(OSError):  # A card that takes no writes may still be read.
             self.connection.write_anew()
-        return tables.read(self._sql, position, size)
+        return self._sql
 
     def time_at(self, position: int) -> int | None:
         query = "SELECT (SELECT time FROM journal WHERE until > ? ORDER BY until LIMIT 1)"
@@ -138,6 +130,8 @@ class Database:
     def commit(self, work: Work) -> Outcome:
         size = sum(row.size for row in work.rows) + CHANGE_SIZE * len(work.held)
         no_room = self._why_no_room(work, size)
+        if work.history and (new := work.history.new) and not self._has_room(size + new.part.size):
+            work = replace(work, history=None)
         owed = self.spool.owed
         if no_room:
             # A stop that leaves records out does not count as orderly.
@@ -159,7 +153,10 @@ class Database:
         head, log = work.rows[-1].until if work.rows else 0, self.connection.log
         wants_sync = self.spool.wants_sync or bool(log and log.is_in_doubt)
         generation = self.spool.generation
-        return Outcome(evicted, size, wrote, unfinished, no_room, head, generation, wants_sync)
+        has_shelved = work.history is not None
+        return Outcome(
+            evicted, size, wrote, unfinished, no_room, head, generation, wants_sync, has_shelved
+        )
 
     def _why_no_room(self, work: Work, size: int) -> str | None:
         if not self._has_room(size):
@@ -200,6 +197,8 @@ class Database:
             held = {n: each and rows.held_row(each) for n, each in work.held.items()}
             tables.update(sql, "held", "number", held)
             tables.append(sql, work.rows)
+            if work.history:
+                shelf.apply(sql, work.history)
             evicted = [] if unfinished else tables.evict(sql, work.max_size, work.kept_from)
             if work.is_running is not None:
                 query = "UPDATE store SET is_running = ?, head = max(head, ?)"

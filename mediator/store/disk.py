@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mediator.store import recovery
-from mediator.store.contents import FILE_NAME, is_damage
+from mediator.store.contents import FILE_NAME
 from mediator.store.database import Database, sync
-from mediator.store.errors import DamageError, InUseError, StoreError
+from mediator.store.errors import DamageError, InUseError, StoreError, is_damage
 from mediator.system.files import is_same_file, make_folder
 from mediator.system.worker import Worker
 from mediator.trouble import kinds

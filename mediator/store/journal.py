@@ -14,7 +14,7 @@ from operator import attrgetter
 from mediator.model.state import Batch, Entry
 from mediator.store import rows
 from mediator.store.contents import Contents
-from mediator.store.cursor import Cursor
+from mediator.store.cursor import HISTORY, Cursor
 from mediator.store.rows import Row
 from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS
@@ -39,6 +39,8 @@ class Journal:
         """Those of removed outputs are here too, for as long as they are kept."""
         self.appended = 0
         """So many records have come since the start."""
+        self.appended_size = 0
+        """Their rows have taken so many octets."""
         self.unwritten: deque[Row] = deque(contents.rows)
         """These rows are not in SQLite. Some are in the spool, and some need never be."""
         self.unwritten_size = sum(row.size for row in contents.rows)
@@ -49,7 +51,8 @@ class Journal:
         self.readers: set[asyncio.Event] = set()
         """These are set whenever there is something new to read."""
         self.reporter = Reporter(PROCESS)
-        self._run = secrets.randbits(48)
+        self.run = secrets.randbits(48)
+        """New entries get this as their `run`."""
         self._recent: deque[tuple[Entry, int]] = deque()
         """These entries, each with its size, are kept unpacked until every output has read them."""
         self._recent_size = 0
@@ -70,6 +73,11 @@ class Journal:
         present = (each for each in self.cursors.values() if each.removed_for is None)
         return min((each.acknowledged for each in present), default=self.head)
 
+    @property
+    def of_outputs(self) -> list[Cursor]:
+        """Return all the cursors but the history's."""
+        return [each for each in self.cursors.values() if each.name != HISTORY]
+
     def unwritten_since(self, position: int) -> list[Row]:
         return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
 
@@ -79,12 +87,13 @@ class Journal:
             sent = min(sent, cursor.sent)
         for at in range(0, len(batch.data_sets), _SETS_PER_ENTRY):
             data_sets = batch.data_sets[at : at + _SETS_PER_ENTRY]
-            row = rows.pack_entry(self.head, batch.time, self._run, data_sets)
+            row = rows.pack_entry(self.head, batch.time, self.run, data_sets)
             size, end = row.size, row.until
             self.unwritten.append(row)
             self.unwritten_size += size
-            self._recent.append((Entry(self.head, end, batch.time, self._run, data_sets), size))
+            self._recent.append((Entry(self.head, end, batch.time, self.run, data_sets), size))
             self._recent_size += size
+            self.appended_size += size
             self.appended += end - self.head
             self.head = end
         self._forget_recent(sent)

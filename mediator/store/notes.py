@@ -6,6 +6,7 @@ from mediator.model.state import Changes
 
 _PREFIX = "kept "
 """This sets them apart from the notes of the core, which share their table."""
+RESENDS = "resends"
 
 
 class Notes:
@@ -18,6 +19,11 @@ class Notes:
 
     def get(self, key: str) -> str | None:
         return self.all.get(_PREFIX + key)
+
+    def starting_with(self, start: str) -> dict[str, str]:
+        """Return the notes whose keys start so, by the rest of their keys."""
+        whole = _PREFIX + start
+        return {k.removeprefix(whole): v for k, v in self.all.items() if v and k.startswith(whole)}
 
     def put(self, key: str, text: str | None) -> None:
         """None removes the note."""

@@ -1,9 +1,12 @@
 """Reading the journal for an output: new entries from memory, and old ones from the disk."""
 
 import asyncio
+import sqlite3
 from collections.abc import Callable
+from typing import TypeVar
 
 from mediator.model.state import Entry
+from mediator.store import tables
 from mediator.store.cursor import Cursor
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.errors import DamageError
@@ -11,6 +14,8 @@ from mediator.store.journal import READ_SIZE, Journal
 from mediator.store.schedule import Schedule
 from mediator.trouble import kinds
 from mediator.trouble.process import report
+
+T = TypeVar("T")
 
 
 class Reader:
@@ -22,7 +27,7 @@ class Reader:
         """`dated` gives an entry a date in place of the gateway's own time."""
         self._journal, self._disk, self._schedule, self._dated = journal, disk, schedule, dated
 
-    async def read(self, cursor: Cursor) -> list[Entry]:
+    async def read(self, cursor: Cursor, *, with_dates: bool = True) -> list[Entry]:
         """Return an output's next entries, which then count as sent. Raises OSError."""
         journal = self._journal
         while cursor.sent < journal.head:
@@ -34,9 +39,9 @@ class Reader:
                         self._schedule.cursor_moved()
                 if entry.end <= cursor.sent:
                     continue
-                rest = self._dated(
-                    entry if entry.first == cursor.sent else entry.since(cursor.sent)
-                )
+                rest = entry if entry.first == cursor.sent else entry.since(cursor.sent)
+                if with_dates:
+                    rest = self._dated(rest)
                 result.append(rest.filtered(cursor.takes) if cursor.takes else rest)
                 cursor.sent = entry.end
             if result:
@@ -47,16 +52,20 @@ class Reader:
         """Return an output's next entries from a position on, without moving its cursor."""
         return await self.read(Cursor(cursor.name, position, removed_for=0, takes=cursor.takes))
 
+    async def ask(self, query: Callable[[sqlite3.Connection], T]) -> T:
+        """Run a query in the store's thread. Raises one of FAULTS."""
+        return await self._disk.run(lambda database: query(database.readable()))
+
     async def _from_disk(self, position: int) -> list[Entry]:
         written = (
             self._journal.unwritten[0].first if self._journal.unwritten else self._journal.head
         )
         try:
             try:
-                entries = await self._disk.run(lambda database: database.read(position, READ_SIZE))
+                entries = await self.ask(lambda sql: tables.read(sql, position, READ_SIZE))
             except DamageError as error:
                 report(kinds.CANNOT_READ, cause=error)
-                entries = await self._disk.run(lambda database: database.read_past_damage(position))
+                entries = await self.ask(lambda sql: tables.read_past_damage(sql, position))
         except FAULTS as error:
             raise OSError(f"the journal cannot be read: {error}") from None
         return entries or [Entry(written, written, 0, 0, [])]

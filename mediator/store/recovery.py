@@ -10,7 +10,8 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
-from mediator.store import rows, spool
+from mediator.store import rows, shelf, spool
+from mediator.store.connection import LOG_SIZE
 from mediator.store.contents import check_version
 from mediator.store.cursor import Cursor
 from mediator.store.database import Database
@@ -136,11 +137,16 @@ def _salvage(damaged: Path, database: Database) -> dict[str, int]:
         total = wal.frames[-1].commits if wal.frames else -(-damaged.stat().st_size // PAGE)
         free, work, leaves = free_pages(pages, total), Work(), []
         generations: list[int] = []
+        sql = database.connection.sql
         for number in (n for n in range(2, total + 1) if n not in free):
             for values in rows_in(pages(number), pages):
                 if row := _journal_row(values):
                     leaves.append((row.until, number))
                     break
+                if shelf.salvage(sql, values):
+                    if database.connection.log_size() > LOG_SIZE:
+                        database.connection.checkpoint("TRUNCATE")
+                    continue
                 with contextlib.suppress(DamageError):
                     _take(values, work, generations)
         # The store's times are no dates, whatever else they are.

@@ -65,6 +65,17 @@ MIGRATIONS = [
     CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER) WITHOUT ROWID;
     -- A meter's outages and long gaps, as JSON. NULL if it has had none.
     ALTER TABLE meters ADD rhythm TEXT;
+    -- See `shelf`.
+    CREATE TABLE history_parts (
+        first INTEGER PRIMARY KEY, until INTEGER NOT NULL, earliest INTEGER NOT NULL,
+        latest INTEGER NOT NULL, records INTEGER NOT NULL, size INTEGER NOT NULL,
+        blocks INTEGER NOT NULL, is_timed INTEGER NOT NULL, checksum INTEGER NOT NULL,
+        contents BLOB NOT NULL
+    );
+    CREATE TABLE history_blocks (
+        number INTEGER PRIMARY KEY, until INTEGER NOT NULL, checksum INTEGER NOT NULL,
+        body BLOB NOT NULL
+    );
     """,
 ]
 

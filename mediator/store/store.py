@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import secrets
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +22,7 @@ from mediator.store.reader import Reader
 from mediator.store.roster import Roster
 from mediator.store.saved_cursors import SavedCursors
 from mediator.store.schedule import COMMIT_EVERY, Schedule
+from mediator.store.shelf import Change
 from mediator.store.syncer import Syncer
 from mediator.store.work import CHANGE_SIZE
 from mediator.store.writer import Writer
@@ -80,7 +82,10 @@ class Store:
         )
         self.reader = Reader(journal, disk, schedule, dated)
         is_doubted = disk.replacements or not contents.cursors
-        self.roster = Roster(journal, schedule, limits, contents.tail if is_doubted else None)
+        doubted_from = contents.tail if is_doubted else None
+        self.roster = Roster(journal, schedule, limits, self.notes, doubted_from)
+        self.has_gathered, self.gathers_until = asyncio.Event(), math.inf
+        """The first is set when the journal's `appended_size` has reached the second."""
 
     @property
     def trouble(self) -> str | None:
@@ -114,6 +119,8 @@ class Store:
             if is_over and journal.shed(self.limits.memory):
                 self.schedule.cursor_moved()
             self.schedule.records_came()
+            if journal.appended_size >= self.gathers_until:
+                self.has_gathered.set()
 
     def save_statistics(self, meters: Iterable[MeterState]) -> None:
         """Have meters written whose counts alone have changed. That is not worth a sync."""
@@ -175,6 +182,14 @@ class Store:
         if self.limits.syncs_before_answer and not self.trouble:
             await self.syncer.catch_up()
         return not self.trouble
+
+    async def change_history(self, change: Change) -> None:
+        """Make a change last through a power cut. Raises OSError."""
+        if not await asyncio.shield(self.writer.commit(history=change)):
+            raise OSError(self.trouble or "the disk has too little free space")
+        await self.syncer.catch_up()
+        if self.syncer.trouble:
+            raise OSError(self.syncer.trouble)
 
     async def mend(self) -> None:
         """Something has left the state folder. Have whatever the store misses written again."""

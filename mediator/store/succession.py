@@ -6,18 +6,22 @@ from operator import attrgetter
 
 import structlog
 
-from mediator.store.cursor import Cursor
+from mediator.model.rules import FOREVER
+from mediator.store.cursor import Cursor, Resend
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
 log = structlog.get_logger()
 
 
-def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> dict[str, Cursor]:
+def assign(
+    old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int, pasts: Mapping[str, int]
+) -> dict[str, Cursor]:
     """`wanted` has each output's destination by its name. The result has the removed ones too.
 
     An output is recognised by its destination or else by its name. One that is neither takes over
-    from the furthest behind of those that go in the same change, or else begins at `start`.
+    from the furthest behind of those that go in the same change, or else begins at `start`. If
+    such a new one has a date in `pasts`, it is also sent the history from then on.
     """
     same = {
         name for name in wanted if name in old and old[name].destination in (None, wanted[name])
@@ -35,11 +39,12 @@ def assign(old: Mapping[str, Cursor], wanted: Mapping[str, str], start: int) -> 
         own = [*moved, *(c for c in named if c.destination not in changed.values()), *pool] or named
         claimed.update(own)
         source = min(own or going, key=attrgetter("keep"), default=Cursor(name, start))
-        cursors[name] = (
-            replace(source, name=name, gaps=source.gaps.copy())
-            if own
-            else Cursor(name, source.keep)
-        )
+        if own:
+            resends = [replace(each) for each in source.resends]
+            cursors[name] = replace(source, name=name, gaps=source.gaps.copy(), resends=resends)
+        else:
+            resends = [Resend(pasts[name], FOREVER, [], source.keep)] if name in pasts else []
+            cursors[name] = Cursor(name, source.keep, resends=resends)
         if source.name != name:
             log.info("output takes over a backlog", output=name, of=source.name)
     for name, cursor in cursors.items():

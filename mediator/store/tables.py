@@ -2,7 +2,7 @@
 
 import contextlib
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -28,6 +28,22 @@ def read(sql: sqlite3.Connection, position: int, octets: int) -> list[Entry]:
             if (octets := octets - row.size) <= 0:
                 break
     return entries
+
+
+def read_past_damage(sql: sqlite3.Connection, position: int) -> list[Entry]:
+    """Return the next entry that can be read."""
+    for each in leaps(position):
+        with contextlib.suppress(sqlite3.DatabaseError, DamageError):
+            return read(sql, each, 1)
+    return []
+
+
+def leaps(position: int) -> Iterator[int]:
+    """Yield a position and ever further ones, at which to look for the end of some damage."""
+    leap = 1
+    while position < 2**62:
+        yield position
+        position, leap = position + leap, leap + leap // 8 + 1
 
 
 def update(sql: sqlite3.Connection, table: str, key: str, changes: dict[Any, Any]) -> None:

@@ -7,6 +7,7 @@ from mediator.model.identity import Identity
 from mediator.model.state import Entry, HeldMessage, MeterState
 from mediator.store.cursor import CursorRow
 from mediator.store.rows import Row
+from mediator.store.shelf import Change
 from mediator.system.clock import Boot
 
 CHANGE_SIZE = 100
@@ -32,6 +33,8 @@ class Work:
     is_running: bool | None = None
     head: int = 0
     """When a journal is saved from a damaged store, this is where it ends."""
+    history: Change | None = None
+    """If this is not written, it is not tried again. Whoever asked for it must see to that."""
 
     def __bool__(self) -> bool:
         changes = self.rows, self.meters, self.held, self.cursors, self.gaps, self.notes, self.boots
@@ -68,3 +71,5 @@ class Outcome(NamedTuple):
     generation: int
     wants_sync: bool
     """A sync should follow at once: the spool is full until then, or the last one has failed."""
+    has_shelved: bool
+    """The change to the history is made. A new part is left out if the disk has no room for it."""

@@ -13,6 +13,7 @@ from mediator.store.limits import Limits
 from mediator.store.pending import Pending
 from mediator.store.saved_cursors import SavedCursors
 from mediator.store.schedule import COMMIT_EVERY, Schedule
+from mediator.store.shelf import Change
 from mediator.store.syncer import Syncer
 from mediator.store.work import Outcome, Work
 from mediator.trouble import kinds
@@ -59,19 +60,23 @@ class Writer:
             is_stuck = self.trouble and not self.schedule.must_commit
             await asyncio.sleep(_RETRY_EVERY if is_stuck else COMMIT_EVERY)
 
-    async def commit(self, *, final: bool = False) -> None:
-        """Write what a kill would lose. The `final` commit notes an orderly stop."""
+    async def commit(self, *, final: bool = False, history: Change | None = None) -> bool:
+        """Write what a kill would lose. The `final` commit notes an orderly stop. Return whether a
+        change to the `history` has been made too."""
         async with self._writing:
+            self.schedule.must_commit |= history is not None
             work, urgent = self._gather(final)
             if urgent is not None and not urgent:
-                return
-            await self._write(work, urgent)
+                return False
+            work.history = history
+            outcome = await self._write(work, urgent)
             if self._replacements != self.disk.replacements:
                 self._replacements = self.disk.replacements
                 self.saved.forget()
                 self.pending.forget_saved()
                 self.pending.add(self.everything())
                 self.schedule.is_due.set()
+            return outcome is not None and outcome.has_shelved
 
     def _gather(self, final: bool) -> tuple[Work, Work | None]:
         """Return all that SQLite lacks. If the spool will do, also return the part that is urgent."""
@@ -88,7 +93,7 @@ class Writer:
             return work, None
         return work, replace(work, rows=exposed)
 
-    async def _write(self, work: Work, urgent: Work | None) -> None:
+    async def _write(self, work: Work, urgent: Work | None) -> Outcome | None:
         pending, synced = self.pending, self.syncer.generation
         must_last, has_news = pending.must_last, pending.has_news or bool(work.boots)
         pending.must_last = pending.has_news = False
@@ -97,6 +102,7 @@ class Writer:
         try:
             outcome = await self.disk.run(lambda database: database.save(work, urgent, synced))
         except FAULTS as error:
+            outcome = None
             pending.put_back(work)
             pending.has_news |= has_news
             self.saved.doubt_gaps(work.gaps)
@@ -113,6 +119,7 @@ class Writer:
             if has_news:
                 self.syncer.sync_within(_SYNC_NEWS_AFTER)
         self.journal.being_written = self.changes_at_work = 0
+        return outcome
 
     def _note_written(self, work: Work, head: int) -> None:
         """The spool or SQLite has this work, and the rows up to `head`."""

@@ -99,11 +99,14 @@ def is_set() -> bool:
     return wall() >= EARLIEST
 
 
+def boot_of(time: int, known: Sequence[Boot]) -> Boot:
+    if time >= known[-1].start:
+        return known[-1]
+    return known[max(0, bisect_right(known, time, key=lambda each: each.start) - 1)]
+
+
 def date(time: int) -> int:
-    boot = boots[-1]
-    if time < boot.start:
-        boot = boots[max(0, bisect_right(boots, time, key=lambda each: each.start) - 1)]
-    return max(0, time + boot.correction)
+    return max(0, time + boot_of(time, boots).correction)
 
 
 def today() -> float:

@@ -169,6 +169,22 @@ OUTPUT_REMOVED = Kind(
 )
 PLACE_GIVEN_UP = Kind("the place of a removed output is given up")
 
+# The history.
+CANNOT_PACK = _lasting(
+    "the history cannot be packed; its records wait in the journal",
+    "error",
+    "the history cannot be packed",
+)
+HISTORY_FULL = Kind(
+    "history.max_size is reached, so records go before history.keep is over", quiet=86400
+)
+HISTORY_DAMAGED = Kind(
+    "a part of the history is damaged", "error", quiet=_OFTEN, health="the history is damaged"
+)
+RESEND_WAITS = _lasting(
+    "a resend cannot go on; it will be tried again", "error", "the resend to output {output} waits"
+)
+
 # The store and its disk.
 CANNOT_WRITE = Kind(
     "the store cannot be written; forwarding from memory, so a restart would lose the backlog",

@@ -11,9 +11,10 @@ from datetime import datetime
 import pytest
 
 from mediator.store.contents import read_contents
+from tests.support.clock import Clock
 from tests.support.http import fetch
 from tests.support.messages import data, dtpdia, template
-from tests.support.tools import ROOT, cli, free_port, shell, wait_for
+from tests.support.tools import cli, free_port, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.needs("cc")]
 
@@ -21,23 +22,6 @@ DAY = 86400
 YEAR = 365 * DAY
 UNSET = -55 * YEAR
 """Long before any date that passes for set. Test names hold it, so it must not vary."""
-
-
-class Clock:
-    def __init__(self, folder):
-        self._path, self.offset = folder / "offset", 0
-        self._path.write_bytes(bytes(8))
-        shell(f"cc -shared -fPIC -o {folder}/clock.so {ROOT}/tests/support/clock.c -ldl")
-        self.environment = {"LD_PRELOAD": f"{folder}/clock.so", "CLOCK_OFFSET": str(self._path)}
-
-    def set(self, offset):
-        self.offset = offset
-        with self._path.open("r+b") as file:
-            file.write(struct.pack("q", offset))
-
-    def is_now(self, date):
-        seconds = datetime.fromisoformat(date).timestamp() if isinstance(date, str) else date
-        return -1 < time.time() + self.offset - seconds < 170
 
 
 @pytest.fixture

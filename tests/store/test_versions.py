@@ -6,7 +6,7 @@ import sqlite3
 import pytest
 
 from mediator.core.meter import Meter
-from mediator.store import recovery, schema
+from mediator.store import recovery, schema, tables
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.database import Database
 from mediator.store.errors import DamageError
@@ -29,7 +29,9 @@ def released(folder, version):
 def opened(path):
     with contextlib.closing(Database(path)) as database:
         contents = database.load()
-        records = sum(entry.end - entry.first for entry in database.read(0, 2**20))
+        records = sum(
+            entry.end - entry.first for entry in tables.read(database.readable(), 0, 2**20)
+        )
     return contents.meters, contents.held, [cursor.row() for cursor in contents.cursors], records
 
 

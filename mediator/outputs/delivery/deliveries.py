@@ -13,6 +13,7 @@ from mediator.outputs.delivery.output import Output
 from mediator.outputs.delivery.route import routes
 from mediator.outputs.settings import OutputSettings
 from mediator.store.store import Store
+from mediator.system import clock
 
 log = structlog.get_logger()
 
@@ -43,7 +44,13 @@ class Deliveries:
             await asyncio.gather(
                 *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
             )
-        self.store.roster.set_outputs({name: route.destination for name, route in wanted.items()})
+        now = clock.date(clock.now())
+        pasts = {
+            name: start.date(now, directory.zone)
+            for name, route in wanted.items()
+            if (start := route.settings.start) is not None
+        }
+        self.store.roster.set_outputs({n: route.destination for n, route in wanted.items()}, pasts)
         for name, route in wanted.items():
             if name not in kept:
                 first, *standbys = map(str, route.endpoints)

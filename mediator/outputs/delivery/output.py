@@ -10,9 +10,9 @@ from mediator.model.selection import Selection
 from mediator.outputs.context import Context, Gateway
 from mediator.outputs.delivery.destination import Connected, Destination, connect
 from mediator.outputs.delivery.failover import Failover
-from mediator.outputs.delivery.positions import Positions
+from mediator.outputs.delivery.feed import JournalFeed
+from mediator.outputs.delivery.lane import Lane
 from mediator.outputs.delivery.pump import Pump
-from mediator.outputs.delivery.refusals import Refusals
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import ClosedError, RefusalError, RenewalError
@@ -28,8 +28,8 @@ log = structlog.get_logger()
 class Output:
     """The task of one route. It runs one session after another, until it is stopped.
 
-    `Failover` chooses where each session goes, `Pump` feeds it, `Positions` moves the cursor, and
-    `Refusals` finds a record that the peer will not take.
+    `Failover` chooses where each session goes, and `Pump` feeds it. In a `Lane`, `Positions` moves
+    the cursor, and `Refusals` finds a record that the peer will not take.
     """
 
     def __init__(self, route: Route, store: Store, directory: Directory, gateway: Gateway) -> None:
@@ -52,17 +52,9 @@ class Output:
         self._woken = asyncio.Event()
         self._failover = Failover(route, context, self._woken)
         self.destinations = self._failover.destinations
-        self._positions = Positions(route, cursor, store.schedule, context.reporter)
-        self._refusals = Refusals(store, cursor, context, self._positions)
+        self._lane = Lane(route, JournalFeed(store), cursor, context)
         self._pump = Pump(
-            store,
-            cursor,
-            context,
-            self._positions,
-            self._refusals,
-            self._failover,
-            self._woken,
-            self._announce,
+            route, store, self._lane, context, self._failover, self._woken, self._announce
         )
         self._task = start_task(self._run())
 
@@ -81,9 +73,23 @@ class Output:
 
     @property
     def stall(self) -> str | None:
-        if not (self.destination and (seconds := self._positions.progress.stalled_for)):
+        if not (self.destination and (seconds := self._at_work.positions.progress.stalled_for)):
             return None
         return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
+
+    @property
+    def _at_work(self) -> Lane:
+        """Return the lane whose turn it is, or was when the session failed."""
+        resender = self._pump.resender
+        return resender.lane if resender and self.context.is_resending else self._lane
+
+    @property
+    def _delivered(self) -> int:
+        """This grows with all that the peer takes for good."""
+        return self.cursor.acknowledged + sum(each.position for each in self.cursor.resends)
+
+    def wake(self) -> None:
+        self._woken.set()
 
     def hurry(self) -> None:
         """Try again now, whatever wait a failure has caused."""
@@ -113,15 +119,15 @@ class Output:
                     self._announce(destination)
                 self.destination = destination
                 self.sessions += 1
-                began_at = self.cursor.acknowledged
+                began_at = self._delivered
                 better, cause = await self._serve(destination, session)
                 is_news = not isinstance(cause, RenewalError)
                 if cause is None:
                     return
                 if is_news:
                     self.destination = None
-                    destination.ended(cause, has_delivered=self.cursor.acknowledged > began_at)
-                    if await self._refusals.ended(destination, cause):
+                    destination.ended(cause, has_delivered=self._delivered > began_at)
+                    if await self._is_worth_a_search(destination, cause):
                         destination.search_on()
                 else:
                     destination.pace.hurry()
@@ -143,7 +149,8 @@ class Output:
         self, destination: Destination, session: Session
     ) -> tuple[Connected | None, Exception | None]:
         """Run one session. Return a better one if that has come up, and why this one has ended."""
-        self._positions.begin(session)
+        self.context.is_resending = False
+        self._lane.positions.begin(session)
         self._failover.begin(destination)
         cause: Exception | None = None
         is_clean = False
@@ -169,6 +176,8 @@ class Output:
                 await session.release()
             finally:  # The cursor is set right even if the stop's time runs out just now.
                 self._go_back(is_clean, cause)
+                if self._pump.resender:
+                    self._pump.resender.leave()
         return better, cause
 
     async def _feed(self, destination: Destination, session: Session) -> None:
@@ -181,10 +190,19 @@ class Output:
                     raise
                 self._go_back(True, refusal)
                 session.resume()
-                if not await self._refusals.ended(destination, refusal):
+                if not await self._is_worth_a_search(destination, refusal):
                     raise
 
+    async def _is_worth_a_search(self, destination: Destination, cause: Exception) -> bool:
+        """If a peer refuses all of the past, the resend must not keep the output down."""
+        if await self._at_work.refusals.ended(destination, cause):
+            return True
+        if isinstance(cause, RefusalError) and self.context.is_resending and self._pump.resender:
+            self._pump.resender.pause(cause)
+        return False
+
     def _go_back(self, is_clean: bool, cause: Exception | None) -> None:
-        self._positions.advance(self._refusals.unsent, is_last=True)
-        self._refusals.unsent = None
-        self._positions.rewind(is_clean, cause)
+        self._at_work.give_up()
+        self._lane.positions.rewind(is_clean, cause)
+        if self._pump.resender:
+            self._pump.resender.rewind(is_clean, cause)

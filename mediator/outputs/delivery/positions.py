@@ -3,6 +3,7 @@
 import time
 
 from mediator.model.state import Entry
+from mediator.outputs.delivery.feed import Feed
 from mediator.outputs.delivery.progress import Progress
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
@@ -10,7 +11,6 @@ from mediator.outputs.delivery.window import Window
 from mediator.outputs.errors import BrokenError, SilenceError
 from mediator.outputs.transports import TRANSPORTS
 from mediator.store.cursor import Cursor
-from mediator.store.schedule import Schedule
 from mediator.trouble import kinds
 from mediator.trouble.reporter import Reporter
 
@@ -25,12 +25,10 @@ class Positions:
     Each session must `begin` before any other method is called.
     """
 
-    def __init__(
-        self, route: Route, cursor: Cursor, schedule: Schedule, reporter: Reporter
-    ) -> None:
+    def __init__(self, route: Route, cursor: Cursor, feed: Feed, reporter: Reporter) -> None:
         self.progress = Progress(reporter, self._patience, cursor.acknowledged)
         self._settings, self._cursor = route.settings, cursor
-        self._schedule, self._reporter = schedule, reporter
+        self._feed, self._reporter = feed, reporter
         self._rewound_to, self._rewinds = cursor.keep, 0
         self._resume_moved_at = 0.0
         self.last_sent: list[Entry] = []
@@ -79,7 +77,7 @@ class Positions:
             self._resume_moved_at = now
         if has_moved or (keep, resume) != (cursor.keep, cursor.resume):
             cursor.keep, cursor.resume = keep, resume
-            self._schedule.cursor_advanced()
+            self._feed.cursor_advanced()
 
     @property
     def due(self) -> float:
@@ -100,7 +98,7 @@ class Positions:
         if position < cursor.acknowledged:
             self._count_rewind(position)
         cursor.restart_at(position)
-        self._schedule.cursor_moved()
+        self._feed.cursor_moved()
 
     def _count_rewind(self, position: int) -> None:
         """An output that keeps coming back to one place is only reported. Its collector may never

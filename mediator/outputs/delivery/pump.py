@@ -1,22 +1,28 @@
 """The loop of a session: read the journal, send, follow the acknowledgements, and wait."""
 
 import asyncio
+import importlib
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
 from mediator.outputs.delivery.failover import Failover
-from mediator.outputs.delivery.positions import Positions
-from mediator.outputs.delivery.refusals import Refusals
+from mediator.outputs.delivery.lane import Lane, first_of
+from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import ClosedError, RenewalError
-from mediator.store.cursor import Cursor
 from mediator.store.store import Store
 from mediator.system import clock
+from mediator.system.worker import in_thread
+
+if TYPE_CHECKING:
+    from mediator.outputs.delivery.resender import Resender
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
 _OBJECTION_TAKES = 0.1
@@ -25,13 +31,12 @@ _OBJECTION_TAKES = 0.1
 
 @dataclass(eq=False)
 class Pump:
-    """Moves one cursor's records from the journal into a session."""
+    """Moves one output's records from the journal into a session, and gives its resends their turns."""
 
+    route: Route
     store: Store
-    cursor: Cursor
+    lane: Lane
     context: Context
-    positions: Positions
-    refusals: Refusals
     failover: Failover
     woken: asyncio.Event
     """New records set this, and so does a transport that has something to show."""
@@ -39,12 +44,14 @@ class Pump:
     """This is called when a destination that was failing proves to work."""
 
     def __post_init__(self) -> None:
+        self.resender: Resender | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
 
     async def run(self, destination: Destination, session: Session) -> None:
         """Return when the output is to stop, or raise what has ended the session."""
-        cursor, poll, probe = self.cursor, _FIRST_POLL, 1
+        lane, cursor, poll, probe = self.lane, self.lane.cursor, _FIRST_POLL, 1
+        self.context.is_resending = False
         while not self.context.must_stop():
             self.woken.clear()
             clock.look()
@@ -52,21 +59,19 @@ class Pump:
                 raise RenewalError("a preferred collector is back")
             await session.tend()
             try:
-                entries = await self.store.reader.read(cursor)
+                entries = await lane.feed.read(cursor)
             except OSError as error:  # The peer is not to blame, so nothing need be sent again.
                 raise ClosedError(str(error)) from None
-            if entries and destination.is_failing and not self.refusals.is_searching:
-                await self._probe(session, _first(entries, probe))
+            if entries and destination.is_failing and not lane.refusals.is_searching:
+                await self._probe(destination, session, first_of(entries, probe))
                 probe *= 2  # These records may have held nothing for this output.
             elif entries:
-                self.positions.sending(entries)
-                if self.refusals.is_searching:
-                    await self.refusals.send(destination, session, entries)
-                else:
-                    await session.send(entries)
+                await lane.send(destination, session, entries)
                 poll = _FIRST_POLL
-            self.positions.advance(self.refusals.unsent)
-            if destination.is_failing and (session.octets or not entries):
+            lane.advance()
+            resender = await self._resender() if cursor.resends or self.resender else None
+            is_idle = not (entries or (resender and resender.has_work))
+            if destination.is_failing and (session.octets or is_idle):
                 destination.is_failing = False
                 self.announce(destination)
             if cursor.acknowledged == self.store.journal.head:
@@ -77,20 +82,37 @@ class Pump:
             await session.caught_up()
             if self.context.stop_at is not None:
                 return
+            if resender and await resender.take_turn(destination, session):
+                continue
             # The kernel does not announce acknowledgements. A file does, when it has synced.
             if cursor.acknowledged < cursor.sent and not session.holds_for:
                 due, poll = time.monotonic() + poll, min(2 * poll, _LAST_POLL)
             else:
-                due = self.positions.due
-            if (due := min(due, session.due)) < self._timer_at:
+                due = lane.positions.due
+            if (due := min(due, session.due, resender.due if resender else due)) < self._timer_at:
                 self._set_timer(due)
             await self.woken.wait()
 
-    async def _probe(self, session: Session, entries: list[Entry]) -> None:
+    async def _resender(self) -> "Resender | None":
+        """Return what does the first of the output's resends, if it has any."""
+        name = "mediator.outputs.delivery.resender"
+        if name not in sys.modules:
+            await in_thread(importlib.import_module, name)
+        from mediator.outputs.delivery.resender import Resender  # noqa: PLC0415
+
+        resends = self.lane.cursor.resends
+        if not resends:
+            self.resender = None
+        elif not self.resender or self.resender.resend is not resends[0]:
+            self.resender = Resender(self.route, self.store, self.lane, self.context)
+        return self.resender
+
+    async def _probe(
+        self, destination: Destination, session: Session, entries: list[Entry]
+    ) -> None:
         """Send a little and see it taken, so that a peer that still fails costs few octets."""
-        self.cursor.sent = entries[-1].end
-        self.positions.sending(entries)
-        await session.send(entries)
+        self.lane.cursor.sent = entries[-1].end
+        await self.lane.send(destination, session, entries)
         await session.settle()
         if any(session.resend_windows[0]):
             await asyncio.sleep(_OBJECTION_TAKES)
@@ -107,13 +129,3 @@ class Pump:
     def _ring(self) -> None:
         self._timer_at = math.inf
         self.woken.set()
-
-
-def _first(entries: list[Entry], records: int) -> list[Entry]:
-    """Return the entries up to the end of the Data Set that completes so many records."""
-    enough = entries[0].first + records
-    for index, entry in enumerate(entries):
-        for position, data_set in entry.numbered():
-            if (end := position + data_set.record_count) >= enough:
-                return [*entries[:index], entry.between(entry.first, end)]
-    return entries

@@ -17,11 +17,11 @@ from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.destination import Destination
+from mediator.outputs.delivery.feed import Feed
 from mediator.outputs.delivery.positions import Positions
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import RefusalError, RenewalError, VerdictError
 from mediator.store.cursor import Cursor
-from mediator.store.store import Store
 
 _SINGLY = 128
 """After a refusal, so many records go one at a time. That is more than are in flight to an MQTT
@@ -62,14 +62,12 @@ class _Suspect:
 class Refusals:
     """After a refusal, sends an output's records one at a time until it knows which is to blame."""
 
-    def __init__(
-        self, store: Store, cursor: Cursor, context: Context, positions: Positions
-    ) -> None:
+    def __init__(self, feed: Feed, cursor: Cursor, context: Context, positions: Positions) -> None:
         self.is_searching = False
         """A session has ended in a refusal, so entries must go through `send`."""
         self.unsent: int | None = None
         """This is the first position that was given to `send` and is not yet with the session."""
-        self._store, self._cursor, self._context = store, cursor, context
+        self._feed, self._cursor, self._context = feed, cursor, context
         self._positions = positions
         self._noted: Exception | None = None
         self._singly_until = 0
@@ -102,6 +100,12 @@ class Refusals:
         for entry in entries:
             at = entry.first
             while at < entry.end:
+                # What the output does not take counts for none of the records that go singly.
+                ends = ((p, p + each.record_count) for p, each in entry.numbered())
+                own = next((max(at, start) for start, end in ends if end > at), entry.end)
+                if at < self._singly_until and own > at:
+                    self._singly_until, at = self._singly_until + own - at, own
+                    continue
                 self.unsent = at
                 is_single = at < self._singly_until or at in self._done
                 end = at + 1 if is_single else min([entry.end, *(p for p in self._done if p > at)])
@@ -193,7 +197,7 @@ class Refusals:
         After a verdict the newest comes first, for a database may refuse all that is too old."""
         first, head, size_of = (
             suspect.record.end,
-            self._store.journal.head,
+            self._feed.head,
             suspect.destination.size_of,
         )
         small = math.inf if is_verdict else min(0.75 * size_of(suspect.record), 2**31)
@@ -221,7 +225,7 @@ class Refusals:
     async def _first_of_each_kind(self, position: int) -> list[Entry]:
         found: dict[_Kind, Entry] = {}
         for _ in range(_READS_AHEAD):
-            for entry in await self._store.reader.look_ahead(self._cursor, position):
+            for entry in await self._feed.look_ahead(self._cursor, position):
                 for first, data_set in entry.numbered():
                     kind = data_set.meter, data_set.layout
                     free = (

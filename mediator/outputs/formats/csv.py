@@ -160,7 +160,7 @@ class CsvEncoder(Encoder):
                 continue
             # The ID bears the mark, as the columns are fixed and the others keep their meaning.
             mark = "-correction" if meter.source and is_correction(data_set) else ""
-            for position, record in enumerate(data_set.split(), first):
+            for position, record in enumerate(data_set.split(), first + entry.shift):
                 lines = ""
                 for time, cells in rows(record, entry.time):
                     if time != dated:

@@ -45,7 +45,8 @@ class JsonEncoder(Encoder):
         )
         start, end = f'{{"id":"{entry.run:012x}-', "}" if self.standalone else "}\n"
         arrival, time = entry.time, f'","time":"{arrival_time(entry.time)}",'
-        for position, data_set in entry.numbered():
+        for first, data_set in entry.numbered():
+            position = first + entry.shift
             # This is faster than reading the fields by name.
             meter, domain, template_id, layout, _, records, _, carries = data_set
             who, profile = introduce(meter)
@@ -57,7 +58,7 @@ class JsonEncoder(Encoder):
                 )
                 packets.append(line.encode())
                 data_sets.append(data_set)
-                position += 1  # noqa: PLW2901
+                position += 1
 
 
 def _introduction(directory: Directory, meter: Identity) -> tuple[str, Profile]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from typing import Annotated, Any, BinaryIO, ClassVar, Literal
 
@@ -171,6 +171,12 @@ def _senml_unit(element: Element, unit: str | None) -> tuple[str | None, float, 
         return unit, 1, 0
     found = units.convertible(unit) if unit and not element.unit_element else None
     return found or (None, 1, 0)
+
+
+def has_secondary_units(profiles: Iterable[Profile]) -> bool:
+    """Tell whether a pack of their readings may need the version that has such units."""
+    elements = (one for each in profiles for one in each.elements.values())
+    return any(_senml_unit(each, each.unit)[0] in units.SECONDARY for each in elements)
 
 
 @lru_cache(maxsize=1024)

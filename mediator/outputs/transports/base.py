@@ -47,6 +47,8 @@ class Transport(ABC):
     """A consumer may see any packet without the others."""
     takes_bodies: ClassVar[bool] = False
     """It carries only the formats that have a media type."""
+    has_one_format: ClassVar[bool] = False
+    """It carries only its default `format`."""
     dials: ClassVar[bool] = True
     """Opening it costs the uplink something."""
     is_exclusive: ClassVar[bool] = False

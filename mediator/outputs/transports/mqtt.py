@@ -216,7 +216,8 @@ class MqttTransport(BrokerTransport):
 
     async def send(self, parcel: Parcel) -> None:
         link = self.link
-        if self._announcer:
+        is_live = not self.context.is_resending  # A record from the past is not a meter's latest.
+        if self._announcer and is_live:
             self._announcer.note(each.meter for each in parcel.data_sets)
         dates = parcel.dates()
         for packet, data_set in zip(parcel.packets, parcel.data_sets, strict=False):
@@ -225,7 +226,7 @@ class MqttTransport(BrokerTransport):
             if link.is_too_large(topic := self._topic(data_set, dates[id(data_set)]), packet):
                 await self.settle()
                 raise RefusalError(_TOO_LARGE)
-            self.expect(link.publish(topic, packet, self.keys.retain))
+            self.expect(link.publish(topic, packet, self.keys.retain and is_live))
 
     async def outlives_refusal(self) -> bool:
         link, deadline = self.link, time.monotonic() + self.keys.timeout

@@ -105,7 +105,7 @@ class Decoder:
         for channel in self.measured:
             at, element = channel.column.at, channel.reading
             assert element
-            number, unit = channel.number(values[at]), self._unit(channel, values)
+            number, unit = channel.number(values[at]), self.unit(channel, values)
             found.append(Reading(times[at], channel.label, element, number, unit))
         return found
 
@@ -114,7 +114,12 @@ class Decoder:
         times = self.fields.times
         return times.of_fields(times.of_groups(record, arrival), arrival)
 
-    def _unit(self, channel: Channel, values: Sequence[Value]) -> str | None:
+    @property
+    def has_own_units(self) -> bool:
+        """Tell whether a reading's unit may differ from one record to the next."""
+        return any(self._unit_at(each) is not None for each in self.measured)
+
+    def unit(self, channel: Channel, values: Sequence[Value]) -> str | None:
         if (at := self._unit_at(channel)) is not None:
             mark = str(values[at])
             return units.registered(mark) or mark
@@ -142,12 +147,12 @@ class Decoder:
                 lambda index, unit: prepare(channels[index], unit)
             )
             return lambda values: [
-                prepared(index, self._unit(each, values))(values[each.column.at])
+                prepared(index, self.unit(each, values))(values[each.column.at])
                 for index, each in enumerate(channels)
             ]
         writes = []
         for channel in channels:
-            write = prepare(channel, self._unit(channel, ()))
+            write = prepare(channel, self.unit(channel, ()))
             has_few_values = channel.reading and channel.column.length <= 2
             writes.append(_WRITTEN.remember(write) if has_few_values else write)
         return lambda values: map(call, writes, pick(values))

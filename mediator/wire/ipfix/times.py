@@ -1,7 +1,9 @@
 """When a record's values were measured, by its observationTime elements."""
 
+import struct
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 from mediator.model.groups import find_groups
 from mediator.model.meter_clock import SECOND, MeterClock
@@ -75,6 +77,18 @@ class Times:
         fields = ((read, record[spans[at]]) for clocks in self._clocks for read, at in clocks)
         return [read(octets) for read, octets in fields if any(octets) and octets.strip(b"\xff")]
 
+    def shown_in_all(self, records: bytes) -> Iterator[int]:
+        """Yield what `shown` gives for each of many records, in any order."""
+        if not self._spans:
+            for record in self._layout.split(records):
+                yield from self.shown(record)
+            return
+        for read, at in (each for clocks in self._clocks for each in clocks):
+            start, stop = self._spans[at].start, self._spans[at].stop
+            form = f"{start}x{stop - start}s{self._layout.record_length - stop}x"
+            column = {octets for (octets,) in struct.iter_unpack(form, records)}
+            yield from map(read, column - {bytes(stop - start), b"\xff" * (stop - start)})
+
     def _believed(self, shown: int, arrived: int) -> int | None:
         """Return the date that a clock's time stands for, unless it is an uptime or too old."""
         if not self._clock:
@@ -90,6 +104,11 @@ class Times:
         """Give each field the time of its group, or else the arrival time."""
         arrived = arrival * _MILLISECOND
         return [arrived if group is None else times[group] or arrived for group in self.group_of]
+
+
+@lru_cache(maxsize=1024)
+def has_time(layout: Layout) -> bool:
+    return not TIME_FIELDS.isdisjoint(layout.fields)
 
 
 def _groups(fields: Sequence[Field], clocks: list[int]) -> Sequence[Sequence[int]]:

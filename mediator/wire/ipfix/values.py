@@ -13,17 +13,23 @@ from mediator.model.elements import Element, allows_length
 Value = int | float | bool | str
 ValueReader = Callable[[bytes], Value]
 
+_TWO_DIGITS = [f"{each:02}" for each in range(60)]
 _EPOCH = datetime(1970, 1, 1)
-_NTP_TO_UNIX = 2_208_988_800
+NTP_TO_UNIX = 2_208_988_800
 _FLOAT32, _FLOAT64 = struct.Struct("!f"), struct.Struct("!d")
 _PROTOCOL_IDENTIFIER = 4
 _TYPE_TEXTS = 340, 341  # These are informationElementDescription and informationElementName.
-_PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 58: "ipv6-icmp", 132: "sctp"}
+PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 58: "ipv6-icmp", 132: "sctp"}
 
 
 @lru_cache(maxsize=256)
+def _hour(number: int) -> str:
+    return (_EPOCH + timedelta(hours=number)).isoformat(timespec="hours")
+
+
 def _date(seconds: int) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+    hours, rest = divmod(seconds, 3600)
+    return f"{_hour(hours)}:{_TWO_DIGITS[rest // 60]}:{_TWO_DIGITS[rest % 60]}"
 
 
 def arrival_time(milliseconds: int) -> str:
@@ -96,7 +102,7 @@ def ntp_time(octets: bytes, digits: int) -> int:
     if digits == 6:
         fraction = fraction >> 11 << 11
     scale: int = 10**digits
-    return (seconds - _NTP_TO_UNIX) * scale + ((fraction * scale + 2**31) >> 32)
+    return (seconds - NTP_TO_UNIX) * scale + ((fraction * scale + 2**31) >> 32)
 
 
 def _ntp(digits: int) -> ValueReader:
@@ -117,7 +123,7 @@ def _signed(octets: bytes) -> Value:
 
 
 def _protocol(octets: bytes) -> Value:
-    return _PROTOCOLS.get(octets[0], octets[0])
+    return PROTOCOLS.get(octets[0], octets[0])
 
 
 _DECODERS: dict[str, ValueReader] = {

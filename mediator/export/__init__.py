@@ -1,0 +1,1 @@
+"""The history in the outputs' formats, for `export` and `GET /api/readings`."""

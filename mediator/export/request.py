@@ -1,0 +1,135 @@
+"""What someone asks of the history, read from flags or from a URL's query."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
+
+from pydantic import ValidationError
+
+from mediator.export.intervals import Every
+from mediator.history.search import Query, Search
+from mediator.model.directory import Directory
+from mediator.model.identity import Identity
+from mediator.model.instrument import instrument_profile
+from mediator.model.rules import ALWAYS, FOREVER
+from mediator.model.selection import unknown_names
+from mediator.notation.dates import Moment
+from mediator.notation.settings import suggestion
+from mediator.outputs.formats.csv import CsvEncoder
+from mediator.wire.ipfix.decoder import readings_of
+
+T = TypeVar("T")
+Asked = Mapping[str, Sequence[str]]
+"""This has the values of each parameter, by its name in a URL."""
+
+FORMATS = ("csv", "json", "influx", "senml+json", "ipfix")
+_FOR_CSV = tuple(CsvEncoder.Keys.model_fields)
+PARAMETERS = ("meter", "from", "to", "every", "reading", "format", *_FOR_CSV)
+
+
+class RequestError(ValueError):
+    """The text says what is wrong with a parameter."""
+
+    def __init__(self, parameter: str, text: object) -> None:
+        super().__init__(text)
+        self.parameter = parameter
+
+
+class NothingFoundError(LookupError):
+    """The text says what the history has instead."""
+
+
+class EmptyError(NothingFoundError):
+    """The history has nothing at all."""
+
+
+class Request(NamedTuple):
+    query: Query
+    format: str
+    keys: dict[str, Any]
+    """These are keys of the format, as an output has them."""
+    every: Every | None
+    readings: frozenset[str]
+
+
+def _one(asked: Asked, name: str, parse: Callable[[str], T], default: T) -> T:
+    given = asked.get(name, ())
+    if len(given) > 1:
+        raise RequestError(name, "give this only once")
+    try:
+        return parse(given[0]) if given else default
+    except (ValueError, OverflowError) as error:
+        raise RequestError(name, error) from None
+
+
+def read_query(asked: Asked, directory: Directory, known: Iterable[Identity], now: int) -> Query:
+    """`known` are the meters that have been heard, and `now` is a date. Raises RequestError."""
+
+    def date(text: str) -> int:
+        # In a URL, a plus that is not escaped arrives as a space.
+        return Moment.parse(re.sub(r"(T[\d:.]+) (?=\d)", r"\1+", text)).date(now, directory.zone)
+
+    since, until = _one(asked, "from", date, ALWAYS), _one(asked, "to", date, FOREVER)
+    if since >= until:
+        raise RequestError("to", "this must be later than the start; it is itself left out")
+    meters, words = tuple(each.strip() for each in asked.get("meter", ())), directory.words
+    if unknown := list(unknown_names(meters, words)):
+        for text in unknown_names(unknown, {each.key for each in known}):
+            alike = sorted(each for each in words if ("=" in each) == ("=" in text))
+            hint = suggestion(text, alike) if alike else "give its address, as `meters` lists it"
+            what = "tag" if "=" in text else "name"
+            raise RequestError("meter", f"no meter has the {what} {text!r}; {hint}")
+    return Query(since, until, meters)
+
+
+def read_request(
+    asked: Asked, directory: Directory, known: Iterable[Identity], now: int
+) -> Request:
+    """Raises RequestError."""
+    for name in asked.keys() - PARAMETERS:
+        raise RequestError(name, f"there is no such parameter; {suggestion(name, PARAMETERS)}")
+    query, name = read_query(asked, directory, known, now), _one(asked, "format", _format, "csv")
+    keys = {key: _one(asked, key, str, "") for key in _FOR_CSV if key in asked}
+    if keys and name != "csv":
+        raise RequestError(next(iter(keys)), "this applies only to the format csv")
+    try:
+        checked = CsvEncoder.Keys.model_validate(keys).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise RequestError(
+            str(first["loc"][0]), first["msg"].removeprefix("Value error, ")
+        ) from None
+    every, readings = _one(asked, "every", Every.parse, None), frozenset(asked.get("reading", ()))
+    if readings and not every:
+        raise RequestError("reading", "this needs `every`, since a record is otherwise given whole")
+    _check_readings(readings, directory)
+    return Request(query, name, checked, every, readings)
+
+
+def _format(text: str) -> str:
+    if (name := text.strip().lower().replace(" ", "+")) not in FORMATS:
+        raise ValueError(f"{text!r} is not a format here; use {', '.join(FORMATS)}")
+    return name
+
+
+def _check_readings(wanted: Iterable[str], directory: Directory) -> None:
+    elements = (one for each in directory.profiles for one in each.elements.values())
+    names = dict.fromkeys(each.name for one in elements for each in readings_of(one))
+    of_instruments = instrument_profile(directory.instrument_enterprise)
+    for text in wanted:
+        name, _, occurrence = text.rpartition(".")
+        is_repeated = name in names and occurrence.isdecimal()
+        if not (text in names or is_repeated or of_instruments.named(text)):
+            hint = suggestion(text, names) if names else "no meter has a profile"
+            raise RequestError("reading", f"no reading is called {text!r}; {hint}")
+
+
+async def nothing_found(search: Search, directory: Directory) -> NothingFoundError:
+    if not (reach := await search.reach()):
+        return EmptyError("the history has no records yet")
+    first, last = (datetime.fromtimestamp(each // 1000, directory.zone) for each in reach)
+    return NothingFoundError(
+        "the history has nothing of these meters at these times; its records are from "
+        f"{first:%Y-%m-%d %H:%M:%S} to {last:%Y-%m-%d %H:%M:%S} ({directory.zone})"
+    )

@@ -1,0 +1,1 @@
+"""Records after their delivery: packed in the store, and found again by meter and time."""

@@ -1,0 +1,175 @@
+"""Sending an output records from the history, in turns with those from the journal.
+
+A turn comes whenever the journal has nothing new for the output. It ends once the peer has
+acknowledged all of it, and its size follows the link's pace. So a live record waits about a second at
+most, however long the resend takes.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncGenerator
+
+import structlog
+
+from mediator.history.search import Query, Search
+from mediator.history.sources import Live
+from mediator.model.state import Entry
+from mediator.outputs.context import Context
+from mediator.outputs.delivery.destination import Destination
+from mediator.outputs.delivery.lane import Lane, first_of
+from mediator.outputs.delivery.route import Route
+from mediator.outputs.delivery.session import Session
+from mediator.store.cursor import Cursor, Resend
+from mediator.store.store import Store
+from mediator.trouble import kinds
+
+_TURN = 0.5
+_FIRST_TURN, _LARGEST_TURN = 1, 50_000
+"""A turn has between so many records. The first of a session is its probe."""
+_SAVE_EVERY, _PAUSE = 5, 60
+
+log = structlog.get_logger()
+
+
+class _HistoryFeed:
+    """The records of one resend, at the positions that they had in the journal."""
+
+    def __init__(self, store: Store, resend: Resend, context: Context) -> None:
+        self.head = resend.end
+        self._store, self._resend, self._context = store, resend, context
+        self._directory = context.directory
+        self._search: Search | None = None
+        self._found: AsyncGenerator[list[Entry], None] | None = None
+        self._latest: list[Entry] = []
+        """The search has come to the end of these. A turn may have taken only some of them."""
+
+    async def read(self, cursor: Cursor) -> list[Entry]:
+        if entries := await self.look_ahead(cursor, cursor.sent):
+            cursor.sent = entries[-1].end
+        if self._search:
+            self._resend.share = max(self._resend.share, self._search.share)
+        return entries
+
+    async def look_ahead(self, cursor: Cursor, position: int) -> list[Entry]:
+        if position >= self.head:
+            return []
+        latest, self._latest = self._latest, []  # If this fails, the next call starts anew.
+        is_near = latest and latest[0].first <= position <= latest[-1].end
+        if not is_near or self._directory is not self._context.directory:
+            self._start(position)
+            latest = []
+        if not latest or position == latest[-1].end:
+            assert self._found
+            latest = await anext(self._found, [Entry(position, self.head, 0, 0, [])])
+        self._latest = latest
+        entries = (each.since(position) for each in latest if each.end > position)
+        return [each.filtered(cursor.takes) if cursor.takes else each for each in entries]
+
+    def _start(self, position: int) -> None:
+        resend, self._directory = self._resend, self._context.directory
+        query = Query(resend.since, resend.until, tuple(resend.meters))
+        self._search = Search(Live(self._store), query, self._directory, self._note_damage)
+        self._found = self._search.entries(position, self.head)
+
+    def _note_damage(self, cause: str) -> None:
+        self._context.reporter.report(kinds.HISTORY_DAMAGED, cause=cause)
+
+    def cursor_advanced(self) -> None:
+        """Do nothing, since `Resender` stores the position at its own pace."""
+
+    def cursor_moved(self) -> None:
+        """Do nothing, for the same reason."""
+
+
+class Resender:
+    """Does the first of an output's resends, and removes it when it is done."""
+
+    def __init__(self, route: Route, store: Store, live: Lane, context: Context) -> None:
+        self.resend = resend = live.cursor.resends[0]
+        cursor = Cursor(route.name, resend.position, takes=live.cursor.takes)
+        self.lane = Lane(route, _HistoryFeed(store, resend, context), cursor, context)
+        self.due = math.inf
+        """If a turn has had nothing to do, it is worth another at this time."""
+        self._roster, self._live, self._context = store.roster, live, context
+        self._session: Session | None = None
+        self._size, self._saved_at, self._sent_at = _FIRST_TURN, time.monotonic(), -math.inf
+        self._paused_until = 0.0
+        event = "resend goes on" if resend.position else "resend begins"
+        log.info(event, output=route.name)
+
+    @property
+    def has_work(self) -> bool:
+        return self.lane.cursor.sent < self.resend.end and time.monotonic() >= self._paused_until
+
+    def pause(self, cause: Exception) -> None:
+        """Leave the output to the live records for a while."""
+        self._paused_until = time.monotonic() + _PAUSE
+        self._context.reporter.report(kinds.RESEND_WAITS, cause=cause)
+
+    def rewind(self, is_clean: bool, cause: Exception | None) -> None:
+        """Go back to what the session may not have delivered."""
+        if self._session:
+            self.lane.positions.rewind(is_clean, cause)
+        self.resend.position, self._size = self.lane.cursor.keep, _FIRST_TURN
+        if self._context.stop_at is not None:
+            self._roster.save_resends()
+
+    def leave(self) -> None:
+        """The session is over."""
+        self._session = None
+
+    async def take_turn(self, destination: Destination, session: Session) -> bool:
+        """Return whether it has done anything. Raises what has ended the session."""
+        lane, resend = self.lane, self.resend
+        if session is not self._session:
+            self._session = session
+            lane.positions.begin(session)
+        if has_work := self.has_work:
+            await session.settle()
+            self._live.advance()
+            # This stays set if the turn raises, which tells the output whose records were at stake.
+            self._context.is_resending = True
+            await self._send(destination, session)
+            self._context.is_resending = False
+        now, (window, _) = time.monotonic(), session.resend_windows[0]
+        resend.position, self.due = lane.cursor.keep, self._paused_until
+        if lane.cursor.acknowledged >= resend.end:
+            self.due = self._sent_at + window  # Until then the peer may yet drop what it has taken.
+            if now >= self.due:
+                return self._finish()
+        if now > self._saved_at + _SAVE_EVERY:
+            self._saved_at = now
+            self._roster.save_resends()
+        return has_work
+
+    async def _send(self, destination: Destination, session: Session) -> None:
+        lane, began, count = self.lane, time.monotonic(), 0
+        lane.positions.progress.moved_at = began  # The wait for its turn was no stall.
+        while self.has_work and count < self._size and time.monotonic() < began + _TURN:
+            try:
+                entries = first_of(await lane.feed.read(lane.cursor), self._size - count)
+            except OSError as error:
+                self.pause(error)
+                break
+            lane.cursor.sent = entries[-1].end
+            count += sum(one.record_count for each in entries for one in each.data_sets)
+            await lane.send(destination, session, entries)
+            await asyncio.sleep(0)  # The listeners come first.
+        await session.settle()
+        lane.advance()
+        self._sent_at = time.monotonic()
+        self.resend.records += count
+        if self._sent_at > began + 2 * _TURN:
+            self._size = max(self._size // 2, _FIRST_TURN)
+        elif count >= self._size:
+            self._size = min(self._size * 2, _LARGEST_TURN)
+
+    def _finish(self) -> bool:
+        resend, resends = self.resend, self._live.cursor.resends
+        resend.position = resend.end
+        if resend in resends:  # It may have been cancelled during its last turn.
+            resends.remove(resend)
+            self._roster.save_resends()
+            log.info("resend is done", output=self.lane.cursor.name, records=resend.records)
+        return True
