@@ -1,23 +1,29 @@
 """A file's octets or text, a piece at a time, and what can be wrong with it."""
 
+import bz2
 import codecs
 import contextlib
 import gzip
 import io
+import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import AnyStr, Generic, NamedTuple
+from typing import Any, AnyStr, Generic, NamedTuple
 
 from mediator.notation.text import text_encoding
 
 LONGEST_LINE = 2**20
 
-_CHUNK = 2**13  # damage in a gzip file costs the chunk that it is in
-_GZIP = b"\x1f\x8b\x08"
+_CHUNK = 2**13  # damage in a packed file costs the chunk that it is in
+_PACKINGS = {
+    b"\x1f\x8b\x08": "gzip",
+    b"\xfd7zXZ\0": "xz",
+    **{b"BZh%d1AY" % level: "bzip2" for level in range(1, 10)},
+}
 _LONGEST_MATCH = 256
 _STRAY = re.compile("[\udc00-\udcff]")
 
@@ -81,12 +87,16 @@ class Window(Generic[AnyStr]):
         return True
 
 
+def _may_be_packed(start: bytes) -> bool:
+    return any(magic.startswith(start) and magic != start for magic in _PACKINGS)
+
+
 class _Counted(io.RawIOBase):
-    """Gives again the start that was read to tell gzip, which a pipe cannot do."""
+    """Gives again the start that was read to tell how it is packed, which a pipe cannot do."""
 
     def __init__(self, file: io.FileIO) -> None:
         self.start = b""
-        while len(self.start) < len(_GZIP) and (octet := file.read(1)):
+        while _may_be_packed(self.start) and (octet := file.read(1)):
             self.start += octet
         self._unread = self.start
         self.count = len(self.start)
@@ -102,7 +112,7 @@ class _Counted(io.RawIOBase):
 
 
 class Source(Window[bytes]):
-    """A file or a pipe, unzipped if need be."""
+    """A file or a pipe, unpacked if need be."""
 
     def __init__(self, file: io.FileIO) -> None:
         self.damage: list[Problem] = []
@@ -116,16 +126,27 @@ class Source(Window[bytes]):
         return self._file.count
 
     def _read(self) -> Iterator[bytes]:
-        is_zipped = self._file.start == _GZIP
-        read = gzip.GzipFile(fileobj=self._file).read1 if is_zipped else self._file.read
+        packing = _PACKINGS.get(self._file.start)
         try:
-            yield from iter(partial(read, _CHUNK), b"")
+            yield from iter(partial(_unpacker(packing, self._file), _CHUNK), b"")
         except EOFError:
-            self.damage.append(Problem("", "the gzip file is cut short"))
-        except (gzip.BadGzipFile, zlib.error) as error:
-            self.damage.append(Problem("", f"the gzip file is damaged: {error}"))
-        except OSError as error:
-            self.damage.append(Problem("", f"the rest cannot be read: {error.strerror}"))
+            self.damage.append(Problem("", f"the {packing} file is cut short"))
+        except (OSError, zlib.error, lzma.LZMAError) as error:
+            cause = getattr(error, "strerror", None)
+            text = (
+                f"the rest cannot be read: {cause}"
+                if cause
+                else f"the {packing} file is damaged: {error}"
+            )
+            self.damage.append(Problem("", text))
+
+
+def _unpacker(packing: str | None, file: Any) -> Callable[[int], bytes]:
+    if packing == "gzip":
+        return gzip.GzipFile(fileobj=file).read1
+    if packing == "xz":
+        return lzma.LZMAFile(file).read1
+    return bz2.BZ2File(file).read1 if packing else file.read
 
 
 @contextlib.contextmanager

@@ -1,10 +1,10 @@
 """IPFIX messages as JSON lines, for `decode` and the demo's collector."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 from mediator.captures.files import Problem, Window
 from mediator.captures.tally import Recent
@@ -18,7 +18,7 @@ from mediator.model.template import Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix.decoder import Decoder
 from mediator.wire.ipfix.members import members
-from mediator.wire.ipfix.messages import HEADER
+from mediator.wire.ipfix.messages import COLLECTION_TIME_MILLISECONDS, HEADER
 from mediator.wire.ipfix.parts import parts_of
 from mediator.wire.ipfix.reader import (
     IpfixReader,
@@ -30,7 +30,10 @@ from mediator.wire.ipfix.reader import (
 from mediator.wire.ipfix.values import arrival_time
 from mediator.wire.tinyipfix.header import foreign_protocol
 
+T = TypeVar("T")
+
 _BLOCK, _LONGEST = 4096, 2**16
+_NO_DATE = 2**32 * 1000
 
 
 class IpfixLines:
@@ -62,8 +65,9 @@ class IpfixLines:
                 continue
             domain = self._reader.domains[record.domain]
             address = domain.address or self._sender
-            meter = self._meter(address, record) if address else None
-            directory = self._directory.at(record.export_time * 1000)
+            meter = mote_in(record, Identity.of(address), self._directory) if address else None
+            arrival = arrival_of(record) or record.export_time * 1000
+            directory = self._directory.at(arrival)
             name, profile = directory.describe(meter) if meter else ("", directory.default_profile)
             decoder = self._decoder(record.domain, record.fields, profile, domain.revision)
             line: dict[str, Any] = {"time": arrival_time(record.export_time * 1000)}
@@ -76,30 +80,47 @@ class IpfixLines:
                 line["scope"] = [
                     column.name for column in decoder.fields.columns[: record.scope_count]
                 ]
-            yield line | members(decoder, record.octets, record.export_time * 1000)
-
-    def _meter(self, address: str, record: Record) -> Identity:
-        """An options record gives only the address, which the motes behind a sender share."""
-        sender = Identity.of(address)
-        rule = self._directory.rule(sender)
-        if rule.split_by and not record.scope_count:
-            profile = self._directory.profile_of(rule)
-            parts = parts_of(Layout.of(record.fields), rule.split_by, profile, is_tinyos=False)
-            if parts and len(parts) == 1 and (source := parts[0].cut(record.octets)[0]):
-                return sender.behind(source)
-        return sender
+            yield line | members(decoder, record.octets, arrival)
 
     def read_file(self, file: Window[bytes]) -> Iterator[dict[str, Any] | Problem]:
-        """Damage costs only the messages that it has hit."""
-        while file.fill(1):
-            at = file.position
-            try:
-                message = _next_message(file)
-                yield from self.read(message)
-                file.take(len(message))
-            except MalformedError as error:
-                skipped = f"; {file.position - at} octets were skipped" if _find_next(file) else ""
-                yield Problem(f"offset {at + error.offset}", f"{error}{skipped}")
+        return each_message(file, self.read)
+
+
+def mote_in(record: Record, sender: Identity, directory: Directory) -> Identity:
+    """An options record gives only the address, which the motes behind a sender share."""
+    rule = directory.rule(sender)
+    if rule.split_by and not record.scope_count:
+        profile = directory.profile_of(rule)
+        parts = parts_of(Layout.of(record.fields), rule.split_by, profile, is_tinyos=False)
+        if parts and len(parts) == 1 and (source := parts[0].cut(record.octets)[0]):
+            return sender.behind(source)
+    return sender
+
+
+def arrival_of(record: Record) -> int | None:
+    """Return the date that `add_fields` has put into a record, if it has."""
+    end = len(record.octets)
+    for each in reversed(record.fields):
+        if each == COLLECTION_TIME_MILLISECONDS:
+            date = int.from_bytes(record.octets[end - each.length : end])
+            return date if date < _NO_DATE else None
+        end -= each.length
+    return None
+
+
+def each_message(
+    file: Window[bytes], read: Callable[[bytes], Iterable[T]]
+) -> Iterator[T | Problem]:
+    """Yield what is read from each message. Damage costs only the messages that it has hit."""
+    while file.fill(1):
+        at = file.position
+        try:
+            message = _next_message(file)
+            yield from read(message)
+            file.take(len(message))
+        except MalformedError as error:
+            skipped = f"; {file.position - at} octets were skipped" if _find_next(file) else ""
+            yield Problem(f"offset {at + error.offset}", f"{error}{skipped}")
 
 
 def lacking(missing: Counter[MissingTemplate]) -> Iterator[Problem]:

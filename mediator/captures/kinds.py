@@ -1,24 +1,29 @@
 """Telling a file's kind by its start, and giving it to the reader for that kind."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 from mediator.captures import archive, hexlines, pcap, senml, traffic
 from mediator.captures.files import Problem, Source, Window, as_text, is_text, wrong_encoding
 from mediator.captures.flows import Flows
+from mediator.captures.from_ipfix import from_ipfix
+from mediator.captures.from_json import from_json
 from mediator.captures.ipfix_lines import IpfixLines, is_ipfix, lacking
+from mediator.captures.known import Known
 from mediator.captures.likeness import IPFIX, Likeness, likeness, protocol_of
 from mediator.captures.traffic import Choices, Datagram
 from mediator.model.directory import Directory
+from mediator.model.state import Entry
 
 _START = 2**17
 _HEX_LINES = 1000
 _PACKED = {
-    b"\xfd7zXZ\0": "xz",
+    b"\xfd7zXZ\0": "xz twice",
     b"\x28\xb5\x2f\xfd": "zstd",
-    b"BZh91AY": "bzip2",
+    b"BZh91AY": "bzip2 twice",
     b"\x04\x22\x4d\x18": "lz4",
     b"PK\3\4": "zip",
     b"\x1f\x8b\x08": "gzip twice",
@@ -37,6 +42,7 @@ _OTHER_CAPTURES = {
     b"TR\0d\0\0\0": "nettl",
 }
 
+JSON_LINES = "JSON lines"
 Line = dict[str, Any]
 
 
@@ -49,6 +55,8 @@ class Traffic(NamedTuple):
 class Records(NamedTuple):
     kind: str
     items: Iterable[Line | Problem]
+    entries: Callable[[Known], Iterable[Entry | Problem]] | None = None
+    """If it has records as they were sent, this gives those in place of the `items`."""
 
 
 class UnknownKindError(Exception):
@@ -75,7 +83,8 @@ def read(
         if senml.is_json_pack(written, is_written):
             return Records("SenML", senml.read_json(Window(text, "")))
         if archive.is_archive(written) or re.match(r'\s*\{"id": ?"', written):
-            return Records("JSON lines", archive.read_archive(text))
+            items = archive.read_archive(text)
+            return Records(JSON_LINES, items, partial(from_json, items))
         if re.match(r'\s*\{\s*"', written):
             raise UnknownKindError(
                 wrong_encoding(written[:4000])
@@ -114,7 +123,9 @@ def _binary_records(
 ) -> Records | None:
     if senml.is_cbor_pack(start):
         return Records("SenML", senml.read_cbor(parts))
-    return Records("IPFIX", _ipfix(parts, directory)) if is_ipfix(start) else None
+    if not is_ipfix(start):
+        return None
+    return Records("IPFIX", _ipfix(parts, directory), partial(from_ipfix, parts))
 
 
 def _ipfix(parts: Iterable[Window[bytes]], directory: Directory) -> Iterator[Line | Problem]:

@@ -14,7 +14,7 @@ from mediator.core.intake import Intake, Policy
 from mediator.core.meter import DUPLICATE_WITHIN
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS, dials
-from mediator.model.state import MeterState
+from mediator.model.state import Entry, MeterState
 from mediator.trouble.notebook import Notebook, Notice
 
 _NAMED, _PORTS = 3, 8
@@ -96,6 +96,11 @@ class Offline:
             if "hint" not in notice.details or "reason" in notice.details:
                 told.append(notice)
         return told
+
+    def receive_archived(self, entry: Entry) -> None:
+        """Take records that have been through a core before. They have only to be counted again."""
+        self.fleet.data_sets += entry.data_sets
+        self.fleet.close_batch(entry.time)
 
     def remarks(self) -> Iterator[Problem]:
         """Yield remarks on what the core has held back, or may have passed on twice."""

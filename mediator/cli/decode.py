@@ -1,30 +1,35 @@
 """`decode`: tell a file's kind by its content, and print its records."""
 
 import argparse
+import contextlib
 import json
 from collections.abc import Iterable, Iterator
-from hashlib import blake2s
 from itertools import groupby
 
 from mediator.captures.explain import explain
 from mediator.captures.files import Problem, open_source
+from mediator.captures.from_json import Faults, entry_of
 from mediator.captures.ipfix_lines import CapturedIpfix
-from mediator.captures.kinds import Line, Records
+from mediator.captures.kinds import JSON_LINES, Line, Records
+from mediator.captures.known import Known, run_of_capture
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
 from mediator.cli.common import CommandError, named_profile, print_table, summary
 from mediator.cli.reading import Reading, choices_of
-from mediator.config.load import load
+from mediator.config.load import Config, load
 from mediator.config.profiles import built_in_profiles
 from mediator.config.splitting import no_such_element
 from mediator.core.limits import Limits
 from mediator.model.directory import Directory
-from mediator.model.state import DataSet, Entry
+from mediator.model.rules import NO_RULE
+from mediator.model.state import Entry, MeterState
 from mediator.notation.iespec import parse_element
 from mediator.outputs.context import Context
 from mediator.outputs.formats.jsonlines import JsonEncoder, to_json
 from mediator.outputs.parcel import Parcel
+from mediator.store.contents import FILE_NAME, read_contents
+from mediator.store.errors import StoreError
 from mediator.trouble.notebook import Notebook
 from mediator.wire import senml
 from mediator.wire.ipfix.values import arrival_time
@@ -53,6 +58,8 @@ def run(options: argparse.Namespace) -> int:
             raise CommandError(
                 "--explain is for TinyIPFIX and DTP/DIA; leave it out for this file", 2
             )
+        elif reading.content.kind == JSON_LINES and (config or options.profile):
+            items = _anew(reading.content.items, offline, _stored(config))
         else:
             items = iter(reading.content.items)
         lines = reading.without_problems(items)
@@ -93,7 +100,7 @@ def _meter_traffic(
             explain(each, offline)
         told = offline.receive(each)
         for time_, data_sets in fleet.take_changes().batches:
-            run = run or _run_of(time_, data_sets)
+            run = run or run_of_capture(time_, data_sets)
             entry = Entry(
                 position,
                 position := position + sum(one.record_count for one in data_sets),
@@ -119,11 +126,37 @@ def _meter_traffic(
         yield Problem("", "no record could be read")
 
 
-def _run_of(time: int, first: list[DataSet]) -> int:
-    """Return the start of each `id`: the same whenever one capture is read, and another for
-    another."""
-    content = repr((time, [(each.meter.key, each.records) for each in first]))
-    return int.from_bytes(blake2s(content.encode(), digest_size=6).digest())
+def _stored(config: Config | None) -> list[MeterState]:
+    """Return the meters in the configuration's store, if this user may read one."""
+    with contextlib.suppress(StoreError, OSError):
+        return read_contents(config.state_dir / FILE_NAME).meters if config else []
+    return []
+
+
+def _anew(
+    lines: Iterable[Line | Problem], offline: Offline, stored: list[MeterState]
+) -> Iterator[Line | Problem]:
+    """Give an archive's lines the readings of today's profiles, and a configuration's names and tags."""
+    directory, faults = offline.fleet.directory, Faults("shown as they were written")
+    known, encoder = Known(directory, stored), JsonEncoder(JsonEncoder.Keys(), Context(directory))
+    for line in lines:
+        if isinstance(line, Problem) or "fields" not in line or "scope" in line:
+            yield line
+            continue
+        try:
+            entry = entry_of(line, known)
+        except ValueError as error:
+            faults.note(error)
+            yield line
+            continue
+        offline.receive_archived(entry)
+        ((_, entry.data_sets),) = offline.fleet.take_changes().batches
+        encoder.encode(entry, parcel := Parcel([entry]), 0, 0)
+        new = json.loads(parcel.packets[0])
+        if directory.rule(entry.data_sets[0].meter) is NO_RULE:
+            new |= {key: line[key] for key in ("meter", "tags") if key in line}
+        yield new
+    yield from faults.problems()
 
 
 def _print_table(lines: Iterable[Line]) -> None:

@@ -1,10 +1,12 @@
-"""`replay`: a capture through the core to the configured outputs, with its own times."""
+"""`replay`: a capture or an archive through the core to the configured outputs, with its own times."""
 
 import argparse
 import asyncio
 import tempfile
 import time
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from tqdm import tqdm
 
 from mediator.captures.files import Problem, open_source
 from mediator.captures.kinds import Records
+from mediator.captures.known import Known, run_of_capture
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
@@ -19,15 +22,17 @@ from mediator.cli.common import CommandError, complain
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
-from mediator.core.fleet import Fleet
+from mediator.core.totals import has_counted
 from mediator.daemon import logs
 from mediator.daemon.pipeline import Pipeline
-from mediator.model.state import MeterState
+from mediator.model.state import Entry, MeterState
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError
+from mediator.store.journal import Journal
 from mediator.store.store import Store
 from mediator.store.store import load as load_store
+from mediator.system import clock
 from mediator.system.loop import run_loop
 from mediator.system.worker import Worker
 from mediator.trouble.notebook import Notebook
@@ -43,18 +48,25 @@ def run(options: argparse.Namespace) -> int:
     config = load(options.config)
     logs.configure("warning", config.settings.log.format)
     with open_source(options.file) as (source, size):
-        meters, has_counted = _known(config)
+        meters, is_counted = _known(config)
         offline = Offline(config, choices_of(options), Notebook(), meters)
-        if has_counted:
+        if is_counted:
             offline.fleet.totals.are_known = False
-            complain("totals are left out, since a capture lacks the wraps and swaps before it")
-        reading = Reading(options.file, source, offline)
-        if isinstance(reading.content, Records):
-            raise CommandError(
-                f"{options.file} holds {reading.content.kind}, and replay sends only what meters "
-                "have sent: a capture, hex lines or a serial line's octets; decode reads this file"
+            complain(
+                "totals are left out, since a file lacks the wraps and swaps before it; resend has them"
             )
-        datagrams = reading.without_problems(_from_meters(reading.content.items))
+        reading = Reading(options.file, source, offline)
+        items: Iterable[Datagram | Entry | Problem]
+        if not isinstance(reading.content, Records):
+            items = _from_meters(reading.content.items)
+        elif reading.content.entries:
+            items = reading.content.entries(Known(config.directory, meters))
+        else:
+            raise CommandError(
+                f"{options.file} holds {reading.content.kind}, and replay sends only records as "
+                "meters have sent them: a capture, or an archive in IPFIX or JSON; decode reads this file"
+            )
+        datagrams: Iterator[Datagram | Entry] = reading.without_problems(items)
         # A journal of its own, so that it can run beside the daemon and leaves the real store alone.
         with (
             tempfile.TemporaryDirectory(prefix="tinyipfix-replay-") as folder,
@@ -68,6 +80,9 @@ def run(options: argparse.Namespace) -> int:
             delivered = run_loop(_replay(*arguments))
     for remark in offline.remarks():
         reading.tell(remark)
+    if isinstance(reading.content, Records):
+        complain(f"{delivered} records delivered")
+        return reading.status if delivered else 1
     ledger = offline.fleet.ledger
     complain(
         f"{delivered} records delivered, from {ledger.received} messages "
@@ -101,20 +116,51 @@ def _known(config: Config) -> tuple[list[MeterState], bool]:
         complain(f"going on without the stored templates: {error}")
         return [], False
     meters = [state._replace(counter=MessageCounter().state) for state in stored.meters]
-    return meters, Fleet(notes=stored.notes).totals.has_counted
+    return meters, has_counted(stored.notes)
+
+
+class _Ids:
+    """Gives records the same `id` in each replay, so that they replace themselves in a database."""
+
+    def __init__(self) -> None:
+        self._shifts: list[tuple[int, int]] = [(0, 0)]
+        """Each is a position in the replay's journal, and the `shift` of the entries from there on."""
+
+    def give(self, journal: Journal, run: int, number: int) -> None:
+        """The journal's next record is to have this `id`."""
+        journal.run = run
+        if (shift := number - journal.head) != self._shifts[-1][1]:
+            self._shifts.append((journal.head, shift))
+            if len(self._shifts) % _AHEAD_AT_MOST == 0:
+                del self._shifts[: self._index(journal.floor)]
+
+    def _index(self, position: int) -> int:
+        return max(0, bisect_right(self._shifts, position, key=lambda each: each[0]) - 1)
+
+    def shifted(self, entry: Entry) -> Entry:
+        return replace(entry, shift=self._shifts[self._index(entry.first)][1])
+
+
+def _receive(datagram: Datagram, offline: Offline, reading: Reading) -> None:
+    for notice in offline.receive(datagram):
+        if isinstance(notice, Problem):
+            reading.tell(notice)
+        else:
+            PROCESS.log(notice.level, notice.event, {"at": datagram.place, **notice.details})
 
 
 async def _replay(
     config: Config,
     offline: Offline,
     reading: Reading,
-    datagrams: Iterator[Datagram],
+    datagrams: Iterator[Datagram | Entry],
     folder: Path,
     timeout: float,
     show: Callable[[], None],
 ) -> int:
     """Returns the number of records."""
-    store = Store(*await load_store(folder), everything=offline.fleet.everything)
+    ids = _Ids()
+    store = Store(*await load_store(folder), everything=offline.fleet.everything, dated=ids.shifted)
     pipeline, deliveries = Pipeline(offline.fleet, store, expires=False), Deliveries(store)
     await config.configure_outputs(deliveries)
     pipeline.configure(config)
@@ -124,15 +170,17 @@ async def _replay(
     writer = asyncio.create_task(store.writer.run())
     try:
         while batch := await reader.run(lambda: list(islice(datagrams, _FLUSH_EVERY))):
-            for datagram in batch:
-                for notice in offline.receive(datagram):
-                    if isinstance(notice, Problem):
-                        reading.tell(notice)
-                    else:
-                        PROCESS.log(
-                            notice.level, notice.event, {"at": datagram.place, **notice.details}
-                        )
-            pipeline.flush()
+            for each in batch:
+                if isinstance(each, Entry):
+                    offline.receive_archived(each)
+                    ids.give(store.journal, each.run, each.shift)
+                    pipeline.flush()
+                else:
+                    _receive(each, offline, reading)
+            changes = offline.fleet.take_changes(clock.now())
+            if changes.batches and not store.journal.head:
+                ids.give(store.journal, run_of_capture(*changes.batches[0]), 0)
+            pipeline.flush(changes)
             await _catch_up(deliveries, store, _AHEAD_AT_MOST, timeout, show)
         await _catch_up(deliveries, store, 0, timeout, show)
     finally:

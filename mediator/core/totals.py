@@ -37,6 +37,10 @@ def counter_key(meter: Identity, enterprise: int, number: int, occurrence: int) 
     return f"{enterprise}/{number}/{occurrence} {meter.key}"
 
 
+def has_counted(notes: Mapping[str, str]) -> bool:
+    return any(key.startswith(_TALLY) for key in notes)
+
+
 def _meter_of(key: str) -> Identity:
     return Identity.parse(key.partition(" ")[2])
 
@@ -132,10 +136,6 @@ class Totals:
             self._report(kinds.TOTAL_STANDS_STILL, name=meter, reading=reading, total=floor)
         if (packed := place.packed()) != before:
             self._notes[name] = packed
-
-    @property
-    def has_counted(self) -> bool:
-        return bool(self.tallies)
 
     @property
     def dates(self) -> Iterable[int]:

@@ -1,5 +1,6 @@
 """Gzip, pipes, our own archives, and memory that does not grow with the file."""
 
+import bz2
 import gzip
 import json
 import lzma
@@ -46,7 +47,9 @@ def test_gzip_may_have_several_members_and_its_damage_is_named(decode):
         status, lines, errors = decode(damaged)
         assert (status, f"the gzip file {cause}" in errors) == (1, True)
         assert numbers(lines) == [*range(max(least, len(lines)))]
-    assert "packed with xz" in decode(lzma.compress(file))[2]
+    for pack in (lzma.compress, bz2.compress):
+        assert decode(pack(file)) == decode(file)
+        assert "file is cut short" in decode(pack(file)[:-9])[2]
 
 
 def test_a_pipe_is_read_like_a_file():

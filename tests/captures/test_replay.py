@@ -79,13 +79,13 @@ def test_replay_sends_radio_frames_and_any_port_and_names_the_rest(replay):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "content"),
+    ("said", "content"),
     [
-        ("IPFIX", PLAIN_IPFIX),
-        ("SenML", b'[{"n":"a","v":1}]'),
-        ("JSON lines", b'{"time":"T","fields":{}}'),
+        ("0 records delivered", PLAIN_IPFIX),
+        ("holds SenML, and replay sends only", b'[{"n":"a","v":1}]'),
+        ("their domain or address cannot be read", b'{"time":"T","fields":{}}'),
     ],
 )
-def test_replay_names_a_kind_that_it_cannot_send_and_opens_no_output(replay, kind, content):
+def test_replay_fails_for_a_file_that_has_nothing_for_it(replay, said, content):
     status, lines, errors = replay(content)
-    assert (status, lines, f"holds {kind}, and replay sends only" in errors) == (1, None, True)
+    assert (status, bool(lines), said in errors) == (1, False, True)

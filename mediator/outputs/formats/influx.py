@@ -1,6 +1,7 @@
 """InfluxDB's line protocol: one point a record, or one for each of its times."""
 
 import re
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile, carrying
 from mediator.model.identity import Identity
-from mediator.model.state import DataSet, Entry
+from mediator.model.state import Entry
 from mediator.model.template import Layout
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.text import percent_encoded
@@ -19,6 +20,7 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.per_meter import PerMeter
 from mediator.wire.dtpdia.records import is_correction
 from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for, readings_of
+from mediator.wire.ipfix.times import has_time
 
 _MILLISECOND = 10**6
 _PARTIAL_WRITE = re.compile(
@@ -69,15 +71,17 @@ def _series(
     return f"readings{pairs}", profile, _rows_under(shared, directory.tag_keys)
 
 
-def _is_timestamped(data_set: DataSet, profile: Profile, arrival: int) -> bool:
-    """Tell whether an instrument's reading has a time of its own that is believed."""
-    times = decoder_for(data_set.layout, profile).fields.times
-    return any(times.of_groups(data_set.records, arrival))
+def _has_own_time(layout: Layout, record: bytes, profile: Profile, arrival: int) -> bool:
+    """Tell whether a record has a time of its own that is believed."""
+    return any(decoder_for(layout, profile).fields.times.of_groups(record, arrival))
 
 
 class InfluxEncoder(Encoder):
     """A point replaces another of the same series and time. So below the millisecond a time holds
     the record's position, which is the same when it is sent again and differs for its neighbours.
+
+    A time of the record's own holds a checksum of the record instead. So it makes the same point
+    from any gateway, from a replay, and if the meter sends it twice.
 
     A DTP/DIA source has only one reading for a timestamp. That has no position, so that a
     correction replaces it. A correction is marked too, for the databases that keep both points.
@@ -127,19 +131,24 @@ class InfluxEncoder(Encoder):
                 continue
             serial, mark = None, ""
             if meter.source and meter.is_instrument:
-                if _is_timestamped(data_set, profile, entry.time):
+                if _has_own_time(layout, data_set.records, profile, entry.time):
                     serial = meter.port or 0  # The ports of one address may share a series.
                 if is_correction(data_set):
                     mark = ",correction=1.0"
-            for position, record in enumerate(data_set.split(), first):
+            is_timed = serial is None and has_time(layout)
+            for position, record in enumerate(data_set.split(), first + entry.shift):
                 points: dict[int, list[str]] = {}
                 for time, field in rows(record, entry.time):
                     if field:
                         points.setdefault(time // _MILLISECOND, []).append(field)
                 lines = ""
-                below = position % _MILLISECOND if serial is None else serial
                 for time, fields in points.items():
-                    stamp = time * _MILLISECOND + below
+                    below = position if serial is None else serial
+                    if is_timed and (
+                        time != entry.time or _has_own_time(layout, record, profile, time)
+                    ):
+                        below = zlib.crc32(record)
+                    stamp = time * _MILLISECOND + below % _MILLISECOND
                     lines += f"{series} {','.join(fields)}{mark} {stamp}\n"
                 if lines:
                     parcel.add((lines[:-1] if self.standalone else lines).encode(), data_set)

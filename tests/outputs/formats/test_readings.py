@@ -87,8 +87,8 @@ def test_each_group_has_its_own_time_in_every_view():
     record = struct.pack("!IHIH", 1_790_000_000, 6320, 12, 6330)
     core = cellar().send(template([SECONDS, TEMPERATURE] * 2), data(1, record))
     assert core.encode("influx")[0].decode().splitlines() == [
-        "readings,address=10.0.0.1,meter=cellar temperature.1=23.5 1790000000000000000",
-        "readings,address=10.0.0.1,meter=cellar temperature.2=23.6 1800000000020000000",
+        "readings,address=10.0.0.1,meter=cellar temperature.1=23.5 1790000000000606548",
+        "readings,address=10.0.0.1,meter=cellar temperature.2=23.6 1800000000020606548",
     ]
     times = [line[:24] for line in core.encode("csv")[0].decode().splitlines()]
     assert times == ["2026-09-21T14:13:20.000Z", "2027-01-15T08:00:00.020Z"]
