@@ -3,13 +3,14 @@
 import ipaddress
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from urllib.parse import parse_qsl, unquote
+from dataclasses import dataclass, replace
+from urllib.parse import parse_qsl, quote, unquote
 
 from mediator.notation.text import has_controls
 
 _URL = re.compile(r"(?P<scheme>[A-Za-z][\w+]*)(?::(?://(?P<host>[^/?]*))?(?P<rest>.*))?", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\d+))?")
+_WITH_USER = re.compile(r"(?i)(?P<start>postgres(?:ql)?://)(?P<user>[^/:?]*)@(?P<rest>[^@]*)")
 _PARAMETER = re.compile(r"[^&;]+")
 _HARMLESS = ("db", "rp", "org", "orgID", "bucket", "precision", "consistency", "extra_label")
 _NO_LOGIN = "a URL may not hold a user or password; use username and password_file"
@@ -25,6 +26,8 @@ class Endpoint:
     query: tuple[tuple[str, str], ...] = ()
     target: str = ""
     """For HTTP: the path and the query as they were written, for they are the server's to read."""
+    user: str = ""
+    """Only PostgreSQL's URLs may name one, as is usual there."""
 
     @property
     def may_hold_login(self) -> bool:
@@ -52,7 +55,8 @@ class Endpoint:
         port = "" if self.port is None else f":{self.port}"
         query = "&".join(f"{key}={value}" for key, value in self.query)
         rest = self.target or f"{self.path}{'?' * bool(query)}{query}"
-        return f"{self.scheme}://{host}{port}{rest}"
+        user = f"{quote(self.user, safe='')}@" if self.user else ""
+        return f"{self.scheme}://{user}{host}{port}{rest}"
 
     @property
     def options(self) -> Mapping[str, str]:
@@ -61,12 +65,18 @@ class Endpoint:
     @staticmethod
     def parse(text: str, example: str = "udp://[::]:4739") -> "Endpoint":
         """No message repeats a part that may be a secret."""
+        if named := _WITH_USER.fullmatch(text.strip()):
+            if has_controls(user := unquote(named["user"])):
+                raise ValueError("a user's name may not hold control characters")
+            return replace(Endpoint.parse(named["start"] + named["rest"], example), user=user)
         try:
             if not re.match(r"\s*\w+://[^/]*@", text):
                 return Endpoint._parse(text, example)
         except ValueError:
             if "@" not in text:
                 raise
+        if text.strip().lower().startswith("postgres"):
+            raise ValueError("a URL may not hold a password; use password_file or password_env")
         raise ValueError(_NO_LOGIN)
 
     @staticmethod

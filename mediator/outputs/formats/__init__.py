@@ -6,6 +6,7 @@ from mediator.outputs.formats.dtpdia import DtpDiaEncoder
 from mediator.outputs.formats.influx import InfluxEncoder
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.jsonlines import JsonEncoder
+from mediator.outputs.formats.postgresql import RowsEncoder
 from mediator.outputs.formats.senml import SenmlCborEncoder, SenmlEncoder
 from mediator.outputs.formats.tinyipfix import TinyIpfixEncoder
 
@@ -18,4 +19,5 @@ FORMATS: dict[str, type[Encoder]] = {
     "csv": CsvEncoder,
     "tinyipfix": TinyIpfixEncoder,
     "dtpdia": DtpDiaEncoder,
+    "postgresql": RowsEncoder,
 }

@@ -6,6 +6,7 @@ from mediator.outputs.transports.file import FileTransport
 from mediator.outputs.transports.http import HttpsTransport, HttpTransport
 from mediator.outputs.transports.kafka import KafkaTransport
 from mediator.outputs.transports.mqtt import MqttsTransport, MqttTransport
+from mediator.outputs.transports.postgresql import PostgresTransport
 from mediator.outputs.transports.sctp import SctpTransport
 from mediator.outputs.transports.stdout import StdoutTransport
 from mediator.outputs.transports.tcp import TcpTransport
@@ -25,4 +26,6 @@ TRANSPORTS: dict[str, type[Transport]] = {
     "mqtt": MqttTransport,
     "mqtts": MqttsTransport,
     "kafka": KafkaTransport,
+    "postgresql": PostgresTransport,
+    "postgres": PostgresTransport,
 }

@@ -25,6 +25,7 @@ from mediator.system.worker import in_thread
 T = TypeVar("T")
 
 _RECORD = 16384
+_TAKE_A_NAME = {"tls", "dtls", "https", "postgresql", "postgres"}
 
 
 class Tls(Settings):
@@ -78,8 +79,8 @@ class TlsKeys(Transport.Keys):
         yield from super().mistakes(schemes)
         if self.tls and self.tls.key and not self.tls.cert:
             yield "tls", "key needs cert too"
-        if self.tls and self.tls.server_name and {"tls", "dtls", "https"}.isdisjoint(schemes):
-            yield "tls", "server_name applies only to tls, dtls and https outputs"
+        if self.tls and self.tls.server_name and _TAKE_A_NAME.isdisjoint(schemes):
+            yield "tls", "server_name applies only to tls, dtls, https and postgresql outputs"
 
     def warnings(self) -> Iterator[Remark]:
         yield from super().warnings()
