@@ -15,7 +15,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bench import cpu, drain, memory, plot, retries, scale, secure, wear
+from bench import cpu, drain, history, memory, plot, retries, scale, secure, wear
 from bench.namespaces import isolate
 from bench.processes import LeftOutError
 from bench.receivers import RECEIVERS
@@ -26,6 +26,8 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "cpu": cpu.busy,
     "radio": cpu.radio,
     "site": cpu.site,
+    "year": history.year,
+    "history": history.cost,
     "memory": memory.minimal,
     "wear": wear.wear,
     "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),

@@ -83,7 +83,7 @@ class _Runner:
         return self.bench.sent - self.sink.count
 
 
-def _start(
+def start(
     stack: ExitStack, setup: Setup, version: int, program: Program, rate: int, meters: int
 ) -> _Runner:
     bench = stack.enter_context(rig(setup, version))
@@ -110,14 +110,14 @@ def _row(work: str, ours: _Runner, theirs: _Runner) -> Row:
     }
 
 
-def _alternate(setup: Setup, runners: list[_Runner]) -> None:
+def alternate(setup: Setup, runners: list[_Runner], meters: int = _FLEET) -> None:
     for each in runners:  # Each meter's first record costs more.
-        each.bench.load(_FLEET, 5 * _FLEET, each.rate)
+        each.bench.load(meters, 5 * meters, each.rate)
     time.sleep(_RESEND_WINDOW * setup.share)
     for each in runners * 5:
         each.mark()
         wanted = each.sink.count + (count := setup.count(3 * each.rate))
-        each.bench.load(_FLEET, count, each.rate)
+        each.bench.load(meters, count, each.rate)
         each.sink.wait(wanted, 0.2)
     time.sleep(_RESEND_WINDOW * setup.share)
     for each in runners:
@@ -126,10 +126,10 @@ def _alternate(setup: Setup, runners: list[_Runner]) -> None:
 
 def _take_turns(setup: Setup, version: int) -> list[Row]:
     with ExitStack() as stack:
-        ours = {work: _start(stack, setup, version, *how, _FLEET) for work, how in _WORK.items()}
+        ours = {work: start(stack, setup, version, *how, _FLEET) for work, how in _WORK.items()}
         rates = {each.rate for each in ours.values()}
-        theirs = {rate: _start(stack, setup, version, tuned_pmacct, rate, _FLEET) for rate in rates}
-        _alternate(setup, sorted([*theirs.values(), *ours.values()], key=lambda each: each.rate))
+        theirs = {rate: start(stack, setup, version, tuned_pmacct, rate, _FLEET) for rate in rates}
+        alternate(setup, sorted([*theirs.values(), *ours.values()], key=lambda each: each.rate))
         return [_row(work, each, theirs[each.rate]) for work, each in ours.items()]
 
 
@@ -161,10 +161,10 @@ def site(setup: Setup) -> Table:
     for name in ("ipfix", "json", "influx"):
         with ExitStack() as stack:
             pair = [
-                _start(stack, setup, 4, _at_a_site(name, n), _SITE_RATE, _FLEET)
+                start(stack, setup, 4, _at_a_site(name, n), _SITE_RATE, _FLEET)
                 for n in (False, True)
             ]
-            _alternate(setup, pair)
+            alternate(setup, pair)
             without, having = (each.costs() for each in pair)
             rows.append(
                 {
@@ -184,7 +184,7 @@ def radio(setup: Setup) -> Table:
     runs, seconds, warm_up = 3, max(2, setup.count(60)), max(6, setup.count(15))
     with ExitStack() as stack:
         runners = [
-            _start(stack, setup, version, program, _RADIO_RATE, _SMALL_FLEET)
+            start(stack, setup, version, program, _RADIO_RATE, _SMALL_FLEET)
             for version in METERS
             for program in (plain, default_pmacct)
         ]

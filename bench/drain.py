@@ -17,6 +17,8 @@ from mediator.daemon.control_client import ask
 
 _METERS, _RECORDS, _SECONDS = 1000, 1_000_000, 10
 _RATE = "Records a second"
+_SLOW_TO_ASK = "kafka", "postgresql"
+"""Each question takes time from the server."""
 
 
 def measure(setup: Setup, scheme: str, backlog: Path, records: int) -> Row:
@@ -28,7 +30,7 @@ def measure(setup: Setup, scheme: str, backlog: Path, records: int) -> Row:
         wait_for(lambda: count() >= 2 * _METERS, 120)
         started, first = ended, last = time.monotonic(), count()
         while last < records and time.monotonic() < started + _SECONDS:
-            time.sleep(0.05 if scheme == "kafka" else 0.005)  # asking a broker takes from it
+            time.sleep(0.05 if scheme in _SLOW_TO_ASK else 0.005)
             if (now := count()) > last:
                 ended, last = time.monotonic(), now
         return {

@@ -5,9 +5,11 @@ import contextlib
 import http.client
 import importlib.util
 import shutil
+import signal
 import socket
 import ssl
 import subprocess
+import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -144,6 +146,39 @@ def _kafka(bench: Rig, scheme: str) -> Receiver:
     return Receiver(output, lambda: sum(loop.run(consumer.end_offsets(partitions)).values()))
 
 
+def _postgresql(bench: Rig, scheme: str) -> Receiver:
+    """It has its default settings, and so syncs each commit."""
+    from pg8000.native import Connection, DatabaseError  # noqa: PLC0415
+
+    programs = max(Path("/usr/lib/postgresql").glob("*/bin"), default=None)
+    if not programs:
+        raise LeftOutError("PostgreSQL is not installed (Debian: postgresql)")
+    folder = bench.stack.enter_context(tempfile.TemporaryDirectory())
+    call("chown", "postgres", folder)
+    user = "setpriv", "--reuid=postgres", "--regid=postgres", "--clear-groups", "--pdeathsig=KILL"
+    call(*user, programs / "initdb", "--no-sync", "--auth=trust", "-E", "UTF8", folder)
+    place = "-D", folder, "-h", bench.host, "-p", bench.sink_port, "-k", folder
+    bench.start(
+        *user, programs / "postgres", *place, stop=signal.SIGQUIT, stderr=subprocess.DEVNULL
+    )
+    is_ready = [str(programs / "pg_isready"), "-q", "-h", bench.host, "-p", str(bench.sink_port)]
+    wait_for(lambda: subprocess.run(is_ready, check=False).returncode == 0, 60)
+    client = bench.stack.enter_context(Connection("postgres", bench.host, port=bench.sink_port))
+
+    def count() -> int:
+        """The newest row lies at the table's end, and its `id` ends in its record's number."""
+        end = "('(' || greatest(pg_relation_size('readings') / 8192 - 20, 0) || ',0)')::tid"
+        query = (
+            f"SELECT max(split_part(id, '-', 2)::int) + 1 FROM readings WHERE ctid > (SELECT {end})"
+        )
+        with contextlib.suppress(DatabaseError):  # The table has yet to be made.
+            return int(client.run(query)[0][0] or 0)
+        return 0
+
+    url = bench.url(scheme).replace("//", "//postgres@")
+    return Receiver({"url": url, "format": "postgresql"}, count)
+
+
 RECEIVERS: dict[str, Callable[[Rig, str], Receiver]] = {
     "tcp": _direct,
     "tls": _tls,
@@ -154,4 +189,5 @@ RECEIVERS: dict[str, Callable[[Rig, str], Receiver]] = {
     "http": _http,
     "mqtt": _mqtt,
     "kafka": _kafka,
+    "postgresql": _postgresql,
 }

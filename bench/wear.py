@@ -37,6 +37,7 @@ class Case:
     meters: int = 1
     delay_ms: int = 0
     has_page: bool = False
+    has_history: bool = False
 
 
 CASES = (
@@ -48,6 +49,8 @@ CASES = (
     Case("An outage", is_down=True, sync_interval="60s"),
     Case("A file output", "file"),
     Case("A file output", "file", "60s"),
+    Case("A collector and a history", has_history=True),
+    Case("A collector and a history", sync_interval="60s", has_history=True),
     Case("config/production.yaml: a collector and an archive", "production", "60s"),
 )
 
@@ -83,6 +86,8 @@ def _config(bench: Rig, case: Case, archive: Path) -> Config:
     config.setdefault("listeners", [{}])[0]["url"] = bench.url("udp", bench.port)
     if case.has_page:
         config["admin"] = {"url": "http://127.0.0.1:0"}
+    if case.has_history:
+        config["history"] = {}
     if case.sync_interval:
         config.setdefault("journal", {})["sync_interval"] = case.sync_interval
     return config
