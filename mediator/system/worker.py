@@ -1,6 +1,7 @@
 """A thread for calls that wait on a disk, so that the event loop never does."""
 
 import asyncio
+import atexit
 import contextlib
 import queue
 import threading
@@ -11,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_ONCE, _LAST_WAIT = "once", 3
 
 
 class Worker:
@@ -60,5 +63,15 @@ class Worker:
 
 async def in_thread(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """Make one call in a thread of its own. If it hangs, the process can still end."""
-    with contextlib.closing(Worker("once")) as worker:
+    with contextlib.closing(Worker(_ONCE)) as worker:
         return await worker.run(function, *args, **kwargs)
+
+
+@atexit.register
+def _let_calls_end() -> None:
+    """OpenSSL frees its tables at the exit, and a thread that is loading certificates just then
+    would crash the process."""
+    deadline = time.monotonic() + _LAST_WAIT
+    for thread in threading.enumerate():
+        if thread.name == _ONCE:
+            thread.join(max(0, deadline - time.monotonic()))
