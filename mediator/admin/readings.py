@@ -11,7 +11,7 @@ Export = Callable[[Mapping[str, Sequence[str]]], tuple[str, AsyncGenerator[bytes
 ValueError if the query is wrong, LookupError if it finds nothing, and OSError if the store fails."""
 
 _AT_ONCE = 3
-"""Each answer under way takes a few megabytes, so further requests wait."""
+"""Each answer under way takes up to about 15 MB, so further requests wait."""
 _PATIENCE = 60
 """A client that takes nothing for so many seconds loses its place."""
 

@@ -40,14 +40,18 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
     `correction` is the clock's at the start, from which the first step is measured.
     """
     stepped, was_set = asyncio.Event(), True
-    clock.watchers.add(stepped)
+
+    def on_step(step: int) -> None:
+        note_step(store.journal, store.notes, step)  # No output may send before this.
+        stepped.set()
+
+    clock.watchers.add(on_step)
     try:
         while True:
             clock.look()
             stepped.clear()
             if step := clock.correction() - correction:
                 correction += step
-                note_step(store.journal, store.notes, step)
                 store.schedule.is_due.set()
                 if _tell_of(step):
                     totals.look_again()
@@ -59,7 +63,7 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
                 async with asyncio.timeout(_LOOK_EVERY if is_set else _LOOK_EVERY_IF_UNSET):
                     await stepped.wait()
     finally:
-        clock.watchers.discard(stepped)
+        clock.watchers.discard(on_step)
 
 
 def dated(entry: Entry) -> Entry:

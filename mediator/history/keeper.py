@@ -25,7 +25,10 @@ _GATHERED, _GATHERED_IN_A_FLOOD, _FLOOD = 2**18, 2**21, 5
 """It packs when the journal has gained the first number of octets. Within so many seconds of the last
 time it waits for the second, since making the same part anew would cost more than the new records."""
 _AT_LEAST_EVERY, _RETRY_AFTER = 3600, 10
-_ENOUGH_RECORDS, _LONGEST_PART, _MOST_MEMORY = 50_000, 86_400, 2**22
+_ENOUGH_RECORDS, _LONGEST_PART = 50_000, 86_400
+"""A part that has so many records, or is so many seconds old, is not made anew."""
+_MOST_RECORDS, _MOST_MEMORY = 2**16, 2**22
+"""A part ends at these, since a search has all of one in memory."""
 _PARTS_AT_LEAST = 16
 """Whole parts are dropped, so each may have only such a share of `keep` and of `max_size`."""
 
@@ -110,11 +113,15 @@ class Keeper:
         most = min(_MOST_MEMORY, bounds.max_size // 8)
         builder = await self._reopened(bounds) or Builder(cursor.sent)
         before, end = builder.records, cursor.sent
-        while cursor.sent < store.journal.head and (
-            builder.records == before or builder.size < most
-        ):
+
+        def has_room() -> bool:
+            return builder.records == before or (
+                builder.size < most and builder.records < _MOST_RECORDS
+            )
+
+        while cursor.sent < store.journal.head and has_room():
             for entry in await store.reader.read(cursor, with_dates=False):
-                if builder.records == before or builder.size < most:
+                if has_room():
                     builder.add(entry)
                     end = entry.end
             await asyncio.sleep(0)  # The listeners come first.

@@ -198,6 +198,8 @@ class Search:
 
     def _has_shown(self, view: Directory, meter: Identity, shown: list[int], arrival: int) -> bool:
         """Tell whether a meter's own times may be in the query's range."""
+        if meter.is_instrument:  # Its times depend on the date of their arrival.
+            return True
         first, last = shown[0] * SECOND, (shown[1] + 1) * SECOND
         if own := view.rule(meter).clock:
             first, last = (own.read(each, arrival * 10**6) for each in (first, last))

@@ -34,6 +34,15 @@ def note_step(journal: Journal, notes: Notes, step: int) -> None:
         notes.put(f"{_STEP}{position}", f"{boot.start} {before}")
 
 
+def note_unsent(notes: Notes, position: int) -> None:
+    """What an output was sent from here on has not arrived, so it will leave with today's dates."""
+    steps = notes.starting_with(_STEP)
+    if later := [each for each in steps if int(each) > position]:
+        notes.put(f"{_STEP}{position}", steps.get(str(position)) or steps[min(later, key=int)])
+    for each in later:
+        notes.put(_STEP + each, None)
+
+
 def forget_steps(notes: Notes, first: int) -> None:
     """The history now starts at this position."""
     for position in notes.starting_with(_STEP):

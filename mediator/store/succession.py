@@ -1,6 +1,6 @@
 """Which cursor each output gets when the configuration changes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 
@@ -40,7 +40,7 @@ def assign(
         claimed.update(own)
         source = min(own or going, key=attrgetter("keep"), default=Cursor(name, start))
         if own:
-            resends = [replace(each) for each in source.resends]
+            resends = _resends_of(own)
             cursors[name] = replace(source, name=name, gaps=source.gaps.copy(), resends=resends)
         else:
             resends = [Resend(pasts[name], FOREVER, [], source.keep)] if name in pasts else []
@@ -56,6 +56,15 @@ def assign(
             cursors[cursor.name] = cursor
             cursor.removed_for = cursor.removed_for or 0
     return cursors
+
+
+def _resends_of(cursors: Iterable[Cursor]) -> list[Resend]:
+    """Each member of a pool has had the same resends, and some may have come further than others."""
+    merged: dict[object, Resend] = {}
+    for each in (one for cursor in cursors for one in cursor.resends):
+        same = merged.setdefault((each.since, each.until, *each.meters), replace(each))
+        same.position, same.end = min(same.position, each.position), max(same.end, each.end)
+    return list(merged.values())
 
 
 def _output(name: str) -> str:

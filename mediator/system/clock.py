@@ -5,11 +5,10 @@ the store keep time by `now`, which no step of the wall clock moves and which go
 boot. A time becomes a date only when it is shown or sent, by the best that is known of its boot.
 """
 
-import asyncio
 import contextlib
 import time
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,8 +53,8 @@ def _boot_id() -> str:
 
 boots = [Boot(0, "", _wall_less_uptime(), 0)]
 """The last is this one. Until `resume`, times are dates."""
-watchers: set[asyncio.Event] = set()
-"""These are set when the dates of this boot have moved."""
+watchers: set[Callable[[int], None]] = set()
+"""When the dates of this boot have moved, these are told at once by how much."""
 
 
 def resume(earlier: Sequence[Boot], latest: int | None) -> int:
@@ -88,7 +87,7 @@ def look() -> None:
     if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):
         boots[-1] = boot._replace(correction=boot.correction + step)
         for each in watchers:
-            each.set()
+            each(step)
 
 
 def correction() -> int:

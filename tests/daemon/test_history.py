@@ -153,11 +153,11 @@ def test_a_clock_that_jumps_expires_nothing_and_what_has_left_keeps_its_date(
         daemon.send(data(number))
         wait_for(lambda: number in server.numbers)  # noqa: B023
         daemon.wait_delivered()
-    server.answer = lambda _: 503
+    server.answer = lambda _: clock.set(20_000) or (daemon.status() and 503)
     daemon.send(data(5))
-    wait_for(lambda: daemon.output()["state"] == "down")
-    clock.set(20_000)
-    wait_for(lambda: len(daemon.log("the clock was set")) == 4 or not daemon.status())
+    wait_for(
+        lambda: len(daemon.log("the clock was set")) == 4 and server.requests[-1].status == 503
+    )
     server.answer = lambda _: 204
     daemon.wait_delivered()
     daemon.stop()

@@ -17,6 +17,7 @@ from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import ClosedError, RefusalError, RenewalError
 from mediator.outputs.per_meter import PerMeter
+from mediator.store.dates import note_unsent
 from mediator.store.store import Store
 from mediator.system.loop import start_task
 from mediator.trouble.process import PROCESS
@@ -33,7 +34,7 @@ class Output:
     """
 
     def __init__(self, route: Route, store: Store, directory: Directory, gateway: Gateway) -> None:
-        self.route, self._journal = route, store.journal
+        self.route, self._journal, self._notes = route, store.journal, store.notes
         self.cursor = cursor = store.journal.cursors[route.name]
         self.destination: Destination | None = None
         """It is connected to this one now."""
@@ -95,6 +96,8 @@ class Output:
         """Try again now, whatever wait a failure has caused."""
         for each in self.destinations:
             each.hurry()
+        if self._pump.resender:
+            self._pump.resender.hurry()
         self._woken.set()
 
     async def stop(self, within: float, *, flush: bool = True) -> None:
@@ -127,8 +130,10 @@ class Output:
                 if is_news:
                     self.destination = None
                     destination.ended(cause, has_delivered=self._delivered > began_at)
-                    if await self._is_worth_a_search(destination, cause):
+                    if await self._at_work.refusals.ended(destination, cause):
                         destination.search_on()
+                    else:
+                        self._pause_resend(destination, cause)
                 else:
                     destination.pace.hurry()
                 if self.context.must_stop() or (is_news and self.context.stop_at is not None):
@@ -190,19 +195,20 @@ class Output:
                     raise
                 self._go_back(True, refusal)
                 session.resume()
-                if not await self._is_worth_a_search(destination, refusal):
+                if not await self._at_work.refusals.ended(destination, refusal):
                     raise
 
-    async def _is_worth_a_search(self, destination: Destination, cause: Exception) -> bool:
-        """If a peer refuses all of the past, the resend must not keep the output down."""
-        if await self._at_work.refusals.ended(destination, cause):
-            return True
-        if isinstance(cause, RefusalError) and self.context.is_resending and self._pump.resender:
-            self._pump.resender.pause(cause)
-        return False
+    def _pause_resend(self, destination: Destination, cause: Exception) -> None:
+        """A peer may fail only on the past, which must not keep the output down. So the resend's
+        pause takes over from the output's growing wait."""
+        resender = self._pump.resender
+        if resender and self.context.is_resending and resender.pause(cause) > destination.pace.left:
+            destination.pace.start_over()
 
     def _go_back(self, is_clean: bool, cause: Exception | None) -> None:
         self._at_work.give_up()
+        if self.cursor.sent > (furthest := self._lane.positions.progress.furthest):
+            note_unsent(self._notes, furthest)
         self._lane.positions.rewind(is_clean, cause)
         if self._pump.resender:
             self._pump.resender.rewind(is_clean, cause)

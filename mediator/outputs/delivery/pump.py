@@ -58,6 +58,7 @@ class Pump:
             if self.failover.preferred and self.failover.preferred.done():
                 raise RenewalError("a preferred collector is back")
             await session.tend()
+            head = self.store.journal.head
             try:
                 entries = await lane.feed.read(cursor)
             except OSError as error:  # The peer is not to blame, so nothing need be sent again.
@@ -76,14 +77,16 @@ class Pump:
                 self.announce(destination)
             if cursor.acknowledged == self.store.journal.head:
                 self.failover.left_as_slow = 0
+            # What has come since the read does not count, or steady traffic would leave no turn.
+            has_turn = cursor.sent >= head and self.context.stop_at is None
+            if resender and has_turn and await resender.take_turn(destination, session):
+                continue
             if entries and cursor.sent < self.store.journal.head:
                 await asyncio.sleep(0)  # The listeners come first.
                 continue
             await session.caught_up()
             if self.context.stop_at is not None:
                 return
-            if resender and await resender.take_turn(destination, session):
-                continue
             # The kernel does not announce acknowledgements. A file does, when it has synced.
             if cursor.acknowledged < cursor.sent and not session.holds_for:
                 due, poll = time.monotonic() + poll, min(2 * poll, _LAST_POLL)
@@ -101,10 +104,10 @@ class Pump:
         from mediator.outputs.delivery.resender import Resender  # noqa: PLC0415
 
         resends = self.lane.cursor.resends
-        if not resends:
-            self.resender = None
-        elif not self.resender or self.resender.resend is not resends[0]:
+        if resends and not (self.resender and self.resender.resend is resends[0]):
             self.resender = Resender(self.route, self.store, self.lane, self.context)
+        elif not resends and self.resender and not self.resender.may_come_back:
+            self.resender = None
         return self.resender
 
     async def _probe(

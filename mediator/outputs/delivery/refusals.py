@@ -92,7 +92,8 @@ class Refusals:
     ) -> None:
         """Send entries while `is_searching`, which ends when they are past all suspects."""
         self._on_trial = None
-        self._done = {at for at in self._done if at >= self._cursor.keep}
+        # The one just before the cursor stays, lest a skipped record pass for the last one taken.
+        self._done = {at for at in self._done if at >= self._cursor.keep - 1}
         if entries[0].first >= self._singly_until and not self._done:
             self.is_searching = False
             await session.send(entries)

@@ -1,6 +1,6 @@
 """Sending an output records from the history, in turns with those from the journal.
 
-A turn comes whenever the journal has nothing new for the output. It ends once the peer has
+A turn comes whenever the output has caught up with the journal. It ends once the peer has
 acknowledged all of it, and its size follows the link's pace. So a live record waits about a second at
 most, however long the resend takes.
 """
@@ -20,6 +20,7 @@ from mediator.outputs.delivery.destination import Destination
 from mediator.outputs.delivery.lane import Lane, first_of
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
+from mediator.outputs.errors import BrokenError
 from mediator.store.cursor import Cursor, Resend
 from mediator.store.store import Store
 from mediator.trouble import kinds
@@ -27,7 +28,7 @@ from mediator.trouble import kinds
 _TURN = 0.5
 _FIRST_TURN, _LARGEST_TURN = 1, 50_000
 """A turn has between so many records. The first of a session is its probe."""
-_SAVE_EVERY, _PAUSE = 5, 60
+_SAVE_EVERY, _LONGEST_PAUSE = 5, 60
 
 log = structlog.get_logger()
 
@@ -48,7 +49,7 @@ class _HistoryFeed:
         if entries := await self.look_ahead(cursor, cursor.sent):
             cursor.sent = entries[-1].end
         if self._search:
-            self._resend.share = max(self._resend.share, self._search.share)
+            self._resend.share = self._search.share
         return entries
 
     async def look_ahead(self, cursor: Cursor, position: int) -> list[Entry]:
@@ -94,7 +95,9 @@ class Resender:
         self._roster, self._live, self._context = store.roster, live, context
         self._session: Session | None = None
         self._size, self._saved_at, self._sent_at = _FIRST_TURN, time.monotonic(), -math.inf
-        self._paused_until = 0.0
+        self._paused_until, self._failures = 0.0, 0
+        self._done_at: int | None = None
+        """Once the resend is done, the session had had so many octets acknowledged."""
         event = "resend goes on" if resend.position else "resend begins"
         log.info(event, output=route.name)
 
@@ -102,16 +105,36 @@ class Resender:
     def has_work(self) -> bool:
         return self.lane.cursor.sent < self.resend.end and time.monotonic() >= self._paused_until
 
-    def pause(self, cause: Exception) -> None:
-        """Leave the output to the live records for a while."""
-        self._paused_until = time.monotonic() + _PAUSE
-        self._context.reporter.report(kinds.RESEND_WAITS, cause=cause)
+    @property
+    def may_come_back(self) -> bool:
+        """Tell whether it is done, but its end is still in the session's resend window."""
+        if not self._session or self._done_at is None:
+            return False
+        _, octets = self._session.resend_windows[0]
+        return self._session.octets < self._done_at + octets
+
+    def pause(self, cause: Exception) -> float:
+        """Leave the output to the live records, for longer with each failure in a row. Return for
+        how many seconds."""
+        self._failures += 1
+        seconds: float = min(2 ** min(self._failures - 1, 10), _LONGEST_PAUSE)
+        self._paused_until = time.monotonic() + seconds
+        if self._failures > 2:
+            self._context.reporter.report(kinds.RESEND_WAITS, cause=BrokenError.of(cause))
+        return seconds
+
+    def hurry(self) -> None:
+        self._paused_until = 0.0
 
     def rewind(self, is_clean: bool, cause: Exception | None) -> None:
         """Go back to what the session may not have delivered."""
         if self._session:
             self.lane.positions.rewind(is_clean, cause)
         self.resend.position, self._size = self.lane.cursor.keep, _FIRST_TURN
+        if self._done_at is not None and self.resend.position < self.resend.end:
+            self._done_at = None
+            self._live.cursor.resends.insert(0, self.resend)
+            self._roster.save_resends()
         if self._context.stop_at is not None:
             self._roster.save_resends()
 
@@ -122,6 +145,8 @@ class Resender:
     async def take_turn(self, destination: Destination, session: Session) -> bool:
         """Return whether it has done anything. Raises what has ended the session."""
         lane, resend = self.lane, self.resend
+        if self._done_at is not None:
+            return False
         if session is not self._session:
             self._session = session
             lane.positions.begin(session)
@@ -137,7 +162,7 @@ class Resender:
         if lane.cursor.acknowledged >= resend.end:
             self.due = self._sent_at + window  # Until then the peer may yet drop what it has taken.
             if now >= self.due:
-                return self._finish()
+                return self._finish(session)
         if now > self._saved_at + _SAVE_EVERY:
             self._saved_at = now
             self._roster.save_resends()
@@ -158,6 +183,8 @@ class Resender:
             await asyncio.sleep(0)  # The listeners come first.
         await session.settle()
         lane.advance()
+        if count:
+            self._failures = 0
         self._sent_at = time.monotonic()
         self.resend.records += count
         if self._sent_at > began + 2 * _TURN:
@@ -165,11 +192,13 @@ class Resender:
         elif count >= self._size:
             self._size = min(self._size * 2, _LARGEST_TURN)
 
-    def _finish(self) -> bool:
+    def _finish(self, session: Session) -> bool:
         resend, resends = self.resend, self._live.cursor.resends
-        resend.position = resend.end
+        resend.position, self.due = resend.end, math.inf
+        self.lane.advance()  # This leaves in the window only what its size keeps there.
         if resend in resends:  # It may have been cancelled during its last turn.
             resends.remove(resend)
+            self._done_at = session.octets
             self._roster.save_resends()
             log.info("resend is done", output=self.lane.cursor.name, records=resend.records)
         return True

@@ -1,5 +1,6 @@
 """A PostgreSQL table with one row for each record and reading. A row that comes again replaces itself."""
 
+import asyncio
 import contextlib
 import importlib
 import ipaddress
@@ -130,7 +131,13 @@ class PostgresTransport(Transport):
         return True
 
     async def release(self) -> None:
-        if self._link and self._worker and self._worker.busy_for:
+        if not self._worker:
+            return
+        if self._link and self._worker.busy_for:
             self._link.interrupt()
-        if self._worker:
-            self._worker.close(self._link.close if self._link else None)
+        closing = self._link and asyncio.ensure_future(self._worker.run(self._link.close))
+        try:
+            if closing:  # The process must not end while the thread is inside OpenSSL.
+                await asyncio.wait([closing], timeout=1)
+        finally:
+            self._worker.close()

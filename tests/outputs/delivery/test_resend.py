@@ -1,5 +1,6 @@
 """`resend` and `start`, with the real daemon."""
 
+import itertools
 import re
 import subprocess
 import time
@@ -7,7 +8,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support.history import DAY, fill, heat, site, steady
+from tests.support.history import DAY, HOUR, fill, heat, site, steady
 from tests.support.mosquitto import Broker
 from tests.support.tools import COMMAND, cli, running, wait_for
 
@@ -96,9 +97,8 @@ def test_a_resend_waits_for_a_stopped_daemon_and_can_be_cancelled(with_past, ser
     daemon.start().stop()
     assert "begins when it starts" in resend(daemon, "--meter", "flat-2").stdout
     daemon.start()
-    wait_for(lambda: len(server.requests) > 3)
+    wait_for(lambda: "the resend to output out0 waits" in daemon.problems())
     assert {each.body.count(b"\n") for each in server.requests} == {1}
-    assert "is down" in daemon.problems()
     assert "cancelled" in resend(daemon, "--cancel").stdout
     assert "goes on" in resend(daemon, "--meter", "flat-1", "--no-wait").stdout
     server.answer = lambda _: 204
@@ -121,6 +121,33 @@ def test_a_record_that_is_refused_is_skipped_and_a_past_that_is_refused_holds_no
     daemon.send(heat(241, 5000))
     wait_for(lambda: 5000 in energies(server))
     assert daemon.output()["skippedRecords"] == 1
+
+
+@pytest.mark.slow
+def test_steady_live_traffic_leaves_a_resend_its_turns(with_past, serve):
+    sequences = itertools.count(241)
+    server = serve(lambda _: daemon.send(heat(next(sequences), 5000)) or time.sleep(0.05) or 204)
+    daemon = with_past(influx(server)).start()
+    daemon.send(heat(next(sequences), 5000))
+    assert resend(daemon, "--to", "30m").returncode == 0 and 1239 in energies(server)
+    server.answer = lambda _: 204
+
+
+@pytest.mark.slow
+def test_a_changed_pool_and_a_collector_that_had_hung_get_all_of_a_resend(with_past, tcp):
+    hung, dead, spare = tcp(), tcp(listening=False), tcp()
+    pool = {"url": hung, "balance": [dead.url], "resend_window": "1MiB"}
+    daemon = with_past(pool, rounds=10, **site(8))
+    fill(daemon, steady(ago(0.5), HOUR, 10, 8)).start()
+    hung.stalled = True
+    resend(daemon, "--from", "13h", "--no-wait")
+    wait_for(lambda: daemon.log("resend is done"))
+    hung.reset()
+    hung.stalled = False
+    wait_for(lambda: len(daemon.log("resend is done")) == 2)
+    daemon.config["outputs"][0]["balance"] = [spare.url]
+    daemon.reload()
+    wait_for(lambda: len({(e.domain, e.values[0]) for e in hung.records + spare.records}) == 80)
 
 
 @pytest.mark.slow
