@@ -24,7 +24,7 @@ def run(options: argparse.Namespace) -> int:
     if request.format == "ipfix" and sys.stdout.isatty():
         raise CommandError("IPFIX is not text; send it to a file, as with > readings.ipfix", 2)
     # This is what a reload would make of the totals, and nothing of it is stored.
-    totals = Totals(past.contents.notes, past.source.dates.of, Reporter(Notebook()))
+    totals = Totals(past.contents.notes, past.source.date, Reporter(Notebook()))
     totals.configure(directory, past.now)
     export = Export(past.source, request, directory, damage.append)
     try:

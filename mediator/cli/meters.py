@@ -119,7 +119,7 @@ def _cells(row: dict[str, Any]) -> list[object]:
 def _stored_fleet(folder: Path, config: Config | None) -> Fleet:
     contents = read_contents(folder / FILE_NAME)
     clock.resume(contents.boots, contents.latest)
-    fleet = Fleet(contents.meters, contents.held, notes=contents.notes, date=clock.date)
+    fleet = Fleet(contents.meters, contents.held, notes=contents.notes, date=clock.record_date)
     if config:
         config.configure_fleet(fleet)
     return fleet

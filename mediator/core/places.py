@@ -169,7 +169,7 @@ def _legs(stays: Sequence[Stay], shift: float, counts: Counts) -> Iterator[_Leg]
         previous, tally = stay, counts.tally(stay.counter)
         if tally is None:
             continue
-        earlier, first = tally.around(stay.since, counts.date)
+        earlier, first = tally.around(stay.since, counts.date, is_start=True)
         last, later = tally.around(stay.until, counts.date)
         if first is None or last is None or last < first:
             continue

@@ -8,7 +8,7 @@ import json
 import math
 from array import array
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from mediator.model.rules import ALWAYS, FOREVER, NO_DATE
 
 Dater = Callable[[int], int]
 """It turns one of the gateway's own times into a date."""
+
+_Around = tuple[float | None, float | None]
 
 _NEAR_THE_TOP = 0.9
 _A_LITTLE = 0.05
@@ -202,25 +204,33 @@ class Tally:
     def last_time(self) -> int:
         return int(self.spans[-2])
 
-    def around(self, bound: int, date: Dater) -> tuple[float | None, float | None]:
+    def around(self, bound: int, date: Dater, *, is_start: bool = False) -> _Around:
         """Return the counts of the last record before a date, and of the first from then on.
 
-        What came while the clock was not set counts as just before the next record that has a date.
+        A clock that was set back passes a date twice. Then a period starts the first time, and ends
+        the last time.
         """
         if bound == ALWAYS:
             return None, self.spans[1]
-        after, began = None, FOREVER - 1
+        passings = self._passings(bound, date)
+        return [*passings][-1] if is_start else next(passings)
+
+    def _passings(self, bound: int, date: Dater) -> Iterator[_Around]:
+        """Yield `around` for each time that the dates pass a bound, the latest first. What came while
+        the clock was not set counts as just before the next record that has a date."""
+        after, began, is_past = None, FOREVER - 1, True
         for at in reversed(range(0, len(self.spans), _WIDTH)):
             start, first, end, last = self.spans[at : at + _WIDTH]
             ended = _or_else(date(int(end)), began)
             began = _or_else(date(int(start)), ended)
-            if ended < bound:
-                return last, after
-            if began < bound:
+            if ended < bound and is_past:
+                yield last, after
+            elif began < bound <= ended:
                 estimate = first + (last - first) * (bound - began) // (ended - began)
-                return estimate, estimate
-            after = first
-        return None, after
+                yield estimate, estimate
+            after, is_past = first, began >= bound
+        if is_past:
+            yield None, after
 
     def last_date(self, date: Dater) -> int:
         return _or_else(date(self.last_time), FOREVER - 1)

@@ -1,4 +1,4 @@
-"""Following the wall clock: what waits in the store gets its date from the latest setting."""
+"""Following the wall clock: what an output still lacks gets its date from the latest setting."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,6 @@ from mediator.core.totals import Totals
 from mediator.model.state import Entry
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.store.contents import Contents
-from mediator.store.dates import note_step
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.trouble import kinds
@@ -34,15 +33,34 @@ def _tell_of(step: int) -> bool:
     return True
 
 
+def first_unsent(store: Store) -> int:
+    """Return the first position that some output has not been sent."""
+    present = (each.sent for each in store.journal.of_outputs if each.removed_for is None)
+    return min(present, default=store.journal.head)
+
+
+async def unsent_since(store: Store, position: int) -> int:
+    """Return the time from which the records are at this position or later, or 0 if that is unknown."""
+    if position >= store.journal.head:
+        return store.journal.latest + 1
+    return await store.reader.time_at(position) or 0
+
+
 async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction: int) -> None:
     """Have each step of the clock stored, even if nothing asks for a date before the power goes.
 
     `correction` is the clock's at the start, from which the first step is measured.
     """
     stepped, was_set = asyncio.Event(), True
+    undecided: list[tuple[int, int]] = []
+    """Each is a step, after the position that the outputs had reached by then."""
 
     def on_step(step: int) -> None:
-        note_step(store.journal, store.notes, step)  # No output may send before this.
+        """Unless there is a backlog to look at, no output gets to see the past with other dates."""
+        if (position := first_unsent(store)) >= store.journal.head and not undecided:
+            clock.keep_dates(store.journal.latest + 1, step)
+        else:
+            undecided.append((position, step))
         stepped.set()
 
     clock.watchers.add(on_step)
@@ -50,6 +68,10 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
         while True:
             clock.look()
             stepped.clear()
+            if undecided:
+                since = await unsent_since(store, undecided[0][0])
+                clock.keep_dates(since, sum(step for _, step in undecided))
+                undecided.clear()
             if step := clock.correction() - correction:
                 correction += step
                 store.schedule.is_due.set()
@@ -68,7 +90,7 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
 
 def dated(entry: Entry) -> Entry:
     """Return an entry with a date in place of the gateway's own time."""
-    if (date := clock.date(entry.time)) == entry.time:
+    if (date := clock.record_date(entry.time)) == entry.time:
         return entry
     data_sets = [
         redated(each, date) if each.meter.is_instrument else each for each in entry.data_sets

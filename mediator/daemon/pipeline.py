@@ -12,7 +12,6 @@ from mediator.model.identity import Identity
 from mediator.model.state import Changes
 from mediator.status.recent import RecentRecords
 from mediator.status.silence import NOTHING_YET
-from mediator.store.dates import note_step
 from mediator.store.store import Receipt, Store, load
 from mediator.system import clock
 from mediator.system.clock import now
@@ -43,11 +42,12 @@ class Pipeline:
     async def open(folder: Path, first: Callable[[], None]) -> "Pipeline":
         disk, contents = await load(folder, first)
         step = dating.resume(contents)
-        fleet = Fleet(contents.meters, contents.held, PROCESS, contents.notes, clock.date)
+        fleet = Fleet(contents.meters, contents.held, PROCESS, contents.notes, clock.record_date)
         store = Store(
             disk, contents, everything=fleet.everything, boots=clock.boots, dated=dating.dated
         )
-        note_step(store.journal, store.notes, step)
+        if step:
+            clock.keep_dates(await dating.unsent_since(store, dating.first_unsent(store)), step)
         pipeline = Pipeline(fleet, store)
         if contents.is_running:
             report(kinds.UNCLEAN_START)
@@ -66,10 +66,10 @@ class Pipeline:
         """Return when the oldest record arrived that no output has delivered, if there is one."""
         cursors = self.store.journal.of_outputs
         furthest = max(cursors, key=lambda each: each.acknowledged, default=None)
-        return await self.store.reader.oldest_time(furthest) if furthest else None
+        return await self.store.reader.time_at(furthest.acknowledged) if furthest else None
 
     def configure(self, config: Config, backlog_since: int | None = None) -> None:
-        config.configure_fleet(self.fleet, clock.date(backlog_since or now() + 1))
+        config.configure_fleet(self.fleet, clock.record_date(backlog_since or now() + 1))
         self.store.limits.max_size = config.settings.journal.max_size
         self.store.limits.memory = config.settings.journal.memory
         self.store.syncer.set_interval(config.settings.journal.sync_interval)

@@ -10,9 +10,8 @@ import contextlib
 from typing import Any, NamedTuple
 
 from mediator.history.parts import Builder
-from mediator.store import dates, shelf
+from mediator.store import shelf
 from mediator.store.cursor import HISTORY, Cursor
-from mediator.store.dates import Dates
 from mediator.store.disk import FAULTS
 from mediator.store.shelf import Change, Part
 from mediator.store.store import Store
@@ -161,20 +160,16 @@ class Keeper:
                 report(kinds.HISTORY_FULL, days=f"{age / 86400:.1f}")
             await self._store.change_history(Change(drop_before=listed[0].until))
             self._parts = [each for each in self._parts if each.first >= listed[0].until]
-            dates.forget_steps(self._store.notes, listed[0].until)
 
     async def status(self) -> dict[str, Any] | None:
         store = self._store
         if not self.bounds:
             return None
-        cursor, known = store.journal.cursors[HISTORY], Dates(clock.boots, store.notes)
-        if oldest := next((each for each in self._parts if not each.is_orphan), None):
-            since = known.of(oldest.earliest, oldest.first)
-        else:
-            time = await store.reader.oldest_time(cursor)
-            since = known.of(time, cursor.acknowledged) if time else 0
+        cursor = store.journal.cursors[HISTORY]
+        oldest = next((each.earliest for each in self._parts if not each.is_orphan), None)
+        since = oldest or await store.reader.time_at(cursor.acknowledged)
         return {
-            "since": arrival_time(since) if since else None,
+            "since": arrival_time(clock.record_date(since)) if since else None,
             "records": sum(each.records for each in self._parts)
             + cursor.backlog(store.journal.head),
             "bytes": sum(each.size for each in self._parts),

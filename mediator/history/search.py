@@ -60,12 +60,11 @@ class Search:
         """Return the dates of the history's first arrival and of about its last, if it has any."""
         source = self._source
         listed = [each for each in await source.parts() if not each.is_orphan]
-        ends = [(each.earliest, each.first) for each in listed[:1]]
-        ends += [(each.latest, each.until - 1) for each in listed[-1:]]
+        times = [each.earliest for each in listed[:1]] + [each.latest for each in listed[-1:]]
         if source.unpacked_from < source.head:
             for position in (source.unpacked_from, source.head - 1):
-                ends += [(each.time, each.first) for each in await source.journal(position)]
-        dates = [source.dates.of(*each) for each in ends]
+                times += [each.time for each in await source.journal(position) if each.data_sets]
+        dates = [*map(source.date, times)]
         return (min(dates), max(dates)) if dates else None
 
     async def entries(
@@ -130,14 +129,14 @@ class Search:
         builder, dates = Builder(stretch.start), []
         for entry in entries:
             builder.add(entry)
-            dates.append(self._source.dates.of(entry.time, entry.first))
+            dates.append(self._source.date(entry.time))
         views = self._directory.between(min(dates), max(dates)) if dates else []
         meant = [s for s in builder.series if any(self._is_meant(v, s.kind.meter) for v in views)]
         return [*self._narrowed(meant, None, stretch)]
 
     def _arrivals(self, part: Part) -> tuple[int, int]:
         """Return dates between which all of a part's records have arrived."""
-        corrections = self._source.dates.corrections(part)
+        corrections = self._source.corrections(part)
         return max(0, part.earliest + min(corrections)), max(0, part.latest + max(corrections))
 
     def _overlaps(self, first: int, last: int) -> bool:
@@ -162,7 +161,7 @@ class Search:
         if bodies is None:
             return None
         found: list[Found] = []
-        corrections = () if part.is_orphan else source.dates.corrections(part)
+        corrections = () if part.is_orphan else source.corrections(part)
         correction = min(corrections) if len(corrections) == 1 else None
         for index, body in zip(indexes, bodies, strict=True):
             if body is None:
@@ -223,7 +222,7 @@ class Search:
         for each in series:
             found = Found.of(each, self._directory)
             if correction is None or min(found.arrivals) + correction < 0:
-                dates = [*map(self._source.dates.of, found.arrivals, found.positions)]
+                dates = [*map(self._source.date, found.arrivals)]
             else:
                 dates = [time + correction for time in found.arrivals]
             found = found._replace(arrivals=dates)

@@ -4,7 +4,8 @@ import contextlib
 import sqlite3
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,14 +13,13 @@ from mediator.model.state import Entry
 from mediator.store import rows, shelf, tables
 from mediator.store.contents import Contents, read_only
 from mediator.store.cursor import HISTORY, Cursor
-from mediator.store.dates import Dates
 from mediator.store.disk import FAULTS
 from mediator.store.errors import DamageError, is_damage
 from mediator.store.journal import READ_SIZE
-from mediator.store.notes import Notes
 from mediator.store.shelf import Part
 from mediator.store.store import Store
 from mediator.system import clock
+from mediator.system.clock import Boot
 
 T = TypeVar("T")
 
@@ -27,10 +27,19 @@ T = TypeVar("T")
 class Source(ABC):
     """The history as far as it had come when this was made. Its methods raise OSError."""
 
-    def __init__(self, dates: Dates, cursor: Cursor | None, head: int) -> None:
-        self.dates, self.head = dates, head
+    def __init__(self, boots: Sequence[Boot], cursor: Cursor | None, head: int) -> None:
+        self.head, self._boots = head, list(boots) or [Boot(0, "", 0, 0)]
         self.unpacked_from = cursor.acknowledged if cursor else head
         """What the journal has from here on belongs to the history, unless it has been packed since."""
+
+    def date(self, time: int) -> int:
+        return max(0, time + clock.boot_of(time, self._boots).correction)
+
+    def corrections(self, part: Part) -> set[int]:
+        """Return all that may have to be added to a time in a part. Mostly that is one number."""
+        ends = part.earliest, part.latest
+        first, end = (bisect_right(self._boots, each, key=attrgetter("start")) for each in ends)
+        return {each.correction for each in self._boots[max(0, first - 1) : max(1, end)]}
 
     async def parts(self) -> list[Part]:
         return await self.ask(shelf.parts)
@@ -46,9 +55,7 @@ class Source(ABC):
 class Live(Source):
     def __init__(self, store: Store) -> None:
         journal, self._reader = store.journal, store.reader
-        super().__init__(
-            Dates(clock.boots, store.notes), journal.cursors.get(HISTORY), journal.head
-        )
+        super().__init__(clock.boots, journal.cursors.get(HISTORY), journal.head)
 
     async def ask(self, query: Callable[[sqlite3.Connection], T]) -> T:
         try:
@@ -64,9 +71,8 @@ class Stored(Source):
     """Reads beside a running daemon, or without one. Its calls block, so it is for a command."""
 
     def __init__(self, path: Path, contents: Contents) -> None:
-        dates = Dates(contents.boots, Notes(contents.notes, lambda _: None))
         cursor = next((each for each in contents.cursors if each.name == HISTORY), None)
-        super().__init__(dates, cursor, contents.head)
+        super().__init__(contents.boots, cursor, contents.head)
         self._path, self._spooled = path, contents.rows
 
     async def parts(self) -> list[Part]:

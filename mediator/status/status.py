@@ -147,7 +147,7 @@ class Status:
 
     async def _output(self, output: Output) -> dict[str, Any]:
         journal, state = self._store.journal, _state(output)
-        oldest = await self._store.reader.oldest_time(output.cursor)
+        oldest = await self._store.reader.time_at(output.cursor.acknowledged)
         return {
             "name": output.route.name,
             "url": str((output.destination or output.destinations[0]).endpoint),

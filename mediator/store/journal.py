@@ -37,6 +37,8 @@ class Journal:
         """The next record will have this position."""
         self.cursors = {cursor.name: cursor for cursor in contents.cursors}
         """Those of removed outputs are here too, for as long as they are kept."""
+        self.latest = contents.latest or 0
+        """No record so far has arrived after this time."""
         self.appended = 0
         """So many records have come since the start."""
         self.appended_size = 0
@@ -82,7 +84,7 @@ class Journal:
         return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
 
     def append(self, batch: Batch) -> None:
-        sent = self.head
+        sent, self.latest = self.head, max(self.latest, batch.time)
         for cursor in self.cursors.values():
             sent = min(sent, cursor.sent)
         for at in range(0, len(batch.data_sets), _SETS_PER_ENTRY):

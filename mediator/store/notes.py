@@ -20,11 +20,6 @@ class Notes:
     def get(self, key: str) -> str | None:
         return self.all.get(_PREFIX + key)
 
-    def starting_with(self, start: str) -> dict[str, str]:
-        """Return the notes whose keys start so, by the rest of their keys."""
-        whole = _PREFIX + start
-        return {k.removeprefix(whole): v for k, v in self.all.items() if v and k.startswith(whole)}
-
     def put(self, key: str, text: str | None) -> None:
         """None removes the note."""
         if self.get(key) != text:

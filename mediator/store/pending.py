@@ -43,7 +43,8 @@ class Pending:
         """Return the changes as a transaction. The `final` one says that the daemon has stopped."""
         changes, self._changes = self._changes, Changes()
         work = Work(meters=changes.meters, held=changes.held, notes=changes.notes)
-        work.boots = {boot.start: boot for boot in self._boots if boot not in self._saved_boots}
+        if self._boots and self._boots[-1] not in self._saved_boots:  # No other changes without it.
+            work.boots = {boot.start: boot for boot in self._boots if boot not in self._saved_boots}
         if self._is_running == final:
             work.is_running = not final
         return work

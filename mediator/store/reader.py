@@ -70,9 +70,8 @@ class Reader:
             raise OSError(f"the journal cannot be read: {error}") from None
         return entries or [Entry(written, written, 0, 0, [])]
 
-    async def oldest_time(self, cursor: Cursor) -> int | None:
-        """Return when the first record of an output's backlog arrived."""
-        position = cursor.acknowledged
+    async def time_at(self, position: int) -> int | None:
+        """Return when the first record from a position on arrived."""
         if position >= self._journal.head:
             return None
         if not self._journal.unwritten or self._journal.unwritten[0].first > position:

@@ -3,6 +3,10 @@
 A board without a clock boots in 1970, or at its last shutdown, and is set later. So the core and
 the store keep time by `now`, which no step of the wall clock moves and which goes on from boot to
 boot. A time becomes a date only when it is shown or sent, by the best that is known of its boot.
+
+A step gives the whole boot new dates. But what has been delivered must keep the date that it left
+with, or sending it again would not replace it, and a swap would seem to have moved. So a step may
+also cut the boot in two, with `keep_dates`. Only `record_date` heeds that.
 """
 
 import contextlib
@@ -21,7 +25,7 @@ _SET_BACK = 1000
 
 class Boot(NamedTuple):
     start: int
-    """The boot begins at this time."""
+    """The boot, or this part of it, begins at this time."""
     id: str
     """The kernel has given it this ID."""
     base: int
@@ -90,6 +94,13 @@ def look() -> None:
             each(step)
 
 
+def keep_dates(before: int, step: int) -> None:
+    """Undo the step that has just been taken for the times before this one, if they had dates."""
+    boot = boots[-1]
+    if boot.start < before and before + boot.correction - step >= EARLIEST:
+        boots[-1:] = boot._replace(correction=boot.correction - step), boot._replace(start=before)
+
+
 def correction() -> int:
     return boots[-1].correction
 
@@ -105,6 +116,14 @@ def boot_of(time: int, known: Sequence[Boot]) -> Boot:
 
 
 def date(time: int) -> int:
+    """Return a time's date by the best that is known."""
+    boot, last = boot_of(time, boots), boots[-1]
+    is_this_boot = (boot.id, boot.base) == (last.id, last.base)
+    return max(0, time + (last if is_this_boot else boot).correction)
+
+
+def record_date(time: int) -> int:
+    """Return the date of a record that arrived at this time: the one that it has left with, if it has."""
     return max(0, time + boot_of(time, boots).correction)
 
 

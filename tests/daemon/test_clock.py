@@ -231,7 +231,7 @@ def test_a_step_is_stored_with_the_next_record_though_nothing_asks_for_a_date(bo
     daemon = boot(-YEAR, {"url": collector, "format": "json"})
     clock.set(0)
     daemon.send(template(), data(1))
-    wait_for(lambda: read_contents(daemon.state_dir / "store.sqlite3").meters)
+    wait_for(lambda: read_contents(daemon.state_dir / "store.sqlite3").head)
     reboot(daemon, clock, -YEAR, "kill")
     collector.start()
     clock.offset = 0

@@ -14,7 +14,8 @@ import pytest
 
 from tests.support.clock import Clock
 from tests.support.disk import full, small_disk
-from tests.support.history import DAY, HOUR, fill, site, steady
+from tests.support.heat_meter import typed
+from tests.support.history import DAY, HOUR, TEMPLATE, fill, heat, site, steady
 from tests.support.http import fetch, numbers_in
 from tests.support.messages import COUNTED, data, template
 from tests.support.tools import COMMAND, cli, free_port, wait_for
@@ -50,7 +51,7 @@ def test_export_and_the_route_give_just_what_an_output_was_sent(start, serve, tm
     for query, status, said in (
         ("from=x", 400, "from: 'x'"),
         ("metre=a", 400, "meter?"),
-        ("to=2020", 404, "are from"),
+        ("to=2020", 404, "arrived from"),
     ):
         with pytest.raises(urllib.error.HTTPError) as refusal:
             fetch(f"{url}?{query}")
@@ -164,6 +165,36 @@ def test_a_clock_that_jumps_expires_nothing_and_what_has_left_keeps_its_date(
     daemon.start()
     wait_for(lambda: daemon.status()["history"]["bytes"])
     assert exported(daemon) == server.taken and numbers_in(server.taken) == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.slow
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize("steps", [[3600], [-3600], [365 * 86400, 0]])
+def test_a_step_of_the_clock_does_not_move_a_swap(start, serve, tmp_path, steps):
+    server, clock, config = serve(), Clock(tmp_path), site(total="used", scale=1)
+    daemon = start(influx(server), environment=clock.environment, **config)
+    daemon.send(TEMPLATE, heat(1, 9000), heat(2, 9200))
+    daemon.wait_received(3)
+    config["meters"][0]["until"], config["meters"][1]["name"] = typed(time.time()), "flat-1"
+    time.sleep(1.1)
+    daemon.reload()
+    daemon.send(TEMPLATE, heat(1, 50), heat(2, 150), meter=2)
+    daemon.wait_received(6)
+    for count, offset in enumerate(steps, 1):
+        daemon.wait_delivered()
+        clock.set(offset)
+        daemon.send(heat(2 + count, 150 + 100 * count), meter=2)
+        daemon.wait_stored(6 + count)
+    daemon.wait_delivered()
+    totals = re.findall(rb"meter=flat-1 .*used=(\d+)", exported(daemon))
+    assert [*map(int, totals)] == [
+        9000,
+        9200,
+        9200,
+        9300,
+        *[9400, 9500][: sum(s >= 0 for s in steps)],
+    ]
+    assert exported(daemon) == server.taken
 
 
 @pytest.mark.slow

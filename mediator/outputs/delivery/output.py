@@ -17,7 +17,6 @@ from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import ClosedError, RefusalError, RenewalError
 from mediator.outputs.per_meter import PerMeter
-from mediator.store.dates import note_unsent
 from mediator.store.store import Store
 from mediator.system.loop import start_task
 from mediator.trouble.process import PROCESS
@@ -34,7 +33,7 @@ class Output:
     """
 
     def __init__(self, route: Route, store: Store, directory: Directory, gateway: Gateway) -> None:
-        self.route, self._journal, self._notes = route, store.journal, store.notes
+        self.route, self._journal = route, store.journal
         self.cursor = cursor = store.journal.cursors[route.name]
         self.destination: Destination | None = None
         """It is connected to this one now."""
@@ -207,8 +206,6 @@ class Output:
 
     def _go_back(self, is_clean: bool, cause: Exception | None) -> None:
         self._at_work.give_up()
-        if self.cursor.sent > (furthest := self._lane.positions.progress.furthest):
-            note_unsent(self._notes, furthest)
         self._lane.positions.rewind(is_clean, cause)
         if self._pump.resender:
             self._pump.resender.rewind(is_clean, cause)

@@ -16,7 +16,7 @@ class Progress:
     """Only what passes the furthest acknowledgement counts, not what is sent again."""
 
     def __init__(self, reporter: Reporter, patience: Callable[[], float], position: int) -> None:
-        self._reporter, self._patience, self.furthest = reporter, patience, position
+        self._reporter, self._patience, self._furthest = reporter, patience, position
         self.moved_at = time.monotonic()
         self._waiting_since: float | None = None
 
@@ -31,14 +31,14 @@ class Progress:
             age = 0.0
             for entry in entries:
                 # The first new record may have waited since an outage.
-                if entry.end > self.furthest:
+                if entry.end > self._furthest:
                     age = max(0, clock.today() - entry.time / 1000)
                     break
             self._waiting_since = max(self.moved_at, time.monotonic() - age)
 
     def acknowledged(self, position: int, *, is_waiting: bool) -> None:
-        if position > self.furthest or (position == self.furthest and not is_waiting):
+        if position > self._furthest or (position == self._furthest and not is_waiting):
             if waited := self.stalled_for:
                 self._reporter.report(kinds.WAS_STALLED, seconds=waited)
-            self.furthest, self.moved_at = position, time.monotonic()
+            self._furthest, self.moved_at = position, time.monotonic()
             self._waiting_since = self.moved_at if is_waiting else None
