@@ -16,7 +16,7 @@ from mediator.captures.known import Known, run_of
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
 from mediator.model.state import DataSet, Entry
-from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID, Field, Layout
+from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID, SUMMARY, Field, Layout
 from mediator.wire.ipfix.octets import octets_of
 
 _ID = re.compile(r"([0-9a-f]{1,12})-([0-9]{1,18})")
@@ -79,7 +79,8 @@ def origin_of(line: dict[str, Any], known: Known) -> tuple[Identity, int, int]:
 def entry_of(line: dict[str, Any], known: Known) -> Entry:
     """Return a line's record, with its date and its `id`. Raises ValueError."""
     meter, domain, date = origin_of(line, known)
-    template_id = line.get("templateId")
+    if (template_id := line.get("templateId")) == SUMMARY:
+        raise ValueError("they are the rows of `every`, and have no fields as they were sent")
     if not (isinstance(template_id, int) and FIRST_TEMPLATE_ID <= template_id <= LAST_TEMPLATE_ID):
         template_id = FIRST_TEMPLATE_ID
     profile = known.directory.at(date).describe(meter).profile

@@ -71,8 +71,7 @@ def _follow(answers: Iterator[Any], name: str, *, waits: bool) -> int:
                     raise CommandError(answer["error"])
                 if answer["state"] == "done":
                     bar.close()
-                    print(f"{answer['records']} records were sent to {name}")
-                    return 0
+                    return _tell_of_end(answer, name)
                 if answer["state"] == "gone":
                     raise CommandError(
                         f"the resend was cancelled, or {name} was changed; see `status`"
@@ -88,6 +87,17 @@ def _follow(answers: Iterator[Any], name: str, *, waits: bool) -> int:
         except ConnectionError:
             pass
     raise CommandError(f"the daemon has stopped; {goes_on} when it starts")
+
+
+def _tell_of_end(answer: dict[str, Any], name: str) -> int:
+    print(f"{answer['records']} records were sent to {name}")
+    if answer["skipped"]:
+        complain(
+            f"{answer['skipped']} of them were skipped, whole or in part; the daemon's log says why"
+        )
+    if answer["damage"]:
+        complain(f"the history is damaged: {answer['damage']}")
+    return 1 if answer["skipped"] or answer["damage"] else 0
 
 
 def _cancel(folder: Path, output: OutputSettings) -> int:

@@ -45,6 +45,8 @@ class Resends:
             causes = (each.last_error or "connecting" for each in outputs if not each.is_up)
             yield {
                 "records": sum(each.records for each in resends),
+                "skipped": sum(each.skipped for each in resends),
+                "damage": next((each.damage for each in resends if each.damage), None),
                 "share": sum(each.share for each in resends) / len(resends),
                 "cause": next(causes, None),
                 "state": _state(resends, is_waiting=bool(waiting)),

@@ -127,9 +127,10 @@ def _check_readings(wanted: Iterable[str], directory: Directory) -> None:
 
 async def nothing_found(search: Search, directory: Directory) -> NothingFoundError:
     if not (reach := await search.reach()):
-        return EmptyError("the history has no records yet")
+        return EmptyError("the history has no records")
     first, last = (datetime.fromtimestamp(each // 1000, directory.zone) for each in reach)
     return NothingFoundError(
-        "the history has nothing of these meters at these times; its records are from "
-        f"{first:%Y-%m-%d %H:%M:%S} to {last:%Y-%m-%d %H:%M:%S} ({directory.zone})"
+        "the history has nothing of these meters at these times; its records arrived from "
+        f"{first:%Y-%m-%d %H:%M:%S} to {last:%Y-%m-%d %H:%M:%S} ({directory.zone}), "
+        "and one with a time of its own counts by that"
     )

@@ -11,7 +11,7 @@ from mediator.model.elements import Element, Profile
 from mediator.model.identity import Identity
 from mediator.model.rules import NO_RULE, Rule
 from mediator.model.state import DataSet, Entry
-from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
+from mediator.model.template import SUMMARY, Field, Layout
 
 _ENTERPRISE = 2**32 - 1
 """The made-up fields have this number, which no format shows."""
@@ -75,7 +75,5 @@ class StandIns:
         run = blake2s(
             f"{summary.name} {summary.start} {tuple(self._every)}".encode(), digest_size=6
         )
-        record = DataSet(
-            meter, summary.domain, FIRST_TEMPLATE_ID, layout, 0, form.pack(*values.values())
-        )
+        record = DataSet(meter, summary.domain, SUMMARY, layout, 0, form.pack(*values.values()))
         return Entry(0, 1, summary.start, int.from_bytes(run.digest()), [record])

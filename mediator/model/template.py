@@ -11,6 +11,8 @@ VARIABLE_LENGTH = 65535
 FIRST_TEMPLATE_ID = 256
 # The IDs above this one are kept for the mediator's own options templates.
 LAST_TEMPLATE_ID = 65519
+SUMMARY = 0
+"""The rows of `every` have this in place of a Template ID, since no meter has sent them."""
 
 _FIELD = struct.Struct("!IHH")
 _OVERHEAD = 512

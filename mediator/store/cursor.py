@@ -27,7 +27,11 @@ class Resend:
     position: int = 0
     """All before this has been delivered."""
     records: int = 0
-    """So many have been sent."""
+    """So many have been sent, with any repeats."""
+    skipped: int = 0
+    """So many of them have not arrived whole, as the format or the peer would not take them."""
+    damage: str | None = None
+    """This tells of the first part of the history that could not be read."""
     share: float = 0
     """So much of the work is done, from 0 to 1."""
 

@@ -60,6 +60,10 @@ def test_decode_applies_the_corrected_profile(decode, tmp_path, fields, element,
     assert [*found.items()][:6] == [*json.loads(archive).items()][:6]
     status, (kept,), said = decode(line({"m": 1}), "--profile", str(tmp_path / "p.yaml"))
     assert (status, kept["fields"]) == (1, {"m": 1}) and "has no element called m" in said
+    status, (kept,), said = decode(
+        line({"n": 7.0}, templateId=0), "--profile", str(tmp_path / "p.yaml")
+    )
+    assert (status, kept["fields"]) == (1, {"n": 7.0}) and "the rows of `every`" in said
 
 
 @pytest.mark.slow

@@ -74,6 +74,7 @@ class _HistoryFeed:
         self._found = self._search.entries(position, self.head)
 
     def _note_damage(self, cause: str) -> None:
+        self._resend.damage = self._resend.damage or cause
         self._context.reporter.report(kinds.HISTORY_DAMAGED, cause=cause)
 
     def cursor_advanced(self) -> None:
@@ -96,6 +97,8 @@ class Resender:
         self._session: Session | None = None
         self._size, self._saved_at, self._sent_at = _FIRST_TURN, time.monotonic(), -math.inf
         self._paused_until, self._failures = 0.0, 0
+        self._passed_over = 0
+        """This is the context's, for the positions of this lane."""
         self._done_at: int | None = None
         """Once the resend is done, the session had had so many octets acknowledged."""
         event = "resend goes on" if resend.position else "resend begins"
@@ -153,10 +156,16 @@ class Resender:
         if has_work := self.has_work:
             await session.settle()
             self._live.advance()
-            # This stays set if the turn raises, which tells the output whose records were at stake.
-            self._context.is_resending = True
-            await self._send(destination, session)
-            self._context.is_resending = False
+            # If the turn raises, `is_resending` tells the output whose records were at stake.
+            context = self._context
+            context.is_resending, skipped = True, context.skipped
+            live, context.passed_over = context.passed_over, self._passed_over
+            try:
+                await self._send(destination, session)
+            finally:
+                self._passed_over, context.passed_over = context.passed_over, live
+                resend.skipped += context.skipped - skipped
+            context.is_resending = False
         now, (window, _) = time.monotonic(), session.resend_windows[0]
         resend.position, self.due = lane.cursor.keep, self._paused_until
         if lane.cursor.acknowledged >= resend.end:

@@ -1,6 +1,7 @@
 """The rows of a PostgreSQL table, as JSON that the server itself takes apart.
 
-A packet has the rows of one record, a line each. They have the columns of CSV, and the tags.
+A packet has the rows of one record, a line each. They have the columns of CSV, and the tags. A record that is
+sent again and now gives no reading has one row without any, so that its old rows can be deleted.
 """
 
 import json
@@ -62,5 +63,7 @@ class RowsEncoder(Encoder):
                         dated, date = time, observed_time(time)
                     if cells:
                         lines.append(f'{start}{date}",{cells}')
+                if not lines and self.context.is_resending:
+                    lines.append(f'{start}{date}","reading":null}}')
                 if lines:
                     parcel.add("\n".join(lines).encode(errors="replace"), data_set)

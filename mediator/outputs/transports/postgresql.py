@@ -86,10 +86,10 @@ class PostgresTransport(Transport):
         has_socket = options.get("host", "").startswith("/") and not endpoint.host
         is_placed = has_socket or (endpoint.host and "host" not in options)
         if not is_placed or endpoint.port == 0 or has_controls(endpoint.path):
-            forms = "postgresql://user@host/database, or postgresql://user@/database?host=/run/postgresql"
+            forms = "postgresql://host/database, or postgresql:///database?host=/run/postgresql"
             found.append(("url", f"this must be like {forms}"))
         if not (endpoint.user or keys.username):
-            found.append(("url", "name the user, as in postgresql://gateway@host/database"))
+            found.append(("url", "name the user, in the URL or with username"))
         elif endpoint.user and keys.username not in (None, endpoint.user):
             found.append(("username", "the URL names another user"))
         if keys.tls and (options.get("sslmode") == "disable" or has_socket):
@@ -117,7 +117,7 @@ class PostgresTransport(Transport):
         link, packets = self._link, [each.decode() for each in parcel.packets]
         refused = await self._worker.run(link.insert, packets, self.context.is_resending)
         for index, refusal in sorted(refused.items()):
-            if refusal.is_whole:
+            if not refusal.taken:
                 self.sent += index
                 raise VerdictError(f"the database refuses a record: {refusal.cause}")
             cause = f"the database refuses its {', '.join(refusal.readings)}: {refusal.cause}"

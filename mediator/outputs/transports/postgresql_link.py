@@ -75,6 +75,7 @@ class Table(NamedTuple):
         return (
             f"INSERT INTO {self} AS stored ({', '.join(_COLUMNS)}) "
             f"SELECT * FROM json_to_recordset(CAST(:rows AS json)) AS sent ({types}) "
+            "WHERE reading IS NOT NULL "
             f"ON CONFLICT ({', '.join(_KEY)}) DO UPDATE SET ({', '.join(rest)}) = ({new}) "
             f"WHERE ({old}) IS DISTINCT FROM ({new})"
         )
@@ -83,7 +84,8 @@ class Table(NamedTuple):
     def pruning(self) -> str:
         """This deletes the readings that records no longer give, as after one was renamed."""
         return (
-            f"DELETE FROM {self} AS stored USING (SELECT id, array_agg(reading) AS readings FROM "
+            f"DELETE FROM {self} AS stored USING "
+            "(SELECT id, array_remove(array_agg(reading), NULL) AS readings FROM "
             "json_to_recordset(CAST(:rows AS json)) AS sent (id text, reading text) GROUP BY id) AS sent "
             "WHERE stored.id = sent.id AND stored.reading <> ALL (sent.readings)"
         )
@@ -94,7 +96,8 @@ class Refusal(NamedTuple):
 
     readings: list[str]
     cause: str
-    is_whole: bool
+    taken: list[str]
+    """These are its other rows."""
 
 
 def _fields(error: Exception) -> dict[str, str]:
@@ -198,7 +201,9 @@ class Link:
         with self._in_words():
             is_through = self._insert_some(packets, range(len(packets)), refused)
             reached = packets if is_through else packets[: max(refused)]
-            taken = [each for at, each in enumerate(reached) if at not in refused]
+            # An old value must not stay in the place of a corrected one that is refused.
+            others = [row for each in refused.values() for row in each.taken]
+            taken = [each for at, each in enumerate(reached) if at not in refused] + others
             if is_resend and self._prune and taken:
                 self._try(self._prune, taken)
         return refused
@@ -213,10 +218,11 @@ class Link:
             halves = some[: len(some) // 2], some[len(some) // 2 :]
             return all(self._insert_some(packets, half, refused) for half in halves)
         rows = packets[some.start].split("\n")
-        causes = {json.loads(row)["reading"]: self._try(self._insert, [row]) for row in rows}
-        if bad := {reading: cause for reading, cause in causes.items() if cause}:
-            refused[some.start] = Refusal([*bad], next(iter(bad.values())), len(bad) == len(causes))
-        return len(bad) < len(causes)
+        causes = {row: self._try(self._insert, [row]) for row in rows}
+        taken = [row for row, cause in causes.items() if not cause]
+        if bad := {json.loads(row)["reading"]: cause for row, cause in causes.items() if cause}:
+            refused[some.start] = Refusal([*bad], next(iter(bad.values())), taken)
+        return bool(taken)
 
     @staticmethod
     def _try(statement: Any, rows: Sequence[str]) -> str | None:

@@ -65,7 +65,7 @@ def test_resend_takes_the_corrected_profile_and_says_what_is_wrong(with_past, se
     assert (result.returncode, result.stdout) == (0, "2 records were sent to out0\n")
     assert energies(server) == [12380, 12390] and b"flat-2" not in server.taken
     assert "did you mean out0?" in resend(daemon, output="out1").stderr
-    assert "its records are from" in resend(daemon, "--to", "2020").stderr
+    assert "its records arrived from" in resend(daemon, "--to", "2020").stderr
 
 
 @pytest.mark.slow
@@ -112,7 +112,8 @@ def test_a_record_that_is_refused_is_skipped_and_a_past_that_is_refused_holds_no
 ):
     server = serve(lambda body: 400 if b"energy=110.0," in body else 204)
     daemon = with_past(influx(server)).start()
-    assert resend(daemon, "--meter", "flat-1").returncode == 0
+    result = resend(daemon, "--meter", "flat-1")
+    assert result.returncode == 1 and "1 of them were skipped" in result.stderr
     assert set(energies(server)) == {*range(1000, 1240)} - {1100}
     assert daemon.output()["skippedRecords"] == 1
     server.answer = lambda body: 400 if b"flat-2" in body else 204

@@ -9,7 +9,7 @@ import trustme
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
 from tests.support.daemon import Daemon
-from tests.support.history import TEMPLATE, heat, site
+from tests.support.history import FLOW, TEMPLATE, heat, site
 from tests.support.messages import COUNTED, template
 from tests.support.postgres import PASSWORD
 from tests.support.tools import cli, wait_for
@@ -165,3 +165,10 @@ def test_a_resend_removes_a_reading_that_a_record_no_longer_gives(start, postgre
     daemon.write_config()
     assert cli("resend", "-c", daemon.path, "--output", "out0").returncode == 0
     assert [each["reading"] for each in postgres.rows()] == ["flow", "heat"]
+    postgres.run("ALTER TABLE readings ADD CHECK (value < 100)")
+    for status, keys, left in ((1, {"scale": 9}, ["flow"]), (0, {"failure": 42}, [])):
+        daemon.config |= site(name="heat", **keys)
+        daemon.config["profiles"]["heat"]["elements"][1] = FLOW | {"failure": [60] * (not left)}
+        daemon.write_config()
+        assert cli("resend", "-c", daemon.path, "--output", "out0").returncode == status
+        assert [each["reading"] for each in postgres.rows()] == left
