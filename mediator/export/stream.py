@@ -55,13 +55,13 @@ class Export:
     @property
     def left_out(self) -> str | None:
         """Say so if records have given no rows."""
-        causes = [each.details for each in self._notebook.take_notices()]
-        if not causes:
+        if not (notices := self._notebook.take_notices()):
             return None
-        cause = (
-            str(causes[0]["cause"]).replace("this output", "this export").partition(", or leave")[0]
+        count, name = self._context.skipped, notices[0].details["name"]
+        remedy = "give the meter a profile that fits, or take the format json"
+        return (
+            f"{count} records are left out, the first of {name}, as they give no readings; {remedy}"
         )
-        return f"{self._context.skipped} records are left out, the first of {causes[0]['name']}: {cause}"
 
     async def chunks(self) -> AsyncGenerator[bytes, None]:
         """Yield octets, which are none while it only searches. Raises OSError, or before any
@@ -82,12 +82,9 @@ class Export:
                     yield self._encoder.header + octets
                 has_begun = True
         if not has_begun:
-            cause = self.left_out
-            raise (
-                NothingFoundError(cause)
-                if cause
-                else await nothing_found(self.search, self._directory)
-            )
+            if cause := self.left_out:
+                raise NothingFoundError(cause)
+            raise await nothing_found(self.search, self._directory)
         if is_pack:
             yield b"]\n"
 
@@ -121,8 +118,7 @@ class Export:
                     break
                 except RenewalError:  # A domain has passed to a meter of another profile.
                     stopped_at = parcel.data_sets.pop()
-                    rest = rest.since(
-                        next(at for at, each in rest.numbered() if each is stopped_at)
-                    )
+                    position = next(at for at, each in rest.numbered() if each is stopped_at)
+                    rest = rest.since(position)
                     self._encoder = self._kind(self._keys, self._context)
         return parcel.packets

@@ -157,18 +157,14 @@ class Summaries:
     ) -> Iterator[tuple[Summary, list[int], int]]:
         """Yield each interval's summary, the indexes of its records in the order of these times, and
         how late the last of them is."""
-        order, kind, zone = (
-            sorted(range(len(times)), key=times.__getitem__),
-            found.kind,
-            found.directory.zone,
-        )
-        at, end = (bisect_left(order, each, key=times.__getitem__) for each in self._dates)
+        kind, zone, time_of = found.kind, found.directory.zone, times.__getitem__
+        order = sorted(range(len(times)), key=time_of)
+        at, end = (bisect_left(order, each, key=time_of) for each in self._dates)
         while at < end:
             if times[order[at]] not in self._same:
                 self._start, self._same = self._every.around(times[order[at]], zone)
-            indexes = order[
-                at : (at := bisect_left(order, self._same.stop, at, end, key=times.__getitem__))
-            ]
+            stop = bisect_left(order, self._same.stop, at, end, key=time_of)
+            indexes, at = order[at:stop], stop
             if (summary := self._gathered.get(key := (self._start, name))) is None:
                 summary = self._gathered[key] = Summary(*key)
             time, arrival = times[indexes[-1]], found.arrivals[indexes[-1]]
@@ -197,9 +193,8 @@ class Summaries:
 
     def _connection(self) -> sqlite3.Connection:
         if self._aside is None:
-            self._aside = sqlite3.connect(
-                ""
-            )  # SQLite makes its file only when it outgrows the cache.
+            # SQLite makes the file of a nameless database only when that outgrows the cache.
+            self._aside = sqlite3.connect("")
             self._aside.executescript(
                 "PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; CREATE TABLE aside "
                 "(start, name, number, rest, PRIMARY KEY (start, name, number)) WITHOUT ROWID"

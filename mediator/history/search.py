@@ -5,8 +5,9 @@ arrival as entries like the journal's. Every format can write those, with the `i
 """
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from functools import lru_cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 from mediator.history import blocks
@@ -27,7 +28,7 @@ from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import arrival_time
 
 _AT_ONCE = 500
-"""After so many Data Sets, the listeners get their turn."""
+"""After so many records, the listeners get their turn."""
 _DAY = 86_400_000
 """A record's own time is believed up to so long after its arrival."""
 
@@ -75,9 +76,8 @@ class Search:
         async for found, stretch in self.stretches(position, end):
             before, after = self.share, self._share_after
             for entries in as_entries(found, stretch.start, stretch.stop, _AT_ONCE):
-                self.share = before + (after - before) * (entries[-1].end - stretch.start) / len(
-                    stretch
-                )
+                passed = (entries[-1].end - stretch.start) / len(stretch)
+                self.share = before + (after - before) * passed
                 yield entries
                 await asyncio.sleep(0)
 
@@ -151,14 +151,13 @@ class Search:
     async def _in_part(self, part: Part, stretch: range) -> list[Found] | None:
         """Return None if the part is gone."""
         source, keys = self._source, None
-        indexes: Iterable[int] = range(part.blocks)
+        indexes: Sequence[int] = range(part.blocks)
         if contents := Contents.unpack(await source.ask(partial(shelf.contents, part=part))):
             keys = await self._choose(part, contents)
             indexes = [at for at, own in enumerate(contents.meters) if not keys.isdisjoint(own)]
-        bodies = (
-            await source.ask(partial(shelf.blocks, part=part, indexes=indexes)) if indexes else []
-        )
-        if bodies is None:
+        if not indexes:
+            return []
+        if (bodies := await source.ask(partial(shelf.blocks, part=part, indexes=indexes))) is None:
             return None
         found: list[Found] = []
         corrections = () if part.is_orphan else source.corrections(part)
@@ -176,11 +175,9 @@ class Search:
         """Return the keys of the meters that may have wanted records in a part."""
         first, last = self._arrivals(part)
         has_arrived, keys = self._overlaps(first, last), set[str]()
-        candidates = (
-            {key for own in contents.meters for key in own} if has_arrived else contents.shown
-        )
+        candidates = set(chain(*contents.meters) if has_arrived else contents.shown)
         if has_arrived and not self._query.meters:
-            return set(candidates)
+            return candidates
         for view in self._directory.between(first, last):
             for count, key in enumerate(candidates, 1):
                 meter = self._identity(key)
@@ -228,13 +225,12 @@ class Search:
             found = found._replace(arrivals=dates)
             if found.positions[0] not in stretch or found.positions[-1] not in stretch:
                 found = found.only(map(stretch.__contains__, found.positions))
-            views = [*self._directory.between(min(dates), max(dates))]
+            views = self._directory.between(min(dates), max(dates))
             for view in (one for one in views if self._is_meant(one, each.kind.meter)):
                 own = found._replace(directory=view)
                 if len(views) > 1:
-                    own = own.only(
-                        self._directory.at(date).date == view.date for date in own.arrivals
-                    )
+                    theirs = map(self._directory.at, own.arrivals)
+                    own = own.only(one.date == view.date for one in theirs)
                 if own.records and (own := self._in_time(own)).records:
                     yield own
 

@@ -194,7 +194,7 @@ def measured(*arguments, **options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_file_ten_times_larger_takes_no_more_memory(tmp_path, kind):
     peaks, path, copy = [], tmp_path / "file", tmp_path / "out.jsonl"
-    least = int(os.environ.get("RECORDS", "10000"))
+    least = int(os.environ.get("RECORDS", "6000"))
     config = {"state_dir": str(tmp_path), "listeners": [{"url": "udp://127.0.0.1:4739"}]}
     (tmp_path / "c.yaml").write_text(
         json.dumps(config | {"outputs": [{"name": "copy", "url": f"file://{copy}"}]})
@@ -212,7 +212,7 @@ def test_a_file_ten_times_larger_takes_no_more_memory(tmp_path, kind):
         assert (status, printed.count(b"\n")) == (0, count + (kind == "table")), result.stderr
         peaks.append(peak)
     print(kind, peaks)
-    assert peaks[1] - peaks[0] < (12_000 if kind == "replay" else 2000)
+    assert peaks[1] - peaks[0] < (12_000 if kind == "replay" else 1500)
 
 
 @pytest.mark.slow
