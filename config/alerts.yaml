@@ -31,7 +31,9 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The kernel dropped datagrams on {{ $labels.listener }}"}
       - alert: TinyIpfixBacklogOld
-        expr: tinyipfix_output_backlog_age_seconds > 900
+        expr: >-                # the wait for a batch is no delay
+          tinyipfix_output_backlog_age_seconds > 900
+          unless tinyipfix_output_backlog_age_seconds - tinyipfix_output_batch_seconds <= 900
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.output }} is more than 15 minutes behind"}
       - alert: TinyIpfixJournalFilling

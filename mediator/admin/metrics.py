@@ -22,6 +22,7 @@ _MESSAGES = {
 _OUTPUTS = (
     ("backlog_records", "backlogRecords", "Records that the collector has not acknowledged."),
     ("backlog_age_seconds", "backlogSeconds", "Age of the oldest such record."),
+    ("batch_seconds", "batchSeconds", "How long records may wait for their batch, or 0."),
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
     ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
     ("sessions_total", "sessions", "Transport sessions opened."),

@@ -37,6 +37,8 @@ def run(options: argparse.Namespace) -> int:
             ([o[k] for k in keys] for o in status["outputs"]),
         )
         for output in status["outputs"]:
+            if due := output.get("nextBatch"):
+                print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):
                 done = f"{resend['share']:.0%} done, {resend['records']} records sent"
                 print(f"a resend to {output['name']} is {done}")

@@ -35,6 +35,7 @@ from mediator.notation.settings import KeyMistakesError, near, suggestion
 from mediator.notation.text import has_controls
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.formats.ipfix import IpfixEncoder
+from mediator.outputs.formats.rows import unknown_reading
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.tinyipfix.sets import layout_fault
 
@@ -117,6 +118,7 @@ def _load(path: Path) -> Config:
     warnings = (
         *_warnings(settings),
         *_idle_selections(document, settings, directory.words),
+        *_idle_urgencies(settings, directory),
         *_rival_profiles(settings, rules),
         *splitting.warnings(rules),
         *conflicts.short_gaps(rules),
@@ -346,6 +348,13 @@ def _idle_selections(
             if document.may_suggest(words) and (close := near(name, words)):
                 text += f"; did you mean {close}?"
             yield ("outputs", at, "only"), text
+
+
+def _idle_urgencies(settings: FileSettings, directory: Directory) -> Iterator[tuple[Location, str]]:
+    for at, output in enumerate(settings.outputs):
+        for text in output.urgent:
+            if mistake := unknown_reading(text, directory):
+                yield ("outputs", at, "urgent"), mistake
 
 
 def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:

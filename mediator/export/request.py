@@ -11,13 +11,12 @@ from mediator.export.intervals import Every
 from mediator.history.search import Query, Search
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
-from mediator.model.instrument import instrument_profile
 from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.selection import unknown_names
 from mediator.notation.dates import Moment
 from mediator.notation.settings import suggestion
 from mediator.outputs.formats.csv import CsvEncoder
-from mediator.wire.ipfix.decoder import readings_of
+from mediator.outputs.formats.rows import unknown_reading
 
 T = TypeVar("T")
 Asked = Mapping[str, Sequence[str]]
@@ -103,7 +102,9 @@ def read_request(
     every, readings = _one(asked, "every", Every.parse, None), frozenset(asked.get("reading", ()))
     if readings and not every:
         raise RequestError("reading", "this needs `every`, since a record is otherwise given whole")
-    _check_readings(readings, directory)
+    for text in readings:
+        if mistake := unknown_reading(text, directory):
+            raise RequestError("reading", mistake)
     return Request(query, name, checked, every, readings)
 
 
@@ -111,18 +112,6 @@ def _format(text: str) -> str:
     if (name := text.strip().lower().replace(" ", "+")) not in FORMATS:
         raise ValueError(f"{text!r} is not a format here; use {', '.join(FORMATS)}")
     return name
-
-
-def _check_readings(wanted: Iterable[str], directory: Directory) -> None:
-    elements = (one for each in directory.profiles for one in each.elements.values())
-    names = dict.fromkeys(each.name for one in elements for each in readings_of(one))
-    of_instruments = instrument_profile(directory.instrument_enterprise)
-    for text in wanted:
-        name, _, occurrence = text.rpartition(".")
-        is_repeated = name in names and occurrence.isdecimal()
-        if not (text in names or is_repeated or of_instruments.named(text)):
-            hint = suggestion(text, names) if names else "no meter has a profile"
-            raise RequestError("reading", f"no reading is called {text!r}; {hint}")
 
 
 async def nothing_found(search: Search, directory: Directory) -> NothingFoundError:

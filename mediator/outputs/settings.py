@@ -60,10 +60,15 @@ class _Common(Settings):
     """The prefixes, identities or names of the meters that it gets. Default: all."""
     start: Annotated[Moment, from_text(Moment.parse)] | None = None
     """A new output is also sent the history from this date on, or from so long ago, such as 30d."""
+    batch: Interval | None = None
+    """Records wait for up to so long, and then leave together. No connection stays open meanwhile."""
+    urgent: Annotated[list[Annotated[str, from_text(str.strip)]], ONE_OR_MORE] = []
+    """A change of one of these readings sends the batch at once."""
     reconnect: Interval | None = None
     """The shortest wait between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
     reconnect_max: Interval = 300
-    """While attempts fail, each wait is a quarter longer than the last, up to this."""
+    """While attempts fail, each wait is a quarter longer than the last, up to this. Default: 5m, or
+    `batch` if that is longer, up to 1h."""
 
 
 class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common):  # type: ignore[misc]
@@ -90,6 +95,13 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
     def encoder(self) -> type[Encoder]:
         is_readings = self.format_name == "ipfix" and self.records == "readings"
         return ReadingsEncoder if is_readings else FORMATS[self.format_name]
+
+    @property
+    def longest_wait(self) -> float:
+        """Return `reconnect_max`. Whoever lets records wait for a batch pays for each attempt."""
+        if "reconnect_max" in self.model_fields_set:
+            return float(self.reconnect_max)
+        return float(max(self.reconnect_max, min(self.batch or 0, 3600)))
 
     @property
     def _suffix(self) -> str:
@@ -154,10 +166,20 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             elif transport.takes_bodies and not encoder.media_type:
                 listed = ", ".join(name for name, each in FORMATS.items() if each.media_type)
                 mistakes.append((key, f"{url.scheme} takes only the formats {listed}"))
+            if self.batch and not transport.has_connection:
+                mistakes.append(
+                    ("batch", f"a {url.scheme} output has no connection that this could spare")
+                )
             mistakes += [(key, text) for text in encoder.url_mistakes(url)]
         for keys in parts:
             mistakes += keys.mistakes({url.scheme for url in self.urls})
         mistakes += misplaced(self, _PARTS, parts, "outputs")
+        if self.urgent and not self.batch:
+            mistakes.append(
+                ("urgent", "this needs batch; without that, every record leaves at once")
+            )
+        if self.batch and self.home_assistant:
+            mistakes.append(("batch", "home_assistant needs a connection that stays open"))
         if len(set(self.urls)) < len(self.urls):
             mistakes.append(("balance" if self.balance else "failover", "a URL is given twice"))
         if mistakes:

@@ -71,7 +71,7 @@ class Status:
             if e.stale
         ]
         for output in self._deliveries.all:
-            if (state := _state(output)) != "connected":
+            if (state := _state(output)) in ("down", "failover"):
                 what = "is on a standby" if state == "failover" else "is down"
                 problems.append(
                     f"output {output.route.name} {what}: {output.last_error or 'connecting'}"
@@ -147,19 +147,22 @@ class Status:
 
     async def _output(self, output: Output) -> dict[str, Any]:
         journal, state = self._store.journal, _state(output)
+        due = output.batch and output.batch.due
         oldest = await self._store.reader.time_at(output.cursor.acknowledged)
         return {
             "name": output.route.name,
             "url": str((output.destination or output.destinations[0]).endpoint),
             "format": output.route.settings.format_name,
             "state": state,
-            "cause": None if state == "connected" else output.last_error,
+            "cause": output.last_error if state in ("down", "failover") else None,
             "backlogRecords": output.cursor.backlog(journal.head),
             "backlogSeconds": clock.since(oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
             "skippedRecords": output.context.skipped,
             "sessions": output.sessions,
             "failures": output.failures,
+            "batchSeconds": output.route.settings.batch or 0,
+            "nextBatch": arrival_time(int(due * 1000)) if due else None,
             "resends": [
                 {"records": each.records, "share": round(each.share, 4)}
                 for each in output.cursor.resends
@@ -170,6 +173,8 @@ class Status:
 def _state(output: Output) -> str:
     if not output.is_up:
         return "down"
+    if output.destination is None:
+        return "waiting"
     return "connected" if output.destination is output.destinations[0] else "failover"
 
 

@@ -40,7 +40,7 @@ function meterRow(meter) {
 function outputRow(output) {
   return element(
     "tr", "",
-    cell(badge(output.state)),
+    cell(output.state === "waiting" ? element("span", `badge ${tone("ok")}`, "gathering a batch") : badge(output.state)),
     element("td", "name", output.name),
     element("td", "wide", output.url, note(output.cause)),
     cell(output.format),
@@ -79,7 +79,8 @@ function showStatus(status) {
     tile.title = title ?? "";
     return tile;
   }));
-  const downFirst = (a, b) => (a.state === "connected") - (b.state === "connected");
+  const isWell = (output) => ["connected", "waiting"].includes(output.state);
+  const downFirst = (a, b) => isWell(a) - isWell(b);
   byId("outputs").replaceChildren(...[...status.outputs].sort(downFirst).map(outputRow));
 }
 

@@ -48,7 +48,7 @@ class Destination:
         """Its last session ended as the one before, which was not logged again."""
         self._route, self._context, self._watcher = route, context, watcher
         self._interval = route.settings.reconnect or TRANSPORTS[endpoint.scheme].reconnect
-        self.pace = Pace(self._interval, route.settings.reconnect_max, _GROWTH)
+        self.pace = Pace(self._interval, route.settings.longest_wait, _GROWTH)
         self._opened_at = 0.0
         self.failures = 0
         self._reporter = Reporter(PROCESS, output=route.name, url=str(endpoint))

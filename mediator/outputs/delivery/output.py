@@ -8,6 +8,7 @@ import structlog
 from mediator.model.directory import Directory
 from mediator.model.selection import Selection
 from mediator.outputs.context import Context, Gateway
+from mediator.outputs.delivery.batch import Batching
 from mediator.outputs.delivery.destination import Connected, Destination, connect
 from mediator.outputs.delivery.failover import Failover
 from mediator.outputs.delivery.feed import JournalFeed
@@ -53,15 +54,31 @@ class Output:
         self._failover = Failover(route, context, self._woken)
         self.destinations = self._failover.destinations
         self._lane = Lane(route, JournalFeed(store), cursor, context)
+        # A replay has no reason to wait.
+        context.is_batched = bool(route.settings.batch and gateway.present)
+        self.batch = (
+            Batching(route, store, cursor, context, self._woken) if context.is_batched else None
+        )
+        self._failures_before = 0
+        """It had failed so often when its last batch was through."""
         self._pump = Pump(
-            route, store, self._lane, context, self._failover, self._woken, self._announce
+            route,
+            store,
+            self._lane,
+            self.batch,
+            context,
+            self._failover,
+            self._woken,
+            self._announce,
         )
         self._task = start_task(self._run())
 
     @property
     def is_up(self) -> bool:
         """After a failure a new connection is not enough. Something must get through it."""
-        return self.destination is not None and not self.destination.is_failing
+        if self.destination is None:
+            return self.batch is not None and self.failures == self._failures_before
+        return not self.destination.is_failing
 
     @property
     def failures(self) -> int:
@@ -114,7 +131,8 @@ class Output:
     async def _run(self) -> None:
         self._journal.readers.add(self._woken)
         try:
-            better, is_news = None, True
+            better, is_news = None, not self.batch
+            await self._wait_for_batch()
             while True:
                 destination, session = better or await connect(self.destinations)
                 if (is_news or better) and not destination.is_failing:
@@ -124,8 +142,12 @@ class Output:
                 began_at = self._delivered
                 better, cause = await self._serve(destination, session)
                 is_news = not isinstance(cause, RenewalError)
-                if cause is None:
+                if cause is None and self.context.stop_at is not None:
                     return
+                if cause is None:
+                    await self._end_batch(destination, better)
+                    better, is_news = None, False
+                    continue
                 if is_news:
                     self.destination = None
                     destination.ended(cause, has_delivered=self._delivered > began_at)
@@ -140,6 +162,19 @@ class Output:
         finally:
             self.destination = None
             self._journal.readers.discard(self._woken)
+
+    async def _end_batch(self, destination: Destination, better: Connected | None) -> None:
+        self.destination, self._failures_before = None, self.failures
+        destination.pace.start_over()
+        destination.pace.hurry()
+        if better:
+            await better.session.release()
+        await self._wait_for_batch()
+
+    async def _wait_for_batch(self) -> None:
+        if self.batch:
+            await self.batch.wait()
+            self._lane.positions.progress.moved_at = time.monotonic()  # That wait was no stall.
 
     def _announce(self, destination: Destination) -> None:
         # A connection that flaps must not fill the log.

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
+from mediator.outputs.delivery.batch import Batching
 from mediator.outputs.delivery.destination import Destination
 from mediator.outputs.delivery.failover import Failover
 from mediator.outputs.delivery.lane import Lane, first_of
@@ -36,6 +37,7 @@ class Pump:
     route: Route
     store: Store
     lane: Lane
+    batch: Batching | None
     context: Context
     failover: Failover
     woken: asyncio.Event
@@ -49,7 +51,7 @@ class Pump:
         self._timer_at = math.inf
 
     async def run(self, destination: Destination, session: Session) -> None:
-        """Return when the output is to stop, or raise what has ended the session."""
+        """Return when the output is to stop or its batch is through, or raise what has ended the session."""
         lane, cursor, poll, probe = self.lane, self.lane.cursor, _FIRST_POLL, 1
         self.context.is_resending = False
         while not self.context.must_stop():
@@ -63,12 +65,16 @@ class Pump:
                 entries = await lane.feed.read(cursor)
             except OSError as error:  # The peer is not to blame, so nothing need be sent again.
                 raise ClosedError(str(error)) from None
+            if self.batch:
+                self.batch.note_sent(entries)
             if entries and destination.is_failing and not lane.refusals.is_searching:
                 await self._probe(destination, session, first_of(entries, probe))
                 probe *= 2  # These records may have held nothing for this output.
             elif entries:
                 await lane.send(destination, session, entries)
                 poll = _FIRST_POLL
+            if self.batch and cursor.sent >= head:
+                await session.settle()
             lane.advance()
             resender = await self._resender() if cursor.resends or self.resender else None
             is_idle = not (entries or (resender and resender.has_work))
@@ -81,6 +87,8 @@ class Pump:
             has_turn = cursor.sent >= head and self.context.stop_at is None
             if resender and has_turn and await resender.take_turn(destination, session):
                 continue
+            if self.batch and cursor.sent >= head and not cursor.resends:
+                return
             if entries and cursor.sent < self.store.journal.head:
                 await asyncio.sleep(0)  # The listeners come first.
                 continue

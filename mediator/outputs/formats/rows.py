@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from mediator.model.directory import Directory
 from mediator.model.elements import Profile, made_once
+from mediator.model.instrument import instrument_profile
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
+from mediator.notation.settings import suggestion
 from mediator.outputs.context import Context
-from mediator.wire.ipfix.decoder import Prepare, Rows, decoder_for
+from mediator.wire.ipfix.decoder import Prepare, Rows, decoder_for, readings_of
 
 T = TypeVar("T")
 
@@ -39,3 +42,19 @@ def pass_over(position: int, data_set: DataSet, profile: Profile, context: Conte
     else:
         remedy = "give the meter a profile that fits, or leave it out with `only`"
         context.skip(meter, count, f"{cause} no profile describes these records; {remedy}")
+
+
+def unknown_reading(text: str, directory: Directory) -> str | None:
+    """Say so if no profile gives a reading of this name."""
+    elements = (one for each in directory.profiles for one in each.elements.values())
+    names = dict.fromkeys(each.name for one in elements for each in readings_of(one))
+    name, _, occurrence = text.rpartition(".")
+    is_repeated = name in names and occurrence.isdecimal()
+    if (
+        text in names
+        or is_repeated
+        or instrument_profile(directory.instrument_enterprise).named(text)
+    ):
+        return None
+    hint = suggestion(text, names) if names else "no meter has a profile"
+    return f"no reading is called {text!r}; {hint}"

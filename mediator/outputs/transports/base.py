@@ -51,6 +51,8 @@ class Transport(ABC):
     """It carries only its default `format`."""
     dials: ClassVar[bool] = True
     """Opening it costs the uplink something."""
+    has_connection: ClassVar[bool] = True
+    """It costs something to stay connected, and a session's end shows that all has arrived."""
     is_exclusive: ClassVar[bool] = False
     """Two outputs cannot have the same URL."""
 

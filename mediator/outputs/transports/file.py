@@ -49,7 +49,7 @@ class FileTransport(Transport):
     keys: Keys
     is_exclusive = True
     reconnect = 5
-    dials = False
+    dials = has_connection = False
     _worker: Worker | None = None
     _descriptor: int | None = None
     _syncing: asyncio.Task[None] | None = None

@@ -11,6 +11,7 @@ import time
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import quote
 
@@ -19,7 +20,7 @@ from pydantic import StringConstraints
 from mediator import __version__
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import FilePath
+from mediator.notation.settings import FilePath, choices_schema, one_of
 from mediator.notation.text import printable
 from mediator.outputs.document import Dropped
 from mediator.outputs.errors import BrokenError, BusyError, RenewalError, VerdictError
@@ -27,6 +28,7 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import portal
 from mediator.outputs.transports.base import Transport
 from mediator.outputs.transports.login import LoginKeys, read_secret
+from mediator.outputs.transports.packing import PACKERS
 from mediator.outputs.transports.tls import Tls, TlsKeys, current
 from mediator.system.causes import in_words
 from mediator.system.worker import in_thread
@@ -38,6 +40,8 @@ _BAD_CONTENT, _TOO_LARGE = (400, 422), 413
 """InfluxDB 2 answers 422 for a point that is too old for its bucket."""
 _SLOW, _ROOM_IF_SLOW = "has timed out", 4096
 """On a slow uplink, a large body may never arrive in time. So later sessions start small."""
+_SLACK = 2**16
+"""A body is sent once it has less room left than this, which the next parcel might not fit."""
 _UNANSWERED = "has a request to repeat"
 _LONGEST_WAIT = 3600
 _READ, _SHOWN, _LONGEST_HEADER = 4096, 200, 2**18
@@ -48,7 +52,7 @@ _REMEDIES = {
     403: "check what the token or the user may do",
     404: "check the URL's path, and that the database exists",
     405: "check the URL's path",
-    415: "check format",
+    415: "check format and compression",
 }
 
 
@@ -72,6 +76,8 @@ class HttpTransport(Transport):
         accept_pages: bool | None = None
         """Whether a 2xx with a web page counts as delivery. Default: only from a webhook that has
         never answered otherwise."""
+        compression: Annotated[str, one_of(PACKERS), choices_schema(PACKERS)] | None = None
+        """How each body is packed. Default: not at all."""
 
         @property
         def has_token(self) -> bool:
@@ -104,6 +110,7 @@ class HttpTransport(Transport):
     takes_bodies = True
     _client: "ClientSession | None" = None
     _is_reached = False
+    _delivered = 0
     _taken: bytes | None = None
     """The server has taken this packet."""
     _largest = _room = 2**20
@@ -120,6 +127,8 @@ class HttpTransport(Transport):
         is_open = endpoint.scheme == "http" and not _is_loopback(endpoint.host)
         if is_open and (keys.has_token or keys.username):
             yield "url", "anyone on the path can read the token or password; use https://"
+        if keys.compression == "xz" and endpoint.path.endswith(("/write", "/write_lp")):
+            yield "compression", "InfluxDB and VictoriaMetrics do not take xz; use gzip"
 
     @property
     def wants_header(self) -> bool:
@@ -157,6 +166,8 @@ class HttpTransport(Transport):
             "User-Agent": f"tinyipfix-mediator/{__version__}",
             "Accept-Encoding": "identity",
         }
+        if keys.compression:
+            headers["Content-Encoding"] = keys.compression
         token, password = keys.token(), keys.password()
         scheme = keys.token_scheme or (
             "Token" if endpoint.path.endswith("/api/v2/write") else "Bearer"
@@ -185,13 +196,32 @@ class HttpTransport(Transport):
         connection.close()
         self._is_reached = True
 
+    @cached_property
+    def _gathered(self) -> Parcel:
+        return Parcel([])
+
     async def send(self, parcel: Parcel) -> None:
-        """After a 400 the batch is halved, until it is the one Data Set that is to blame."""
+        """A batch goes in as few requests as it can, since each has its headers and packs by itself."""
+        self.sent += len(parcel.packets)
+        self._gathered.packets += parcel.packets
+        self._gathered.data_sets += parcel.data_sets[: len(parcel.packets)]
+        if (
+            not self.context.is_batched
+            or sum(map(len, self._gathered.packets)) > self._room - _SLACK
+        ):
+            await self.settle()
+
+    async def settle(self) -> None:
+        """After a 400 the body is halved, until it is the one Data Set that is to blame."""
+        parcel = self._gathered
+        del self._gathered
+        if not parcel.packets:
+            return
         packets, start, most = parcel.packets, 0, len(parcel.packets)
         self.context.quirks.add(unanswered := f"{_UNANSWERED} {self.endpoint}")
         while start < len(packets):
             end = self._end(parcel, start, most)
-            began, answer = time.monotonic(), await self._post(packets[start:end])
+            began, answer = time.monotonic(), await self._post(self._in_order(parcel, start, end))
             dropped = None
             if answer.status in _BAD_CONTENT:
                 dropped = self.context.document.dropped(answer.reply.start, packets[start:end])
@@ -201,12 +231,13 @@ class HttpTransport(Transport):
                 await self._accept_loss(dropped, end - start, answer)
                 meter = parcel.data_sets[start + dropped.example].meter
                 self.context.skip(meter, dropped.packets, f"the database drops them: {answer.text}")
-                self.sent, start = self.sent + end - start, end
+                self._delivered, start = self._delivered + end - start, end
             elif 200 <= answer.status < 300:
                 self._taken = packets[end - 1]
-                if end < len(packets) and time.monotonic() < began + self.keys.timeout / 4:
+                wants_more = end < len(packets) or self.context.is_batched
+                if wants_more and time.monotonic() < began + self.keys.timeout / 4:
                     self._room = min(2 * self._room, self._largest)
-                self.sent, start = self.sent + end - start, end
+                self._delivered, start = self._delivered + end - start, end
             elif answer.status == _TOO_LARGE and end > start + 1:
                 self._largest = self._room = sum(map(len, packets[start:end])) // 2
             elif (
@@ -242,13 +273,22 @@ class HttpTransport(Transport):
                 best = at + 1
         return count
 
+    def _in_order(self, parcel: Parcel, start: int, end: int) -> list[bytes]:
+        """A meter's points pack best side by side. A database minds only the order among those."""
+        if not (self.keys.compression and self.context.document.database_paths):
+            return parcel.packets[start:end]
+        order = sorted(range(start, end), key=lambda at: parcel.data_sets[at].meter.key)
+        return [parcel.packets[at] for at in order]
+
     async def _post(self, packets: list[bytes]) -> _Answer:
         import aiohttp  # noqa: PLC0415
 
         body, timeout = self.document.header + self.document.body(packets), self.keys.timeout
+        if pack := PACKERS.get(self.keys.compression or ""):
+            body = await in_thread(pack, body)
         try:
             async with asyncio.timeout(timeout):
-                if self.sent:  # the server may have closed the idle connection just now
+                if self._delivered:  # the server may have closed the idle connection just now
                     with contextlib.suppress(
                         aiohttp.ServerDisconnectedError, aiohttp.ClientOSError
                     ):
@@ -323,7 +363,7 @@ class HttpTransport(Transport):
             await self._client.close()
 
     def acknowledged(self) -> int:
-        return self.sent
+        return self._delivered
 
 
 def _error(answer: _Answer) -> BrokenError:

@@ -24,7 +24,7 @@ def write_all(descriptor: int, octets: bytes) -> None:
 class StdoutTransport(Transport):
     format = "json"
     reconnect = 5
-    dials = False
+    dials = has_connection = False
     is_exclusive = True
     _worker: Worker | None = None
     _has_begun: ClassVar[bool] = False
