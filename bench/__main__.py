@@ -15,7 +15,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bench import cpu, drain, history, memory, plot, retries, scale, secure, wear
+from bench import cpu, drain, history, memory, plot, retries, scale, secure, uplink, wear
 from bench.namespaces import isolate
 from bench.processes import LeftOutError
 from bench.receivers import RECEIVERS
@@ -28,6 +28,7 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "site": cpu.site,
     "year": history.year,
     "history": history.cost,
+    "uplink": uplink.uplink,
     "memory": memory.minimal,
     "wear": wear.wear,
     "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),

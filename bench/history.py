@@ -47,12 +47,25 @@ _ELEMENTS: list[Config] = [
     {"name": "flow", "type": "unsigned16", "unit": "Cel", "scale": 0.01},
     {"name": "back", "type": "unsigned16", "unit": "Cel", "scale": 0.01},
 ]
+SITE: Config = {
+    "timezone": "Europe/Berlin",
+    "profiles": {
+        "heat": {
+            "enterprise": 32473,
+            "elements": [{"id": n} | each for n, each in enumerate(_ELEMENTS, 1)],
+        }
+    },
+    "meters": [
+        {"match": f"127.4.0.{n}", "name": f"flat-{n}", "profile": "heat"}
+        for n in range(1, _METERS + 1)
+    ],
+}
 _LAYOUT = Layout.of(Field(32473, number, length) for number, length in enumerate((4, 4, 2, 2), 1))
 _RECORD = struct.Struct("!IIHH")
 _FLOOD, _TRICKLE = 10_000, 200
 
 
-def _rounds(first: int) -> Iterator[list[Entry]]:
+def rounds(first: int) -> Iterator[list[Entry]]:
     """Each meter sends once in a round, at its own time, give or take a second. Its counters rise by
     up to 7 and 29 steps, and its temperatures wander by up to 20."""
     chance, position, turn = random.Random(1).random, 0, 0
@@ -81,13 +94,13 @@ def _rounds(first: int) -> Iterator[list[Entry]]:
         turn += 1
 
 
-async def _fill(state: Path, rounds: int) -> None:
+async def _fill(state: Path, count: int) -> None:
     """Pack the past with the daemon's own code, but without its journal, which would take hours."""
-    traffic = _rounds(int(time.time() * 1000) - rounds * _EVERY)
+    traffic = rounds(int(time.time() * 1000) - count * _EVERY)
     with contextlib.closing(Database(state / FILE_NAME)) as database:
-        for first in range(0, rounds, _ROUNDS_A_PART):
+        for first in range(0, count, _ROUNDS_A_PART):
             builder = Builder(first * _METERS)
-            for _ in range(min(_ROUNDS_A_PART, rounds - first)):
+            for _ in range(min(_ROUNDS_A_PART, count - first)):
                 for entry in next(traffic):
                     builder.add(entry)
             database.commit(Work(history=Change(await builder.finish())))
@@ -125,11 +138,6 @@ def year(setup: Setup) -> Table:
         "Every meter's month, as one row each": ("from=30d&every=year&reading=energy", 1),
         "Every meter's month": ("from=30d", 1),
     }
-    elements = [{"id": number} | each for number, each in enumerate(_ELEMENTS, 1)]
-    meters = [
-        {"match": f"127.4.0.{n}", "name": f"flat-{n}", "profile": "heat"}
-        for n in range(1, _METERS + 1)
-    ]
     rows: list[Row] = []
     with rig(setup) as bench:
         bench.state.mkdir()
@@ -139,9 +147,7 @@ def year(setup: Setup) -> Table:
         process = bench.mediator(
             history={},
             admin={"url": f"http://127.0.0.1:{port}"},
-            timezone="Europe/Berlin",
-            profiles={"heat": {"enterprise": 32473, "elements": elements}},
-            meters=meters,
+            **SITE,
         )
         for name, (query, runs) in queries.items():
             times, counts = zip(

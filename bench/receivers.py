@@ -45,12 +45,18 @@ def _direct(bench: Rig, scheme: str) -> Receiver:
     return Receiver({"url": bench.url(scheme), "format": "ipfix"}, lambda: sink.count)
 
 
-def _tls(bench: Rig, scheme: str) -> Receiver:
+def certificate(bench: Rig) -> tuple[Path, Path]:
+    """Return the files of a server's certificate and of its key."""
     cert, key = bench.folder / "cert.pem", bench.folder / "key.pem"
     call(
         *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=collector"),
         *("-addext", f"subjectAltName=IP:{bench.host}", "-out", cert, "-keyout", key),
     )
+    return cert, key
+
+
+def _tls(bench: Rig, scheme: str) -> Receiver:
+    cert, key = certificate(bench)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(cert, key)
     server = bench.stack.enter_context(socket.create_server((bench.host, bench.sink_port)))
