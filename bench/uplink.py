@@ -88,12 +88,14 @@ def _measure(setup: Setup, batch: str, keys: Config) -> Row:
 
         wait_for(is_through)
         time.sleep(0.2)
+        (output,) = next(ask(bench.state, command="status"))["outputs"]
         octets = (_on_the_wire() - before) / records
     choice = ", ".join(f"{name}: {value}".lower() for name, value in keys.items())
     return {
         "batch": batch,
         "Keys": choice,
         "Octets a record": octets,
+        "As the daemon counts": output["sentBytes"] / records,
         "MB a month": octets * _A_MONTH / 1e6,
     }
 

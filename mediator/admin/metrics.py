@@ -25,6 +25,11 @@ _OUTPUTS = (
     ("batch_seconds", "batchSeconds", "How long records may wait for their batch, or 0."),
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
     ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
+    (
+        "sent_bytes_total",
+        "sentBytes",
+        "Octets given to the network, without the headers of IP and TCP.",
+    ),
     ("sessions_total", "sessions", "Transport sessions opened."),
     ("failures_total", "failures", "Attempts and sessions that have failed."),
 )

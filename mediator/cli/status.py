@@ -37,6 +37,9 @@ def run(options: argparse.Namespace) -> int:
             ([o[k] for k in keys] for o in status["outputs"]),
         )
         for output in status["outputs"]:
+            if sent := output.get("sentBytes"):
+                pace = f"at this pace {output['bytesAMonth'] / 1e6:,.1f} MB a month"
+                print(f"{output['name']} has sent {sent / 1e6:,.3f} MB, {pace}")
             if due := output.get("nextBatch"):
                 print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):

@@ -104,6 +104,8 @@ class Context:
     """A transport keeps here what it has learnt of its peer, for later sessions."""
     announced: dict[str, dict[str, Latest]] = field(default_factory=dict)
     """Home Assistant was last given these states, by device and entity."""
+    sent_octets: int = 0
+    """Its transports have given the network so many, with all repeats and failed attempts."""
     is_batched: bool = False
     """A transport may keep what it is sent until `settle`, which then follows each batch."""
     is_resending: bool = False

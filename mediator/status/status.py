@@ -161,6 +161,8 @@ class Status:
             "skippedRecords": output.context.skipped,
             "sessions": output.sessions,
             "failures": output.failures,
+            "sentBytes": output.context.sent_octets,
+            "bytesAMonth": output.octets_a_month,
             "batchSeconds": output.route.settings.batch or 0,
             "nextBatch": arrival_time(int(due * 1000)) if due else None,
             "resends": [

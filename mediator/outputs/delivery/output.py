@@ -23,6 +23,8 @@ from mediator.system.loop import start_task
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
 
+_MONTH = 30 * 86_400
+
 log = structlog.get_logger()
 
 
@@ -61,6 +63,7 @@ class Output:
         )
         self._failures_before = 0
         """It had failed so often when its last batch was through."""
+        self._began_at = self._batch_ended_at = time.monotonic()
         self._pump = Pump(
             route,
             store,
@@ -93,6 +96,14 @@ class Output:
         if not (self.destination and (seconds := self._at_work.positions.progress.stalled_for)):
             return None
         return f"nothing new has been taken for {seconds:.0f} s; the peer hangs, or is slow"
+
+    @property
+    def octets_a_month(self) -> int:
+        """Return what it would send in 30 days, at its pace so far. Only whole batches tell that."""
+        seconds = (self._batch_ended_at if self.batch else time.monotonic()) - self._began_at
+        return round(
+            self.context.sent_octets * _MONTH / max(seconds, self.route.settings.batch or 1)
+        )
 
     @property
     def _at_work(self) -> Lane:
@@ -165,6 +176,7 @@ class Output:
 
     async def _end_batch(self, destination: Destination, better: Connected | None) -> None:
         self.destination, self._failures_before = None, self.failures
+        self._batch_ended_at = time.monotonic()
         destination.pace.start_over()
         destination.pace.hurry()
         if better:

@@ -105,7 +105,7 @@ class DtlsTransport(UdpTransport):
     def _flush(self) -> None:
         for datagram in self._connection.datagrams():
             with contextlib.suppress(BlockingIOError):
-                self.sock.send(datagram)
+                self.context.sent_octets += self.sock.send(datagram)
 
     async def _hear(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):

@@ -315,9 +315,14 @@ class HttpTransport(Transport):
         assert self._client
         target = quote(self.endpoint.target, safe="%/?&=:@!$'()*+,;[]")
         url = URL(replace(self.endpoint, target=target).in_full, encoded=True)
+        self.context.sent_octets += len(body)
         async with self._client.post(
             url, data=body, allow_redirects=False, server_hostname=self._server_name
         ) as response:
+            # The request line and the headers take a few octets beyond their text.
+            sent = response.request_info.headers.items()
+            head = len(target) + 18 + sum(len(name) + len(value) + 4 for name, value in sent)
+            self.context.sent_octets += head
             status, headers, start = response.status, response.headers, b""
             may_wait = (
                 status >= 300

@@ -102,6 +102,7 @@ class KafkaTransport(BrokerTransport):
                     await self.settle()
                     room = _BATCH
                 room -= size
+                self.context.sent_octets += size
                 time = times.get(id(data_set))
                 self.expect(await self._producer.send(self._topic, packet, key, timestamp_ms=time))
         except KafkaError as error:

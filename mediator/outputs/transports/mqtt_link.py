@@ -224,10 +224,12 @@ class Link:
 
     def is_too_large(self, topic: str, payload: bytes) -> bool:
         """Tell whether the broker has said that it would hang up at this message."""
-        if self.largest == math.inf:
-            return False
-        rest = 2 + len(topic.encode()) + 2 + 1 + len(payload)  # See MQTT 5 section 3.3.
-        return 1 + math.ceil(rest.bit_length() / 7) + rest > self.largest
+        return self.largest < math.inf and self.size_of(topic, payload) > self.largest
+
+    def size_of(self, topic: str, payload: bytes) -> int:
+        """Return the octets of a message's packet (MQTT 5 section 3.3)."""
+        rest = 2 + len(topic.encode()) + 2 + (not self._is_old) + len(payload)
+        return 1 + math.ceil(rest.bit_length() / 7) + rest
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[None]:
         """Return the broker's answer to come. It fails if the broker refuses the message."""

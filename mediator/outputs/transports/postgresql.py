@@ -115,6 +115,7 @@ class PostgresTransport(Transport):
         fault is the row's, and not the table's. For a whole record, the output finds that out."""
         assert self._worker and self._link
         link, packets = self._link, [each.decode() for each in parcel.packets]
+        self.context.sent_octets += sum(map(len, parcel.packets))
         refused = await self._worker.run(link.insert, packets, self.context.is_resending)
         for index, refusal in sorted(refused.items()):
             if not refusal.taken:

@@ -125,6 +125,7 @@ class SctpTransport(BufferedTransport):
             while not self._try_send(packet, flags, stream, lifetime if expires else 0):
                 await self.wait_for_room()
             self.sent += 1
+            self.context.sent_octets += len(packet)
 
     def _try_send(self, packet: bytes, flags: int, stream: int, lifetime: int) -> bool:
         try:

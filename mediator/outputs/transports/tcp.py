@@ -88,6 +88,7 @@ class TcpTransport(BufferedTransport):
                 self.check()
             else:
                 self._written += count
+                self.context.sent_octets += count
                 rest = rest[count:]
 
     def _measure(self) -> int:

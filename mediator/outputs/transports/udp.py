@@ -116,7 +116,7 @@ class UdpTransport(SocketTransport):
         deadline = time.monotonic() + self.keys.timeout
         while True:
             try:
-                self.sock.send(packet)
+                self.context.sent_octets += self.sock.send(packet)
             except BlockingIOError:
                 await self.wait_for_room()
             except OSError as error:

@@ -167,3 +167,19 @@ def test_real_peers_take_a_batch(start, postgres, tmp_path):
         assert postgres.count("readings WHERE reading = 'temperature'") == 2
         wait_for(lambda: not postgres.count("pg_stat_activity WHERE usename = 'gateway'"))
         assert daemon.problems() == ""
+
+
+def test_the_octets_that_an_output_counts_are_those_that_its_peer_gets(
+    start, tcp, udp_collector, serve
+):
+    collector, server = tcp(), serve()
+    daemon = start(collector, udp_collector, influx(server, batch="200ms"), **COUNTED)
+    daemon.send(template(), data(1))
+    daemon.wait_received(2)
+    daemon.wait_delivered()
+    for index, peer in enumerate((collector, udp_collector)):
+        assert peer.wait(1) and daemon.output(index)["sentBytes"] == len(peer.octets)
+    ((target, headers, body, *_),) = server.requests
+    head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+    assert daemon.output(2)["sentBytes"] == len(f"POST {target} HTTP/1.1\r\n{head}\r\n") + len(body)
+    assert "MB a month" in cli("status", "-c", daemon.path).stdout
