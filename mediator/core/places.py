@@ -114,6 +114,21 @@ class Place:
         self.floors = [*self.floors, (sent_until, sent)][-_MOST_FLOORS:]
         return sent if legs[-1].total(legs[-1].last) < sent else None
 
+    def hold_through_step(self, before: Counts, counts: Counts) -> None:
+        """The clock has stepped, and some output has had totals by the dates of `before`. Records
+        may have left their periods, which must not make the total fall."""
+        old, new = (list(_legs(self._stays, self._shift, each)) for each in (before, counts))
+        if not old:
+            return
+        latest, sent = old[-1], old[-1].total(old[-1].last)
+        if same := next((each for each in new if each.stay == latest.stay), None):
+            if same.last >= latest.last and (lost := sent - same.total(latest.last)) > 0:
+                self._shift = without_noise(self._shift + lost)
+        elif not new or new[-1].stay.since < latest.stay.since:
+            self.floors = [*self.floors, (latest.stay.since, sent)][-_MOST_FLOORS:]
+        else:
+            self._shift = without_noise(self._shift + max(0, sent - new[-1].start))
+
     def _correct(self, stays: Sequence[Stay]) -> bool:
         """Where a calibration has been replaced, put the new one into the past as well, and tell
         whether there was one. With a floor instead, the total might stand still for years."""

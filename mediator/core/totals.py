@@ -95,6 +95,15 @@ class Totals:
             self._rearrange(name, sent_until)
         self.look_again()
 
+    def hold_through_step(self, since: int, step: int) -> None:
+        """The dates of the times from `since` on have moved by so much, though some totals were sent."""
+        before = Counts(self.tallies.get, lambda time: self.date(time) - step * (time >= since))
+        for name, place in self._places.items():
+            packed = place.packed()
+            place.hold_through_step(before, self._counts)
+            if place.packed() != packed:
+                self._notes[name] = place.packed()
+
     def look_again(self) -> None:
         """Have the directory ask anew, as it must once the clock has been set."""
         self._directory.use_totals(self)

@@ -39,11 +39,16 @@ def first_unsent(store: Store) -> int:
     return min(present, default=store.journal.head)
 
 
-async def unsent_since(store: Store, position: int) -> int:
-    """Return the time from which the records are at this position or later, or 0 if that is unknown."""
-    if position >= store.journal.head:
-        return store.journal.latest + 1
-    return await store.reader.time_at(position) or 0
+async def settle_step(store: Store, totals: Totals, position: int, step: int) -> None:
+    """Let only the records from a position on keep the dates that a step has given them."""
+    journal = store.journal
+    if position >= journal.head:
+        clock.keep_dates(journal.latest + 1, step)
+        return
+    clock.keep_dates(await store.reader.time_at(position) or 0, step)
+    had_dates = clock.date(clock.now()) - step >= clock.EARLIEST
+    if had_dates and any(each.sent > position for each in journal.of_outputs):
+        totals.hold_through_step(clock.boots[-1].start, step)
 
 
 async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction: int) -> None:
@@ -68,10 +73,9 @@ async def watch(store: Store, totals: Totals, deliveries: Deliveries, correction
         while True:
             clock.look()
             stepped.clear()
-            if undecided:
-                since = await unsent_since(store, undecided[0][0])
-                clock.keep_dates(since, sum(step for _, step in undecided))
-                undecided.clear()
+            while undecided:
+                await settle_step(store, totals, *undecided[0])
+                del undecided[0]
             if step := clock.correction() - correction:
                 correction += step
                 store.schedule.is_due.set()

@@ -47,7 +47,7 @@ class Pipeline:
             disk, contents, everything=fleet.everything, boots=clock.boots, dated=dating.dated
         )
         if step:
-            clock.keep_dates(await dating.unsent_since(store, dating.first_unsent(store)), step)
+            await dating.settle_step(store, fleet.totals, dating.first_unsent(store), step)
         pipeline = Pipeline(fleet, store)
         if contents.is_running:
             report(kinds.UNCLEAN_START)

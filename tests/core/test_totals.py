@@ -382,3 +382,15 @@ def test_the_shortcut_for_rising_counters_changes_nothing(tmp_path_factory, step
     fast = run()
     with mock.patch.object(Counting, "_open_shortcut"):
         assert run() == fast
+
+
+@pytest.mark.parametrize(("step", "then"), [(DAY, [90_500, 90_600]), (-DAY, [90_300, 90_300])])
+def test_a_step_of_the_clock_that_moves_records_out_of_their_period_lets_no_total_fall(
+    site, step, then
+):
+    made = site(device(1, "flat", until=START + 700_000), device(2, "flat"))
+    assert made.send(1, 90_000, 90_200).send(2, 50, 150).totals()[-1] == 90_300
+    made.step = step
+    made.fleet.totals.hold_through_step(0, step)
+    made.now += DAY
+    assert made.restart().send(2, 350, 450).totals()[-2:] == then

@@ -39,10 +39,12 @@ class Site:
         self._states, self._notes, self._sequences, self.meters = {}, {}, {}, meters
         self.log, self.unset = Notebook(), range(0)
         """At the times in `unset` the clock was not set."""
+        self.step = 0
+        """The clock has been set ahead by so much."""
         self._start()
 
     def _date(self, time):
-        return time - self.unset.start if time in self.unset else time
+        return time - self.unset.start if time in self.unset else time + self.step
 
     def _start(self):
         self.fleet = Fleet(self._states.values(), (), self.log, self._notes, self._date)
