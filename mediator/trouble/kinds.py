@@ -182,7 +182,9 @@ HISTORY_DAMAGED = Kind(
     "a part of the history is damaged", "error", quiet=_OFTEN, health="the history is damaged"
 )
 RESEND_WAITS = _lasting(
-    "a resend cannot go on; it will be tried again", "error", "the resend to output {output} waits"
+    "a resend cannot go on; it will be tried again",
+    "error",
+    "the resend to output {output} has had to pause",
 )
 
 # The store and its disk.

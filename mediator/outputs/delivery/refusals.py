@@ -94,7 +94,7 @@ class Refusals:
         self._on_trial = None
         # The one just before the cursor stays, lest a skipped record pass for the last one taken.
         self._done = {at for at in self._done if at >= self._cursor.keep - 1}
-        if entries[0].first >= self._singly_until and not self._done:
+        if entries[0].first >= max(self._singly_until, *(at + 1 for at in self._done), 0):
             self.is_searching = False
             await session.send(entries)
             return
@@ -173,7 +173,8 @@ class Refusals:
         self.is_searching = True
         if not (record and suspect):
             acknowledged = self._cursor.acknowledged
-            self._singly_until = acknowledged + _SINGLY
+            sent = [each.end for each in self._positions.last_sent]
+            self._singly_until = min(acknowledged + _SINGLY, max(sent, default=acknowledged))
             for entry in self._positions.last_sent:
                 last = entry.between(acknowledged - 1, acknowledged)
                 if last.data_sets and last.first not in self._done:

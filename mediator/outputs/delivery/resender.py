@@ -1,8 +1,8 @@
 """Sending an output records from the history, in turns with those from the journal.
 
 A turn comes whenever the output has caught up with the journal. It ends once the peer has
-acknowledged all of it, and its size follows the link's pace. So a live record waits about a second at
-most, however long the resend takes.
+acknowledged all of it, and its size follows the link's pace. So a live record waits about a second, or two
+of the peer's answers, however long the resend takes.
 """
 
 import asyncio
@@ -44,13 +44,21 @@ class _HistoryFeed:
         self._found: AsyncGenerator[list[Entry], None] | None = None
         self._latest: list[Entry] = []
         """The search has come to the end of these. A turn may have taken only some of them."""
+        self._shares = 0.0, 0.0
+        """So much of the work was done before and after those."""
 
     async def read(self, cursor: Cursor) -> list[Entry]:
         if entries := await self.look_ahead(cursor, cursor.sent):
             cursor.sent = entries[-1].end
-        if self._search:
-            self._resend.share = self._search.share
         return entries
+
+    def share_at(self, position: int) -> float | None:
+        """Return how much of the work lies before a position, if that is among the latest read."""
+        if not (self._latest and self._latest[0].first <= position <= self._latest[-1].end):
+            return None
+        first, end = self._latest[0].first, self._latest[-1].end
+        before, after = self._shares
+        return before + (after - before) * (position - first) / (end - first)
 
     async def look_ahead(self, cursor: Cursor, position: int) -> list[Entry]:
         if position >= self.head:
@@ -61,8 +69,10 @@ class _HistoryFeed:
             self._start(position)
             latest = []
         if not latest or position == latest[-1].end:
-            assert self._found
+            assert self._found and self._search
+            before = self._search.share
             latest = await anext(self._found, [Entry(position, self.head, 0, 0, [])])
+            self._shares = before, self._search.share
         self._latest = latest
         entries = (each.since(position) for each in latest if each.end > position)
         return [each.filtered(cursor.takes) if cursor.takes else each for each in entries]
@@ -90,13 +100,18 @@ class Resender:
     def __init__(self, route: Route, store: Store, live: Lane, context: Context) -> None:
         self.resend = resend = live.cursor.resends[0]
         cursor = Cursor(route.name, resend.position, takes=live.cursor.takes)
-        self.lane = Lane(route, _HistoryFeed(store, resend, context), cursor, context)
+        self._feed = _HistoryFeed(store, resend, context)
+        self.lane = Lane(route, self._feed, cursor, context)
         self.due = math.inf
         """If a turn has had nothing to do, it is worth another at this time."""
         self._roster, self._live, self._context = store.roster, live, context
         self._session: Session | None = None
         self._size, self._saved_at, self._sent_at = _FIRST_TURN, time.monotonic(), -math.inf
         self._paused_until, self._failures = 0.0, 0
+        self._quickest = math.inf
+        """No turn has taken less. So much of a turn's time is the peer's delay, whatever its size."""
+        self._unconfirmed: list[range] = []
+        """These are the positions of the Data Sets that this turn has sent."""
         self._passed_over = 0
         """This is the context's, for the positions of this lane."""
         self._done_at: int | None = None
@@ -131,6 +146,7 @@ class Resender:
 
     def rewind(self, is_clean: bool, cause: Exception | None) -> None:
         """Go back to what the session may not have delivered."""
+        self._note_progress()
         if self._session:
             self.lane.positions.rewind(is_clean, cause)
         self.resend.position, self._size = self.lane.cursor.keep, _FIRST_TURN
@@ -187,19 +203,31 @@ class Resender:
                 self.pause(error)
                 break
             lane.cursor.sent = entries[-1].end
-            count += sum(one.record_count for each in entries for one in each.data_sets)
+            sent = [range(at, at + one.record_count) for e in entries for at, one in e.numbered()]
+            self._unconfirmed += sent
+            count += sum(map(len, sent))
             await lane.send(destination, session, entries)
             await asyncio.sleep(0)  # The listeners come first.
         await session.settle()
         lane.advance()
-        if count:
-            self._failures = 0
+        self._note_progress()
         self._sent_at = time.monotonic()
-        self.resend.records += count
-        if self._sent_at > began + 2 * _TURN:
+        if not count:
+            return
+        took = self._sent_at - began
+        self._failures, self._quickest = 0, min(self._quickest, took)
+        if took > 2 * max(_TURN, self._quickest):
             self._size = max(self._size // 2, _FIRST_TURN)
         elif count >= self._size:
             self._size = min(self._size * 2, _LARGEST_TURN)
+
+    def _note_progress(self) -> None:
+        position, sent, self._unconfirmed = self.lane.cursor.acknowledged, self._unconfirmed, []
+        self.resend.records += sum(
+            len(range(each.start, min(each.stop, position))) for each in sent
+        )
+        if (share := self._feed.share_at(position)) is not None:
+            self.resend.share = share
 
     def _finish(self, session: Session) -> bool:
         resend, resends = self.resend, self._live.cursor.resends

@@ -13,7 +13,7 @@ from tests.support.daemon import Daemon
 from tests.support.databases import InfluxDb, VictoriaMetrics
 from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat
 from tests.support.http import numbers_in
-from tests.support.messages import CELLAR, COUNTED, TELOSB, data, telosb, template
+from tests.support.messages import CELLAR, COUNTED, TELOSB, bulk, data, telosb, template
 from tests.support.mosquitto import Broker
 from tests.support.tools import cli, wait_for
 
@@ -120,6 +120,10 @@ def test_a_batch_that_fails_is_an_outage_and_a_refused_record_costs_only_itself(
     server.answer = lambda body: 400 if b" n=7.0" in body else 204
     wait_for(lambda: is_through(daemon))
     assert set(server.numbers) == {*range(1, 40)} - {7} and "is down" not in daemon.problems()
+    server.requests.clear()
+    daemon.send(bulk(2000))
+    wait_for(lambda: len(server.numbers) == 50)
+    assert len(server.requests) == 1
 
 
 @slow

@@ -97,8 +97,9 @@ def test_a_resend_waits_for_a_stopped_daemon_and_can_be_cancelled(with_past, ser
     daemon.start().stop()
     assert "begins when it starts" in resend(daemon, "--meter", "flat-2").stdout
     daemon.start()
-    wait_for(lambda: "the resend to output out0 waits" in daemon.problems())
+    wait_for(lambda: "the resend to output out0 has had to pause" in daemon.problems())
     assert {each.body.count(b"\n") for each in server.requests} == {1}
+    assert daemon.output()["resends"] == [{"records": 0, "share": 0}]
     assert "cancelled" in resend(daemon, "--cancel").stdout
     assert "goes on" in resend(daemon, "--meter", "flat-1", "--no-wait").stdout
     server.answer = lambda _: 204
@@ -114,14 +115,22 @@ def test_a_record_that_is_refused_is_skipped_and_a_past_that_is_refused_holds_no
     daemon = with_past(influx(server)).start()
     result = resend(daemon, "--meter", "flat-1")
     assert result.returncode == 1 and "1 of them were skipped" in result.stderr
+    assert result.stdout.startswith("240 records")
     assert set(energies(server)) == {*range(1000, 1240)} - {1100}
     assert daemon.output()["skippedRecords"] == 1
     server.answer = lambda body: 400 if b"flat-2" in body else 204
     resend(daemon, "--meter", "flat-2", "--no-wait")
-    wait_for(lambda: "the resend to output out0 waits" in daemon.problems())
+    wait_for(lambda: "the resend to output out0 has had to pause" in daemon.problems())
     daemon.send(heat(241, 5000))
     wait_for(lambda: 5000 in energies(server))
     assert daemon.output()["skippedRecords"] == 1
+
+
+@pytest.mark.slow
+def test_the_turns_of_a_resend_grow_though_the_peer_is_slow_to_answer(with_past, serve):
+    server = serve(lambda _: time.sleep(1.1) or 204)
+    daemon = with_past(influx(server), rounds=15).start()
+    assert resend(daemon).returncode == 0 and len(server.requests) < 15
 
 
 @pytest.mark.slow
