@@ -82,16 +82,17 @@ def now() -> int:
     return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000 + boots[-1].base
 
 
-def look() -> None:
-    """Follow the wall clock, unless it has gone from a date to none."""
+def look() -> bool:
+    """Follow the wall clock, unless it has gone from a date to none. Return whether it has stepped."""
     boot = boots[-1]
     if -_JITTER <= time.time_ns() // 1_000_000 - now() - boot.correction <= _JITTER:
-        return
+        return False
     step = _wall_less_uptime() - boot.base - boot.correction
     if abs(step) > _JITTER and (is_set() or now() + boot.correction < EARLIEST):
         boots[-1] = boot._replace(correction=boot.correction + step)
         for each in watchers:
             each(step)
+    return boots[-1].correction != boot.correction
 
 
 def keep_dates(before: int, step: int) -> None:
