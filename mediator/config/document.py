@@ -102,6 +102,10 @@ class Document:
             Mistake(self.path, self._lines.get(next(known, ()), 1), location, text)
         )
 
+    def is_empty(self, key: str) -> bool:
+        """Tell whether a top-level key is there with nothing after it, and so counts as absent."""
+        return (key,) in self._lines and key not in self.data
+
     def may_suggest(self, choices: Sized) -> bool:
         """Tell whether to search these names for what was meant. Only the first mistakes get that,
         or thousands of them would each be compared with thousands of names."""

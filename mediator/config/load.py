@@ -123,6 +123,8 @@ def _load(path: Path) -> Config:
         *splitting.warnings(rules),
         *conflicts.short_gaps(rules),
     )
+    if document.is_empty("history"):
+        document.add(("history",), "this keeps nothing; for the defaults, write `history: {}`")
     for location, text in warnings:
         document.add(location, text)
     for name, profile in settings.profiles.items():

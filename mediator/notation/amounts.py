@@ -11,6 +11,7 @@ _SECONDS = {
         ("h hr hour hours", 3600),
         ("d day days", 86400),
         ("w week weeks", 604800),
+        ("y year years", 365 * 86400),
     )
     for name in names.split()
 }

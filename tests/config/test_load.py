@@ -368,3 +368,9 @@ def test_failure_values_may_be_floats_or_hex(read):
     config = read(f"{BASE}{profiles}\nmeters: [{{match: fd00::1, profile: own}}]")
     element = config.directory.describe(who("fd00::1")).profile.named("a")
     assert [element.calibrate(raw) for raw in (-999.9, 65535, 1.5)] == [None, None, 1.5]
+
+
+def test_a_history_with_nothing_after_it_gets_a_warning(read):
+    (warning,) = read(BASE + "history:\n").warnings
+    assert "this keeps nothing" in str(warning)
+    assert read(BASE + "history: {keep: 2y}\n").settings.history.keep == 730 * 86400

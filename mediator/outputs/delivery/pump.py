@@ -57,7 +57,9 @@ class Pump:
         while not self.context.must_stop():
             self.woken.clear()
             if clock.look():
-                await asyncio.sleep(0)  # The dates and the totals are settled before a record is read.
+                await asyncio.sleep(
+                    0
+                )  # The dates and the totals are settled before a record is read.
             if self.failover.preferred and self.failover.preferred.done():
                 raise RenewalError("a preferred collector is back")
             await session.tend()
