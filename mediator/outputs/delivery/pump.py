@@ -56,10 +56,8 @@ class Pump:
         self.context.is_resending = False
         while not self.context.must_stop():
             self.woken.clear()
-            if clock.look():
-                await asyncio.sleep(
-                    0
-                )  # The dates and the totals are settled before a record is read.
+            if clock.look():  # The dates and the totals must be settled before a record is read.
+                await asyncio.sleep(0)
             if self.failover.preferred and self.failover.preferred.done():
                 raise RenewalError("a preferred collector is back")
             await session.tend()
