@@ -11,7 +11,7 @@ from mediator.config.mistakes import ConfigError
     ("section", "url", "keys", "meant"),
     [
         ("listeners", "udp://[::]", {"compression": 1}, None),
-        ("outputs", "udp://127.0.0.1", {"compression": 1, "format": "tinyipfix"}, None),
+        ("outputs", "udp://127.0.0.1", {"suppression": 1, "format": "tinyipfix"}, None),
         ("outputs", "udp://127.0.0.1", {"max_session": 1, "format": "tinyipfix"}, "max_sessions"),
         ("outputs", "udp://127.0.0.1", {"max_session": 1}, None),
         ("listeners", "udp://[::]", {"recieve_buffer": 1}, "receive_buffer"),

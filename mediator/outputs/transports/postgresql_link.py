@@ -176,9 +176,8 @@ class Link:
             if self._is_missing:
                 connection.run(table.creation)
             self._insert = connection.prepare(table.insertion)
-            self._insert.run(
-                rows="[]"
-            )  # This shows that the table fits, and that we may write to it.
+            # This shows that the table fits, and that we may write to it.
+            self._insert.run(rows="[]")
             query = "SELECT has_table_privilege(:name, 'DELETE')"
             ((may_delete,),) = connection.run(query, name=str(table))
             self._prune = connection.prepare(table.pruning) if may_delete else None
