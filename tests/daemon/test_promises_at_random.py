@@ -80,6 +80,9 @@ def test_all_that_was_acknowledged_arrives_and_health_tells_of_each_risk(
     @contextlib.contextmanager
     def lying(answer):
         server.answer = lambda body: answer
+        # The first request from now on may still have had a true answer.
+        requests = len(server.requests)
+        wait_for(lambda: len(server.requests) >= requests + 2)
         wait_for(lambda: "output out1 is down" in daemon.problems())
         stays({"degraded", "failing"})
         yield
