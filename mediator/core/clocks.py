@@ -9,7 +9,6 @@ steady offset.
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
 
 from mediator.core.tally import Dater
 from mediator.model.directory import Directory
@@ -18,7 +17,7 @@ from mediator.model.meter_clock import SECOND, MeterClock
 from mediator.model.state import DataSetFields
 from mediator.model.template import Layout
 from mediator.trouble import kinds
-from mediator.wire.ipfix.times import OLDEST, Times, has_time
+from mediator.wire.ipfix.times import OLDEST, has_time, times_of
 
 _LOOK_EVERY, _LOOK_IN_DOUBT = 3_600_000, 60_000
 _STEADY_AFTER = 4
@@ -131,13 +130,10 @@ class Clocks:
             watch.kind, watch.remedy = kinds.CLOCK_HOURS_OUT, _on_hours(hours, clock)
 
 
-_times = lru_cache(maxsize=256)(Times)
-
-
 def _newest(layout: Layout, records: bytes) -> int:
     """Return the latest time that the clock shows in these records, or 0. A log is in order, one
     way or the other, so its ends are enough."""
-    each, times = layout.split(records), _times(layout)
+    each, times = layout.split(records), times_of(layout)
     return max((time for end in each[:1] + each[-1:] for time in times.shown(end)), default=0)
 
 

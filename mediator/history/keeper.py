@@ -37,6 +37,11 @@ class Bounds(NamedTuple):
     """This is in seconds of the gateway's own time, which no wrong clock can hurry."""
     max_size: int
 
+    @property
+    def part_memory(self) -> int:
+        """Return the octets that one part may take before it is packed."""
+        return min(_MOST_MEMORY, self.max_size // 8)
+
 
 _NO_BOUNDS = Bounds(2**40, 2**60)
 
@@ -109,13 +114,12 @@ class Keeper:
 
     async def _pack(self, cursor: Cursor) -> None:
         store, bounds = self._store, self.bounds or _NO_BOUNDS
-        most = min(_MOST_MEMORY, bounds.max_size // 8)
         builder = await self._reopened(bounds) or Builder(cursor.sent)
         before, end = builder.records, cursor.sent
 
         def has_room() -> bool:
             return builder.records == before or (
-                builder.size < most and builder.records < _MOST_RECORDS
+                builder.size < bounds.part_memory and builder.records < _MOST_RECORDS
             )
 
         while cursor.sent < store.journal.head and has_room():
@@ -148,7 +152,7 @@ class Keeper:
         if not found or None in found:
             return None
         builder = await Builder.reopen(part, filter(None, found))
-        return builder if builder.size < min(_MOST_MEMORY, bounds.max_size // 8) * 0.9 else None
+        return builder if builder.size < 0.9 * bounds.part_memory else None
 
     async def _drop_oldest(self) -> None:
         while self.bounds and (listed := [each for each in self._parts if not each.is_orphan]):

@@ -5,7 +5,6 @@ import json
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -16,14 +15,12 @@ from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.state import Entry
 from mediator.store import shelf
 from mediator.store.shelf import Packed, Part
-from mediator.wire.ipfix.times import Times, has_time
+from mediator.wire.ipfix.times import has_time, times_of
 
 _SETS_IN_A_BLOCK, _OCTETS_IN_A_BLOCK = 1024, 2**15
 """A block ends with the series that takes it past either of these. Larger blocks pack better, and
 smaller ones are quicker to read one meter from."""
 _HEAD_SIZE, _SERIES_SIZE = 32, 256
-
-_times = lru_cache(maxsize=256)(Times)
 
 
 class Contents(NamedTuple):
@@ -106,7 +103,7 @@ class Builder:
             bodies.append(blocks.pack(block))
             contents.meters.append(list(dict.fromkeys(each.kind.meter.key for each in block)))
             for kind, _, records in block if has_time(block[0].kind.layout) else ():
-                if times := [*_times(kind.layout).shown_in_all(bytes(records))]:
+                if times := [*times_of(kind.layout).shown_in_all(bytes(records))]:
                     seconds = [min(times) // SECOND, max(times) // SECOND]
                     seconds += contents.shown.get(kind.meter.key, ())
                     contents.shown[kind.meter.key] = [min(seconds), max(seconds)]

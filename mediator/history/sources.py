@@ -33,7 +33,7 @@ class Source(ABC):
         """What the journal has from here on belongs to the history, unless it has been packed since."""
 
     def date(self, time: int) -> int:
-        return max(0, time + clock.boot_of(time, self._boots).correction)
+        return clock.record_date(time, self._boots)
 
     def corrections(self, part: Part) -> set[int]:
         """Return all that may have to be added to a time in a part. Mostly that is one number."""

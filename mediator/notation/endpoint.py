@@ -1,5 +1,6 @@
 """The URLs of listeners and outputs."""
 
+import contextlib
 import ipaddress
 import re
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>\
 _WITH_USER = re.compile(r"(?i)(?P<start>postgres(?:ql)?://)(?P<user>[^/:?]*)@(?P<rest>[^@]*)")
 _PARAMETER = re.compile(r"[^&;]+")
 _HARMLESS = ("db", "rp", "org", "orgID", "bucket", "precision", "consistency", "extra_label")
+NO_PASSWORD = "a URL may not hold a password; use password_file or password_env"
 _NO_LOGIN = "a URL may not hold a user or password; use username and password_file"
 
 
@@ -59,6 +61,12 @@ class Endpoint:
         return f"{self.scheme}://{user}{host}{port}{rest}"
 
     @property
+    def is_loopback(self) -> bool:
+        with contextlib.suppress(ValueError):
+            return ipaddress.ip_address(self.host).is_loopback
+        return self.host == "localhost"
+
+    @property
     def options(self) -> Mapping[str, str]:
         return dict(self.query)
 
@@ -76,7 +84,7 @@ class Endpoint:
             if "@" not in text:
                 raise
         if text.strip().lower().startswith("postgres"):
-            raise ValueError("a URL may not hold a password; use password_file or password_env")
+            raise ValueError(NO_PASSWORD)
         raise ValueError(_NO_LOGIN)
 
     @staticmethod

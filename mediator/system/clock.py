@@ -110,7 +110,7 @@ def is_set() -> bool:
     return wall() >= EARLIEST
 
 
-def boot_of(time: int, known: Sequence[Boot]) -> Boot:
+def _boot_of(time: int, known: Sequence[Boot]) -> Boot:
     if time >= known[-1].start:
         return known[-1]
     return known[max(0, bisect_right(known, time, key=lambda each: each.start) - 1)]
@@ -118,14 +118,14 @@ def boot_of(time: int, known: Sequence[Boot]) -> Boot:
 
 def date(time: int) -> int:
     """Return a time's date by the best that is known."""
-    boot, last = boot_of(time, boots), boots[-1]
+    boot, last = _boot_of(time, boots), boots[-1]
     is_this_boot = (boot.id, boot.base) == (last.id, last.base)
     return max(0, time + (last if is_this_boot else boot).correction)
 
 
-def record_date(time: int) -> int:
+def record_date(time: int, known: Sequence[Boot] = boots) -> int:
     """Return the date of a record that arrived at this time: the one that it has left with, if it has."""
-    return max(0, time + boot_of(time, boots).correction)
+    return max(0, time + _boot_of(time, known).correction)
 
 
 def today() -> float:

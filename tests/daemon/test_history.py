@@ -16,7 +16,7 @@ from tests.support.clock import Clock
 from tests.support.disk import full, small_disk
 from tests.support.heat_meter import typed
 from tests.support.history import DAY, HOUR, TEMPLATE, fill, heat, site, steady
-from tests.support.http import fetch, numbers_in
+from tests.support.http import fetch, influx, numbers_in
 from tests.support.messages import COUNTED, data, template
 from tests.support.tools import COMMAND, cli, free_port, wait_for
 
@@ -29,10 +29,6 @@ def exported(daemon, *flags):
     result = cli("export", "--config", daemon.path, "--format", "influx", *flags)
     assert result.returncode == 0, result.stderr
     return result.stdout.encode()
-
-
-def influx(server):
-    return {"url": f"{server.url}/write", "format": "influx"}
 
 
 def test_export_and_the_route_give_just_what_an_output_was_sent(start, serve, tmp_path):

@@ -76,6 +76,11 @@ class WebServer:
         self._server.server_close()
 
 
+def influx(server, **keys):
+    """Return an output that sends this server line protocol."""
+    return {"url": f"{server.url}/write", "format": "influx"} | keys
+
+
 PORTAL = 200, {"Content-Type": "text/html"}, b"<!DOCTYPE html><html><title>Top up</title></html>"
 
 

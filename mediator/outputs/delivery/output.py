@@ -200,7 +200,6 @@ class Output:
         self, destination: Destination, session: Session
     ) -> tuple[Connected | None, Exception | None]:
         """Run one session. Return a better one if that has come up, and why this one has ended."""
-        self.context.is_resending = False
         self._lane.positions.begin(session)
         self._failover.begin(destination)
         cause: Exception | None = None

@@ -74,7 +74,9 @@ class Pump:
             elif entries:
                 await lane.send(destination, session, entries)
                 poll = _FIRST_POLL
-            if self.batch and cursor.sent >= head:
+            # What has come since the read does not count, or steady traffic would keep this false.
+            has_caught_up = cursor.sent >= head
+            if self.batch and has_caught_up:
                 await session.settle()
             lane.advance()
             resender = await self._resender() if cursor.resends or self.resender else None
@@ -84,11 +86,10 @@ class Pump:
                 self.announce(destination)
             if cursor.acknowledged == self.store.journal.head:
                 self.failover.left_as_slow = 0
-            # What has come since the read does not count, or steady traffic would leave no turn.
-            has_turn = cursor.sent >= head and self.context.stop_at is None
+            has_turn = has_caught_up and self.context.stop_at is None
             if resender and has_turn and await resender.take_turn(destination, session):
                 continue
-            if self.batch and cursor.sent >= head and not cursor.resends:
+            if self.batch and has_caught_up and not cursor.resends:
                 return
             if entries and cursor.sent < self.store.journal.head:
                 await asyncio.sleep(0)  # The listeners come first.

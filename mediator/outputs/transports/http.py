@@ -5,7 +5,6 @@ import asyncio
 import base64
 import contextlib
 import importlib
-import ipaddress
 import re
 import time
 from collections.abc import Collection, Iterator
@@ -124,7 +123,7 @@ class HttpTransport(Transport):
 
     @classmethod
     def warnings(cls, endpoint: Endpoint, keys: Any) -> Iterator[Remark]:
-        is_open = endpoint.scheme == "http" and not _is_loopback(endpoint.host)
+        is_open = endpoint.scheme == "http" and not endpoint.is_loopback
         if is_open and (keys.has_token or keys.username):
             yield "url", "anyone on the path can read the token or password; use https://"
         if keys.compression == "xz" and endpoint.path.endswith(("/write", "/write_lp")):
@@ -400,12 +399,6 @@ def _seconds(retry_after: str, today: str) -> float:
         return min((parsedate_to_datetime(retry_after) - now).total_seconds(), _LONGEST_WAIT)
     except (ValueError, TypeError, OverflowError):
         return 0
-
-
-def _is_loopback(host: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
 
 
 class HttpsTransport(HttpTransport):

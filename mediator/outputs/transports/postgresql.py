@@ -1,16 +1,14 @@
 """A PostgreSQL table with one row for each record and reading. A row that comes again replaces itself."""
 
 import asyncio
-import contextlib
 import importlib
-import ipaddress
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator
 
-from mediator.notation.endpoint import Endpoint
+from mediator.notation.endpoint import NO_PASSWORD, Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.text import has_controls
 from mediator.outputs.errors import VerdictError
@@ -33,12 +31,6 @@ def _name(text: str) -> str:
     if has_controls(text) or not 0 < len(text.encode(errors="replace")) <= _LONGEST_NAME:
         raise ValueError(f"this must have 1 to {_LONGEST_NAME} octets, and no control characters")
     return text
-
-
-def _is_local(endpoint: Endpoint) -> bool:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(endpoint.host).is_loopback
-    return endpoint.host in ("", "localhost")
 
 
 class PostgresTransport(Transport):
@@ -74,7 +66,7 @@ class PostgresTransport(Transport):
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         options, found = endpoint.options, []
         if "password" in options or endpoint.may_hold_login:
-            return [("url", "a URL may not hold a password; use password_file or password_env")]
+            return [("url", NO_PASSWORD)]
         if (
             options.keys() - {"sslmode", "host"}
             or options.get("sslmode", "require") not in _SSL_MODES
@@ -99,7 +91,7 @@ class PostgresTransport(Transport):
     async def open(self) -> None:
         self._worker, endpoint, keys = Worker("postgresql"), self.endpoint, self.keys
         module = await self._worker.run(importlib.import_module, f"{__name__}_link")
-        usual = "disable" if _is_local(endpoint) and not keys.tls else "require"
+        usual = "disable" if endpoint.is_loopback and not keys.tls else "require"
         is_plain = not endpoint.host or endpoint.options.get("sslmode", usual) == "disable"
         self._link = link = module.Link(
             replace(endpoint, user=endpoint.user or keys.username or ""),

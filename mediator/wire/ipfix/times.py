@@ -106,6 +106,12 @@ class Times:
         return [arrived if group is None else times[group] or arrived for group in self.group_of]
 
 
+@lru_cache(maxsize=256)
+def times_of(layout: Layout) -> Times:
+    """Return what reads a layout's times as they are shown, with no meter's `clock`."""
+    return Times(layout)
+
+
 @lru_cache(maxsize=1024)
 def has_time(layout: Layout) -> bool:
     return not TIME_FIELDS.isdisjoint(layout.fields)

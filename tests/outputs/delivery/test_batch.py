@@ -12,17 +12,13 @@ from mediator.config.mistakes import ConfigError
 from tests.support.daemon import Daemon
 from tests.support.databases import InfluxDb, VictoriaMetrics
 from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat
-from tests.support.http import numbers_in
+from tests.support.http import influx, numbers_in
 from tests.support.messages import CELLAR, COUNTED, TELOSB, bulk, data, telosb, template
 from tests.support.mosquitto import Broker
 from tests.support.tools import cli, wait_for
 
 slow = pytest.mark.slow
 ALARMED = {"profiles": {"heat": HEAT}, "meters": [{"match": "127.0.1.0/24", "profile": "heat"}]}
-
-
-def influx(server, **keys):
-    return {"url": f"{server.url}/write", "format": "influx"} | keys
 
 
 def next_batch(daemon):

@@ -9,6 +9,7 @@ from collections import Counter
 import pytest
 
 from tests.support.history import DAY, HOUR, fill, heat, site, steady
+from tests.support.http import influx
 from tests.support.mosquitto import Broker
 from tests.support.tools import COMMAND, cli, running, wait_for
 
@@ -33,10 +34,6 @@ def with_past(start):
         return fill(daemon, steady(ago(10), 10 * DAY // rounds, rounds))
 
     return with_past
-
-
-def influx(server, **keys):
-    return {"url": f"{server.url}/write", "format": "influx"} | keys
 
 
 def test_a_new_output_starts_so_far_back_and_only_once(with_past, serve, tmp_path):
