@@ -37,10 +37,15 @@ class Layout:
     Make one with `of` or `unpack`: equal layouts are then one object, and compare with `is`.
     """
 
-    __slots__ = ("__weakref__", "packed", "record_length")
+    __slots__ = ("__weakref__", "_specifiers", "packed", "record_length", "scopes")
 
     def __init__(self, packed: bytes) -> None:
         self.packed = packed
+        """This has the fields, and for an Options Template two further octets with `scopes`."""
+        end = len(packed) - len(packed) % _FIELD.size
+        self._specifiers = packed[:end]
+        self.scopes = int.from_bytes(packed[end:])
+        """So many of the first fields are Scope Fields. Only an Options Template has any."""
         lengths = self._lengths()
         self.record_length: int = 0 if VARIABLE_LENGTH in lengths else sum(lengths)
         """Each record has so many octets. This is 0 if a field has variable length."""
@@ -48,11 +53,12 @@ class Layout:
     @property
     def fields(self) -> tuple[Field, ...]:
         """They are unpacked each time, for they take twenty times the memory of `packed`."""
-        return tuple(map(Field._make, _FIELD.iter_unpack(self.packed)))
+        return tuple(map(Field._make, _FIELD.iter_unpack(self._specifiers)))
 
     @staticmethod
-    def of(fields: Iterable[Field]) -> "Layout":
-        return Layout.unpack(b"".join(_FIELD.pack(*field) for field in fields))
+    def of(fields: Iterable[Field], scopes: int = 0) -> "Layout":
+        packed = b"".join(_FIELD.pack(*field) for field in fields)
+        return Layout.unpack(packed + scopes.to_bytes(2) if scopes else packed)
 
     @staticmethod
     def unpack(packed: bytes) -> "Layout":
@@ -112,7 +118,7 @@ class Layout:
             yield spans
 
     def _lengths(self) -> list[int]:
-        return [length for _, _, length in _FIELD.iter_unpack(self.packed)]
+        return [length for _, _, length in _FIELD.iter_unpack(self._specifiers)]
 
     def __str__(self) -> str:
         return " ".join(map(str, self.fields))

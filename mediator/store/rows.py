@@ -214,13 +214,18 @@ def checked(found: Iterable[tuple[Any, ...]], table: str) -> Iterator[tuple[Any,
 @lru_cache(maxsize=64)
 def _templates_text(templates: Templates) -> str:
     layouts = {number: layout.fields for number, layout in templates.layouts.items()}
-    return json.dumps([templates.dialect, layouts], separators=(",", ":"))
+    parts: list[object] = [templates.dialect, layouts]
+    if scopes := {n: each.scopes for n, each in templates.layouts.items() if each.scopes}:
+        parts.append(scopes)
+    return json.dumps(parts, separators=(",", ":"))
 
 
 @lru_cache(maxsize=64)
 def _templates(text: str) -> Templates:
-    dialect, layouts = json.loads(text)
-    return Templates.of(dialect, {int(n): Layout.of(fields) for n, fields in layouts.items()})
+    dialect, layouts, scopes, *_ = *json.loads(text), {}
+    return Templates.of(
+        dialect, {int(n): Layout.of(fields, scopes.get(n, 0)) for n, fields in layouts.items()}
+    )
 
 
 def meter_row(state: MeterState) -> tuple[object, ...]:

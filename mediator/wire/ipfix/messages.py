@@ -90,21 +90,28 @@ def template_set(
         return field
 
     fields = tuple(map(harmless, layout.fields + added))
+    if layout.scopes:
+        return options_template(template_id, layout.scopes, *fields).set
     return write_set(TEMPLATE_SET, SET_HEADER.pack(template_id, len(fields)) + _specifiers(fields))
+
+
+def set_id_of(layout: Layout) -> int:
+    """Return the ID of the Sets that define and withdraw a template."""
+    return OPTIONS_TEMPLATE_SET if layout.scopes else TEMPLATE_SET
 
 
 def withdrawal_set(template_id: int, set_id: int = TEMPLATE_SET) -> bytes:
     return write_set(set_id, SET_HEADER.pack(template_id, 0))
 
 
-def _options_template(template_id: int, scopes: int, *fields: Field) -> OptionsTemplate:
+def options_template(template_id: int, scopes: int, *fields: Field) -> OptionsTemplate:
     record = struct.pack("!HHH", template_id, len(fields), scopes) + _specifiers(fields)
     return OptionsTemplate(template_id, write_set(OPTIONS_TEMPLATE_SET, record))
 
 
 ADDRESS_TEMPLATES = {
-    16: _options_template(65535, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV6_ADDRESS),
-    4: _options_template(65534, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV4_ADDRESS),
+    16: options_template(65535, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV6_ADDRESS),
+    4: options_template(65534, 1, OBSERVATION_DOMAIN_ID, ORIGINAL_EXPORTER_IPV4_ADDRESS),
 }
 """The length of the address chooses the template."""
 
@@ -117,8 +124,8 @@ _TYPE_FIELDS = (
 )
 _RANGE_FIELDS = Field(0, RANGE_BEGIN, 8), Field(0, RANGE_END, 8)
 _TEXT_FIELDS = Field(0, NAME, VARIABLE_LENGTH), Field(0, DESCRIPTION, VARIABLE_LENGTH)
-_WITH_RANGE = _options_template(65533, 2, *_TYPE_FIELDS, *_RANGE_FIELDS, *_TEXT_FIELDS)
-_WITHOUT_RANGE = _options_template(65532, 2, *_TYPE_FIELDS, *_TEXT_FIELDS)
+_WITH_RANGE = options_template(65533, 2, *_TYPE_FIELDS, *_RANGE_FIELDS, *_TEXT_FIELDS)
+_WITHOUT_RANGE = options_template(65532, 2, *_TYPE_FIELDS, *_TEXT_FIELDS)
 OPTIONS_TEMPLATES = (*ADDRESS_TEMPLATES.values(), _WITH_RANGE, _WITHOUT_RANGE)
 
 

@@ -1,8 +1,7 @@
 """Reading IPFIX as a collector does, learning element types by RFC 5610."""
 
 import re
-import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,9 +17,7 @@ from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.errors import MalformedError
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix import values
-
-_Templates = dict[int, tuple[int, tuple[Field, ...]]]
-"""By Template ID, this has the number of scope fields, and all the fields."""
+from mediator.wire.ipfix.sets import read_sets
 
 
 class Record(NamedTuple):
@@ -42,7 +39,7 @@ class MissingTemplate(NamedTuple):
 
 @dataclass
 class Domain:
-    templates: _Templates = field(default_factory=dict)
+    templates: Mapping[int, Layout] = field(default_factory=dict)
     types: dict[tuple[int, int], Element | None] = field(default_factory=dict)
     """An element is None here if type records have contradicted each other."""
     address: str | None = None
@@ -89,79 +86,32 @@ class IpfixReader:
     def read(self, message: bytes) -> Iterator[Record | MissingTemplate]:
         """Yield a message's records. A malformed one is discarded whole (RFC 7011 section 9.1): it
         raises MalformedError, and neither gives a record nor changes a template."""
-        *_, number = ipfix.HEADER.unpack_from(message)
+        _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
         domain = self.domains.setdefault(number, Domain())
-        found, domain.templates = _read_sets(message, domain.templates)
-        for each in found:
-            if isinstance(each, Record) and each.scope_count:
-                _learn(domain, each.fields, each.octets, each.scope_count)
-            yield each
-
-
-def _read_sets(
-    message: bytes, known: _Templates
-) -> tuple[list[Record | MissingTemplate], _Templates]:
-    """Return a message's records, and the templates as they are after it. `known` is not changed."""
-    _, _, export_time, sequence, number = ipfix.HEADER.unpack_from(message)
-    found: list[Record | MissingTemplate] = []
-    templates, at = known, ipfix.HEADER.size
-    while at < len(message):
-        set_id, length = ipfix.SET_HEADER.unpack(message[at : at + 4].ljust(4, b"\0"))
-        if not 4 <= length <= len(message) - at:
-            raise MalformedError("truncated_set", f"Set {set_id} has Length {length}", at)
-        content = message[at + 4 : at + length]
-        try:
-            if set_id in (ipfix.TEMPLATE_SET, ipfix.OPTIONS_TEMPLATE_SET):
-                if templates is known:
-                    templates = dict(known)
-                _read_templates(templates, set_id, content)
-            elif set_id in templates:
-                scope_count, template = templates[set_id]
-                found += (
-                    Record(export_time, sequence, number, set_id, scope_count, fields, octets)
-                    for fields, octets in _read_records(template, content)
+        found, domain.templates = read_sets(message, domain.templates)
+        for template_id, layout, records, _ in found:
+            if layout is None:
+                yield MissingTemplate(number, template_id)
+                continue
+            for fields, octets in _read_records(layout, records):
+                if layout.scopes:
+                    _learn(domain, fields, octets, layout.scopes)
+                yield Record(
+                    export_time, sequence, number, template_id, layout.scopes, fields, octets
                 )
-            elif set_id >= FIRST_TEMPLATE_ID:
-                found.append(MissingTemplate(number, set_id))
-        except (struct.error, IndexError, ValueError):
-            raise MalformedError(
-                "truncated_set", f"Set {set_id} ends inside a record", at
-            ) from None
-        at += length
-    return found, templates
 
 
-def _read_templates(templates: _Templates, set_id: int, content: bytes) -> None:
-    at, is_options = 0, set_id == ipfix.OPTIONS_TEMPLATE_SET
-    while len(content) - at >= 4 and any(content[at:]):
-        template_id, count = struct.unpack_from("!HH", content, at)
-        at += 4
-        if count == 0:  # It withdraws one template, or all of this kind.
-            for known, (scopes, _) in list(templates.items()):
-                if known == template_id or (template_id == set_id and bool(scopes) == is_options):
-                    del templates[known]
-            continue
-        (scope_count,) = struct.unpack_from("!H", content, at) if is_options else (0,)
-        at += 2 * is_options
-        fields = []
-        for _ in range(count):
-            number, length = struct.unpack_from("!HH", content, at)
-            (enterprise,) = struct.unpack_from("!I", content, at + 4) if number & 0x8000 else (0,)
-            at += 8 if number & 0x8000 else 4
-            fields.append(Field(enterprise, number & 0x7FFF, length))
-        lacks_scope = is_options and not 0 < scope_count <= count  # See section 3.4.2.2.
-        if template_id < FIRST_TEMPLATE_ID or lacks_scope or not any(f.length for f in fields):
-            raise MalformedError("invalid_template", f"template {template_id} is not valid")
-        templates[template_id] = scope_count, tuple(fields)
+def learn(domain: Domain, layout: Layout, records: bytes) -> None:
+    """Take up what some options records say of a domain's address and of its elements."""
+    for fields, octets in _read_records(layout, records):
+        _learn(domain, fields, octets, layout.scopes)
 
 
-def _read_records(
-    template: tuple[Field, ...], content: bytes
-) -> Iterator[tuple[tuple[Field, ...], bytes]]:
+def _read_records(layout: Layout, content: bytes) -> Iterator[tuple[tuple[Field, ...], bytes]]:
     """Yield each record without its length prefixes, and its fields with the lengths they had."""
-    layout = Layout.of(template)
+    template = layout.fields
     if layout.record_length:
-        for record in layout.split(layout.between(content, 0, layout.count(content))):
+        for record in layout.split(content):
             yield template, record
         return
     for spans in layout.walk(content):
