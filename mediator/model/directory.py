@@ -6,11 +6,10 @@ that shows a record asks `at` the record's arrival, however late that is.
 
 import copy
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, tzinfo
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -18,15 +17,9 @@ from mediator.model.derived import Total
 from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
 from mediator.model.identity import Identity
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
-from mediator.model.matching import Match, MatchTable, Prefix, is_wide
 from mediator.model.meter_clock import MeterClock
-from mediator.model.rules import ALWAYS, FOREVER, NO_DATE, NO_RULE, Rule, Timeline
-
-_Detail = tuple[int | None, str | None]
-"""It is a port and a source."""
-_Sources = dict[int | None, list[tuple[int, str]]]
-"""It holds the DTP/DIA sources of one `match` by port, each with its rule's place in `meters`."""
-_GENERAL = None, None
+from mediator.model.rule_index import RuleIndex
+from mediator.model.rules import ALWAYS, FOREVER, NO_DATE, NO_RULE, Rule
 
 
 class Description(NamedTuple):
@@ -74,27 +67,8 @@ class Directory:
         self.domains = frozenset(rule.domain for rule in rules if rule.domain)
         self.tag_keys = tuple(dict.fromkeys(key for rule in rules for key in rule.tags))
         """These are the keys of all tags, in the order in which they first occur."""
-        self._index(rules)
-        self._merged: dict[tuple[int, ...], Rule] = {}
+        self._index = RuleIndex(rules)
         self.use_totals(None)
-
-    def _index(self, rules: Sequence[Rule]) -> None:
-        items: defaultdict[Match, defaultdict[_Detail, list[Rule]]]
-        items = defaultdict(lambda: defaultdict(list))
-        sources: dict[Match, _Sources] = {}
-        for at, rule in enumerate(rules):
-            items[rule.match][rule.port, rule.source].append(rule)
-            if rule.source and not rule.is_for_mote:
-                by_port = sources.setdefault(rule.match, {})
-                by_port.setdefault(rule.port, []).append((at, rule.source))
-        timelines = {
-            match: {detail: Timeline(own) for detail, own in by_detail.items()}
-            for match, by_detail in items.items()
-        }
-        self._timelines, self._sources = MatchTable(timelines), MatchTable(sources)
-        self._general = {m: each[_GENERAL] for m, each in timelines.items() if _GENERAL in each}
-        self._wide = sorted(filter(is_wide, self._general), key=_narrowness, reverse=True)
-        self._ranks = MatchTable({match: rank for rank, match in enumerate(self._wide)})
 
     def use_totals(self, totals: Totals | None) -> None:
         self._totals = totals
@@ -161,7 +135,7 @@ class Directory:
     @cached_property
     def rules(self) -> list[Rule]:
         """Return each item with all that it inherits."""
-        return [self._inherited(rule, None) for rule in self.items]
+        return [self._index.inherited(rule, None) for rule in self.items]
 
     def rule(self, identity: Identity) -> Rule:
         """Return the most specific rule for a meter."""
@@ -170,45 +144,14 @@ class Directory:
         return self._rule(identity, self.date)
 
     def _rule(self, identity: Identity, date: int | None) -> Rule:
-        address, port, source = identity.address, identity.port, identity.source
-        if identity.is_mote:
-            # A mote is like its sender, but for what must be each meter's own.
-            own = self._find(address, date, (port, source), (None, source))
-            sender = self._find(address, date, (port, None), _GENERAL)
-            return replace(own, source=source).within(sender) if sender is not NO_RULE else own
-        rule = self._find(address, date, *_details(identity))
-        if self.default_split_by and not rule.split_by:
+        rule = self._index.rule(identity, date)
+        if self.default_split_by and not (rule.split_by or identity.is_mote):
             return replace(rule, split_by=self.default_split_by)
         return rule
 
-    def _find(self, address: str, date: int | None, *details: _Detail) -> Rule:
-        for timelines in self._timelines.covering(address):
-            for detail in details:
-                if detail in timelines:
-                    return self._inherited(timelines[detail].at(date), date)
-        return NO_RULE
-
-    def _inherited(self, rule: Rule, date: int | None) -> Rule:
-        """A mote inherits from its sender instead, once that is known."""
-        if rule.is_for_mote:
-            return rule
-        matches = [self._wide[rank] for rank in sorted(self._ranks.around(rule.match))]
-        if rule.port is None and rule.source is None:
-            matches = [each for each in matches if each != rule.match]
-        elif rule.match in self._general:
-            matches.insert(0, rule.match)
-        if not matches:
-            return rule
-        around = [self._general[each].at(date) for each in matches]
-        if (key := (id(rule), *map(id, around))) not in self._merged:
-            self._merged[key] = reduce(Rule.within, around, rule)
-        return self._merged[key]
-
     def periods(self, identity: Identity) -> list[Rule]:
         """Return a meter's rules through all time, each with the period in which it holds."""
-        covering, details = self._timelines.covering(identity.address), _details(identity)
-        timelines = (each[detail] for each in covering for detail in details if detail in each)
-        starts = sorted({ALWAYS, *(date for each in timelines for date in each.starts)})
+        starts = sorted({ALWAYS, *self._index.starts(identity)})
         return [
             replace(self._rule(identity, since), since=since, until=until)
             for since, until in pairwise([*starts, FOREVER])
@@ -256,19 +199,4 @@ class Directory:
 
     def sources(self, address: str, port: int | None = None) -> list[str]:
         """Return the Data Source Identifiers that are configured for a sender."""
-        found: list[str] = []
-        for by_port in self._sources.covering(address):
-            ports = by_port if port is None else (port, None)
-            listed = sorted(each for own in ports for each in by_port.get(own, ()))
-            found += (source for _, source in listed)
-        return list(dict.fromkeys(found))
-
-
-def _details(identity: Identity) -> tuple[_Detail, ...]:
-    """Return those that an item for this meter may have, the most specific first."""
-    port, source = identity.port, identity.source
-    return (port, source), (None, source), (port, None), _GENERAL
-
-
-def _narrowness(match: Match) -> int:
-    return match.bits if isinstance(match, Prefix) else len(match)
+        return self._index.sources(address, port)
