@@ -14,7 +14,7 @@ from mediator.model.instrument import instrument_profile
 from mediator.model.reading import IANA_FIELDS, reading_profile
 from mediator.model.template import VARIABLE_LENGTH, Field
 from mediator.notation.definitions import WRITERS, Definition
-from mediator.outputs.formats.ipfix import ADDED_FIELDS
+from mediator.outputs.formats.added import ADDED_FIELDS
 from mediator.outputs.settings import OutputSettings
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.errors import StoreError

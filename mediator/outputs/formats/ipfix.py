@@ -6,25 +6,22 @@ from functools import lru_cache
 from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
-from mediator.model.identity import NOBODY, Identity, as_ipv6, packed_address
+from mediator.model.identity import NOBODY, Identity, packed_address
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.notation.keys import Remark
-from mediator.notation.settings import ONE_OR_MORE, choices_schema, one_of
+from mediator.notation.settings import choices_schema, one_of
 from mediator.outputs.context import RefreshKeys
 from mediator.outputs.document import whole_messages
 from mediator.outputs.errors import RenewalError
+from mediator.outputs.formats.added import AddedKeys, around_time, extended, lacking
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.parcel import Parcel
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.described import Described, DescribedTypes
+from mediator.wire.ipfix.origin import origin_in
 from mediator.wire.ipfix.reader import find_message
 
-ADDED_FIELDS = {
-    "collectionTimeMilliseconds": ipfix.COLLECTION_TIME_MILLISECONDS,
-    "originalExporterIPv6Address": ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS,
-    "originalExporterIPv4Address": ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS,
-}
 _RECORDS = ("raw", "readings")
 _SEQUENCES = ("generate", "expand")
 _HEADERS = ipfix.DATA_HEADER.size
@@ -47,11 +44,13 @@ class _Domain:
         "layout",
         "located",
         "meter",
+        "origin",
         "profile",
         "sequence",
         "template_id",
         "told",
         "until_refresh",
+        "usual",
     )
 
     def __init__(self, until_refresh: float) -> None:
@@ -59,16 +58,27 @@ class _Domain:
         self.until_refresh = until_refresh
         self.meter = NOBODY
         self.located = NOBODY
-        """The collector has been told this meter's address."""
+        """The collector has been told this meter's address, unless there is an `origin`."""
+        self.origin: bytes | None = None
+        """The meter's records last named this original exporter."""
         self.added: tuple[bytes, ...] = ()
         """This is what `add_fields` appends, cut where the time goes."""
         self.profile: Profile | None = None
         self.layout: Layout | None = None
         """With `template_id`, this is the template that was used last."""
+        self.usual: Layout | None = None
+        """This is `layout` again, unless each of its records must be read for its origin."""
         self.earlier: dict[int, Layout] | None = None
         """These are any other templates that the collector has."""
         self.told = _NOTHING
         """The collector has these options templates and type records."""
+
+    @property
+    def address(self) -> bytes:
+        """Return what its address record says, which is empty if it has none."""
+        if self.origin is not None:
+            return self.origin
+        return b"" if self.located is NOBODY else packed_address(self.located.address)
 
     def templates(self) -> dict[int, Layout]:
         return {**(self.earlier or {}), **({self.template_id: self.layout} if self.layout else {})}
@@ -78,14 +88,10 @@ class IpfixEncoder(Encoder):
     """Writes a message for each Data Set, after whatever the collector needs to read it: the
     meter's address, the types of its elements, and the template."""
 
-    class Keys(RefreshKeys, Encoder.Keys):
+    class Keys(AddedKeys, RefreshKeys, Encoder.Keys):
         records: Annotated[str, one_of(_RECORDS), choices_schema(_RECORDS)] = "raw"
         """`readings` sends a record for each calibrated value, with the meter's name."""
         sequence: Annotated[str, one_of(_SEQUENCES), choices_schema(_SEQUENCES)] = "generate"
-        add_fields: Annotated[
-            list[Annotated[str, one_of(ADDED_FIELDS), choices_schema(ADDED_FIELDS)]], ONE_OR_MORE
-        ] = []
-        """Appended to each record and its template."""
         type_records: bool = True
         """Describe enterprise elements to the collector (RFC 5610)."""
         type_ranges: Literal["always", "known"] = "always"
@@ -106,7 +112,7 @@ class IpfixEncoder(Encoder):
         keys = self.keys
         self._domains: dict[int, _Domain] = {}
         self._directory = self.context.directory
-        self._added = tuple(ADDED_FIELDS[name] for name in dict.fromkeys(keys.add_fields))
+        self._added = keys.added()
         self._expands = keys.sequence == "expand"
         self._limit = self.max_packet or ipfix.MAX_MESSAGE
         self._refresh_after, self._refresh_every = map(float, keys.refresh(self.lossy))
@@ -132,7 +138,8 @@ class IpfixEncoder(Encoder):
             domain, sets = self._announce(data_set, parcel)
             if gaps:
                 domain.sequence = (domain.sequence + gaps.pop(data_set.domain, 0)) & 0xFFFFFFFF
-            self._send_records(sets, domain, data_set, data_set.split(), time, parcel)
+            records = extended(self._added, data_set, time)
+            self._send_records(sets, domain, data_set, records, parcel)
 
     def _begin(self, wall: float, now: float) -> None:
         # Export Time orders template actions (section 8.2), so it never goes back with the clock.
@@ -146,22 +153,28 @@ class IpfixEncoder(Encoder):
 
     def _encode_usual(self, data_sets: list[DataSet], time: bytes, parcel: Parcel) -> None:
         """Encode each Data Set as one message. This loop runs for every record, so it calls
-        `_announce` only if that has work, and `_send_records` only if one message is too small."""
+        `_announce` only if that has work, and `_send_records` only if one message is too small
+        or the records say where they are from."""
         domains, packets, served = self._domains, parcel.packets, parcel.data_sets
         export_time, is_plain, room = self._export_time, self._is_plain, self._limit - _HEADERS
-        size = set_id = 0
+        added, size, set_id = self._added, 0, 0
         for data_set in data_sets:
             # This is faster than reading the fields by name.
             meter, number, template_id, layout, _, records, _, _ = data_set
             domain = domains.get(number)
             if (
                 domain is None
-                or domain.layout is not layout
+                or domain.usual is not layout
                 or domain.template_id != template_id
                 or (domain.meter is not meter and domain.meter != meter)
                 or domain.until_refresh <= 0.0
             ):
                 domain, _ = self._announce(data_set, parcel)
+                if domain.usual is None:
+                    self._send_records(
+                        [], domain, data_set, extended(added, data_set, time), parcel
+                    )
+                    continue
             length = len(records)
             count = 1 if length == layout.record_length else layout.count(records)
             if not is_plain:
@@ -169,7 +182,9 @@ class IpfixEncoder(Encoder):
                 records = (records if count == 1 else suffix.join(layout.split(records))) + suffix
                 length = len(records)
                 if length > room:
-                    self._send_records([], domain, data_set, data_set.split(), time, parcel)
+                    self._send_records(
+                        [], domain, data_set, extended(added, data_set, time), parcel
+                    )
                     continue
                 domain.until_refresh -= 1.0
                 domain.idle = 0
@@ -192,12 +207,22 @@ class IpfixEncoder(Encoder):
         elif domain.until_refresh <= 0:
             self._repeat(domain, number, data_set, parcel)
         sets: _Sets = []
-        if domain.meter != meter:
-            try:
-                self._introduce(domain, number, meter, sets)
-            except RenewalError:
-                parcel.data_sets.append(data_set)
-                raise
+        origin, is_new = origin_in(data_set.layout), domain.meter != meter
+        if is_new or origin.has_address:
+            told = domain.address
+            if is_new:
+                try:
+                    self._introduce(domain, number, meter)
+                except RenewalError:
+                    parcel.data_sets.append(data_set)
+                    raise
+            if origin.has_address:
+                domain.origin = origin.address(data_set.split())
+            if domain.address != told:
+                self._locate(domain, number, sets)
+        if self._added and (is_new or domain.layout is not layout):
+            domain.added = around_time(lacking(self._added, layout), packed_address(meter.address))
+        domain.usual = None if origin.is_noted else layout
         if domain.layout is not layout or domain.template_id != template_id:
             known = domain.templates() if domain.layout else {}
             before = known.pop(template_id, None)
@@ -224,17 +249,16 @@ class IpfixEncoder(Encoder):
         domain: _Domain,
         data_set: DataSet,
         records: list[bytes],
-        time: bytes,
         parcel: Parcel,
     ) -> None:
-        """Send these records, with the added fields, in Sets that each fit a message."""
-        suffix, room = time.join(domain.added), self._limit - _HEADERS
+        """Send these records in Sets that each fit a message."""
+        room = self._limit - _HEADERS
         content, count = bytearray(), 0
         for record in records:
-            if count and len(content) + len(record) + len(suffix) > room:
+            if count and len(content) + len(record) > room:
                 sets.append((ipfix.write_set(domain.template_id, bytes(content)), count))
                 content, count = bytearray(), 0
-            content += record + suffix
+            content += record
             count += 1
         if count:
             sets.append((ipfix.write_set(domain.template_id, bytes(content)), count))
@@ -244,10 +268,10 @@ class IpfixEncoder(Encoder):
 
     def _start_over(self, domain: _Domain) -> None:
         domain.meter, domain.located, domain.told = NOBODY, NOBODY, _NOTHING
-        domain.layout = domain.earlier = None
+        domain.layout = domain.usual = domain.earlier = domain.origin = None
         domain.until_refresh = self._refresh_every
 
-    def _introduce(self, domain: _Domain, number: int, meter: Identity, sets: _Sets) -> None:
+    def _introduce(self, domain: _Domain, number: int, meter: Identity) -> None:
         profile = self._profile_for(meter)
         changed = domain.profile and profile.elements != domain.profile.elements
         if changed and self.keys.type_records and not self.standalone:
@@ -255,17 +279,12 @@ class IpfixEncoder(Encoder):
             raise RenewalError(f"the profile of domain {number} has changed")
         if self._present:  # The meter of a record in the backlog may be gone already.
             self.in_doubt.setdefault(number, False)
-        before = domain.located
+        if domain.located != meter:
+            domain.origin = None
         domain.meter, domain.located, domain.profile = meter, meter, profile
-        if self._added:
-            domain.added = self._added_for(packed_address(meter.address))
-        if before is NOBODY or packed_address(before.address) != packed_address(meter.address):
-            self._locate(domain, number, sets)
 
     def _locate(self, domain: _Domain, number: int, sets: _Sets) -> None:
-        if domain.located is NOBODY or not self.keys.address_records:
-            return
-        if address := packed_address(domain.located.address):
+        if self.keys.address_records and (address := domain.address):
             self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(address)].set, 0),), sets)
             sets.append((ipfix.address_set(number, address), 1))
 
@@ -278,25 +297,14 @@ class IpfixEncoder(Encoder):
             described, misfits = self._types.for_template(number, layout, domain.profile)
             always_range = self.keys.type_ranges == "always"
             self._tell(domain, _type_sets(described, self._limit, always_range), sets)
-        ours = self._directory.enterprise
-        sets.append((ipfix.template_set(template_id, layout, self._added, misfits, ours), 0))
+        added, ours = lacking(self._added, layout), self._directory.enterprise
+        sets.append((ipfix.template_set(template_id, layout, added, misfits, ours), 0))
 
     @staticmethod
     def _tell(domain: _Domain, wanted: tuple[tuple[bytes, int], ...], sets: _Sets) -> None:
         if wanted:
             news, domain.told = _news(domain.told, wanted)
             sets += news
-
-    def _added_for(self, address: bytes) -> tuple[bytes, ...]:
-        parts, is_ipv4 = [b""], len(address) == 4
-        for field in self._added:
-            if field == ipfix.COLLECTION_TIME_MILLISECONDS:
-                parts.append(b"")
-            elif field == ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS:
-                parts[-1] += address if is_ipv4 else bytes(4)
-            else:
-                parts[-1] += as_ipv6(address)
-        return tuple(parts)
 
     def _send(
         self,

@@ -18,6 +18,7 @@ from mediator.model.reading import (
 )
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
+from mediator.outputs.formats.added import suffixes
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.rows import pass_over, rows_in
 from mediator.outputs.parcel import Parcel
@@ -25,6 +26,7 @@ from mediator.outputs.per_meter import PerMeter
 from mediator.wire.dtpdia.records import is_correction
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.decoder import Channel
+from mediator.wire.ipfix.origin import origin_in
 
 _FLOAT64 = struct.Struct("!d")
 _TRUE = b"\1"
@@ -76,15 +78,19 @@ class ReadingsEncoder(IpfixEncoder):
                 pass_over(first, data_set, profile, self.context)
                 continue
             end = name + _TRUE if meter.source and is_correction(data_set) else name
-            readings = [
-                (time // 10**6).to_bytes(8) + address + name + fields + end
-                for record in data_set.split()
-                for time, fields in rows(record, arrival)
-                if fields
-            ]
+            origin, readings = origin_in(layout), []
+            added = suffixes(self._added, data_set, arrival.to_bytes(8))
+            for record, suffix in zip(data_set.split(), added, strict=True):
+                if origin.has_address:
+                    address = as_ipv6(origin.address([record]))
+                readings += [
+                    (time // 10**6).to_bytes(8) + address + name + fields + end + suffix
+                    for time, fields in rows(record, arrival)
+                    if fields
+                ]
             if not readings:
                 continue
             domain, sets = self._announce(data_set, parcel)
             # How many readings the missed records held is unknown, so this is the least.
             domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
-            self._send_records(sets, domain, data_set, readings, arrival.to_bytes(8), parcel)
+            self._send_records(sets, domain, data_set, readings, parcel)

@@ -11,9 +11,12 @@ from mediator.model.groups import find_groups
 from mediator.model.identity import mote_id
 from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
 from mediator.wire.ipfix import values
+from mediator.wire.ipfix.origin import ORIGIN_FIELDS
 from mediator.wire.ipfix.times import TIME_FIELDS
 
 _TINYOS = 0xF0AA00AA
+_SHARED = (TIME_FIELDS, *(frozenset([field]) for field in ORIGIN_FIELDS))
+"""Each of these kinds of field speaks for a whole record: its time, and what a mediator has noted."""
 _Number = tuple[int, int]
 
 
@@ -71,9 +74,10 @@ def parts_of(
 
 
 def _by_order(fields: Sequence[Field], number: _Number) -> list[list[int]] | None:
-    """A record's only time is for all its groups."""
-    times = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
-    places = [at for at in range(len(fields)) if times != [at]]
+    """A record's only field of a shared kind is for all its groups."""
+    alike = ([at for at, field in enumerate(fields) if field in kind] for kind in _SHARED)
+    shared = {each[0] for each in alike if len(each) == 1}
+    places = [at for at in range(len(fields)) if at not in shared]
     kinds = [fields[at][:2] for at in places]
     groups = find_groups(kinds, [at for at, kind in enumerate(kinds) if kind == number])
     return [[places[at] for at in group] for group in groups] if groups else None
@@ -106,14 +110,16 @@ def _by_high_octet(fields: Sequence[Field], number: _Number, profile: Profile) -
 
 
 def _with_the_rest(fields: Sequence[Field], groups: Sequence[Sequence[int]]) -> list[Sequence[int]]:
-    """What is in no group is a part too. A time there also dates the groups that have none."""
+    """What is in no group is a part too. A shared field there also goes to the groups that have
+    none of its kind."""
     rest = sorted(set(range(len(fields))).difference(*groups))
-    times = [at for at in rest if fields[at] in TIME_FIELDS]
-    dated = [
-        group if any(fields[at] in TIME_FIELDS for at in group) else sorted([*group, *times])
-        for group in groups
-    ]
-    return [*dated, rest] if set(rest).difference(*dated) else dated
+
+    def filled(group: Sequence[int]) -> Sequence[int]:
+        absent = [kind for kind in _SHARED if all(fields[at] not in kind for at in group)]
+        return sorted([*group, *(at for kind in absent for at in rest if fields[at] in kind)])
+
+    parts = [filled(group) for group in groups]
+    return [*parts, rest] if set(rest).difference(*parts) else parts
 
 
 def _part(fields: Sequence[Field], own: Sequence[int], number: _Number, profile: Profile) -> Part:

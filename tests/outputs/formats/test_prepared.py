@@ -22,8 +22,8 @@ from mediator.model.rules import Rule
 from mediator.model.state import Batch, DataSet, Entry
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
 from mediator.outputs.context import Context
+from mediator.outputs.formats.added import ADDED_FIELDS
 from mediator.outputs.formats.csv import cell
-from mediator.outputs.formats.ipfix import ADDED_FIELDS
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.formats.jsonlines import to_json
 from mediator.outputs.parcel import Parcel
