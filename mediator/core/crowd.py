@@ -25,6 +25,11 @@ class Crowd:
         self._trust = 0
         self._templates: list[tuple[int, int, bool | None]] = []
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Tell whether the sender's numbers look like those of several meters, proven or not."""
+        return self._trust < 0
+
     def weigh(self, senders: MessageCounter, ahead: int, records: int) -> None:
         """A message is from another mote than the last, and its number is so far ahead.
 

@@ -116,6 +116,16 @@ class HeldMessage(NamedTuple):
     message: bytes
 
 
+class Radio(NamedTuple):
+    """What a meter's Sequence Numbers have shown so far."""
+
+    since: int
+    """The counting began at this time. It begins anew for a meter that is forgotten and returns."""
+    counter: int
+    """This is the newest number, unwrapped."""
+    lost: int
+
+
 class Gap(NamedTuple):
     """A kind of long silence between a meter's messages."""
 

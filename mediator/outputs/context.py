@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.reading import Latest
+from mediator.model.state import Radio
 from mediator.notation.keys import OwnKeys
 from mediator.notation.settings import Count, Interval
 from mediator.outputs.document import Document
@@ -35,6 +36,9 @@ class Present(Protocol):
         """These are called with each domain that a meter gives up, as when it is forgotten."""
 
     def is_quiet(self, identity: Identity) -> bool: ...
+
+    def radio(self, identity: Identity) -> Radio | None:
+        """Return None if a meter's numbers tell nothing, or are not its own."""
 
     def newest(self, identity: Identity) -> list[Latest]:
         """Return the readings that a meter has given at the place where it is now."""
@@ -104,6 +108,8 @@ class Context:
     """A transport keeps here what it has learnt of its peer, for later sessions."""
     announced: dict[str, dict[str, Latest]] = field(default_factory=dict)
     """Home Assistant was last given these states, by device and entity."""
+    losses_shown: Counter[tuple[Identity, int]] = field(default_factory=Counter)
+    """The relay has dealt with so many of the lost messages, by meter and `Radio.since`."""
     sent_octets: int = 0
     """Its transports have given the network so many, with all repeats and failed attempts."""
     is_batched: bool = False

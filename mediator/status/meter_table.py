@@ -16,6 +16,7 @@ from mediator.model.identity import Identity
 from mediator.model.reading import Latest
 from mediator.model.rules import ALWAYS
 from mediator.model.selection import Selection
+from mediator.model.state import Radio
 from mediator.model.template import Field, Layout
 from mediator.status.recent import RecentRecords
 from mediator.status.whereabouts import Whereabouts
@@ -243,6 +244,14 @@ class MeterTable:
     def is_quiet(self, identity: Identity) -> bool:
         meter = self._fleet.meters.get(identity)
         return meter is None or self._is_quiet(meter, clock.now())
+
+    def radio(self, identity: Identity) -> Radio | None:
+        meter = self._fleet.meters.get(identity)
+        if meter is None or not meter.counter.is_telling:
+            return None
+        if meter.crowd and meter.crowd.is_in_doubt:
+            return None
+        return Radio(meter.first_heard, meter.counter.value, meter.counter.lost)
 
     def newest(self, identity: Identity) -> list[Latest]:
         meter = self._fleet.meters.get(identity)

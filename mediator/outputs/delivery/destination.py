@@ -90,7 +90,7 @@ class Destination:
         format fails on it, or writes nothing."""
         settings, parcel = self._route.settings, Parcel([])
         encoder = settings.encoder
-        aside = replace(self._context, gaps=Counter(), reporter=unheard())
+        aside = replace(self._context, gaps=Counter(), losses_shown=Counter(), reporter=unheard())
         alone = encoder(encoder.Keys.among(settings), aside, None, True)
         with contextlib.suppress(Exception):
             alone.encode(entry, parcel, 0, 0)

@@ -51,6 +51,7 @@ class Output:
             gateway=gateway,
             only=PerMeter(Selection(only).includes) if only else None,
         )
+        route.settings.encoder.output_starts(context)
         cursor.takes = route.takes(context.includes)
         self._woken = asyncio.Event()
         self._failover = Failover(route, context, self._woken)

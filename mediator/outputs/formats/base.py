@@ -47,6 +47,10 @@ class Encoder(Document, ABC):
         """If each meter needs a session of its own, return how many may be open."""
         return 0
 
+    @staticmethod
+    def output_starts(context: Context) -> None:
+        """Note in the context what all sessions of an output will need to know of this moment."""
+
     def greet(self, parcel: Parcel, now: float) -> None:
         """Add what opens a session."""
 

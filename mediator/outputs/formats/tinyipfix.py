@@ -7,8 +7,9 @@ from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.notation.settings import Count
 from mediator.outputs.context import RefreshKeys
 from mediator.outputs.formats.base import Encoder
+from mediator.outputs.formats.numbering import MeterNumbering, note_earlier_losses
 from mediator.outputs.parcel import Parcel
-from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, write_data, write_template
+from mediator.wire.tinyipfix.writer import MAX_SET_CONTENT, misfit, write_data, write_template
 
 _IDS = range(FIRST_TEMPLATE_ID, FIRST_TEMPLATE_ID + 128)
 """TinyIPFIX can express only these of IPFIX's Template IDs."""
@@ -30,12 +31,14 @@ class TinyIpfixEncoder(Encoder):
         """The header names no domain, so the session is the meter."""
         return keys.max_sessions
 
+    output_starts = staticmethod(note_earlier_losses)
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._told: dict[int, Layout] = {}
         self._ids: dict[int, int] = {}
         """For each of the meter's Template IDs, this has the one that it leaves with."""
-        self._sequence = 0
+        self._numbering = MeterNumbering(self.context)
         self._until_refresh = self._stale_at = 0.0
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
@@ -44,10 +47,10 @@ class TinyIpfixEncoder(Encoder):
                 self._told.clear()  # Section 8.2 has the templates sent again.
                 seconds, self._until_refresh = self.keys.refresh(self.lossy)
                 self._stale_at = now + seconds
-            try:
-                self._encode_set(data_set, parcel)
-            except ValueError as error:
-                self.context.skip(data_set.meter, data_set.record_count, str(error))
+            if cause := misfit(data_set.layout):
+                self.context.skip(data_set.meter, data_set.record_count, cause)
+            else:
+                self._encode_set(data_set, parcel, now)
 
     def _id_for(self, own: int) -> int:
         """A template keeps its ID if that can be expressed and is free. Otherwise it gets the highest
@@ -63,21 +66,18 @@ class TinyIpfixEncoder(Encoder):
                 self._ids[own] = self._ids.pop(next(iter(self._ids)))
         return self._ids[own]
 
-    def _encode_set(self, data_set: DataSet, parcel: Parcel) -> None:
+    def _encode_set(self, data_set: DataSet, parcel: Parcel, now: float) -> None:
         layout = data_set.layout
-        if not layout.record_length:
-            raise ValueError("TinyIPFIX has no fields of variable length")
-        if layout.record_length > MAX_SET_CONTENT:
-            raise ValueError(f"a record of {layout.record_length} octets does not fit a Set")
         template_id = self._id_for(data_set.template_id)
         if self._told.get(template_id) is not layout:
-            template = write_template("rfc8272", self._sequence, template_id, layout)
+            template = write_template(
+                "rfc8272", self._numbering.for_template(), template_id, layout
+            )
             parcel.add(template, data_set, essential=True)
             self._told[template_id] = layout
-            self._sequence += 1
         most = MAX_SET_CONTENT // layout.record_length
         for at in range(0, data_set.record_count, most):
             some = layout.between(data_set.records, at, at + most)
-            parcel.add(write_data("rfc8272", self._sequence, template_id, some), data_set)
-            self._sequence += 1
+            number = self._numbering.for_records(data_set, now)
+            parcel.add(write_data("rfc8272", number, template_id, some), data_set)
             self._until_refresh -= 1

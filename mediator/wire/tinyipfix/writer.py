@@ -1,5 +1,7 @@
 """Writing messages in a dialect, which is given by its name."""
 
+from functools import lru_cache
+
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout
 from mediator.wire.tinyipfix.dialects import DIALECTS
 from mediator.wire.tinyipfix.header import (
@@ -10,6 +12,19 @@ from mediator.wire.tinyipfix.header import (
 )
 
 MAX_SET_CONTENT = 253
+
+
+@lru_cache(maxsize=1024)
+def misfit(layout: Layout) -> str | None:
+    """Say why the `rfc8272` dialect cannot carry a layout or its records, if it cannot."""
+    if not layout.record_length:
+        return "TinyIPFIX has no fields of variable length"
+    if layout.record_length > MAX_SET_CONTENT:
+        return f"a record of {layout.record_length} octets does not fit a Set"
+    size = 2 + sum(8 if field.enterprise else 4 for field in layout.fields)
+    if size > MAX_SET_CONTENT:
+        return f"a template of {size} octets does not fit a Set"
+    return None
 
 
 def write_template(name: str, sequence: int, template_id: int, layout: Layout) -> bytes:
