@@ -40,6 +40,11 @@ def lacking(wanted: tuple[Field, ...], layout: Layout) -> tuple[Field, ...]:
     return tuple(field for field in wanted if field not in held)
 
 
+@lru_cache(maxsize=1024)
+def extended_layout(wanted: tuple[Field, ...], layout: Layout) -> Layout:
+    return Layout.of((*layout.fields, *lacking(wanted, layout)))
+
+
 def around_time(added: Iterable[Field], address: bytes) -> tuple[bytes, ...]:
     """Return the values of these fields, cut wherever the time goes, so that the time joins them."""
     parts = [b""]

@@ -12,6 +12,8 @@ from mediator.wire.tinyipfix.header import (
 )
 
 MAX_SET_CONTENT = 253
+TEMPLATE_IDS = range(FIRST_TEMPLATE_ID, FIRST_TEMPLATE_ID + 128)
+"""An 8-bit Set ID can express only these of IPFIX's Template IDs."""
 
 
 @lru_cache(maxsize=1024)

@@ -10,6 +10,7 @@ from mediator.model.rules import Rule
 from mediator.outputs.context import Context
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from tests.support.core import START, Core
+from tests.support.hops import Hop
 from tests.support.ipfix import Session
 from tests.support.messages import data, hexadecimal, template
 from tests.support.tools import output_of
@@ -141,3 +142,15 @@ def test_each_mote_gets_a_copy_of_what_a_mediator_has_noted_for_the_whole_record
     assert core.records == [record[:4] + FD17 + first, record[4:]]
     assert all(each.meter.is_mote for each in core.data_sets)
     assert address_records(collected(core)) == [FD17, FD17]
+
+
+def test_a_meters_address_and_arrival_survive_two_relays():
+    added = [BOTH[0], "collectionTimeMilliseconds"]
+    first = Hop(add_fields=added)
+    second = Hop(first.far, gateway(), add_fields=added)
+    first.send(template([TEMPERATURE]), data(1, WARM), address="fd00::17")
+    second.flush()
+    arrival = (START + 20).to_bytes(8)
+    sent = [template([TEMPERATURE, V6, COLLECTED]), data(1, WARM + FD17 + arrival)]
+    assert first.packets == second.packets == sent
+    assert values(collected(second.far, "readings"), V6) == [[FD17]]
