@@ -25,6 +25,8 @@ class Document:
     """How a file of its lines may start, so that one in another format is told."""
     header = b""
     """This starts each file, stream or body. It may differ from one session to the next."""
+    is_one_series = False
+    """Packets of different domains depend on one another, so none may overtake another."""
     media_type: ClassVar[str | None] = None
     """If it can be the body of a request."""
     database_paths: ClassVar[tuple[str, ...]] = ()

@@ -14,8 +14,8 @@ class Parcel:
     packets: list[bytes] = field(default_factory=list)
     """Each is one message, line or pack."""
     data_sets: list[DataSet] = field(default_factory=list)
-    """For each packet, this has the Data Set that it serves. If encoding stopped at a Data Set,
-    that follows."""
+    """For each packet, this has the Data Set that it serves, or the first of several. If encoding
+    stopped at a Data Set, that follows."""
     essential: set[int] = field(default_factory=set)
     """Later packets depend on those with these indexes."""
 

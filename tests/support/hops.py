@@ -43,13 +43,11 @@ class Hop:
         entries, self.done = self.near.entries[self.done :], len(self.near.entries)
         groups = {None: entries}
         if TinyIpfixEncoder.meter_sessions(self.keys):
-            meters = dict.fromkeys(each.meter for entry in entries for each in entry.data_sets)
-            groups = {
-                meter: [
-                    entry.filtered(lambda each, _, m=meter: each.meter == m) for entry in entries
-                ]
-                for meter in meters
-            }
+            groups = {}
+            for entry in entries:
+                for meter in dict.fromkeys(each.meter for each in entry.data_sets):
+                    own = [pair for pair in entry.numbered() if pair[1].meter == meter]
+                    groups.setdefault(meter, []).append(entry.only(own))
         for meter, own in groups.items():
             if meter not in self.sessions:
                 self.sessions[meter] = TinyIpfixEncoder(self.keys, self.context, self.datagram)

@@ -1,7 +1,7 @@
 """Whose records a message holds: its sender's, or with `split_by` those of the motes behind it."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,12 +12,15 @@ from mediator.core.tinyipfix.hints import give_hints, node_id
 from mediator.model.elements import Profile
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
+from mediator.wire.ipfix.messages import OBSERVATION_DOMAIN_ID
 from mediator.wire.ipfix.parts import parts_of
 from mediator.wire.tinyipfix.dialects import TINYOS
 from mediator.wire.tinyipfix.header import read_header
 from mediator.wire.tinyipfix.shortcut import Watch
 
 _WATCHED_RECORDS = 32
+_FIRST_DATA = 1
+"""A session's first data message has this number, since its template has 0."""
 
 Records = tuple[int, Layout, bytes]
 """These are some records, after their Template ID and layout."""
@@ -68,7 +71,15 @@ def notice_motes(fleet: Fleet, sender: Meter, ids: tuple[bytes, ...], arrival: A
     if arrival.before and len(set(before)) == len(set(ids)) == 1:
         header = read_header(arrival.message)
         ahead = (header.sequence - read_header(arrival.before).sequence) % header.modulus
-        crowd.weigh(sender.counter, ahead, max(len(before), len(ids)))
+        # A concentrator numbers each session anew, and those jumps must not pass for several counters.
+        if header.sequence != _FIRST_DATA or not _is_concentrator(fleet, sender):
+            crowd.weigh(sender.counter, ahead, max(len(before), len(ids)))
+
+
+def _is_concentrator(fleet: Fleet, sender: Meter) -> bool:
+    rule = fleet.rule_of(sender)
+    number = rule.split_by and _number(fleet.directory.profile_of(rule), rule.split_by)
+    return number == OBSERVATION_DOMAIN_ID[:2]
 
 
 def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arrival) -> bool:
@@ -91,6 +102,8 @@ def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arri
     for mote, refusal in refused.items():
         fleet.ledger.skip(mote, refusal.reason, refusal)
         fleet.ledger.refusal = refusal.reason
+    if len(dealt) - ("" in dealt) > 1:
+        _note_shared(sender, meters.values())
     if sender.crowd:
         sender.crowd.latest = None
     for source, meter in meters.items():
@@ -103,6 +116,16 @@ def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arri
             return False
         add_to_batch(fleet, meter, dealt[source], own)
     return True
+
+
+def _note_shared(sender: Meter, meters: Iterable[Meter]) -> None:
+    """A message holds several motes' records, though `watch_for` may have seen only the first
+    mote's. Its number is the sender's, so it would seem lost to a mote that counted the others."""
+    sender.crowd = sender.crowd or Crowd()
+    sender.crowd.is_several = True
+    for meter in meters:
+        if meter is not sender:
+            meter.counter.is_mixed = not sender.counter.is_mixed
 
 
 def add_to_batch(fleet: Fleet, meter: Meter, sets: Sequence[Records], arrival: Arrival) -> None:

@@ -1,4 +1,4 @@
-"""TinyIPFIX for another gateway, in the RFC's own dialect."""
+"""TinyIPFIX for another gateway, in the RFC's own dialect: relayed, or concentrated."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from mediator.outputs.context import RefreshKeys
 from mediator.outputs.formats.added import AddedKeys, extended, extended_layout
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.numbering import note_earlier_losses
+from mediator.outputs.formats.tinyipfix_concentrator import Concentrator
 from mediator.outputs.formats.tinyipfix_relay import Relay
 from mediator.outputs.parcel import Parcel
 
@@ -17,7 +18,9 @@ class TinyIpfixEncoder(Encoder):
 
     class Keys(AddedKeys, RefreshKeys, Encoder.Keys):
         max_sessions: Count = 500
-        """Of a TinyIPFIX relay, which needs one for each meter."""
+        """Of a TinyIPFIX relay, which needs one for each meter. A concentrator has only one."""
+        concentrate: bool = False
+        """Send all meters in one session, with observationDomainId in each record."""
 
     keys: Keys
     schemes = frozenset(("udp", "tcp", "tls", "sctp"))
@@ -25,13 +28,18 @@ class TinyIpfixEncoder(Encoder):
 
     @staticmethod
     def meter_sessions(keys: Keys) -> int:
-        """The header names no domain, so the session is the meter."""
-        return keys.max_sessions
+        """The header names no domain, so the session is the meter, unless each record names one."""
+        return 0 if keys.concentrate else keys.max_sessions
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._added, refresh = self.keys.added(), self.keys.refresh(self.lossy)
-        self._writer = Relay(self.context, refresh)
+        self.is_one_series = self.keys.concentrate
+        self._writer: Concentrator | Relay
+        if self.keys.concentrate:
+            self._writer = Concentrator(self.context, refresh, self.max_packet)
+        else:
+            self._writer = Relay(self.context, refresh)
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         added, arrival = self._added, entry.time.to_bytes(8)

@@ -89,7 +89,8 @@ class SctpTransport(BufferedTransport):
     async def open(self) -> None:
         await self.connect()
         _, granted = self._status()
-        self._streams = max(1, min(self.keys.streams, granted))
+        wanted = 1 if self.document.is_one_series else self.keys.streams
+        self._streams = max(1, min(wanted, granted))
         self.watch()
 
     def start_connecting(self, family: int, address: Any) -> None:
