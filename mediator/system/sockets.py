@@ -14,6 +14,8 @@ IP_PKTINFO = 8
 
 _SO_MEMINFO = 55
 _MEMINFO = struct.Struct("20xI8xI")
+_TCP_OCTETS = struct.Struct("=144xI52xQQ")
+"""In tcp_info these are the octets not yet sent, all that were sent, and the repeats among those."""
 
 
 def sctp_missing() -> str | None:
@@ -35,6 +37,30 @@ def queued_and_dropped(sock: socket.socket) -> tuple[int, int]:
     """The memory of what is unsent or unacknowledged, and the datagrams that found no room."""
     answer = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
     return _MEMINFO.unpack(answer.ljust(_MEMINFO.size, b"\0"))
+
+
+class Odometer:
+    """Follows what a library writes to one TCP socket, with its TLS and its login, by asking the
+    kernel. For another kind of socket, or before Linux 4.19, it has only its user's estimates."""
+
+    def __init__(self) -> None:
+        self._counted = self._estimated = self._taken = 0
+
+    def expect(self, octets: int) -> None:
+        """About so many octets are to be written."""
+        self._estimated += octets
+
+    def look(self, sock: socket.socket) -> None:
+        """Ask the kernel. Any thread may do so, and the socket may have been closed."""
+        with contextlib.suppress(OSError, struct.error):
+            answer = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_OCTETS.size)
+            unsent, sent, repeated = _TCP_OCTETS.unpack(answer)
+            self._counted = max(self._counted, unsent + sent - repeated)
+
+    def take(self) -> int:
+        """Return the octets that are news since the last call."""
+        before, self._taken = self._taken, max(self._taken, self._counted or self._estimated)
+        return self._taken - before
 
 
 def reset_at_close(sock: socket.socket) -> None:

@@ -172,7 +172,6 @@ class MqttTransport(BrokerTransport):
         if self.link.is_too_large(topic, payload.encode()):
             self._note_refusal(topic, _TOO_LARGE)
             return
-        self.context.sent_octets += self.link.size_of(topic, payload.encode())
         answer = self.link.publish(topic, payload.encode(), retain)
         self._retained[answer] = time.monotonic() + self.keys.timeout
         answer.add_done_callback(partial(self._note_answer, topic))
@@ -189,6 +188,9 @@ class MqttTransport(BrokerTransport):
         self.context.reporter.report(kinds.ANNOUNCEMENT_REFUSED, cause=f"{topic}: {cause}")
         if self._announcer:
             self._announcer.note_refused()
+
+    def wrote(self, octets: int) -> None:
+        self.context.sent_octets += octets
 
     def hung_up(self) -> None:
         """MQTT 3.1.1 has no other way to refuse a message."""
@@ -227,7 +229,6 @@ class MqttTransport(BrokerTransport):
             if link.is_too_large(topic := self._topic(data_set, dates[id(data_set)]), packet):
                 await self.settle()
                 raise RefusalError(_TOO_LARGE)
-            self.context.sent_octets += link.size_of(topic, packet)
             self.expect(link.publish(topic, packet, self.keys.retain and is_live))
 
     async def outlives_refusal(self) -> bool:

@@ -16,6 +16,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from mediator.outputs.errors import BrokenError, SessionEndedError, VerdictError
+from mediator.system.sockets import Odometer
 from mediator.system.worker import Worker
 
 _IN_FLIGHT = 100
@@ -61,6 +62,9 @@ class Owner(Protocol):
     def hung_up(self) -> None:
         """The broker has closed a connection that it had accepted."""
 
+    def wrote(self, octets: int) -> None:
+        """So many more octets have gone to the socket."""
+
     def end(self, cause: SessionEndedError) -> None: ...
 
     def guard(self, call: Callable[[], object]) -> None:
@@ -84,6 +88,7 @@ class Link:
         self._loop, self._worker = asyncio.get_running_loop(), Worker("mqtt")
         self._answer: asyncio.Future[BrokenError | None] = self._loop.create_future()
         self._descriptor: int | None = None
+        self._odometer = Odometer()
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
             hello.client_id,
@@ -131,9 +136,10 @@ class Link:
             raise TurnedAwayError(_TURNED_AWAY)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor = sock.fileno()
+        self._count(sock)
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
         client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
-        client.on_socket_close = self._unwatch
+        client.on_socket_close = self._on_close
         client.on_socket_register_write = self._want_write
         self._loop.add_reader(sock.fileno(), self._owner.guard, self._read)
 
@@ -171,10 +177,20 @@ class Link:
         if self._descriptor is not None:
             self._loop.remove_writer(self._descriptor)
             self._client.loop_write()
+            self._count(self._client.socket())
         if self._client.want_write():
             self._want_write()
 
-    def _unwatch(self, *_: object) -> None:
+    def _count(self, sock: Any) -> None:
+        if sock:
+            self._odometer.look(sock)
+        self._owner.wrote(self._odometer.take())
+
+    def _on_close(self, _: object, __: object, sock: Any) -> None:
+        self._count(sock)
+        self._unwatch()
+
+    def _unwatch(self) -> None:
         if self._descriptor is not None:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
@@ -233,6 +249,7 @@ class Link:
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[None]:
         """Return the broker's answer to come. It fails if the broker refuses the message."""
+        self._odometer.expect(self.size_of(topic, payload))
         message = self._client.publish(topic, payload, 1, retain)
         return self.unanswered.setdefault(message.mid, self._loop.create_future())
 
@@ -247,6 +264,7 @@ class Link:
                 if not self._hello.will:  # Without this goodbye, the broker publishes the will.
                     client.disconnect()
                 client.loop_write()
+                self._count(client.socket())
         self._unwatch()
         client.on_socket_close = client.on_socket_register_write = None
         self._worker.close(last=lambda: _close(client))  # The worker may still be connecting.

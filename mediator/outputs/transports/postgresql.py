@@ -101,14 +101,16 @@ class PostgresTransport(Transport):
         context = None if is_plain else await current(Tls.context, keys.tls)
         password = await self._worker.run(keys.password)
         await self._worker.run(link.open, password, context, keys.tls and keys.tls.server_name)
+        self.context.sent_octets += link.odometer.take()
 
     async def send(self, parcel: Parcel) -> None:
         """A row that is refused is skipped if another of its record is taken. That shows that the
         fault is the row's, and not the table's. For a whole record, the output finds that out."""
         assert self._worker and self._link
         link, packets = self._link, [each.decode() for each in parcel.packets]
-        self.context.sent_octets += sum(map(len, parcel.packets))
+        link.odometer.expect(sum(map(len, parcel.packets)))
         refused = await self._worker.run(link.insert, packets, self.context.is_resending)
+        self.context.sent_octets += link.odometer.take()
         for index, refusal in sorted(refused.items()):
             if not refusal.taken:
                 self.sent += index
@@ -133,4 +135,6 @@ class PostgresTransport(Transport):
             if closing:  # The process must not end while the thread is inside OpenSSL.
                 await asyncio.wait([closing], timeout=1)
         finally:
+            if self._link:
+                self.context.sent_octets += self._link.odometer.take()
             self._worker.close()

@@ -17,6 +17,7 @@ from mediator.notation.endpoint import Endpoint
 from mediator.outputs.errors import BrokenError
 from mediator.outputs.transports.tls import refused_certificate
 from mediator.system.causes import in_words
+from mediator.system.sockets import Odometer
 
 _COLUMNS = {
     "time": "timestamptz NOT NULL",
@@ -122,6 +123,7 @@ class Link:
         self._twin: socket.socket | None = None
         """This is a second handle on the socket, since TLS takes the first away."""
         self._is_interrupted, self._is_missing = False, True
+        self.odometer = Odometer()
 
     @contextlib.contextmanager
     def _in_words(self) -> Iterator[None]:
@@ -133,6 +135,9 @@ class Link:
             raise BrokenError(self._explained(error)) from None
         except (KeyError, ValueError, MemoryError):  # pg8000 believes any length that it is told.
             raise BrokenError("what answers is not PostgreSQL; check the port") from None
+        finally:
+            if self._twin:
+                self.odometer.look(self._twin)
 
     def _explained(self, error: Exception) -> str:
         code, inner = _fields(error).get("C"), error.__cause__ or error
@@ -246,5 +251,6 @@ class Link:
             with contextlib.suppress(Exception):
                 self._connection.close()
         if self._twin:
+            self.odometer.look(self._twin)
             self.interrupt()
             self._twin.close()
