@@ -42,7 +42,7 @@ def lacking(wanted: tuple[Field, ...], layout: Layout) -> tuple[Field, ...]:
 
 @lru_cache(maxsize=1024)
 def extended_layout(wanted: tuple[Field, ...], layout: Layout) -> Layout:
-    return Layout.of((*layout.fields, *lacking(wanted, layout)))
+    return Layout.of((*layout.fields, *lacking(wanted, layout)), layout.scopes)
 
 
 def around_time(added: Iterable[Field], address: bytes) -> tuple[bytes, ...]:

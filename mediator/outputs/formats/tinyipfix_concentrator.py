@@ -77,9 +77,13 @@ class Concentrator:
         self, data_set: DataSet, layout: Layout, records: list[bytes], parcel: Parcel, now: float
     ) -> None:
         """Write a Data Set, whose layout and records are given with any added fields."""
-        layout, kept = _plan_for(layout)
-        if cause := misfit(layout):
-            self._context.skip(data_set.meter, len(records), f"with observationDomainId, {cause}")
+        cause = misfit(layout)
+        if not cause:
+            layout, kept = _plan_for(layout)
+            if cause := misfit(layout):
+                cause = f"with observationDomainId, {cause}"
+        if cause:
+            self._context.skip(data_set.meter, len(records), cause)
             return
         if kept:
             records = [b"".join([record[at] for at in kept]) for record in records]

@@ -21,6 +21,8 @@ TEMPLATE_IDS = range(FIRST_TEMPLATE_ID, FIRST_TEMPLATE_ID + 128)
 @lru_cache(maxsize=1024)
 def misfit(layout: Layout) -> str | None:
     """Say why the `rfc8272` dialect cannot carry a layout or its records, if it cannot."""
+    if layout.scopes:
+        return "TinyIPFIX has no Options Templates"
     if not layout.record_length:
         return "TinyIPFIX has no fields of variable length"
     if layout.record_length > MAX_SET_CONTENT:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
+from mediator.model.template import Field, Layout
 from tests.support.core import Core
 from tests.support.hops import Hop
 from tests.support.messages import (
@@ -142,6 +143,15 @@ def test_what_no_longer_fits_is_skipped_and_costs_nothing_else(fits, too_large):
         send(hop, meter, *in_dialect("rfc8272", fields, b"x" * sum(each[2] for each in fields)))
     assert arrived(hop.flush().far) == records(hop.near)[::2]
     assert (hop.context.skipped, hop.far.meter().counter.lost) == (1, 0)
+
+
+@pytest.mark.parametrize("concentrate", [False, True])
+def test_options_and_fields_of_variable_length_are_skipped(concentrate):
+    hop = send(Hop(meters(), concentrate=concentrate), 1, template(), data(1, b"\3abc"))
+    (entry,) = hop.near.entries
+    layouts = Layout.of([Field(*DOMAIN)], scopes=1), Layout.of([Field(0, 82, 65535)])
+    entry.data_sets = [entry.data_sets[0]._replace(layout=each) for each in layouts]
+    assert (hop.flush().packets, hop.context.skipped) == ([], 2)
 
 
 def test_a_cascade_keeps_the_first_domain_and_tells_two_sites_apart():
