@@ -61,8 +61,6 @@ def around_time(added: Iterable[Field], address: bytes) -> tuple[bytes, ...]:
 def suffixes(added: tuple[Field, ...], data_set: DataSet, arrival: bytes) -> list[bytes]:
     """Return the values of these fields for each record. What a record says of its own origin goes
     before what this gateway has seen."""
-    if not added:
-        return [b""] * data_set.record_count
     origin, found = origin_in(data_set.layout), []
     parts = around_time(added, packed_address(data_set.meter.address))
     for record in data_set.split():

@@ -218,8 +218,8 @@ class IpfixEncoder(Encoder):
                     raise
             if origin.has_address:
                 domain.origin = origin.address(data_set.split())
-            if domain.address != told:
-                self._locate(domain, number, sets)
+            if (address := domain.address) != told:
+                self._locate(domain, number, address, sets)
         if self._added and (is_new or domain.layout is not layout):
             domain.added = around_time(lacking(self._added, layout), packed_address(meter.address))
         domain.usual = None if origin.is_noted else layout
@@ -283,8 +283,8 @@ class IpfixEncoder(Encoder):
             domain.origin = None
         domain.meter, domain.located, domain.profile = meter, meter, profile
 
-    def _locate(self, domain: _Domain, number: int, sets: _Sets) -> None:
-        if self.keys.address_records and (address := domain.address):
+    def _locate(self, domain: _Domain, number: int, address: bytes, sets: _Sets) -> None:
+        if address and self.keys.address_records:
             self._tell(domain, ((ipfix.ADDRESS_TEMPLATES[len(address)].set, 0),), sets)
             sets.append((ipfix.address_set(number, address), 1))
 
@@ -297,7 +297,7 @@ class IpfixEncoder(Encoder):
             described, misfits = self._types.for_template(number, layout, domain.profile)
             always_range = self.keys.type_ranges == "always"
             self._tell(domain, _type_sets(described, self._limit, always_range), sets)
-        added, ours = lacking(self._added, layout), self._directory.enterprise
+        added, ours = self._added and lacking(self._added, layout), self._directory.enterprise
         sets.append((ipfix.template_set(template_id, layout, added, misfits, ours), 0))
 
     @staticmethod
@@ -356,7 +356,7 @@ class IpfixEncoder(Encoder):
         8.1)."""
         domain.told, domain.until_refresh = _NOTHING, self._refresh_every
         sets: _Sets = []
-        self._locate(domain, number, sets)
+        self._locate(domain, number, domain.address, sets)
         for template_id, layout in domain.templates().items():
             self._define(domain, number, template_id, layout, sets)
         if sets:

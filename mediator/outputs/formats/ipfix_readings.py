@@ -79,15 +79,16 @@ class ReadingsEncoder(IpfixEncoder):
                 continue
             end = name + _TRUE if meter.source and is_correction(data_set) else name
             origin, readings = origin_in(layout), []
-            added = suffixes(self._added, data_set, arrival.to_bytes(8))
-            for record, suffix in zip(data_set.split(), added, strict=True):
+            added = self._added and suffixes(self._added, data_set, arrival.to_bytes(8))
+            for at, record in enumerate(data_set.split()):
                 if origin.has_address:
                     address = as_ipv6(origin.address([record]))
-                readings += [
-                    (time // 10**6).to_bytes(8) + address + name + fields + end + suffix
-                    for time, fields in rows(record, arrival)
-                    if fields
-                ]
+                tail = end + added[at] if added else end
+                for time, fields in rows(record, arrival):
+                    if fields:
+                        readings.append(
+                            (time // 10**6).to_bytes(8) + address + name + fields + tail
+                        )
             if not readings:
                 continue
             domain, sets = self._announce(data_set, parcel)
