@@ -116,6 +116,17 @@ def test_each_send_is_one_message_and_a_domain_stays_on_its_stream(start):
     assert collector.sessions[0].events.count(("withdrawal", 256)) == 8
 
 
+def test_a_concentrator_keeps_all_meters_on_one_stream(start):
+    collector = SctpCollector()
+    meters = [{"match": f"127.0.1.{n}", "observation_domain": n} for n in (1, 2)]
+    keys = {"format": "tinyipfix", "concentrate": True, "streams": 4}
+    daemon = start({"url": collector} | keys, meters=meters)
+    daemon.send(template(), data(1))
+    daemon.send(template(PAIR), data(1, b"abcde"), meter=2)
+    wait_for(lambda: len(collector.reads) == 4)
+    assert {stream for stream, *_ in collector.reads} == {0}
+
+
 def test_an_orderly_end_repeats_nothing_and_an_abort_loses_nothing(start):
     collector = SctpCollector()
     daemon = start(collector)
