@@ -23,6 +23,7 @@ from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.transports import TRANSPORTS
+from mediator.outputs.transports.packing import packing_of
 
 _EXAMPLE = "tcp://collector.example:4739"
 _PARTS = [(name, each.Keys) for table in (TRANSPORTS, FORMATS) for name, each in table.items()]
@@ -38,6 +39,10 @@ def _parse_url(text: str) -> Endpoint:
             f"an output's URL cannot start with {endpoint.scheme}:; {suggestion(endpoint.scheme, TRANSPORTS)}"
         )
     return endpoint
+
+
+def _is_packed(url: Endpoint) -> bool:
+    return url.scheme == "file" and packing_of(url.path) is not None
 
 
 Url = Annotated[Endpoint, from_text(_parse_url)]
@@ -87,7 +92,7 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
 
     @property
     def format_name(self) -> str:
-        if self.format or self._is_ipfix_named_csv:
+        if self.format or self._is_ipfix_despite_its_name:
             return self.format or "ipfix"
         return _BY_SUFFIX.get(self._suffix) or TRANSPORTS[self.url.scheme].format
 
@@ -105,13 +110,20 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
 
     @property
     def _suffix(self) -> str:
-        return self.url.path.rpartition(".")[2].lower() if self.url.scheme == "file" else ""
+        """Return the suffix of a file's name that may tell its format, as csv in x.csv.gz."""
+        name = self.url.path.rpartition(".")[0] if _is_packed(self.url) else self.url.path
+        return name.rpartition(".")[2].lower() if self.url.scheme == "file" else ""
 
     @property
-    def _is_ipfix_named_csv(self) -> bool:
-        """Release 1.0 and 1.1 wrote IPFIX to such a file, and their configurations must still load."""
+    def _is_ipfix_despite_its_name(self) -> bool:
+        """Release 1.1 wrote IPFIX to x.csv, and 1.2 to any x.gz or x.xz. A configuration that counts
+        on that, with keys for IPFIX or a collector beside the file, must still load."""
+        if self.format or self._suffix not in _BY_SUFFIX:
+            return False
         given = self.model_fields_set & FORMATS["ipfix"].Keys.model_fields.keys()
-        return self._suffix == "csv" and not self.format and bool(given - {"records"})
+        if _is_packed(self.url):
+            return bool(given) or any(url.scheme != "file" for url in self.urls)
+        return self._suffix == "csv" and bool(given - {"records"})
 
     @property
     def urls(self) -> list[Endpoint]:
@@ -147,8 +159,12 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
                 yield key, "this gets JSON; for InfluxDB or VictoriaMetrics, add format: influx"
         for keys in self._parts():
             yield from keys.warnings()
-        if self._is_ipfix_named_csv:
-            yield "url", "this file gets IPFIX, since keys for IPFIX are given; drop them for CSV"
+        if self._is_ipfix_despite_its_name:
+            cause = "keys for IPFIX are given"
+            if any(url.scheme != "file" for url in self.urls):
+                cause = "keys or URLs for IPFIX are given"
+            remedy = f"drop them for {_BY_SUFFIX[self._suffix].upper()}"
+            yield "url", f"this file gets IPFIX, since {cause}; {remedy}"
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -166,7 +182,7 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             elif transport.takes_bodies and not encoder.media_type:
                 listed = ", ".join(name for name, each in FORMATS.items() if each.media_type)
                 mistakes.append((key, f"{url.scheme} takes only the formats {listed}"))
-            if self.batch and not transport.has_connection:
+            if self.batch and not (transport.has_connection or _is_packed(url)):
                 mistakes.append(
                     ("batch", f"a {url.scheme} output has no connection that this could spare")
                 )

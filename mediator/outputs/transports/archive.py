@@ -4,9 +4,11 @@ import calendar
 import contextlib
 import re
 import time
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+from mediator.outputs.transports.packing import packing_of
 from mediator.system import clock
 from mediator.system.files import rename
 
@@ -23,13 +25,26 @@ def is_date(seconds: float) -> bool:
     return seconds * 1000 >= clock.EARLIEST
 
 
+def _around_number(path: Path, *, is_packed: bool) -> tuple[str, str]:
+    """Return what stands before and after the number and the date in a rotated file's name.
+
+    Release 1.2.0 did not compress, and rotated x.csv.gz to x.csv-NUMBER-DATE.gz. Its files keep such
+    names, so that x-*.csv.gz finds only those that are compressed.
+    """
+    if is_packed and packing_of(path):
+        inner = Path(path.stem)
+        return inner.stem, inner.suffix + path.suffix
+    return path.stem, path.suffix
+
+
 def _rotated(path: Path) -> list[_Rotated]:
     """The oldest first."""
-    name = re.compile(
-        rf"{re.escape(path.stem)}-(\d{{6,}})-(\d{{8}}T\d{{6}}Z){re.escape(path.suffix)}"
-    )
+    names = [
+        re.compile(rf"{re.escape(start)}-(\d{{6,}})-(\d{{8}}T\d{{6}}Z){re.escape(end)}")
+        for start, end in {_around_number(path, is_packed=each) for each in (True, False)}
+    ]
     found = []
-    for each in path.parent.iterdir():
+    for each, name in product(path.parent.iterdir(), names):
         if match := name.fullmatch(each.name):
             date = 0
             with contextlib.suppress(ValueError):
@@ -38,12 +53,13 @@ def _rotated(path: Path) -> list[_Rotated]:
     return sorted(found)
 
 
-def rotate(path: Path, today: float) -> Path:
+def rotate(path: Path, today: float, *, is_packed: bool = True) -> Path:
     """Names sort in the order of writing, whatever the clock has done."""
     number = max((each.number for each in _rotated(path)), default=0) + 1
     date = today if is_date(today) else max(today, path.stat().st_mtime)
     stamp = time.strftime(_STAMP, time.gmtime(date))
-    return rename(path, path.with_name(f"{path.stem}-{number:06}-{stamp}{path.suffix}"))
+    start, end = _around_number(path, is_packed=is_packed)
+    return rename(path, path.with_name(f"{start}-{number:06}-{stamp}{end}"))
 
 
 def _believable(files: list[_Rotated], today: float) -> set[int]:

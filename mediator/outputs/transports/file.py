@@ -6,8 +6,9 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
+from io import BytesIO
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 from pydantic import Field
 
@@ -19,6 +20,8 @@ from mediator.outputs.errors import BrokenError, RenewalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import archive
 from mediator.outputs.transports.base import Transport
+from mediator.outputs.transports.overlap import Overlap
+from mediator.outputs.transports.packing import packing_of
 from mediator.outputs.transports.stdout import write_all
 from mediator.system import clock
 from mediator.system.files import make_folder, sync_file
@@ -26,6 +29,11 @@ from mediator.system.worker import Worker
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 
+if TYPE_CHECKING:
+    from mediator.outputs.transports.packed_file import PackedFile
+
+_REPACKED_AT_A_STOP = 4 * 2**20
+"""Repacking a larger file than this would hold up a stop."""
 _GATHERED_AT_MOST = 64 * 1024
 _UNSYNCED_AT_MOST = 512 * 1024
 """At most so many octets stay unsynced. Meanwhile their records take ten times as much memory."""
@@ -37,7 +45,8 @@ one."""
 class FileTransport(Transport):
     """A packet counts as delivered once it is synced. A thread does the waiting.
 
-    Packets gather in memory until then, for even a write that is not synced wears a card.
+    Packets gather in memory until then, for even a write that is not synced wears a card. In a
+    compressed file each write is synced, so that only its last member can be torn.
     """
 
     class Keys(Transport.Keys):
@@ -52,9 +61,12 @@ class FileTransport(Transport):
     dials = has_connection = False
     _worker: Worker | None = None
     _descriptor: int | None = None
+    _packed: "PackedFile | None" = None
+    _overlap = Overlap()
     _syncing: asyncio.Task[None] | None = None
     _synced = _written = _size = _length = 0
-    """Packets, packets, and octets with and without those that have gathered."""
+    """Packets, packets, and octets with and without those that have gathered. `_size` counts those
+    before they are compressed, and is 0 while the file has no records."""
     _unsynced = _synced_length = 0
     _is_due = _has_jumped = False
     """It is to be rotated. If the clock has jumped, no time has passed, so no old period goes."""
@@ -99,26 +111,68 @@ class FileTransport(Transport):
         make_folder(path.parent)
         if path.exists() and not path.is_file():
             raise OSError(f"{path} is not a regular file")
-        if path.exists() and (found := path.stat()).st_size:
-            with path.open("r+b") as file:
-                self._lock(file.fileno())
-                whole = self.document.whole_length(file)
-                can_continue = self.document.can_continue(file)
-                if whole is not None and whole < found.st_size:
-                    file.truncate(whole)
-                    report(kinds.FILE_END_CUT, file=path, octets=found.st_size - whole)
-            self._dated = found.st_mtime
-            if is_old := self._periods_passed(today) > 0:
-                self._dated = 0
-            if whole is None:
-                aside = self._rotate(today, is_due=False)
-                report(kinds.FILE_DAMAGED, file=path, kept_as=aside)
-            elif whole and (is_old or whole >= self.keys.rotate_size or not can_continue):
-                self._rotate(today, is_due=is_old)
-        self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
+        if packing := packing_of(path):
+            from mediator.outputs.transports.packed_file import PackedFile  # noqa: PLC0415
+
+            self._packed = PackedFile(path, packing)
+        if path.exists() and not self._is_blank():
+            self._take_over(today)
+        access = os.O_RDWR if self._packed else os.O_WRONLY
+        self._descriptor = os.open(path, access | os.O_APPEND | os.O_CREAT, 0o644)
         self._lock(self._descriptor)
-        self._size = self._length = self._synced_length = os.fstat(self._descriptor).st_size
+        self._length = os.fstat(self._descriptor).st_size
+        if self._packed:
+            self._packed.begin(self._length)
+            if not self._length:
+                self._append(self._descriptor, b"")
+        self._size, self._synced_length = 0 if self._is_blank() else self._length, self._length
         sync_file(path.parent)
+
+    def _is_blank(self) -> bool:
+        size = self._path.stat().st_size
+        if self._packed and size == len(self._packed.blank):
+            return self._path.read_bytes() == self._packed.blank
+        return not size
+
+    def _take_over(self, today: float) -> None:
+        """Mend the file that is there, and rotate it unless this session can go on in it."""
+        path, found = self._path, self._path.stat()
+        with path.open("r+b") as file:
+            self._lock(file.fileno())
+            is_packed = not self._packed or self._packed.is_packed(file)
+            whole, can_continue = self._mend(file, found.st_size)
+        self._dated = found.st_mtime
+        if is_old := self._periods_passed(today) > 0:
+            self._dated = 0
+        if whole is None:
+            aside = self._rotate(today, is_due=False, is_packed=is_packed)
+            kind = kinds.FILE_DAMAGED if is_packed else kinds.FILE_NOT_PACKED
+            report(kind, file=path, kept_as=aside)
+        elif whole and (is_old or whole >= self.keys.rotate_size or not can_continue):
+            self._rotate(today, is_due=is_old)
+
+    def _mend(self, file: BinaryIO, size: int) -> tuple[int | None, bool]:
+        """Cut off a torn end. Return the file's length, or None if it is damaged or in another
+        format, and whether this session's format can go on in it."""
+        document, salvage = self.document, b""
+        if not self._packed:
+            whole, can_continue = document.whole_length(file), document.can_continue(file)
+        elif survey := self._packed.survey(file, document):
+            whole, can_continue = survey.length, document.can_continue(BytesIO(survey.start))
+            salvage = survey.salvage and self._packed.pack(survey.salvage)
+            if can_continue and self.context.gateway.present:  # A replay may mean to repeat.
+                self._overlap = Overlap(survey.recent)
+        else:
+            return None, False
+        if whole is not None and whole < size:
+            file.truncate(file.seek(whole))
+            report(kinds.FILE_END_CUT, file=self._path, octets=size - whole)
+            if salvage:
+                whole += file.write(salvage)
+                file.flush()
+        if self._packed:  # What a killed daemon has written counts as delivered from now on.
+            os.fdatasync(file.fileno())
+        return whole, can_continue
 
     def _periods_passed(self, today: float) -> float:
         """Return how many periods today lies after the file's own. Without two dates nobody can say."""
@@ -133,9 +187,10 @@ class FileTransport(Transport):
         except BlockingIOError:
             raise OSError(f"another mediator is writing to {self._path}") from None
 
-    def _rotate(self, today: float, *, is_due: bool) -> Path:
+    def _rotate(self, today: float, *, is_due: bool, is_packed: bool = True) -> Path:
         keys, path = self.keys, self._path
-        rotated = archive.rotate(path, today) if path.stat().st_size else path
+        self._overlap = Overlap()
+        rotated = path if self._is_blank() else archive.rotate(path, today, is_packed=is_packed)
         if keep := keys.rotate_keep:
             archive.prune(
                 path, keep, keys.rotate_size, keys.rotate_interval, today if is_due else None
@@ -162,6 +217,20 @@ class FileTransport(Transport):
             raise self.ended
 
     async def send(self, parcel: Parcel) -> None:
+        if not self.context.is_resending and (repeats := self._overlap.count(parcel.packets)):
+            self.sent += repeats
+            parcel = _after(parcel, repeats)
+        count = await self._gather(parcel)
+        while count < len(parcel.packets) and self._packed and self._synced < self.sent:
+            await self._flush(sync=True)  # Compressing what has gathered makes room.
+            if self._size < self.keys.rotate_size * 7 / 8:
+                count = await self._gather(parcel := _after(parcel, count))
+        if count < len(parcel.packets):
+            self._is_due = True
+            raise RenewalError("the file is full")
+
+    async def _gather(self, parcel: Parcel) -> int:
+        """Take as many packets as the file has room for, and return their number."""
         count = self._fitting(parcel)
         self._gathered.append(octets := b"".join(parcel.packets[:count]))
         self.sent, self._size = self.sent + count, self._size + len(octets)
@@ -170,14 +239,12 @@ class FileTransport(Transport):
             self._dated = today
         if self._unsynced > _UNSYNCED_AT_MOST:
             await self._flush(sync=True)
-        elif self._size - self._length > _GATHERED_AT_MOST:
+        elif self._size - self._length > _GATHERED_AT_MOST and not self._packed:
             await self._flush(sync=False)
         self._schedule_rotation()
         if self._syncing is None or self._syncing.done():
             self._syncing = asyncio.create_task(self._sync_soon())
-        if count < len(parcel.packets):
-            self._is_due = True
-            raise RenewalError("the file is full")
+        return count
 
     def _fitting(self, parcel: Parcel) -> int:
         """Return how many packets the file has room for. An empty file takes one Data Set whatever
@@ -197,21 +264,21 @@ class FileTransport(Transport):
         octets, self._gathered = b"".join(self._gathered), []
         self._unsynced = 0 if sync else self._unsynced
         if self._synced < self.sent:
-            await self._worker.run(self._write, octets, self.sent, sync)
+            growth = await self._worker.run(self._write, octets, self.sent, sync)
+            self._size += growth - len(octets)
 
-    def _write(self, octets: bytes, sent: int, sync: bool) -> None:
-        """After a failure nothing more is written, or the file would have a hole."""
+    def _write(self, octets: bytes, sent: int, sync: bool) -> int:
+        """Return by how much `_size` has really grown. After a failure nothing more is written, or
+        the file would have a hole."""
         assert self._descriptor is not None
+        before = self._length
+        if self._packed and octets and before == len(self._packed.blank):
+            before = 0
         try:
             if octets and not self._failure:
                 if not self._is_in_place():
                     raise RenewalError("the file was moved or cut short by another program")
-                try:
-                    write_all(self._descriptor, octets)
-                except OSError:
-                    os.ftruncate(self._descriptor, self._length)
-                    raise
-                self._length += len(octets)
+                self._append(self._descriptor, octets)
             self._written = self._written if self._failure else sent
         except (OSError, RenewalError) as error:
             self._failure = error
@@ -219,6 +286,38 @@ class FileTransport(Transport):
             self._sync(self._descriptor)
         if self._failure:
             raise self._failure
+        if self._packed and self._packed.is_slack(self._length):
+            self._repack(self._packed)
+        return self._length - before
+
+    def _append(self, descriptor: int, content: bytes) -> None:
+        octets, start = self._packed.pack(content) if self._packed else content, self._length
+        try:
+            write_all(descriptor, octets)
+        except OSError:
+            os.ftruncate(descriptor, start)
+            raise
+        self._length += len(octets)
+        if self._packed:
+            self._packed.note_member(range(start, self._length), len(content))
+
+    def _repack(self, packed: "PackedFile") -> None:
+        """If that fails, as on a disk without room for the copy, the file merely stays larger."""
+        assert self._descriptor is not None
+        try:
+            old, self._descriptor = self._descriptor, packed.repack(self._descriptor)
+        except (OSError, ValueError) as error:
+            report(kinds.FILE_NOT_REPACKED, file=self._path, cause=BrokenError.of(error))
+            return
+        self._length = self._synced_length = os.fstat(self._descriptor).st_size
+        try:
+            os.close(old)
+            sync_file(self._path.resolve().parent)
+        except (
+            OSError
+        ) as error:  # A power cut could bring the old file back, without later records.
+            self._failure = error
+            raise
 
     def _sync(self, descriptor: int) -> None:
         """What a failed sync covered may be gone, though the next one succeeds. So it is cut off,
@@ -257,9 +356,16 @@ class FileTransport(Transport):
     async def finish(self) -> None:
         assert self._worker
         await self.settle()
+        is_stopping = self.context.stop_at is not None and self._length < _REPACKED_AT_A_STOP
+        if (self._is_due or is_stopping) and self._packed and self._packed.has_slack(self._length):
+            await self._worker.run(self._repack_if_in_place, self._packed)
         if self._is_due and await self._worker.run(self._is_in_place):
             ended = self._dated if self._has_jumped else clock.today()
             await self._worker.run(self._rotate, ended, is_due=not self._has_jumped)
+
+    def _repack_if_in_place(self, packed: "PackedFile") -> None:
+        if not self._failure and self._is_in_place():
+            self._repack(packed)
 
     async def release(self) -> None:
         if self._syncing:
@@ -272,3 +378,7 @@ class FileTransport(Transport):
     def _close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
+
+
+def _after(parcel: Parcel, count: int) -> Parcel:
+    return Parcel(parcel.entries, parcel.packets[count:], parcel.data_sets[count:])
