@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
-from mediator.export.intervals import Every
 from mediator.history.search import Query, Search
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
@@ -17,6 +16,7 @@ from mediator.notation.dates import Moment
 from mediator.notation.settings import suggestion
 from mediator.outputs.formats.csv import CsvEncoder
 from mediator.outputs.formats.rows import unknown_reading
+from mediator.outputs.reduction.intervals import Every
 
 T = TypeVar("T")
 Asked = Mapping[str, Sequence[str]]

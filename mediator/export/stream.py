@@ -6,8 +6,6 @@ from collections.abc import AsyncGenerator, Callable, Iterable
 from typing import Any
 
 from mediator.export.request import NothingFoundError, Request, nothing_found
-from mediator.export.stand_ins import StandIns
-from mediator.export.summary import Summaries
 from mediator.history.search import Search
 from mediator.history.sources import Source
 from mediator.model.directory import Directory
@@ -18,6 +16,8 @@ from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.formats.senml import SenmlEncoder, has_secondary_units
 from mediator.outputs.parcel import Parcel
+from mediator.outputs.reduction.stand_ins import StandIns
+from mediator.outputs.reduction.summary import Summaries
 from mediator.system import clock
 from mediator.trouble.notebook import Notebook
 from mediator.trouble.reporter import Reporter

@@ -3,8 +3,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from mediator.export.intervals import Every
 from mediator.notation.dates import Moment
+from mediator.outputs.reduction.intervals import Every
 from tests.support.history import at
 
 BERLIN = ZoneInfo("Europe/Berlin")

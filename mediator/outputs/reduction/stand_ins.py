@@ -4,14 +4,14 @@ import struct
 from functools import lru_cache
 from hashlib import blake2s
 
-from mediator.export.intervals import Every
-from mediator.export.summary import Series, Summary
 from mediator.model.directory import Description, Directory
 from mediator.model.elements import Element, Profile
 from mediator.model.identity import Identity
 from mediator.model.rules import NO_RULE, Rule
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import SUMMARY, Field, Layout
+from mediator.outputs.reduction.intervals import Every
+from mediator.outputs.reduction.summary import Series, Summary
 
 _ENTERPRISE = 2**32 - 1
 """The made-up fields have this number, which no format shows."""

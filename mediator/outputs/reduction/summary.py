@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
 
-from mediator.export.intervals import Every
 from mediator.history.found import Found
 from mediator.history.search import Query
 from mediator.model.elements import Element, Profile, carrying, made_once, without_noise
@@ -23,6 +22,7 @@ from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.formats.rows import pass_over
+from mediator.outputs.reduction.intervals import Every
 from mediator.system.worker import Worker
 from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import Value
