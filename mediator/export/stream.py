@@ -16,8 +16,9 @@ from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.formats.senml import SenmlEncoder, has_secondary_units
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.reduction.stand_ins import StandIns
-from mediator.outputs.reduction.summary import Summaries
+from mediator.outputs.reduction.stand_ins import StandIns, Telling
+from mediator.outputs.reduction.summaries import Summaries
+from mediator.outputs.reduction.summary import Gatherer
 from mediator.system import clock
 from mediator.trouble.notebook import Notebook
 from mediator.trouble.reporter import Reporter
@@ -94,19 +95,16 @@ class Export:
             async for entries in self.search.entries():
                 yield self._encode(entries)
             return
-        with contextlib.closing(Summaries(every, query, readings, self._context)) as summaries:
+        self._context.directory = Telling(self._directory)
+        gatherer = Gatherer(every, self._context, (query.since, query.until), readings)
+        with contextlib.closing(Summaries(gatherer)) as summaries:
             async for found, _ in self.search.stretches():
                 for each in found:
                     await summaries.add(each)
                 yield []
             stand_ins = StandIns(self._directory, every)
             async for some in summaries.all():
-                packets = []
-                for summary in some:
-                    entry = stand_ins.entry(summary)
-                    self._context.directory = stand_ins.directory
-                    packets += self._encode([entry])
-                yield packets
+                yield self._encode(map(stand_ins.entry, some))
 
     def _encode(self, entries: Iterable[Entry]) -> list[bytes]:
         parcel, wall, now = Parcel([]), clock.today(), time.monotonic()

@@ -1,7 +1,9 @@
 """The intervals of `every`, as a site's clocks and calendars have them."""
 
 import re
+from bisect import bisect_left
 from datetime import date, datetime, time, timedelta, tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 
 from mediator.notation.amounts import parse_duration
@@ -65,3 +67,13 @@ class Every(NamedTuple):
         ):
             return first * 1000, range(first * 1000, end * 1000)
         return first * 1000, range(moment, moment + 1)  # The clocks change in this interval.
+
+
+@lru_cache(maxsize=256)
+def end_of(start: int, every: Every, zone: tzinfo) -> int:
+    """Return the first date after the interval that has this start."""
+    found, same = every.around(start, zone)
+    if every.around(same.stop, zone)[0] != found:
+        return same.stop
+    later = range(start, start + (every.seconds + _DAY) * 1000, 1000)
+    return later[bisect_left(later, True, key=lambda each: every.around(each, zone)[0] != found)]

@@ -3,6 +3,7 @@
 import struct
 from functools import lru_cache
 from hashlib import blake2s
+from typing import Any
 
 from mediator.model.directory import Description, Directory
 from mediator.model.elements import Element, Profile
@@ -20,9 +21,10 @@ _ENTERPRISE = 2**32 - 1
 class _Told(Directory):
     """Gives each meter the rule that it has been told, whatever the date."""
 
-    def __init__(self, real: Directory, told: dict[Identity, Rule]) -> None:
+    def __init__(self, real: Directory) -> None:
         super().__init__((), real.instrument_enterprise, (), real.enterprise, real.zone)
-        self.tag_keys, self.told = real.tag_keys, told
+        self.tag_keys = real.tag_keys
+        self.told: dict[Identity, Rule] = {}
 
     def at(self, date: int) -> Directory:
         return self
@@ -33,6 +35,29 @@ class _Told(Directory):
     def describe(self, identity: Identity, rule: Rule | None = None) -> Description:
         own = self.rule(identity)
         return Description(own.name or identity.key, own.profile)
+
+
+class _Date(int):
+    """The date of a stand-in, which brings its own directory along.
+
+    A format asks for the directory at an entry's date, and a plain date would not do: a summary is
+    dated at its interval's start, when its device may have been elsewhere, and no profile has its fields.
+    """
+
+    directory: Directory
+
+
+class Telling(Directory):
+    """The real directory, for formats that are also given stand-ins."""
+
+    def __init__(self, real: Directory) -> None:
+        self._real = real
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def at(self, date: int) -> Directory:
+        return date.directory if isinstance(date, _Date) else self._real.at(date)
 
 
 @lru_cache(maxsize=1024)
@@ -53,27 +78,27 @@ def _shape(columns: tuple[tuple[Series, bool], ...]) -> tuple[Profile, Layout, s
 
 
 class StandIns:
-    """Each entry that it makes must be encoded before the next, with `directory` as it is then."""
+    """Makes an entry of a summary. The format that is given those needs a `Telling` directory."""
 
     def __init__(self, real: Directory, every: Every) -> None:
         self._real, self._every = real, every
-        self.directory = _Told(real, {})
+        self._directory = _Told(real)
 
     def entry(self, summary: Summary) -> Entry:
         values, meter = summary.values(), Identity.parse(summary.key)
         columns = tuple((k, isinstance(v, int) and abs(v) < 2**63) for k, v in values.items())
         profile, layout, form = _shape(columns)
         tags = self._real.at(summary.arrival).tags(meter)
-        rule, told = (
-            Rule(source=meter.source, name=summary.name, profile=profile, tags=tags),
-            self.directory.told,
-        )
-        if told.get(meter, rule) != rule:  # The formats remember what one directory has said.
-            self.directory = _Told(self._real, told)
-        told[meter] = rule
+        rule = Rule(source=meter.source, name=summary.name, profile=profile, tags=tags)
+        if self._directory.told.setdefault(meter, rule) != rule:
+            # Earlier entries need the old rule, and the formats remember what a directory has said.
+            self._directory = _Told(self._real)
+            self._directory.told[meter] = rule
+        date = _Date(summary.start)
+        date.directory = self._directory
         # The same interval gets the same `id` in each export.
         run = blake2s(
             f"{summary.name} {summary.start} {tuple(self._every)}".encode(), digest_size=6
         )
         record = DataSet(meter, summary.domain, SUMMARY, layout, 0, form.pack(*values.values()))
-        return Entry(0, 1, summary.start, int.from_bytes(run.digest()), [record])
+        return Entry(0, 1, date, int.from_bytes(run.digest()), [record])

@@ -1,36 +1,25 @@
-"""`every`: one row for each meter, reading and interval.
+"""The arithmetic of `every`: one row for each meter, reading and interval."""
 
-A record with a time of its own may come long after its interval. So nothing is given out until all is
-read, and what has been gathered waits in a temporary database, which keeps the memory flat.
-"""
-
-import asyncio
-import contextlib
-import json
-import sqlite3
 from bisect import bisect_left
-from collections.abc import AsyncGenerator, Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mediator.history.found import Found
-from mediator.history.search import Query
 from mediator.model.elements import Element, Profile, carrying, made_once, without_noise
 from mediator.model.memo import Memory
+from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.formats.rows import pass_over
 from mediator.outputs.reduction.intervals import Every
-from mediator.system.worker import Worker
 from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import Value
 
 _LAST, _SUM, _HIGHEST, _MEAN = "last", "sum", "highest", "mean"
 _NUMBERS = Memory(2**14)
-_IN_MEMORY, _AT_ONCE = 1000, 100
-"""So many summaries are gathered before they are put aside, and so many are given out at a time."""
 
 
 class Series(NamedTuple):
@@ -50,6 +39,10 @@ class Summary:
     arrival: int = 0
     cells: dict[Series, list[float]] = field(default_factory=dict)
     """Each has a number so far, and beside it a count, or for the last value its time."""
+    records: int = 0
+    """So many records are in it. One with several times counts where its first reading is."""
+    lag: int | None = None
+    """If records have times of their own, they came up to so many milliseconds after those."""
 
     def values(self) -> dict[Series, float]:
         found = {}
@@ -61,6 +54,12 @@ class Summary:
     def note_record(self, key: str, domain: int, arrival: int) -> None:
         if arrival >= self.arrival:
             self.key, self.domain, self.arrival = key, domain, arrival
+
+    def absorb(self, later: "Summary") -> None:
+        self.note_record(later.key, later.domain, later.arrival)
+        self.records += later.records
+        for series, (number, more) in later.cells.items():
+            self.add(series, number, more)
 
     def take(self, series: Series, numbers: Iterator[float | None], time: int) -> None:
         """Add some numbers, which come the latest first. None is for a sensor that has failed."""
@@ -100,30 +99,41 @@ def _numberings(layout: Layout, profile: Profile) -> list[Callable[[Value], floa
     ]
 
 
-class Summaries:
-    """Takes what a search finds, and then gives their summaries in the order of time. It must be closed."""
+class Gatherer:
+    """Sorts records into summaries, by their meters' names and their intervals."""
 
     def __init__(
-        self, every: Every, query: Query, labels: Collection[str], context: Context
+        self,
+        every: Every,
+        context: Context,
+        dates: tuple[int, int] = (ALWAYS, FOREVER),
+        labels: Collection[str] = (),
     ) -> None:
-        """If there are `labels`, only those readings are wanted."""
-        self._every, self._dates, self._labels = every, (query.since, query.until), labels
+        """Only readings between the `dates` are wanted, and if there are `labels` only those."""
+        self._every, self._dates, self._labels = every, dates, labels
         self._context = context
         self._gathered: dict[tuple[int, str], Summary] = {}
         self._start, self._same = 0, range(0)
         """The interval with this start holds all these dates."""
-        self._worker = Worker("summary")
-        self._aside: sqlite3.Connection | None = None
-        self._number = 0
 
-    async def add(self, found: Found) -> None:
+    def __len__(self) -> int:
+        return len(self._gathered)
+
+    def take(self) -> list[Summary]:
+        """Return what has been gathered, and start anew."""
+        gathered, self._gathered = self._gathered, {}
+        return [*gathered.values()]
+
+    def add(self, found: Found, position: int | None = None) -> None:
+        """Whoever may add a Data Set twice gives its `position`, so that it is reported once."""
         meter, _, _, layout, _, carries, _ = found.kind
         name, profile = found.directory.describe_series(meter)
         profile = carrying(profile, carries) if carries else profile
         decoder = decoder_for(layout, profile)
         if not decoder.measured:
             whole = DataSet(meter, 0, 0, layout, 0, b"".join(found.records))
-            pass_over(self._context.passed_over, whole, profile, self._context)
+            first = self._context.passed_over if position is None else position
+            pass_over(first, whole, profile, self._context)
             return
         values, arrivals = [*map(decoder.fields.values, found.records)], found.arrivals
         own_times = None
@@ -138,7 +148,7 @@ class Summaries:
             group = decoder.fields.times.group_of[at]
             if group not in runs:
                 times = [each // 10**6 for each in own_times[at]] if own_times else arrivals
-                runs[group] = [*self._runs(found, name, times)]
+                runs[group] = [*self._runs(found, name, times, is_first=not runs)]
             for summary, indexes, time in runs[group]:
                 by_unit = {decoder.unit(channel, values[indexes[0]]): indexes}
                 if decoder.has_own_units:
@@ -148,12 +158,9 @@ class Summaries:
                 for unit, some in by_unit.items():
                     numbers = (number_of(values[index][at]) for index in reversed(some))
                     summary.take(Series(channel.label, unit, how), numbers, time)
-        if len(self._gathered) >= _IN_MEMORY:
-            await self._put_aside()
-        await asyncio.sleep(0)  # The listeners come first.
 
     def _runs(
-        self, found: Found, name: str, times: Sequence[int]
+        self, found: Found, name: str, times: Sequence[int], *, is_first: bool
     ) -> Iterator[tuple[Summary, list[int], int]]:
         """Yield each interval's summary, the indexes of its records in the order of these times, and
         how late the last of them is."""
@@ -169,61 +176,9 @@ class Summaries:
                 summary = self._gathered[key] = Summary(*key)
             time, arrival = times[indexes[-1]], found.arrivals[indexes[-1]]
             summary.note_record(kind.meter.key, kind.domain, arrival)
+            summary.records += len(indexes) if is_first else 0
+            if times is not found.arrivals:
+                lag = found.arrivals[indexes[0]] - times[indexes[0]]
+                summary.lag = max(summary.lag or 0, lag)
             # What was overtaken on its way is not the last, though it came last.
             yield summary, indexes, 0 if kind.is_late and time == arrival else time
-
-    async def _put_aside(self) -> None:
-        gathered, self._gathered, self._number = self._gathered, {}, self._number + 1
-        rows = []
-        for each in gathered.values():
-            cells = [(*k, *v) for k, v in each.cells.items()]
-            if cells:
-                rest = json.dumps(
-                    [each.key, each.domain, each.arrival, cells], separators=(",", ":")
-                )
-                rows.append((each.start, each.name, self._number, rest))
-        await self._run(lambda sql: sql.executemany("INSERT INTO aside VALUES (?, ?, ?, ?)", rows))
-
-    async def _run(self, call: Callable[[sqlite3.Connection], Any]) -> Any:
-        """Raises OSError."""
-        try:
-            return await self._worker.run(lambda: call(self._connection()))
-        except sqlite3.Error as error:
-            raise OSError(f"a temporary file cannot be written: {error}; set TMPDIR") from None
-
-    def _connection(self) -> sqlite3.Connection:
-        if self._aside is None:
-            # SQLite makes the file of a nameless database only when that outgrows the cache.
-            self._aside = sqlite3.connect("")
-            self._aside.executescript(
-                "PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; CREATE TABLE aside "
-                "(start, name, number, rest, PRIMARY KEY (start, name, number)) WITHOUT ROWID"
-            )
-        return self._aside
-
-    async def all(self) -> AsyncGenerator[list[Summary], None]:
-        await self._put_aside()
-        found = await self._run(
-            lambda sql: sql.execute("SELECT start, name, rest FROM aside ORDER BY 1, 2, number")
-        )
-        joined: list[Summary] = []
-        while rows := await self._run(lambda _: found.fetchmany(_AT_ONCE)):
-            for start, name, rest in rows:
-                if not joined or (joined[-1].start, joined[-1].name) != (start, name):
-                    joined.append(Summary(start, name))
-                summary = joined[-1]
-                *record, cells = json.loads(rest)
-                summary.note_record(*record)
-                for label, unit, how, number, more in cells:
-                    summary.add(Series(label, unit, how), number, more)
-            yield joined[:-1]
-            del joined[:-1]
-        yield joined
-
-    def close(self) -> None:
-        def last() -> None:
-            with contextlib.suppress(sqlite3.Error):
-                if self._aside:
-                    self._aside.close()
-
-        self._worker.close(last)
