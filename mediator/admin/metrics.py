@@ -25,6 +25,7 @@ _OUTPUTS = (
     ("batch_seconds", "batchSeconds", "How long records may wait for their batch, or 0."),
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
     ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
+    ("left_out_records_total", "leftOutRecords", "Records that every and on_change have spared."),
     (
         "sent_bytes_total",
         "sentBytes",

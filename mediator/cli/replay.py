@@ -181,20 +181,21 @@ async def _replay(
             if changes.batches and not store.journal.head:
                 ids.give(store.journal, run_of_capture(*changes.batches[0]), 0)
             pipeline.flush(changes)
-            await _catch_up(deliveries, store, _AHEAD_AT_MOST, timeout, show)
-        await _catch_up(deliveries, store, 0, timeout, show)
+            await _catch_up(deliveries, _AHEAD_AT_MOST, timeout, show)
+        for output in deliveries.all:
+            output.complete()
+        await _catch_up(deliveries, 0, timeout, show)
     finally:
         reader.close()
         await deliveries.stop(config.settings.shutdown_timeout)
         writer.cancel()
         await pipeline.close()
-    _give_up_on_backlog(deliveries, store)
+    _give_up_on_backlog(deliveries)
     return store.journal.appended
 
 
 async def _catch_up(
     deliveries: Deliveries,
-    store: Store,
     allowed: int,
     timeout: float,
     show: Callable[[], None],
@@ -202,17 +203,17 @@ async def _catch_up(
     least, since = None, time.monotonic()
     show()
     await asyncio.sleep(0)
-    while (backlog := max(o.cursor.backlog(store.journal.head) for o in deliveries.all)) > allowed:
+    while (backlog := max(o.backlog for o in deliveries.all)) > allowed:
         if least is None or backlog < least:
             least, since = backlog, time.monotonic()
         elif time.monotonic() - since > timeout:
-            _give_up_on_backlog(deliveries, store)
+            _give_up_on_backlog(deliveries)
         show()
         await asyncio.sleep(0.01)
 
 
-def _give_up_on_backlog(deliveries: Deliveries, store: Store) -> None:
-    stuck = [o for o in deliveries.all if o.cursor.backlog(store.journal.head)]
+def _give_up_on_backlog(deliveries: Deliveries) -> None:
+    stuck = [o for o in deliveries.all if o.backlog]
     if stuck:
         causes = (f"{o.route.name} ({o.last_error or 'it is too slow'})" for o in stuck)
         raise CommandError(f"the replay is incomplete; not all reached {', '.join(causes)}")

@@ -40,6 +40,8 @@ def run(options: argparse.Namespace) -> int:
             if sent := output.get("sentBytes"):
                 pace = f"at this pace {output['bytesAMonth'] / 1e6:,.1f} MB a month"
                 print(f"{output['name']} has sent {sent / 1e6:,.3f} MB, {pace}")
+            if left_out := output.get("leftOutRecords"):
+                print(f"{output['name']} has left out {left_out:,} records, as configured")
             if due := output.get("nextBatch"):
                 print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):

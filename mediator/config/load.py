@@ -354,9 +354,10 @@ def _idle_selections(
 
 def _idle_urgencies(settings: FileSettings, directory: Directory) -> Iterator[tuple[Location, str]]:
     for at, output in enumerate(settings.outputs):
-        for text in output.urgent:
-            if mistake := unknown_reading(text, directory):
-                yield ("outputs", at, "urgent"), mistake
+        for key in ("urgent", "on_change"):
+            for text in getattr(output, key) or ():
+                if mistake := unknown_reading(text, directory):
+                    yield ("outputs", at, key), mistake
 
 
 def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple[Location, str]]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
 from mediator.notation.dates import Moment
 from mediator.notation.endpoint import Endpoint
@@ -48,6 +48,24 @@ def _is_packed(url: Endpoint) -> bool:
 Url = Annotated[Endpoint, from_text(_parse_url)]
 
 
+def _parse_every(text: str) -> str:
+    from mediator.outputs.reduction.intervals import Every  # noqa: PLC0415
+
+    Every.parse(text)
+    return text
+
+
+def _amounts(value: object) -> object:
+    if not isinstance(value, dict) or not value:
+        raise ValueError("give each reading with its amount, as in {flow: 0.5, energy: 0}")
+    return value
+
+
+Amounts = Annotated[
+    dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]], BeforeValidator(_amounts)
+]
+
+
 class _Common(Settings):
     name: Annotated[str, StringConstraints(pattern=r"^\w[\w .-]*$", max_length=64)]
     """Names the output's cursor in the store."""
@@ -69,6 +87,12 @@ class _Common(Settings):
     """Records wait for up to so long, and then leave together. No connection stays open meanwhile."""
     urgent: Annotated[list[Annotated[str, from_text(str.strip)]], ONE_OR_MORE] = []
     """A change of one of these readings sends the batch at once."""
+    every: Annotated[str, from_text(_parse_every)] | None = None
+    """Send one row for each meter, reading and interval, such as 15m, 1d or month, as export does."""
+    on_change: Amounts | None = None
+    """Send a record only if one of these readings has changed by more than its amount."""
+    at_least_every: Interval | None = None
+    """With on_change, a meter's next record after so long is sent though nothing has changed."""
     reconnect: Interval | None = None
     """The shortest wait between attempts. Default: 60s, or 5s for udp, dtls, file, stdout and http."""
     reconnect_max: Interval = 300
@@ -100,6 +124,10 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
     def encoder(self) -> type[Encoder]:
         is_readings = self.format_name == "ipfix" and self.records == "readings"
         return ReadingsEncoder if is_readings else FORMATS[self.format_name]
+
+    @property
+    def is_reduced(self) -> bool:
+        return bool(self.every or self.on_change)
 
     @property
     def longest_wait(self) -> float:
@@ -166,6 +194,19 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             remedy = f"drop them for {_BY_SUFFIX[self._suffix].upper()}"
             yield "url", f"this file gets IPFIX, since {cause}; {remedy}"
 
+    def _reduction_mistakes(self) -> Iterator[Remark]:
+        if self.at_least_every and not self.on_change:
+            yield "at_least_every", "this needs on_change; without that, no record is held back"
+        if not self.every:
+            return
+        if self.home_assistant:
+            yield "every", "Home Assistant would take a row for the present value; use on_change"
+        if self.format_name == "ipfix" and self.encoder is not ReadingsEncoder:
+            yield "every", "records as they were sent cannot hold a summary; add records: readings"
+        elif self.format_name in ("tinyipfix", "dtpdia"):
+            remedy = "use on_change, or another format"
+            yield "every", f"format {self.format_name} cannot express a summary; {remedy}"
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         encoder, parts = self.encoder, self._parts()
@@ -196,6 +237,7 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             )
         if self.batch and self.home_assistant:
             mistakes.append(("batch", "home_assistant needs a connection that stays open"))
+        mistakes += self._reduction_mistakes()
         if len(set(self.urls)) < len(self.urls):
             mistakes.append(("balance" if self.balance else "failover", "a URL is given twice"))
         if mistakes:

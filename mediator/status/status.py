@@ -146,19 +146,20 @@ class Status:
         }
 
     async def _output(self, output: Output) -> dict[str, Any]:
-        journal, state = self._store.journal, _state(output)
+        state = _state(output)
         due = output.batch and output.batch.due
-        oldest = await self._store.reader.time_at(output.cursor.acknowledged)
+        oldest = await self._store.reader.time_at(output.waits_from)
         return {
             "name": output.route.name,
             "url": str((output.destination or output.destinations[0]).endpoint),
             "format": output.route.settings.format_name,
             "state": state,
             "cause": output.last_error if state in ("down", "failover") else None,
-            "backlogRecords": output.cursor.backlog(journal.head),
+            "backlogRecords": output.backlog,
             "backlogSeconds": clock.since(oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
             "skippedRecords": output.context.skipped,
+            "leftOutRecords": output.reduced.left_out if output.reduced else 0,
             "sessions": output.sessions,
             "failures": output.failures,
             "sentBytes": output.context.sent_octets,

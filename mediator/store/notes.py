@@ -20,6 +20,11 @@ class Notes:
     def get(self, key: str) -> str | None:
         return self.all.get(_PREFIX + key)
 
+    def keys(self, start: str) -> list[str]:
+        """Return those that start like this."""
+        found = (k for k, text in self.all.items() if text and k.startswith(_PREFIX + start))
+        return [each.removeprefix(_PREFIX) for each in found]
+
     def put(self, key: str, text: str | None) -> None:
         """None removes the note."""
         if self.get(key) != text:

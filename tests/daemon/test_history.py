@@ -69,7 +69,9 @@ def test_nothing_of_the_history_is_loaded_unless_it_is_configured(start, collect
         collector, command=[sys.executable, "-X", "importtime", "-m", "mediator"], wait=False
     )
     daemon.start().stop()
-    assert not re.search(r"mediator\.(history|export)|pg8000", daemon.log_text())
+    assert not re.search(
+        r"mediator\.(history|export)|pg8000|\.reduc|packed_file", daemon.log_text()
+    )
     (daemon.folder / "log").unlink()
 
 

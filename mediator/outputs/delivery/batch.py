@@ -9,14 +9,13 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-from mediator.model.elements import carrying
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.route import Route
+from mediator.outputs.watched import watched
 from mediator.store.cursor import Cursor
 from mediator.store.store import Store
 from mediator.system import clock
-from mediator.wire.ipfix.decoder import decoder_for
 
 
 class Batching:
@@ -78,18 +77,11 @@ class Batching:
     def _changes(self, entries: list[Entry]) -> Iterator[tuple[str, str | None]]:
         """Yield each urgent reading that differs from the one last sent, as a note."""
         for entry in entries if self._urgent else ():
-            directory = self._context.directory.at(entry.time)
-            for data_set in (each for each in entry.data_sets if not each.is_late):
-                name, profile = directory.describe_series(data_set.meter)
-                profile = carrying(profile, data_set.carries) if data_set.carries else profile
-                decoder = decoder_for(data_set.layout, profile)
-                channels = [
-                    c for c in decoder.measured if c.name in self._urgent or c.label in self._urgent
-                ]
-                for values in map(decoder.fields.values, data_set.split() if channels else ()):
-                    for channel in channels:
-                        number = channel.number(values[channel.column.at])
-                        key = f"urgent {self._cursor.name}\n{name}\n{channel.label}"
+            for each in watched(entry, self._urgent, self._context.directory):
+                is_wanted = each.channels and not each.data_set.is_late
+                for record in each.data_set.split() if is_wanted else ():
+                    for channel, number in zip(each.channels, each.numbers(record), strict=True):
+                        key = f"urgent {self._cursor.name}\n{each.name}\n{channel.label}"
                         text = repr(number) if number else None
                         if number is not None and text != self._store.notes.get(key):
                             yield key, text

@@ -10,7 +10,7 @@ import structlog
 from mediator.model.directory import Directory
 from mediator.outputs.context import Gateway, Present
 from mediator.outputs.delivery.output import Output
-from mediator.outputs.delivery.route import routes
+from mediator.outputs.delivery.route import REDUCED, routes
 from mediator.outputs.settings import OutputSettings
 from mediator.store.store import Store
 from mediator.system import clock
@@ -39,7 +39,7 @@ class Deliveries:
         wanted = {route.name: route for each in outputs for route in routes(each)}
         kept = {o.route.name: o for o in self.all if wanted.get(o.route.name) == o.route}
         for output in kept.values():
-            output.context.directory = directory
+            output.use(directory)
         if leaving := [o for o in self.all if o.route.name not in kept]:
             await asyncio.gather(
                 *(o.stop(within, flush=o.route.name not in wanted) for o in leaving)
@@ -64,6 +64,11 @@ class Deliveries:
                 )
                 kept[name] = Output(route, self.store, directory, self._gateway)
         self.all = [kept[name] for name in wanted]
+        needed = {name for name, route in wanted.items() if route.settings.is_reduced}
+        needed.update(each.name for each in self.store.roster.removed())
+        for key in self.store.notes.keys(REDUCED):
+            if key.removeprefix(REDUCED) not in needed:
+                self.store.notes.put(key, None)
 
     def hurry(self) -> None:
         for output in self.all:

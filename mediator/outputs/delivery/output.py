@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -22,6 +23,9 @@ from mediator.store.store import Store
 from mediator.system.loop import start_task
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
+
+if TYPE_CHECKING:
+    from mediator.outputs.delivery.reduced import ReducedFeed
 
 _MONTH = 30 * 86_400
 
@@ -52,16 +56,21 @@ class Output:
             only=PerMeter(Selection(only).includes) if only else None,
         )
         route.settings.encoder.output_starts(context)
+        self.use(directory)
         cursor.takes = route.takes(context.includes)
         self._woken = asyncio.Event()
         self._failover = Failover(route, context, self._woken)
         self.destinations = self._failover.destinations
-        self._lane = Lane(route, JournalFeed(store), cursor, context)
         # A replay has no reason to wait.
         context.is_batched = bool(route.settings.batch and gateway.present)
-        self.batch = (
-            Batching(route, store, cursor, context, self._woken) if context.is_batched else None
-        )
+        self.batch: Batching | None = None
+        self.reduced: ReducedFeed | None = None
+        if route.settings.is_reduced:
+            self._reduce(store)
+        else:
+            self._lane = Lane(route, JournalFeed(store), cursor, context)
+            if context.is_batched:
+                self.batch = Batching(route, store, cursor, context, self._woken)
         self._failures_before = 0
         """It had failed so often when its last batch was through."""
         self._began_at = self._batch_ended_at = time.monotonic()
@@ -70,12 +79,49 @@ class Output:
             store,
             self._lane,
             self.batch,
+            self.reduced,
             context,
             self._failover,
             self._woken,
             self._announce,
         )
         self._task = start_task(self._run())
+
+    def _reduce(self, store: Store) -> None:
+        from mediator.outputs.delivery.reduced import ReducedFeed  # noqa: PLC0415
+        from mediator.outputs.delivery.reduced_batch import ReducedBatching  # noqa: PLC0415
+
+        route, context = self.route, self.context
+        self.reduced = feed = ReducedFeed(route, store, self.cursor, context)
+        self._lane = Lane(route, feed, feed.cursor, context)
+        if context.is_batched:
+            self.batch = ReducedBatching(route, store, feed, context, self._woken)
+
+    def use(self, directory: Directory) -> None:
+        """Take the names and profiles of a start or a reload."""
+        if self.route.settings.every:
+            from mediator.outputs.reduction.stand_ins import Telling  # noqa: PLC0415
+
+            directory = Telling(directory)
+        self.context.directory = directory
+
+    def complete(self) -> None:
+        """A replay has no more records, so the last intervals of `every` are over."""
+        if self.reduced:
+            self.reduced.end()
+            self._woken.set()
+
+    @property
+    def waits_from(self) -> int:
+        """Return the first position of its backlog."""
+        return self.reduced.waits_from if self.reduced else self.cursor.acknowledged
+
+    @property
+    def backlog(self) -> int:
+        """Return how many records wait for the peer. Those in an open interval of `every` do not."""
+        head = self._journal.head
+        records = min(self.cursor.backlog(head), head - self.waits_from)
+        return max(records, 1) if self.reduced and not self.reduced.is_through else records
 
     @property
     def is_up(self) -> bool:
@@ -115,7 +161,10 @@ class Output:
     @property
     def _delivered(self) -> int:
         """This grows with all that the peer takes for good."""
-        return self.cursor.acknowledged + sum(each.position for each in self.cursor.resends)
+        resender = self._pump.resender
+        resent = resender.lane.cursor.keep if resender and self.reduced else 0
+        resent += sum(each.position for each in self.cursor.resends)
+        return self._lane.cursor.acknowledged + resent
 
     def wake(self) -> None:
         self._woken.set()
@@ -192,10 +241,8 @@ class Output:
     def _announce(self, destination: Destination) -> None:
         # A connection that flaps must not fill the log.
         if not any(each.is_muted for each in self.destinations):
-            backlog = self.cursor.backlog(self._journal.head)
-            log.info(
-                "connected", output=self.route.name, url=str(destination.endpoint), backlog=backlog
-            )
+            url = str(destination.endpoint)
+            log.info("connected", output=self.route.name, url=url, backlog=self.backlog)
 
     async def _serve(
         self, destination: Destination, session: Session

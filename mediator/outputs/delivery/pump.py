@@ -23,6 +23,7 @@ from mediator.system import clock
 from mediator.system.worker import in_thread
 
 if TYPE_CHECKING:
+    from mediator.outputs.delivery.reduced import ReducedFeed
     from mediator.outputs.delivery.resender import Resender
 
 _FIRST_POLL, _LAST_POLL = 0.02, 0.5
@@ -38,6 +39,8 @@ class Pump:
     store: Store
     lane: Lane
     batch: Batching | None
+    reduced: "ReducedFeed | None"
+    """With `every` or `on_change`, this is the lane's feed."""
     context: Context
     failover: Failover
     woken: asyncio.Event
@@ -47,6 +50,7 @@ class Pump:
 
     def __post_init__(self) -> None:
         self.resender: Resender | None = None
+        self._place = self.store.journal.cursors[self.route.name]
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
 
@@ -61,11 +65,15 @@ class Pump:
             if self.failover.preferred and self.failover.preferred.done():
                 raise RenewalError("a preferred collector is back")
             await session.tend()
-            head = self.store.journal.head
+            head = lane.feed.head
             try:
                 entries = await lane.feed.read(cursor)
             except OSError as error:  # The peer is not to blame, so nothing need be sent again.
                 raise ClosedError(str(error)) from None
+            if self.reduced:
+                head = lane.feed.head  # Only reading tells how much the journal's records come to.
+            if entries and self.route.settings.every:
+                lane.positions.progress.moved_at = time.monotonic()  # An interval is no stall.
             if self.batch:
                 self.batch.note_sent(entries)
             if entries and destination.is_failing and not lane.refusals.is_searching:
@@ -79,19 +87,19 @@ class Pump:
             if self.batch and has_caught_up:
                 await session.settle()
             lane.advance()
-            resender = await self._resender() if cursor.resends or self.resender else None
-            is_idle = not (entries or (resender and resender.has_work))
+            resender = await self._resender() if self._place.resends or self.resender else None
+            is_idle = has_caught_up and not (entries or (resender and resender.has_work))
             if destination.is_failing and (session.octets or is_idle):
                 destination.is_failing = False
                 self.announce(destination)
-            if cursor.acknowledged == self.store.journal.head:
+            if cursor.acknowledged == lane.feed.head:
                 self.failover.left_as_slow = 0
             has_turn = has_caught_up and self.context.stop_at is None
             if resender and has_turn and await resender.take_turn(destination, session):
                 continue
-            if self.batch and has_caught_up and not cursor.resends:
+            if self.batch and has_caught_up and not self._place.resends:
                 return
-            if entries and cursor.sent < self.store.journal.head:
+            if (entries or self.reduced) and cursor.sent < lane.feed.head:
                 await asyncio.sleep(0)  # The listeners come first.
                 continue
             await session.caught_up()
@@ -102,6 +110,8 @@ class Pump:
                 due, poll = time.monotonic() + poll, min(2 * poll, _LAST_POLL)
             else:
                 due = lane.positions.due
+            if self.reduced:
+                due = min(due, self.reduced.due)
             if (due := min(due, session.due, resender.due if resender else due)) < self._timer_at:
                 self._set_timer(due)
             await self.woken.wait()
@@ -113,9 +123,9 @@ class Pump:
             await in_thread(importlib.import_module, name)
         from mediator.outputs.delivery.resender import Resender  # noqa: PLC0415
 
-        resends = self.lane.cursor.resends
+        resends = self._place.resends
         if resends and not (self.resender and self.resender.resend is resends[0]):
-            self.resender = Resender(self.route, self.store, self.lane, self.context)
+            self.resender = Resender(self.route, self.store, self.lane, self.reduced, self.context)
         elif not resends and self.resender and not self.resender.may_come_back:
             self.resender = None
         return self.resender

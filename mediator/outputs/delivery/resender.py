@@ -8,7 +8,9 @@ of the peer's answers, however long the resend takes.
 import asyncio
 import math
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -21,9 +23,15 @@ from mediator.outputs.delivery.lane import Lane, first_of
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.delivery.session import Session
 from mediator.outputs.errors import BrokenError
+from mediator.outputs.settings import OutputSettings
 from mediator.store.cursor import Cursor, Resend
 from mediator.store.store import Store
 from mediator.trouble import kinds
+
+if TYPE_CHECKING:
+    from mediator.outputs.delivery.reduced import ReducedFeed
+    from mediator.outputs.delivery.summed_history import SummedHistory
+    from mediator.outputs.reduction.thinning import Thinning
 
 _TURN = 0.5
 _FIRST_TURN, _LARGEST_TURN = 1, 50_000
@@ -36,8 +44,17 @@ log = structlog.get_logger()
 class _HistoryFeed:
     """The records of one resend, at the positions that they had in the journal."""
 
-    def __init__(self, store: Store, resend: Resend, context: Context) -> None:
+    def __init__(
+        self,
+        settings: OutputSettings,
+        store: Store,
+        resend: Resend,
+        context: Context,
+        on_damage: Callable[[str], object],
+    ) -> None:
         self.head = resend.end
+        self._settings, self._on_damage = settings, on_damage
+        self._thinning: Thinning | None = None
         self._store, self._resend, self._context = store, resend, context
         self._directory = context.directory
         self._search: Search | None = None
@@ -51,6 +68,10 @@ class _HistoryFeed:
         if entries := await self.look_ahead(cursor, cursor.sent):
             cursor.sent = entries[-1].end
         return entries
+
+    def place_of(self, position: int) -> int:
+        """Return where in the journal a restart would go on, with all before this delivered."""
+        return position
 
     def share_at(self, position: int) -> float | None:
         """Return how much of the work lies before a position, if that is among the latest read."""
@@ -72,6 +93,8 @@ class _HistoryFeed:
             assert self._found and self._search
             before = self._search.share
             latest = await anext(self._found, [Entry(position, self.head, 0, 0, [])])
+            if self._thinning:
+                latest = [each.only([*self._thinning.passed(each)]) for each in latest]
             self._shares = before, self._search.share
         self._latest = latest
         entries = (each.since(position) for each in latest if each.end > position)
@@ -80,12 +103,13 @@ class _HistoryFeed:
     def _start(self, position: int) -> None:
         resend, self._directory = self._resend, self._context.directory
         query = Query(resend.since, resend.until, tuple(resend.meters))
-        self._search = Search(Live(self._store), query, self._directory, self._note_damage)
+        self._search = Search(Live(self._store), query, self._directory, self._on_damage)
         self._found = self._search.entries(position, self.head)
+        if self._settings.on_change:
+            from mediator.outputs.reduction.recall import Recall  # noqa: PLC0415
+            from mediator.outputs.reduction.reducer import thinning_for  # noqa: PLC0415
 
-    def _note_damage(self, cause: str) -> None:
-        self._resend.damage = self._resend.damage or cause
-        self._context.reporter.report(kinds.HISTORY_DAMAGED, cause=cause)
+            self._thinning = thinning_for(self._settings, self._context, Recall({}))
 
     def cursor_advanced(self) -> None:
         """Do nothing, since `Resender` stores the position at its own pace."""
@@ -94,13 +118,36 @@ class _HistoryFeed:
         """Do nothing, for the same reason."""
 
 
+def _note_damage(resend: Resend, context: Context, cause: str) -> None:
+    resend.damage = resend.damage or cause
+    context.reporter.report(kinds.HISTORY_DAMAGED, cause=cause)
+
+
 class Resender:
     """Does the first of an output's resends, and removes it when it is done."""
 
-    def __init__(self, route: Route, store: Store, live: Lane, context: Context) -> None:
-        self.resend = resend = live.cursor.resends[0]
-        cursor = Cursor(route.name, resend.position, takes=live.cursor.takes)
-        self._feed = _HistoryFeed(store, resend, context)
+    def __init__(
+        self,
+        route: Route,
+        store: Store,
+        live: Lane,
+        reduced: "ReducedFeed | None",
+        context: Context,
+    ) -> None:
+        place, settings = store.journal.cursors[route.name], route.settings
+        self._resends = place.resends
+        self.resend = resend = place.resends[0]
+        on_damage = partial(_note_damage, resend, context)
+        self._feed: _HistoryFeed | SummedHistory
+        if reduced and settings.every:
+            from mediator.outputs.delivery import summed_history  # noqa: PLC0415
+
+            self._feed = summed_history.SummedHistory(
+                settings, store, resend, reduced, context, on_damage
+            )
+        else:
+            self._feed = _HistoryFeed(settings, store, resend, context, on_damage)
+        cursor = Cursor(route.name, self._feed.place_of(resend.position), takes=place.takes)
         self.lane = Lane(route, self._feed, cursor, context)
         self.due = math.inf
         """If a turn has had nothing to do, it is worth another at this time."""
@@ -121,7 +168,7 @@ class Resender:
 
     @property
     def has_work(self) -> bool:
-        return self.lane.cursor.sent < self.resend.end and time.monotonic() >= self._paused_until
+        return self.lane.cursor.sent < self._feed.head and time.monotonic() >= self._paused_until
 
     @property
     def may_come_back(self) -> bool:
@@ -149,10 +196,12 @@ class Resender:
         self._note_progress()
         if self._session:
             self.lane.positions.rewind(is_clean, cause)
-        self.resend.position, self._size = self.lane.cursor.keep, _FIRST_TURN
-        if self._done_at is not None and self.resend.position < self.resend.end:
+        keep, self._size = self.lane.cursor.keep, _FIRST_TURN
+        if self._done_at is None or keep < self._feed.head:
+            self.resend.position = self._feed.place_of(keep)
+        if self._done_at is not None and keep < self._feed.head:
             self._done_at = None
-            self._live.cursor.resends.insert(0, self.resend)
+            self._resends.insert(0, self.resend)
             self._roster.save_resends()
         if self._context.stop_at is not None:
             self._roster.save_resends()
@@ -183,8 +232,8 @@ class Resender:
                 resend.skipped += context.skipped - skipped
             context.is_resending = False
         now, (window, _) = time.monotonic(), session.resend_windows[0]
-        resend.position, self.due = lane.cursor.keep, self._paused_until
-        if lane.cursor.acknowledged >= resend.end:
+        resend.position, self.due = self._feed.place_of(lane.cursor.keep), self._paused_until
+        if lane.cursor.acknowledged >= self._feed.head:
             self.due = self._sent_at + window  # Until then the peer may yet drop what it has taken.
             if now >= self.due:
                 return self._finish(session)
@@ -202,6 +251,9 @@ class Resender:
             except OSError as error:
                 self.pause(error)
                 break
+            if not entries:
+                await asyncio.sleep(0)  # It is still summing up, and the listeners come first.
+                continue
             lane.cursor.sent = entries[-1].end
             sent = [range(at, at + one.record_count) for e in entries for at, one in e.numbered()]
             self._unconfirmed += sent
@@ -230,7 +282,7 @@ class Resender:
             self.resend.share = share
 
     def _finish(self, session: Session) -> bool:
-        resend, resends = self.resend, self._live.cursor.resends
+        resend, resends = self.resend, self._resends
         resend.position, self.due = resend.end, math.inf
         self.lane.advance()  # This leaves in the window only what its size keeps there.
         if resend in resends:  # It may have been cancelled during its last turn.

@@ -11,6 +11,9 @@ from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.settings import OutputSettings
 
+REDUCED = "reduced "
+"""With a route's name, this is the key of the note that `every` and `on_change` keep."""
+
 
 @dataclass(frozen=True)
 class Route:
