@@ -177,7 +177,7 @@ def _state(output: Output) -> str:
     if not output.is_up:
         return "down"
     if output.destination is None:
-        return "waiting"
+        return "waiting" if output.is_gathering else "connecting"
     return "connected" if output.destination is output.destinations[0] else "failover"
 
 

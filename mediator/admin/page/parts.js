@@ -1,6 +1,6 @@
 // What both views are made of. Nothing here parses HTML: whatever a meter sends is put into text nodes.
 
-const TONES = { ok: "good", connected: "good", degraded: "warn", failover: "warn", waiting: "warn", retired: "dim" };
+const TONES = { ok: "good", connected: "good", connecting: "good", degraded: "warn", failover: "warn", waiting: "warn", retired: "dim" };
 const LABELS = { waiting: "waiting for template", never_heard: "never heard" };
 const UNITS = new Map([["Cel", "°C"], ["/100", "%"], ["m2", "m²"], ["m3", "m³"]]);
 

@@ -79,7 +79,7 @@ function showStatus(status) {
     tile.title = title ?? "";
     return tile;
   }));
-  const isWell = (output) => ["connected", "waiting"].includes(output.state);
+  const isWell = (output) => ["connected", "connecting", "waiting"].includes(output.state);
   const downFirst = (a, b) => isWell(a) - isWell(b);
   byId("outputs").replaceChildren(...[...status.outputs].sort(downFirst).map(outputRow));
 }

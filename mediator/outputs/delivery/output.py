@@ -71,6 +71,8 @@ class Output:
             self._lane = Lane(route, JournalFeed(store), cursor, context)
             if context.is_batched:
                 self.batch = Batching(route, store, cursor, context, self._woken)
+        self.is_gathering = context.is_batched
+        """It waits for its next batch, and does not dial."""
         self._failures_before = 0
         """It had failed so often when its last batch was through."""
         self._began_at = self._batch_ended_at = time.monotonic()
@@ -235,7 +237,9 @@ class Output:
 
     async def _wait_for_batch(self) -> None:
         if self.batch:
+            self.is_gathering = True
             await self.batch.wait()
+            self.is_gathering = False
             self._lane.positions.progress.moved_at = time.monotonic()  # That wait was no stall.
 
     def _announce(self, destination: Destination) -> None:

@@ -2,6 +2,7 @@
 
 import gzip
 import lzma
+import socket
 import time
 from datetime import datetime
 
@@ -62,6 +63,16 @@ def test_records_wait_without_a_connection_and_a_kill_does_not_begin_their_wait_
         collector.wait(number)
     assert collector.numbers == [1, 2, 3, 4] and len(collector.streams) == 3
     assert not daemon.log("connect")
+
+
+def test_a_batch_that_dials_is_neither_waiting_nor_down(start):
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        url = f"tls://127.0.0.1:{mute.getsockname()[1]}"
+        daemon = start({"url": url, "batch": "100ms", "timeout": "5m"})
+        assert daemon.output()["state"] == "waiting"
+        daemon.send(template(), data(1))
+        wait_for(lambda: daemon.output()["state"] == "connecting")
+        assert daemon.problems() == ""
 
 
 @slow
