@@ -11,14 +11,14 @@ from typing import Annotated
 from pydantic import Field
 
 from mediator.dtls.trust import NO_NAME, NOT_DIRECT, Credential, Trust
+from mediator.listeners.accepting import AcceptingListener
 from mediator.listeners.base import NOT_ALLOWED, Sink, Site
 from mediator.listeners.credentials import credential_of, is_signed_directly
 from mediator.listeners.messages import NOTHING_YET, MessageStream
-from mediator.listeners.network import NetworkListener, sender_address
+from mediator.listeners.network import NetworkListener
 from mediator.listeners.prompter import Prompter
 from mediator.notation.settings import Interval
 from mediator.system.causes import in_words
-from mediator.system.sockets import reset_at_close
 from mediator.trouble import kinds
 from mediator.wire.framing import Frames
 
@@ -96,7 +96,7 @@ class _Connection(MessageStream):
             self._listener.drop(self, reason, in_words(error))
 
 
-class StreamListener(NetworkListener):
+class StreamListener(AcceptingListener):
     """Accepts connections within a limit, and hands on the messages of all of them in batches."""
 
     class Keys(NetworkListener.Keys):
@@ -112,60 +112,21 @@ class StreamListener(NetworkListener):
     _tls: ssl.SSLContext | None = None
     _trust = Trust()
     _flush_timer: asyncio.TimerHandle | None = None
-    _accept_timer: asyncio.TimerHandle | None = None
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         super().__init__(site, sink, inherited)
         self._open: set[_Connection] = set()
+        self._strangers: dict[_Connection, float] = {}
+        """This has the time at which each came. Some have proved to be meters since."""
+        self._batch: list[tuple[_Connection, Frames]] = []
 
     @property
     def is_strict(self) -> bool:
         """Tell whether it matters which certificate a meter has."""
         return False
 
-    def open(self) -> None:
-        self.reload()
-        self._loop = asyncio.get_running_loop()
-        self._strangers: dict[_Connection, float] = {}
-        """This has the time at which each came. Some have proved to be meters since."""
-        self._batch: list[tuple[_Connection, Frames]] = []
-        self._socket = self.bind()
-        try:
-            self._socket.listen(1024)
-        except OSError:
-            self.unbind(self._socket)
-            raise
-        self._listen()
-
-    def prepare(self, sock: socket.socket) -> None:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-
     @abstractmethod
     def keep_alive(self, sock: socket.socket) -> None: ...
-
-    def _listen(self) -> None:
-        self._loop.add_reader(self._socket.fileno(), self._accept)
-
-    def _accept(self) -> None:
-        for _ in range(64):
-            try:
-                sock, peer = self._socket.accept()
-            except (BlockingIOError, ConnectionAbortedError):
-                return
-            except OSError as error:  # We are out of descriptors, and waiting beats spinning.
-                self.sink.refuse("unknown", "accept_failed", in_words(error))
-                self._loop.remove_reader(self._socket.fileno())
-                self._accept_timer = self._loop.call_later(1, self._listen)
-                return
-            address = sender_address(peer[0], peer[3] if len(peer) > 2 else 0)
-            try:
-                if self._admits(sender := (address, peer[1])):
-                    self._adopt(sock, sender)
-                    continue
-                reset_at_close(sock)
-            except OSError as error:
-                self.sink.refuse(address, "connection_lost", error)
-            sock.close()
 
     def _admits(self, sender: tuple[str, int]) -> bool:
         address, _ = sender
@@ -253,11 +214,12 @@ class StreamListener(NetworkListener):
     def close(self, *, drain: bool = True) -> None:
         if drain:
             self._accept()
+        self._stop_accepting()
         self.unbind(self._socket)
         for connection in list(self._open):
             connection.drain()
             if connection in self._open:
                 self.drop(connection)
-        for timer in filter(None, (self._accept_timer, self._flush_timer)):
-            timer.cancel()
+        if self._flush_timer:
+            self._flush_timer.cancel()
         self._flush()
