@@ -4,7 +4,8 @@ from collections.abc import Hashable
 
 from mediator.captures.packets import Packet
 from mediator.captures.tally import Recent, Remark, Tally
-from mediator.listeners.posts import Answer, Posts, key_of
+from mediator.listeners.posts import Answer, Posts
+from mediator.listeners.recent import key_of
 from mediator.wire import coap
 from mediator.wire.errors import MalformedError
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from mediator.listeners.answering import Arrival, Send
 from mediator.listeners.base import Receipt, Sink
-from mediator.listeners.posts import Answer, Posts, Recent, key_of
+from mediator.listeners.posts import Answer, Posts
+from mediator.listeners.recent import Recent, key_of
 from mediator.wire import coap
 
 _WAITING = 10_000
