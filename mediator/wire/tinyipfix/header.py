@@ -1,5 +1,6 @@
 """The TinyIPFIX Message Header (RFC 8272 section 6.1), which all dialects share."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ LOOKUPS = {
 }
 """Those that meters use, with their meanings."""
 
+_NOT_ZERO = re.compile(rb"[^\0]")
 _FOREIGN_VERSIONS = {
     1: "NetFlow v1",
     5: "NetFlow v5",
@@ -127,4 +129,4 @@ def split_datagram(datagram: bytes) -> Iterator[bytes]:
 
 
 def is_zero(octets: bytes, start: int, end: int) -> bool:
-    return start == end or (octets[start] == 0 and octets.count(0, start, end) == end - start)
+    return start == end or (octets[start] == 0 and not _NOT_ZERO.search(octets, start, end))
