@@ -152,9 +152,8 @@ class Store:
 
     def receipt_for(self, changes: Changes) -> Receipt:
         """Return the receipt for changes that have just been applied."""
-        return Receipt(
-            self.journal.head, bool(changes.meters or changes.held or not changes.batches)
-        )
+        is_more = changes.meters or changes.held or changes.notes_must_last
+        return Receipt(self.journal.head, bool(is_more or not changes.batches))
 
     async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
         """Wait a little, and tell of each receipt whether its sender may be told so.
