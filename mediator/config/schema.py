@@ -70,8 +70,8 @@ class _Common(Settings):
     protocol: Annotated[str, one_of(PROTOCOLS), choices_schema(PROTOCOLS)] = "tinyipfix"
     dialect: DialectName = "auto"
     identify_by: Literal["address", "address_and_port", "credential"] | None = None
-    """Default: `credential` on dtls and coaps, else `address`. `address_and_port` tells apart the
-    meters behind a NAT or a relay."""
+    """Default: `credential` on dtls and coaps, and on http and https with tokens_file or tls.ca;
+    else `address`. `address_and_port` tells apart the meters behind a NAT or a relay."""
     allow: Annotated[list[Network], ONE_OR_MORE, Field(min_length=1)] | None = None
     """Default: anyone."""
     repeated_timestamp: Literal["drop", "correct"] = "drop"
@@ -94,7 +94,7 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
             return self.url
         default = listener.default_port or PROTOCOLS[self.protocol].port
         port = default if self.url.port is None else self.url.port
-        return replace(self.url, host=self.url.host or "::", port=port, path="")
+        return replace(self.url, host=self.url.host or "::", port=port, path="", target="")
 
     @property
     def place(self) -> Hashable:
@@ -104,8 +104,9 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
 
     @property
     def by_credential(self) -> bool:
-        is_default = LISTENERS[self.url.scheme].is_secure and not self.identify_by
-        return is_default or self.identify_by == "credential"
+        if self.identify_by:
+            return self.identify_by == "credential"
+        return LISTENERS[self.url.scheme].has_credentials(self.own_keys)
 
     @property
     def policy(self) -> Policy:
@@ -118,8 +119,10 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         return LISTENERS[self.url.scheme].Keys.among(self)
 
     def warnings(self) -> Iterator[Remark]:
-        if cause := LISTENERS[self.url.scheme].unavailable():
+        listener = LISTENERS[self.url.scheme]
+        if cause := listener.unavailable():
             yield "url", cause
+        yield from listener.warnings(self.endpoint, self.own_keys, has_allow=bool(self.allow))
         yield from self.own_keys.warnings()
 
     @model_validator(mode="after")
@@ -136,8 +139,11 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         ]
         if listener.socket_type is None and self.allow:
             mistakes.append(("allow", f"a {self.url.scheme} listener has no addresses"))
-        if self.by_credential and not (listener.is_secure or (self.tls and self.tls.ca)):
-            text = "only a dtls or coaps listener has credentials, or a tcp listener with tls.ca"
+        has_credentials = listener.has_credentials(self.own_keys) or (self.tls and self.tls.ca)
+        if self.by_credential and not has_credentials:
+            text = (
+                "only a dtls or coaps listener has credentials, or one with tls.ca or tokens_file"
+            )
             mistakes.append(("identify_by", text))
         if self.protocol != "tinyipfix" and self.dialect != "auto":
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))

@@ -12,10 +12,11 @@ from mediator.model.identity import Identity
 from mediator.model.state import DataSet
 from mediator.trouble import kinds
 from mediator.wire.dtpdia import packets as dtpdia
-from mediator.wire.dtpdia.framing import split_datagram
+from mediator.wire.dtpdia.framing import packet_sizes, split_datagram
 from mediator.wire.dtpdia.packets import Packet
 from mediator.wire.dtpdia.records import to_record
 from mediator.wire.errors import MalformedError
+from mediator.wire.slices import Slices
 
 _REMEMBERED, _REMEMBERED_IF_NAMED = 32, 1024
 """So many readings of a source are remembered. One that has an item of its own may have a second
@@ -57,6 +58,9 @@ class DtpDiaIntake(Intake):
                     replies += [(sender, reply)] if reply else []
         self.fleet.close_batch(now)
         return replies
+
+    def cut(self, body: bytes) -> Sequence[bytes]:
+        return Slices(body, packet_sizes(body))
 
     def _read(self, packet: Packet, address: str, port: int, now: int) -> bytes:
         fleet = self.fleet

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
@@ -45,6 +46,20 @@ class Intake(ABC):
     @abstractmethod
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         """Read datagrams, or messages that a framer has cut from a stream."""
+
+    def cut(self, body: bytes) -> Sequence[Any]:
+        """Cut a whole body into pieces for `take`. This runs in a thread, so it touches no state.
+
+        Raises MalformedError, and then nothing of the body is kept.
+        """
+        return [body]
+
+    def take(self, sender: Hashable, piece: Any, now: int) -> None:
+        """Take one piece of a body. If that sets the ledger's `refusal`, the rest is not taken.
+
+        When a refused body is sent again, it goes on from the piece that was refused.
+        """
+        self.receive([sender], [piece], now)
 
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
         """Return what to say to a stream's sender that has not sent all that is expected `since`

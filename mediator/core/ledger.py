@@ -47,11 +47,16 @@ class Ledger:
         """These Sets and templates were passed over, in messages whose rest was used."""
         self.refusal: str | None = None
         """For a sender who asks, this is why the latest thing was not taken as it arrived."""
+        self.refusal_cause = ""
+
+    def note_refusal(self, reason: str, cause: object) -> None:
+        """Note what to tell a sender who asks. This counts nothing."""
+        self.refusal, self.refusal_cause = reason, str(cause)
 
     def drop(self, meter: Identity, reason: str, cause: object, *, is_old: bool = False) -> None:
         """Account for a whole message. One that `is_old` was held, and has not just arrived."""
         if not is_old:
-            self.refusal = reason
+            self.note_refusal(reason, cause)
         self._account(kinds.MESSAGE_DROPPED, meter, reason, cause)
 
     def skip(self, meter: Identity, reason: str, cause: object) -> None:

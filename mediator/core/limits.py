@@ -22,7 +22,7 @@ class Limits(Settings):
     held_total: Annotated[Size, Field(ge=1)] = 128 * 2**20
     held_age: Interval = 7 * 86400
     connections: Count = 1000
-    """Each TCP or SCTP listener may have so many connections."""
+    """Each TCP, SCTP or HTTP listener may have so many connections."""
     sessions: Count = 10_000
     """Each DTLS listener may have so many sessions."""
     handshakes: Count = 500

@@ -16,9 +16,10 @@ from mediator.core.intake import Replies
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.daemon import bugs
+from mediator.daemon.bodies import JOURNAL_FULL, Bodies
 from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import dials, kind_of
-from mediator.listeners.base import Listener, Sink, Site
+from mediator.listeners.base import Listener, Refusal, Sink, Site
 from mediator.listeners.network import ip_literal
 from mediator.model.identity import Identity, credential_address
 from mediator.model.rules import NO_RULE
@@ -88,6 +89,7 @@ class Input:
         self._intake = PROTOCOLS[settings.protocol].intake(
             pipeline.fleet, settings.policy, self._kind.resolve
         )
+        self._bodies = Bodies(pipeline, lambda: self._intake, self.survive)
         self._retry: asyncio.Task[Listener] | None = None
 
     @property
@@ -187,10 +189,9 @@ class Input:
     ) -> Sequence[Receipt | str]:
         fleet, store, time = self._pipeline.fleet, self._pipeline.store, now()
         if not store.can_promise():
-            cause = "the store takes nothing and journal.memory is full; the sender is told so"
             for sender in senders:
-                self.reject(self._kind.resolve(sender)[0], "journal_limit", cause)
-            return ["journal_limit"] * len(senders)
+                self.reject(self._kind.resolve(sender)[0], *JOURNAL_FULL)
+            return [JOURNAL_FULL.reason] * len(senders)
         refusals: list[str | None] = []
         with fleet.promising():
             for sender, datagram in zip(senders, datagrams, strict=True):
@@ -202,13 +203,16 @@ class Input:
         receipt = store.receipt_for(self._pipeline.flush())
         return [each or receipt for each in refusals]
 
+    async def take_body(self, sender: Hashable, body: bytes) -> Refusal | None:
+        return await self._bodies.take(sender, body)
+
     def _take(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], time: int) -> Replies:
         try:
             return self._intake.receive(senders, datagrams, time)
         except Exception as error:
             self.survive(error)
             self._pipeline.fleet.close_batch(time)
-            self._pipeline.fleet.ledger.refusal = "bug"
+            self._pipeline.fleet.ledger.note_refusal("bug", "the message met a bug")
             return []
 
     def survive(self, bug: Exception) -> None:

@@ -4,6 +4,7 @@ from mediator.listeners.base import Listener, Site
 from mediator.listeners.coap import CoapListener, CoapsListener
 from mediator.listeners.dial import DialListener
 from mediator.listeners.dtls import DtlsListener
+from mediator.listeners.http import HttpListener, HttpsListener
 from mediator.listeners.sctp import SctpListener
 from mediator.listeners.serial import SerialListener
 from mediator.listeners.tcp import TcpListener
@@ -16,6 +17,8 @@ LISTENERS: dict[str, type[Listener]] = {
     "coaps": CoapsListener,
     "tcp": TcpListener,
     "sctp": SctpListener,
+    "http": HttpListener,
+    "https": HttpsListener,
     "serial": SerialListener,
 }
 

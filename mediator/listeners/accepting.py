@@ -36,6 +36,10 @@ class AcceptingListener(NetworkListener):
     def _adopt(self, sock: socket.socket, sender: tuple[str, int]) -> None:
         """Start to serve a connection. Raises OSError."""
 
+    def _is_busy(self) -> bool:
+        """Tell whether new connections had better wait a moment than be judged now."""
+        return False
+
     def _listen(self) -> None:
         self._loop.add_reader(self._socket.fileno(), self._accept)
 
@@ -51,6 +55,9 @@ class AcceptingListener(NetworkListener):
 
     def _accept(self) -> None:
         for _ in range(64):
+            if self._is_busy():
+                self._pause(0.05)
+                return
             try:
                 sock, peer = self._socket.accept()
             except (BlockingIOError, ConnectionAbortedError):

@@ -1,8 +1,8 @@
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
@@ -19,6 +19,18 @@ PAUSE = 0.25
 
 Receipt = Any
 """A sink gives this for a message that it has taken. A listener only hands it back."""
+
+
+class Refusal(NamedTuple):
+    """Why something was not taken, as its sender is told."""
+
+    reason: str
+    cause: str = ""
+
+    @property
+    def lacks_room(self) -> bool:
+        """Tell whether the sender is not at fault, and should try again later."""
+        return self.reason.endswith("_limit") or self.reason in ("no_free_domain", "store_failed")
 
 
 class Limits(Protocol):
@@ -51,6 +63,10 @@ class Sink(Protocol):
 
     async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
         """Tell which of these may be acknowledged. The others may be asked about again."""
+
+    async def take_body(self, sender: Hashable, body: bytes) -> Refusal | None:
+        """Take a body of any size, and return None once all of it is kept. A refusal has been
+        reported already."""
 
     def reject(self, address: str, reason: str, cause: object) -> None: ...
 
@@ -111,7 +127,7 @@ class Listener(ABC):
     is_wrapped: ClassVar[bool] = False
     """Its messages travel inside another protocol, so a capture does not show them as they are."""
     acknowledges: ClassVar[bool] = False
-    """It tells its senders that their messages are kept, by its sink's `judge` and `are_kept`."""
+    """It tells its senders that their messages are kept, once its sink has said so."""
     has_framers: ClassVar[bool] = True
     """It reads streams, whose framers know the protocol and the dialect."""
     activity: ClassVar[str] = "listening"
@@ -126,11 +142,23 @@ class Listener(ABC):
         self.reporter = Reporter(PROCESS, listener=str(site.endpoint))
         self.trouble: str | None = None
         """If nothing can arrive for now, though it is open, this says why."""
+        self.names: Collection[str] = ()
+        """These are the names of the tokens that are in force."""
 
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         """Return what is wrong with the URL, or with the keys for it."""
         return []
+
+    @classmethod
+    def warnings(cls, endpoint: Endpoint, keys: Any, *, has_allow: bool) -> Iterator[Remark]:
+        """Yield what is unwise about the keys at this URL."""
+        yield from ()
+
+    @classmethod
+    def has_credentials(cls, keys: Any) -> bool:
+        """Tell whether each sender has a credential, by which it is known by default."""
+        return cls.is_secure
 
     @classmethod
     def unavailable(cls) -> str | None:

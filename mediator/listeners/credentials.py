@@ -68,10 +68,13 @@ class TlsKeys(NetworkListener.Keys):
 
 
 def remarks_on(
-    key: str, path: Path, parse: Callable[[str], tuple[object, list[str]]]
+    key: str,
+    path: Path,
+    parse: Callable[[str], tuple[object, list[str]]],
+    read: Callable[[Path], str] = read_list,
 ) -> Iterator[Remark]:
     try:
-        _, remarks = parse(read_list(path))
+        _, remarks = parse(read(path))
     except OSError as error:
         remarks = [f"this cannot be read: {error}"]
     yield from ((key, text) for text in remarks[:_MOST_REMARKS])

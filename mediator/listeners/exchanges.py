@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mediator.listeners.answering import Arrival, Send
-from mediator.listeners.base import Receipt, Sink
+from mediator.listeners.base import Receipt, Refusal, Sink
 from mediator.listeners.posts import Answer, Posts
 from mediator.listeners.recent import Recent, key_of
 from mediator.wire import coap
@@ -109,5 +109,4 @@ class Exchanges:
 def _code_for(reason: str) -> int:
     if reason == "bug":
         return int(coap.FAILED)
-    has_no_room = reason.endswith("_limit") or reason == "no_free_domain"
-    return int(coap.UNAVAILABLE if has_no_room else coap.BAD_REQUEST)
+    return int(coap.UNAVAILABLE if Refusal(reason).lacks_room else coap.BAD_REQUEST)

@@ -27,6 +27,7 @@ from mediator.model.identity import Identity
 from mediator.model.rules import NO_RULE
 from mediator.trouble import kinds
 from mediator.wire.errors import MalformedError
+from mediator.wire.slices import Slices
 from mediator.wire.tinyipfix.detection import against_guess, as_templates
 from mediator.wire.tinyipfix.header import TEMPLATE_SET, Header, read_header, split_datagram
 from mediator.wire.tinyipfix.shortcut import Shortcut, shortcut_for
@@ -88,6 +89,9 @@ class TinyIpfixIntake(Intake):
         ledger.forwarded += usual
         self.fleet.close_batch(now)
         return []
+
+    def cut(self, body: bytes) -> Sequence[bytes]:
+        return Slices(body, map(len, split_datagram(body)))
 
     def _read_datagram(self, sender: Hashable, datagram: bytes, now: int) -> None:
         address, port = self.resolve(sender)

@@ -101,7 +101,7 @@ def deal_out(fleet: Fleet, sender: Meter, sets: Sequence[Records], arrival: Arri
         raise next(iter(refused.values()))
     for mote, refusal in refused.items():
         fleet.ledger.skip(mote, refusal.reason, refusal)
-        fleet.ledger.refusal = refusal.reason
+        fleet.ledger.note_refusal(refusal.reason, refusal)
     if len(dealt) - ("" in dealt) > 1:
         _note_shared(sender, meters.values())
     if sender.crowd:

@@ -82,3 +82,13 @@ def split_datagram(datagram: bytes) -> Frames:
     finder = PacketFramer(may_be_wrapped=False)
     finder.buffer = datagram
     return finder.finish()
+
+
+def packet_sizes(body: bytes) -> Iterator[int]:
+    """Yield the size of each packet in a body that may hold nothing else. Raises MalformedError."""
+    at = 0
+    while size := dtpdia.packet_size(body, at):
+        yield size
+        at += size
+    if at < len(body) or not body:
+        raise MalformedError("short_message", f"{len(body) - at} octets are no whole packet", at)

@@ -1,0 +1,130 @@
+"""The HTTP listener in the real daemon: what it takes, and what it answers."""
+
+import gzip
+import lzma
+import subprocess
+
+import pytest
+
+from tests.support.dtls import Authority
+from tests.support.messages import bulk, data, dtpdia, template
+from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
+from tests.support.tools import output_of
+
+
+def numbers(collector, count):
+    return [record.number for record in collector.wait(count)]
+
+
+def meters(daemon):
+    return sorted(line["meter"] for line in daemon.log("new meter"))
+
+
+@pytest.mark.needs("curl", "gzip", "xz")
+def test_curl_posts_plain_packed_and_chunked_bodies_over_tls(start, collector, tmp_path):
+    authority = Authority(tmp_path)
+    tls = {"cert": authority.tls()["cert"]}
+    listener = {"tls": tls, "tokens_file": write_tokens(tmp_path / "tokens")}
+    daemon = start_http(start, collector, listener=listener)
+
+    def curl(body, *options, packer=("cat",)):
+        packed = subprocess.run(packer, input=body, capture_output=True, check=True).stdout
+        (tmp_path / "body").write_bytes(packed)
+        return output_of(
+            *("curl", "-q", "-si", "--noproxy", "*", "--cacert", authority.path, *options),
+            *("--oauth2-bearer", TOKENS["barn"], "--data-binary", f"@{tmp_path}/body"),
+            f"https://127.0.0.1:{daemon.port}/any/path?at=all",
+        )
+
+    kept = "HTTP/1.1 204 No Content\n\n"
+    assert curl(template() + data(0) + data(1)) == kept
+    assert curl(data(2), "-H", "Content-Encoding: gzip", packer=["gzip"]) == kept
+    assert curl(data(3), "-H", "Content-Encoding: xz", packer=["xz"]) == kept
+    assert curl(data(4), "-H", "Transfer-Encoding: chunked") == kept
+    assert curl(data(5), "-H", "Expect: 100-continue") == "HTTP/1.1 100 Continue\n\n" + kept
+    assert curl(data(6), "--tls-max", "1.2", "--http1.0", "--no-alpn").startswith("HTTP/1.1 204")
+    assert "413" in curl(data(99), "-H", "Content-Encoding: xz", packer=["xz", "-9"])
+    assert numbers(collector, 7) == list(range(7))
+    assert meters(daemon) == ["id:barn"]
+
+
+def test_what_got_204_survives_a_kill(start, tcp):
+    collector = tcp(listening=False)
+    daemon = start_http(start, collector)
+    body = template() + b"".join(map(bulk, range(0, 100_000, 50)))
+    assert Sender(daemon.port).post(gzip.compress(body), "gzip").status == 204
+    daemon.kill()
+    assert meters(daemon) == ["127.0.1.1"]
+    collector.start()
+    daemon.start().wait_delivered()
+    assert numbers(collector, 100_000) == list(range(100_000))
+
+
+def test_each_refusal_names_its_cause_is_counted_and_keeps_nothing(start, collector):
+    daemon = start_http(start, collector, listener={"max_body": "64KiB"})
+    sound = template() + data(7)
+    for body, encoding, status, words in [
+        (sound + data(8)[:-1], None, 400, "wrong_length: Length is 9, but only 8 octets arrived"),
+        (b"", None, 400, "short_message"),
+        (gzip.compress(sound)[:-1], "gzip", 400, "bad_packing: the gzip is cut short"),
+        (sound, "xz", 400, "bad_packing: the xz is damaged"),
+        (sound, "br", 415, "unknown_encoding"),
+        (bytes(10**6), None, 413, "larger than max_body, 65536 octets"),
+        (lzma.compress(sound + bytes(65536)), "xz", 413, "unpacks to more than max_body"),
+    ]:
+        answer = Sender(daemon.port).post(body, encoding)
+        assert (answer.status, answer.headers["Content-Type"]) == (status, "text/plain")
+        assert words in answer.text
+    chunked = head(None, None, "Transfer-Encoding: chunked")
+    assert Sender(daemon.port).ask(chunked + b"10001\r\n" + bytes(0x10001)).status == 413
+    expecting = Sender(daemon.port)
+    expecting.sock.sendall(head(65537, None, "Expect: 100-continue"))
+    assert expecting.rest().startswith(b"HTTP/1.1 413")
+    answer = Sender(daemon.port).ask(b"GET / HTTP/1.1\r\nHost: gateway\r\n\r\n")
+    assert (answer.status, answer.headers["Allow"]) == (405, "POST")
+    status = daemon.status()
+    assert status["messages"]["dropped"] == {
+        "wrong_length": 1,
+        "short_message": 1,
+        "bad_packing": 2,
+        "unknown_encoding": 1,
+        "body_too_large": 4,
+        "not_a_post": 1,
+    }
+    assert (status["status"], meters(daemon)) == ("ok", [])
+
+
+def test_a_body_holds_several_dtpdia_packets(start, collector):
+    daemon = start_http(start, collector, listener={"protocol": "dtpdia"})
+    packets = b"".join(dtpdia(1, n.to_bytes(4), source=(1, 2, n)) for n in (3, 4))
+    sender = Sender(daemon.port)
+    assert sender.post(packets + b"noise").text.startswith("noise: ")
+    assert sender.post(packets[:-1]).text.startswith("short_message: ")
+    assert sender.post(packets).status == 204
+    assert daemon.status()["messages"]["forwarded"] == 2
+
+
+def test_a_reload_changes_the_tokens_of_open_connections(start, collector, tmp_path):
+    path = tmp_path / "tokens"
+    daemon = start_http(start, collector, listener={"tokens_file": write_tokens(path)})
+    barn, mill, uploading = (Sender(daemon.port, TOKENS[name]) for name in ("barn", "mill", "mill"))
+    assert barn.post(template() + data(0)).status == mill.post(template()).status == 204
+    uploading.sock.sendall(head(9, TOKENS["mill"], "Expect: 100-continue"))
+    assert uploading.sock.recv(100).startswith(b"HTTP/1.1 100")
+    new = "new-0123456789abcdef0123"
+    for token in (None, new):
+        answer = Sender(daemon.port).ask(head(9, token))  # The body never comes.
+        assert (answer.status, answer.headers["WWW-Authenticate"]) == (401, "Bearer")
+
+    path.write_text(f"barn:{TOKENS['barn']}\nbarn:{new}\n")
+    daemon.reload()
+    assert uploading.ask().status == mill.post(data(50)).status == 401
+    assert barn.post(data(1)).status == Sender(daemon.port, new, 2).post(data(2)).status == 204
+
+    path.unlink()
+    daemon.reload()
+    assert barn.post(data(3)).status == 204
+    assert "tokens_file" in daemon.problems()
+    assert numbers(collector, 4) == [0, 1, 2, 3]
+    assert meters(daemon) == ["id:barn", "id:mill"]
+    assert "0123456789abcdef" not in daemon.log_text()
