@@ -2,7 +2,6 @@
 
 import socket
 import ssl
-import time
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,6 +18,7 @@ from mediator.listeners.credentials import (
     remarks_on,
 )
 from mediator.listeners.http_connection import Connection, Parser, Phase
+from mediator.listeners.pacer import Pacer
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.key_files import digest_of, parse_tokens, read_tokens
 from mediator.notation.keys import Remark, exposed
@@ -27,8 +27,8 @@ from mediator.notation.settings import FilePath, Size
 if TYPE_CHECKING:
     from mediator.listeners.http_requests import Requests
 
-TIME_TO_SPEAK = 2.0
-"""A stranger keeps its place for so many seconds, even if another connection needs it."""
+TIME_TO_SPEAK = 5.0
+"""A stranger keeps its place until we have waited for it for so many seconds."""
 
 
 class HttpListener(AcceptingListener):
@@ -61,6 +61,7 @@ class HttpListener(AcceptingListener):
 
     def __init__(self, site: Site, sink: Sink, inherited: socket.socket | None = None) -> None:
         super().__init__(site, sink, inherited)
+        self.pacer = Pacer()
         self._open: dict[Connection, None] = {}
         """These are in the order of their coming."""
         self._tls: ssl.SSLContext | None = None
@@ -130,15 +131,15 @@ class HttpListener(AcceptingListener):
     def _least_useful(self) -> Connection | None:
         """Return a connection that has had its last answer, or else the slowest stranger's, or else
         one that is between requests."""
-        now, strangers, idle = time.monotonic(), [], None
+        strangers, idle = [], None
         for each in self._open:
             if each.phase is Phase.LINGERING:
                 return each
             if each.phase is Phase.IDLE:
                 idle = idle or each
-            elif each.is_stranger and each.is_awaited and now > each.since + TIME_TO_SPEAK:
+            elif each.is_stranger and each.is_awaited and each.waited > TIME_TO_SPEAK:
                 strangers.append(each)
-        return min(strangers, key=lambda each: each.received / (now - each.since), default=idle)
+        return min(strangers, key=lambda each: each.received / each.waited, default=idle)
 
     def _admits(self, sender: tuple[str, int]) -> bool:
         address, _ = sender

@@ -15,6 +15,7 @@ from typing import Any, Protocol
 
 from mediator.dtls.trust import Credential, Trust
 from mediator.listeners.messages import NOTHING_YET
+from mediator.listeners.pacer import Pacer
 from mediator.system.causes import in_words
 
 HANDSHAKE_WITHIN = HEAD_WITHIN = 30.0
@@ -49,6 +50,8 @@ class Parser(Protocol):
 
 
 class Owner(Protocol):
+    pacer: Pacer
+
     def welcome(self, connection: "Connection") -> Parser | None:
         """Return the parser for a connection that is ready for HTTP, or else drop it."""
 
@@ -71,18 +74,20 @@ class Connection(asyncio.Transport):
         """If the sender is known by a token or a certificate, this stands for its address."""
         self.is_stranger = True
         self.phase = Phase.HANDSHAKE
-        self.since, self.received = time.monotonic(), 0
+        self.received = 0
         self._owner, self._loop, self._descriptor = owner, asyncio.get_running_loop(), sock.fileno()
         self._parser: Parser | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._head_size = 0
         self._has_read = asyncio.Event()
+        self._is_ready = False
+        """The socket can be read, and waits for its turn."""
         self._waited = 0.0
         self._waiting_since: float | None = None
 
     @property
     def waited(self) -> float:
-        """Return for how many seconds in all we have waited for the present body."""
+        """Return for how many seconds in all we have waited for the sender."""
         if self._waiting_since is None:
             return self._waited
         return self._waited + time.monotonic() - self._waiting_since
@@ -90,10 +95,10 @@ class Connection(asyncio.Transport):
     @property
     def is_awaited(self) -> bool:
         """Tell whether the sender has the next move."""
-        return self.phase is not Phase.REQUEST or self._waiting_since is not None
+        return self._waiting_since is not None
 
     def start(self) -> None:
-        self._loop.add_reader(self._descriptor, self._read)
+        self._watch()
         if isinstance(self.sock, ssl.SSLSocket):
             self._limit(HANDSHAKE_WITHIN, "tls_failed", "the handshake took too long")
         else:
@@ -113,6 +118,31 @@ class Connection(asyncio.Transport):
         self._timer = None
         if seconds is not None:
             self._timer = self._loop.call_later(seconds, self.drop, reason, cause)
+
+    def _watch(self) -> None:
+        """Have the socket read once, when there is something to read."""
+        if not (self.is_awaited or self._is_ready or self.phase is Phase.CLOSED):
+            self._waiting_since = time.monotonic()
+            self._loop.add_reader(self._descriptor, self._note_ready)
+
+    def _unwatch(self) -> None:
+        if self.is_awaited:
+            self._waited, self._waiting_since = self.waited, None
+            self._loop.remove_reader(self._descriptor)
+
+    def _note_ready(self) -> None:
+        self._unwatch()
+        self._is_ready = True
+        self._owner.pacer.soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        self._is_ready = False
+        if self.phase is not Phase.CLOSED:
+            self._read()
+        if self.phase is Phase.REQUEST:
+            self.wake()
+        else:
+            self._watch()
 
     def _read(self) -> None:
         try:
@@ -146,10 +176,7 @@ class Connection(asyncio.Transport):
         if self.phase is Phase.IDLE:
             self._await_head()
         self._parser.data_received(octets)
-        if self.phase is Phase.REQUEST:
-            self._loop.remove_reader(self._descriptor)
-            self._has_read.set()
-        elif self.phase is Phase.HEAD:
+        if self.phase is Phase.HEAD:
             self._head_size += len(octets)
             if self._parser.has_request:
                 self._begin_request()
@@ -157,23 +184,22 @@ class Connection(asyncio.Transport):
                 self.drop("not_http", f"its headers take over {_LARGEST_HEAD} octets")
 
     def _begin_request(self) -> None:
-        self.phase, self._waited = Phase.REQUEST, 0
+        self.phase = Phase.REQUEST
         self._limit(None)
-        self._loop.remove_reader(self._descriptor)
 
     async def read_more(self, seconds: float) -> None:
         """Give the parser more of a body, unless the time runs out or `wake` is called first."""
         if self.phase is not Phase.REQUEST:
             return
         self._has_read.clear()
-        self._loop.add_reader(self._descriptor, self._read)
-        self._waiting_since = time.monotonic()
+        self._watch()
         timer = self._loop.call_later(seconds, self.wake)
         try:
             await self._has_read.wait()
         finally:
             timer.cancel()
-            self._waited, self._waiting_since = self.waited, None
+            if self.phase is Phase.REQUEST:
+                self._unwatch()
 
     def wake(self) -> None:
         self._has_read.set()
@@ -187,10 +213,10 @@ class Connection(asyncio.Transport):
         if self.is_closing():
             return
         assert self._parser
-        self._loop.add_reader(self._descriptor, self._read)
         if is_last:
             self.phase = Phase.LINGERING
             self._limit(_LINGER_FOR)
+            self._watch()
             with contextlib.suppress(OSError):
                 self.sock.shutdown(socket.SHUT_WR)
         elif self._parser.has_request:
@@ -198,6 +224,7 @@ class Connection(asyncio.Transport):
         else:
             self.phase = Phase.IDLE
             self._limit(IDLE_FOR)
+            self._watch()
 
     def write(self, data: Any) -> None:
         """Answers are short, so the socket has room unless the sender has left many unread."""
@@ -212,7 +239,7 @@ class Connection(asyncio.Transport):
             return
         self.phase = Phase.CLOSED
         self._limit(None)
-        self._loop.remove_reader(self._descriptor)
+        self._unwatch()
         self.sock.close()
         self.wake()
         if self._parser:

@@ -159,7 +159,10 @@ class Requests:
         is_expecting = request.headers.get("Expect", "").lower() == "100-continue"
         if is_modern and is_expecting and not request.content.is_eof():
             connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        upload = Upload(lambda: connection.waited, lambda: self.refuse(connection, _NO_ROOM))
+        before = connection.waited
+        upload = Upload(
+            lambda: connection.waited - before, lambda: self.refuse(connection, _NO_ROOM)
+        )
         with self._room.holding(upload):
             packed = await self._read(request, connection, upload)
             async with self._turns:
@@ -212,7 +215,7 @@ class Requests:
             try:
                 while octets := content.read_nowait():
                     body += octets
-                    moved_at = connection.waited
+                    moved_at = upload.waited()
             except (HttpProcessingError, web.RequestPayloadError):
                 raise _RefusedError(*_NOT_HTTP) from None
             self._check_size(len(body))
@@ -222,7 +225,7 @@ class Requests:
                 return body
             if cast(_Parser, request.protocol).has_request:  # A chunk's framing is broken.
                 raise _RefusedError(*_NOT_HTTP)
-            left = SILENT_FOR + min(moved_at, len(body) / SLOWEST) - connection.waited
+            left = SILENT_FOR + min(moved_at, len(body) / SLOWEST) - upload.waited()
             if left <= 0:
                 raise _RefusedError("too_slow", f"the body stalled after {len(body)} octets")
             await self._room.wait(upload)
