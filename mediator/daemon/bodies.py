@@ -52,11 +52,9 @@ class Bodies:
         """Return None once the whole body is kept. Each refusal but the store's is reported."""
         identity = self._intake().identify(*self._intake().resolve(sender))
         async with self._one_at_a_time:
-            try:
-                key, pieces = await in_thread(_cut, self._intake(), identity, body)
-            except MalformedError as error:
-                place = f", at octet {error.offset}" if error.offset else ""
-                return self._reject(identity, Refusal(error.reason, f"{error}{place}"))
+            key, pieces = await in_thread(_cut, self._intake(), identity, body)
+            if isinstance(pieces, Refusal):
+                return self._reject(identity, pieces)
             progress = self._unanswered.get(key) or _Progress()
             self._unanswered.put(key, progress)
             refusal = None
@@ -107,5 +105,11 @@ class Bodies:
         return refusal
 
 
-def _cut(intake: Intake, sender: Identity, body: bytes) -> tuple[bytes, Sequence[Any]]:
-    return key_of(sender.key, body), intake.cut(body)
+def _cut(intake: Intake, sender: Identity, body: bytes) -> tuple[bytes, Sequence[Any] | Refusal]:
+    """Return a body's digest and its pieces. An error is returned too, for one that was raised out
+    of the thread would be part of a cycle, and keep the body in memory until the next collection."""
+    try:
+        return key_of(sender.key, body), intake.cut(body)
+    except MalformedError as error:
+        place = f", at octet {error.offset}" if error.offset else ""
+        return b"", Refusal(error.reason, f"{error}{place}")

@@ -234,10 +234,19 @@ class Requests:
     async def _unpack(self, packed: bytearray, encoding: str) -> bytes:
         if encoding == "identity":
             return bytes(packed)
-        try:
-            return await self._worker.run(unpack, packed, encoding, self._max_body)
-        except MalformedError as error:
-            raise _RefusedError(error.reason, str(error)) from None
+        body = await self._worker.run(_try_unpack, packed, encoding, self._max_body)
+        if isinstance(body, Refusal):
+            raise _RefusedError(*body)
+        return body
+
+
+def _try_unpack(packed: bytearray, encoding: str, most: int) -> bytes | Refusal:
+    """An exception that leaves a thread is part of a cycle. Its traceback would keep megabytes alive
+    until the next collection, which is seldom."""
+    try:
+        return unpack(packed, encoding, most)
+    except MalformedError as error:
+        return Refusal(error.reason, str(error))
 
 
 def _status_of(refusal: Refusal) -> HTTPStatus:

@@ -3,6 +3,7 @@
 import gzip
 import lzma
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -128,3 +129,16 @@ def test_a_reload_changes_the_tokens_of_open_connections(start, collector, tmp_p
     assert numbers(collector, 4) == [0, 1, 2, 3]
     assert meters(daemon) == ["id:barn", "id:mill"]
     assert "0123456789abcdef" not in daemon.log_text()
+
+
+def test_refused_bodies_leave_no_memory_behind(start, collector):
+    def resident():
+        return int(Path(f"/proc/{daemon.process.pid}/statm").read_text().split()[1]) * 4096
+
+    daemon = start_http(start, collector)
+    too_large, malformed = gzip.compress(bytes(5 * 2**20)), gzip.compress(bytes(4 * 2**20))
+    before = resident()
+    for _ in range(40):
+        assert Sender(daemon.port).post(too_large, "gzip").status == 413
+        assert Sender(daemon.port).post(malformed, "gzip").status == 400
+    assert resident() - before < 80 * 2**20
