@@ -23,7 +23,7 @@ IDLE_FOR = 600.0
 _LINGER_FOR = 10
 _READ = 16384
 """This is a whole TLS record, so nothing stays behind in OpenSSL, where the loop cannot see it."""
-_LARGEST_HEAD = 32768
+_LARGEST_HEAD = 16384
 
 
 class Phase(enum.Enum):
@@ -179,13 +179,16 @@ class Connection(asyncio.Transport):
         if self.phase is Phase.HEAD:
             self._head_size += len(octets)
             if self._parser.has_request:
-                self._begin_request()
+                self.begin_request()
             elif self._head_size > _LARGEST_HEAD:
                 self.drop("not_http", f"its headers take over {_LARGEST_HEAD} octets")
 
-    def _begin_request(self) -> None:
-        self.phase = Phase.REQUEST
-        self._limit(None)
+    def begin_request(self) -> None:
+        """Read no more unless asked to, and allow one answer."""
+        if not self.is_closing():
+            self.phase = Phase.REQUEST
+            self._limit(None)
+            self._unwatch()
 
     async def read_more(self, seconds: float) -> None:
         """Give the parser more of a body, unless the time runs out or `wake` is called first."""
@@ -220,7 +223,7 @@ class Connection(asyncio.Transport):
             with contextlib.suppress(OSError):
                 self.sock.shutdown(socket.SHUT_WR)
         elif self._parser.has_request:
-            self._begin_request()
+            self.begin_request()
         else:
             self.phase = Phase.IDLE
             self._limit(IDLE_FOR)

@@ -87,9 +87,29 @@ class _Parser(web.RequestHandler):
     def has_request(self) -> bool:
         return bool(self._messages)
 
+    def data_received(self, data: bytes) -> None:
+        try:
+            super().data_received(data)
+        except Exception:  # Some versions raise whatever their URL library does.
+            self._give_up()
+
+    async def start(self) -> None:
+        try:
+            await super().start()
+        except Exception:  # A target that has passed the parser may still be no URL.
+            self._give_up()
+
     def handle_error(self, request: web.BaseRequest, *_: Any, **__: Any) -> web.StreamResponse:
-        self._requests.refuse(self.connection, _NOT_HTTP)
+        self._give_up()
         return _Answered()
+
+    def log_exception(self, *_: Any, **__: Any) -> None:
+        """Our handler reports its own bugs, so this is about what the sender has sent."""
+        self._give_up()
+
+    def _give_up(self) -> None:
+        self.connection.begin_request()
+        self._requests.refuse(self.connection, _NOT_HTTP)
 
 
 class Requests:
@@ -139,6 +159,7 @@ class Requests:
         connection, task = cast(_Parser, request.protocol).connection, asyncio.current_task()
         assert task
         self._tasks[task] = connection
+        connection.begin_request()
         try:
             await self._serve(request, connection, task)
         except _RefusedError as error:

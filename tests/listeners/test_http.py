@@ -2,6 +2,8 @@
 
 import gzip
 import lzma
+import re
+import socket
 import subprocess
 from pathlib import Path
 
@@ -142,3 +144,38 @@ def test_refused_bodies_leave_no_memory_behind(start, collector):
         assert Sender(daemon.port).post(too_large, "gzip").status == 413
         assert Sender(daemon.port).post(malformed, "gzip").status == 400
     assert resident() - before < 80 * 2**20
+
+
+def test_strangers_that_speak_no_http_neither_fill_the_log_nor_degrade_health(start, collector):
+    daemon = start_http(start, collector)
+    junk = [
+        b"\x16\x03\x01 a TLS hello",
+        b"POST http://[ HTTP/1.1\r\nHost: gateway\r\n\r\n",
+        b"POST http://xn--/ HTTP/1.1\r\nHost: gateway\r\n\r\n",
+        b"POST / HTTP/1.1\r\nHost: gateway\r\nAuthorization Bearer secret\r\n\r\n",
+        head(None, "secret", "Transfer-Encoding: chunked") + b"secret\r\n",
+    ]
+    for meter in range(1, 21):
+        for octets in junk:
+            answer = Sender(daemon.port, meter=meter).ask(octets)
+            assert answer[:2] == (400, "not_http: this is not well-formed HTTP/1\n")
+    late = Sender(daemon.port)
+    late.sock.sendall(head(None, None, "Transfer-Encoding: chunked", "Expect: 100-continue"))
+    assert late.sock.recv(100).startswith(b"HTTP/1.1 100")
+    assert late.ask(b"1\r\na\r\nno size\r\n").status == 400
+    endless = Sender(daemon.port)
+    endless.sock.sendall(b"POST / HTTP/1.1\r\n" + (b"Padding: " + b"a" * 999 + b"\r\n") * 40)
+    assert not endless.rest()
+    status = daemon.status()
+    assert status["listeners"][0]["connectionsClosed"] == {"not_http": 102}
+    assert status["status"] == "ok" and len(daemon.log("connection closed")) <= 31
+    assert "secret" not in daemon.log_text()
+
+
+def test_requests_that_are_sent_without_waiting_are_answered_in_order(start, collector):
+    sender = Sender(start_http(start, collector).port)
+    bodies = [template(), *map(data, range(40)), b"?", data(40)]
+    sender.sock.sendall(b"".join(head(len(body)) + body for body in bodies))
+    sender.sock.shutdown(socket.SHUT_WR)
+    assert re.findall(rb"HTTP/1.1 (\d+)", sender.rest()) == [b"204"] * 41 + [b"400", b"204"]
+    assert numbers(collector, 41) == list(range(41))
