@@ -23,6 +23,7 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.key_files import digest_of, parse_tokens, read_tokens
 from mediator.notation.keys import Remark, exposed
 from mediator.notation.settings import FilePath, Size
+from mediator.trouble import kinds
 
 if TYPE_CHECKING:
     from mediator.listeners.http_requests import Requests
@@ -175,6 +176,8 @@ class HttpListener(AcceptingListener):
             elif credential and self._names_by_certificate:
                 if credential.name:
                     connection.name = self.sink.address_of(credential.name)
+                    details = {"address": connection.peer[0], "serial": f"{credential.serial:X}"}
+                    self.sink.tell(kinds.SESSION_OPENED, connection.name, **details)
                 else:
                     connection.drop("certificate_refused", NO_NAME)
         return self._requests.parser_for(connection) if self._keeps(connection) else None

@@ -4,15 +4,16 @@ import gzip
 import lzma
 import re
 import socket
+import ssl
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from tests.support.dtls import Authority
+from tests.support.dtls import Authority, serial_of
 from tests.support.messages import bulk, data, dtpdia, template
 from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
-from tests.support.tools import output_of
+from tests.support.tools import output_of, wait_for
 
 
 def numbers(collector, count):
@@ -179,3 +180,39 @@ def test_requests_that_are_sent_without_waiting_are_answered_in_order(start, col
     sender.sock.shutdown(socket.SHUT_WR)
     assert re.findall(rb"HTTP/1.1 (\d+)", sender.rest()) == [b"204"] * 41 + [b"400", b"204"]
     assert numbers(collector, 41) == list(range(41))
+
+
+def test_a_certificate_names_its_sender_until_it_is_revoked(start, collector, tmp_path):
+    def connect(certificate, version=ssl.TLSVersion.TLSv1_3):
+        context = ssl.create_default_context(cafile=authority.path)
+        context.maximum_version = version
+        if certificate:
+            context.load_cert_chain(certificate)
+        return Sender(daemon.port, tls=context)
+
+    def closed():
+        return daemon.status()["listeners"][0]["connectionsClosed"]
+
+    authority, revoked = Authority(tmp_path), tmp_path / "revoked"
+    revoked.touch()
+    tls = authority.tls() | {"revoked": str(revoked)}
+    daemon = start_http(start, collector, listener={"tls": tls})
+    own, lost = authority.issue("barn"), authority.issue("mill")
+    barn, mill = connect(own), connect(lost, ssl.TLSVersion.TLSv1_2)
+    for sender in (barn, mill):
+        assert sender.post(template()).status == 204
+        assert not sender.sock.session.has_ticket
+    assert meters(daemon) == ["id:barn", "id:mill"]
+    assert daemon.log("session opened")[1]["serial"] == serial_of(lost)
+    strangers = connect(None), connect(authority.child("other").issue("posing", "barn"))
+    wait_for(lambda: closed() == {"tls_failed": 1, "certificate_refused": 1})
+    assert not strangers[1].rest()
+
+    revoked.write_text(serial_of(lost))
+    before = barn.sock.getpeercert()
+    authority.tls()  # This issues the listener's certificate anew.
+    daemon.reload()
+    assert not mill.rest() and not connect(lost).rest() and closed()["revoked"] == 2
+    assert barn.post(data(0)).status == 204
+    assert connect(own).sock.getpeercert() != before
+    assert len(daemon.log("listening")) == 1
