@@ -81,3 +81,9 @@ def test_an_interrupted_rebuild_leaves_the_damaged_store_to_be_tried_again(tmp_p
         recovery.rebuild(path)
     recovery._finish_rebuild(path)
     assert recovery.rebuild(path)[0].read_bytes() == b"rubbish" * 999
+
+
+async def test_a_receipt_needs_the_disk_for_notes_that_must_last(store):
+    assert not store.receipt_for(Changes(READING.batches, notes={"a": "1"})).needs_disk
+    lasting = Changes(READING.batches, notes={"a": "1"}, notes_must_last=True)
+    assert store.receipt_for(lasting).needs_disk
