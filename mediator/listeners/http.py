@@ -124,10 +124,10 @@ class HttpListener(AcceptingListener):
         return connection in self._open
 
     def _is_busy(self) -> bool:
-        """While all the strangers are new, one of them will soon prove itself or make room."""
+        """A place will soon be free if a stranger has one, or a request that only waits for us."""
         if len(self._open) < self.sink.limits.connections or self._least_useful():
             return False
-        return any(each.is_stranger for each in self._open)
+        return any(each.is_stranger or not each.is_awaited for each in self._open)
 
     def _least_useful(self) -> Connection | None:
         """Return a connection that has had its last answer, or else the slowest stranger's, or else

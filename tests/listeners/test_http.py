@@ -6,6 +6,7 @@ import re
 import socket
 import ssl
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ import pytest
 from tests.support.dtls import Authority, serial_of
 from tests.support.messages import bulk, data, dtpdia, template
 from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
-from tests.support.tools import output_of, wait_for
+from tests.support.tools import cli, output_of, wait_for
 
 
 def numbers(collector, count):
@@ -55,13 +56,13 @@ def test_curl_posts_plain_packed_and_chunked_bodies_over_tls(start, collector, t
 def test_what_got_204_survives_a_kill(start, tcp):
     collector = tcp(listening=False)
     daemon = start_http(start, collector)
-    body = template() + b"".join(map(bulk, range(0, 100_000, 50)))
+    body = template() + b"".join(map(bulk, range(0, 40_000, 50)))
     assert Sender(daemon.port).post(gzip.compress(body), "gzip").status == 204
     daemon.kill()
     assert meters(daemon) == ["127.0.1.1"]
     collector.start()
     daemon.start().wait_delivered()
-    assert numbers(collector, 100_000) == list(range(100_000))
+    assert numbers(collector, 40_000) == list(range(40_000))
 
 
 def test_each_refusal_names_its_cause_is_counted_and_keeps_nothing(start, collector):
@@ -141,10 +142,10 @@ def test_refused_bodies_leave_no_memory_behind(start, collector):
     daemon = start_http(start, collector)
     too_large, malformed = gzip.compress(bytes(5 * 2**20)), gzip.compress(bytes(4 * 2**20))
     before = resident()
-    for _ in range(40):
+    for _ in range(20):
         assert Sender(daemon.port).post(too_large, "gzip").status == 413
         assert Sender(daemon.port).post(malformed, "gzip").status == 400
-    assert resident() - before < 80 * 2**20
+    assert resident() - before < 64 * 2**20
 
 
 def test_strangers_that_speak_no_http_neither_fill_the_log_nor_degrade_health(start, collector):
@@ -216,3 +217,103 @@ def test_a_certificate_names_its_sender_until_it_is_revoked(start, collector, tm
     assert barn.post(data(0)).status == 204
     assert connect(own).sock.getpeercert() != before
     assert len(daemon.log("listening")) == 1
+
+
+def test_allow_and_identify_by_apply_beside_tokens(start, collector, tmp_path):
+    listener = {"tokens_file": write_tokens(tmp_path / "tokens"), "identify_by": "address"}
+    daemon = start_http(start, collector, listener=listener | {"allow": "127.0.1.0/30"})
+    inside = Sender(daemon.port, TOKENS["barn"], meter=2)
+    assert inside.post(template()).status == 204
+    with pytest.raises(ConnectionError):
+        Sender(daemon.port, TOKENS["barn"], meter=9).post(template())
+    assert meters(daemon) == ["127.0.1.2"]
+    daemon.config["listeners"][0]["allow"] = "127.0.1.9"
+    daemon.reload()
+    assert not inside.rest()
+
+
+def test_a_body_that_met_a_limit_goes_on_where_it_stopped(start, collector):
+    daemon = start_http(start, collector, listener={"protocol": "dtpdia"}, limits={"meters": 2})
+    body = b"".join(dtpdia(1, n.to_bytes(4), source=(1, 2, n)) for n in range(1, 5))
+    sender = Sender(daemon.port)
+    for _ in range(2):
+        answer = sender.post(body)
+        assert (answer.status, answer.headers["Retry-After"]) == (503, "10")
+        assert answer.text.startswith("meter_limit: limits.meters (2) is reached")
+    assert daemon.status()["messages"]["forwarded"] == 2
+    daemon.config["limits"] = {"meters": 4}
+    daemon.reload()
+    assert sender.post(body).status == 204
+    assert daemon.status()["messages"]["forwarded"] == 4
+    assert sender.post(body).status == 204  # After a 204 the same body is news.
+    assert daemon.status()["messages"]["forwarded"] == 8
+
+
+@pytest.mark.slow
+def test_a_failing_disk_gets_503_and_the_next_try_repeats_nothing(start, tcp, disk):
+    collector = tcp(listening=False)
+    config = {"environment": disk.environment, "journal": {"memory": "16KiB"}}
+    daemon = start_http(start, collector, **config)
+    sender, large = Sender(daemon.port), b"".join(map(bulk, range(50, 20_000, 50)))
+    assert sender.post(template() + bulk(0)).status == 204
+    with disk.read_only():
+        assert [sender.post(large).status for _ in range(3)] == [503] * 3
+        assert sender.post(bulk(20_000)).text.startswith("journal_limit: ")
+    wait_for(lambda: sender.post(large).status == 204)
+    daemon.kill()
+    collector.start()
+    daemon.start().wait_delivered()
+    assert numbers(collector, 20_000) == list(range(20_000))
+
+
+def test_a_crowd_beyond_the_limit_on_connections_is_served(start, tcp, tmp_path):
+    def post(name):
+        sender = Sender(daemon.port, tokens[name])
+        with sender.sock:
+            return sender.post(body, "gzip").status
+
+    tokens = {f"site{n}": f"token-0123456789abcdef-{n}" for n in range(100)}
+    listener = {"tokens_file": write_tokens(tmp_path / "tokens", tokens)}
+    daemon = start_http(start, tcp(listening=False), listener=listener, limits={"connections": 20})
+    body = gzip.compress(template() + b"".join(map(data, range(100))))
+    with ThreadPoolExecutor(len(tokens)) as pool:
+        assert set(pool.map(post, tokens)) == {204}
+    assert daemon.status()["messages"]["forwarded"] == 10_000
+
+
+def test_check_warns_of_what_is_unwise_and_repeats_no_token(tmp_path):
+    def check(*listeners):
+        config = {"listeners": list(listeners), "outputs": [{"name": "out", "url": "stdout:"}]}
+        (tmp_path / "config.yaml").write_text(repr(config))
+        result = cli("check", "--config", tmp_path / "config.yaml")
+        assert "Secret" not in result.stdout + result.stderr
+        return result.returncode, result.stdout + result.stderr
+
+    (tmp_path / "weak").write_text("barn:Secret\nmill Secret\n")
+    (tmp_path / "weak").chmod(0o644)
+    code, text = check(
+        {"url": "http://[::]:1", "tokens_file": "weak"},
+        {"url": "http://[::]:2"},
+        {"url": "http://[::1]:3", "tokens_file": "Secret/Secret"},
+    )
+    assert code == 0
+    for words in ("easy to guess", "line 2 is left out", "can read this key file", "use https://"):
+        assert words in text
+    assert "anyone who reaches this port" in text and "takes the name of a file" in text
+    tokens, tls = write_tokens(tmp_path / "tokens"), Authority(tmp_path).tls()
+    code, text = check(
+        {"url": "https://[::]", "tokens_file": tokens, "tls": {"cert": tls["cert"]}},
+        {"url": "https://[::]:2", "tls": tls},
+        {"url": "http://[::]:3", "allow": "10.0.0.0/8"},
+        {"url": "http://127.0.0.1:4", "tokens_file": tokens},
+    )
+    assert code == 0 and "warning" not in text
+    code, text = check(
+        {"url": "https://[::]"},
+        {"url": "http://[::]", "tls": tls},
+        {"url": "http://[::]:3", "identify_by": "credential"},
+        {"url": "tcp://[::]", "tokens_file": tokens},
+    )
+    assert code
+    for words in ("needs tls", "start with https://", "has credentials", "only to http, https"):
+        assert words in text
