@@ -230,13 +230,12 @@ class Requests:
     async def _read(
         self, request: web.BaseRequest, connection: Connection, upload: Upload
     ) -> bytearray:
-        body, content, moved_at = bytearray(), request.content, 0.0
+        body, content = bytearray(), request.content
         while True:
             self._check_again(request, connection)
             try:
                 while octets := content.read_nowait():
                     body += octets
-                    moved_at = upload.waited()
             except (HttpProcessingError, web.RequestPayloadError):
                 raise _RefusedError(*_NOT_HTTP) from None
             self._check_size(len(body))
@@ -246,7 +245,7 @@ class Requests:
                 return body
             if cast(_Parser, request.protocol).has_request:  # A chunk's framing is broken.
                 raise _RefusedError(*_NOT_HTTP)
-            left = SILENT_FOR + min(moved_at, len(body) / SLOWEST) - upload.waited()
+            left = SILENT_FOR + min(upload.moved_at, len(body) / SLOWEST) - upload.waited()
             if left <= 0:
                 raise _RefusedError("too_slow", f"the body stalled after {len(body)} octets")
             await self._room.wait(upload)

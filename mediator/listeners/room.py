@@ -14,6 +14,7 @@ from dataclasses import dataclass
 _OWN = 32 * 1024
 """So much of each body needs no room, so that a small one never waits."""
 _LOOK_EVERY = 0.25
+_PACKET = 1500
 
 
 @dataclass(eq=False)
@@ -24,6 +25,8 @@ class Upload:
     """This tells for how many seconds we have waited for the sender. Our own delays do not count."""
     give_way: Callable[[], None]
     size: int = 0
+    moved_at: float = 0
+    """We had waited for so long when it last grew."""
     is_complete: bool = False
 
     @property
@@ -56,6 +59,8 @@ class Room:
             self._wake()
 
     def grow(self, upload: Upload, size: int) -> None:
+        if size > upload.size:
+            upload.moved_at = upload.waited()
         self.used -= upload.share
         upload.size = size
         self.used += upload.share
@@ -100,4 +105,6 @@ class Room:
 
 
 def _slowness(upload: Upload) -> float:
-    return upload.waited() / upload.size
+    """Return the seconds that an octet takes, on average or for the packet that is now awaited."""
+    waited = upload.waited()
+    return max(waited / upload.size, (waited - upload.moved_at) / _PACKET)
