@@ -14,7 +14,7 @@ import pytest
 from tests.support.dtls import Authority, serial_of
 from tests.support.messages import bulk, data, dtpdia, template
 from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
-from tests.support.tools import cli, output_of, wait_for
+from tests.support.tools import ROOT, cli, free_port, output_of, wait_for
 
 
 def numbers(collector, count):
@@ -317,3 +317,20 @@ def test_check_warns_of_what_is_unwise_and_repeats_no_token(tmp_path):
     assert code
     for words in ("needs tls", "start with https://", "has credentials", "only to http, https"):
         assert words in text
+
+
+@pytest.mark.needs("curl", "openssl")
+def test_the_manuals_recipe_issues_a_token_for_a_listener_on_both_stacks(
+    start, collector, tmp_path
+):
+    section = (ROOT / "docs" / "security.md").read_text().partition("## Tokens")[2]
+    issue, post = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[0].splitlines()
+    output_of("sh", "-ec", issue, cwd=tmp_path)
+    port = free_port()
+    listener = {"url": f"http://[::]:{port}", "tokens_file": str(tmp_path / "tokens")}
+    daemon = start(collector, listener=listener)
+    for number, host in enumerate(("127.0.0.1", "[::1]")):
+        (tmp_path / "reading").write_bytes(template() + data(number))
+        command = post.replace("127.0.0.1:8080", f"{host}:{port} --noproxy '*'")
+        assert output_of("sh", "-ec", command, cwd=tmp_path) == ""
+    assert (numbers(collector, 2), meters(daemon)) == ([0, 1], ["id:barn"])
