@@ -37,9 +37,8 @@ class Document:
         """Read an answer that refuses a body. Return what was dropped, if it says that all else is kept."""
         return None
 
-    @classmethod
-    def body(cls, packets: Sequence[bytes]) -> bytes:
-        """Return what follows the header in a request."""
+    def body(self, packets: Sequence[bytes]) -> bytes:
+        """Return what follows the header in a request. This may be called in a thread."""
         return b"".join(packets)
 
     def can_continue(self, file: BinaryIO) -> bool:

@@ -30,6 +30,7 @@ from mediator.outputs.transports.login import LoginKeys, read_secret
 from mediator.outputs.transports.packing import PACKERS
 from mediator.outputs.transports.tls import Tls, TlsKeys, current
 from mediator.system.causes import in_words
+from mediator.system.sockets import Odometer
 from mediator.system.worker import in_thread
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ _SLOW, _ROOM_IF_SLOW = "has timed out", 4096
 """On a slow uplink, a large body may never arrive in time. So later sessions start small."""
 _SLACK = 2**16
 """A body is sent once it has less room left than this, which the next parcel might not fit."""
+_WORTH_A_THREAD = 500
+"""Making a body of so many packets would delay the listeners."""
 _UNANSWERED = "has a request to repeat"
 _LONGEST_WAIT = 3600
 _READ, _SHOWN, _LONGEST_HEADER = 4096, 200, 2**18
@@ -139,6 +142,8 @@ class HttpTransport(Transport):
         headers = await in_thread(self._prepare)
         import aiohttp  # noqa: PLC0415
 
+        from mediator.outputs.transports.http_link import CountingConnector  # noqa: PLC0415
+
         if _SLOW in self.context.quirks:
             self._room = _ROOM_IF_SLOW
         settings = (self.keys.tls or Tls()) if isinstance(self.keys, TlsKeys) else None
@@ -146,8 +151,9 @@ class HttpTransport(Transport):
         self._server_name = settings.server_name if settings else None
         if f"{_UNANSWERED} {self.endpoint}" not in self.context.quirks:
             await self.prove()
+        self._connector = CountingConnector(ssl=tls or True, use_dns_cache=False)
         self._client = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=tls or True, use_dns_cache=False),
+            connector=self._connector,
             headers=headers,
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=aiohttp.ClientTimeout(total=None),
@@ -158,7 +164,7 @@ class HttpTransport(Transport):
 
     def _prepare(self) -> dict[str, str]:
         """Do all that reads from the disk, and return the headers."""
-        importlib.import_module("aiohttp")
+        importlib.import_module("mediator.outputs.transports.http_link")
         keys, endpoint = self.keys, self.endpoint
         headers = {
             "Content-Type": self.context.document.media_type or "",
@@ -192,7 +198,10 @@ class HttpTransport(Transport):
                 )
         except TimeoutError:
             raise BrokenError(f"no connection within {self.keys.timeout:g} s") from None
+        sock = connection.get_extra_info("socket")
         connection.close()
+        (odometer := Odometer()).look(sock)
+        self.context.sent_octets += odometer.take()
         self._is_reached = True
 
     @cached_property
@@ -279,12 +288,18 @@ class HttpTransport(Transport):
         order = sorted(range(start, end), key=lambda at: parcel.data_sets[at].meter.key)
         return [parcel.packets[at] for at in order]
 
+    def _body(self, packets: list[bytes]) -> bytes:
+        body = self.document.header + self.document.body(packets)
+        return PACKERS[self.keys.compression](body) if self.keys.compression else body
+
     async def _post(self, packets: list[bytes]) -> _Answer:
         import aiohttp  # noqa: PLC0415
 
-        body, timeout = self.document.header + self.document.body(packets), self.keys.timeout
-        if pack := PACKERS.get(self.keys.compression or ""):
-            body = await in_thread(pack, body)
+        timeout, is_small = self.keys.timeout, len(packets) < _WORTH_A_THREAD
+        if is_small and not self.keys.compression:
+            body = self._body(packets)
+        else:
+            body = await in_thread(self._body, packets)
         try:
             async with asyncio.timeout(timeout):
                 if self._delivered:  # the server may have closed the idle connection just now
@@ -306,6 +321,8 @@ class HttpTransport(Transport):
             raise BrokenError(cause) from None
         except aiohttp.ClientError as error:
             raise BrokenError(self._shown(in_words(error))) from None
+        finally:
+            self.context.sent_octets += self._connector.take()
 
     async def _request(self, body: bytes) -> _Answer:
         import aiohttp  # noqa: PLC0415
@@ -314,14 +331,15 @@ class HttpTransport(Transport):
         assert self._client
         target = quote(self.endpoint.target, safe="%/?&=:@!$'()*+,;[]")
         url = URL(replace(self.endpoint, target=target).in_full, encoded=True)
-        self.context.sent_octets += len(body)
+        self._connector.expect(len(body))
         async with self._client.post(
             url, data=body, allow_redirects=False, server_hostname=self._server_name
         ) as response:
             # The request line and the headers take a few octets beyond their text.
             sent = response.request_info.headers.items()
             head = len(target) + 18 + sum(len(name) + len(value) + 4 for name, value in sent)
-            self.context.sent_octets += head
+            self._connector.expect(head)
+            self._connector.look()
             status, headers, start = response.status, response.headers, b""
             may_wait = (
                 status >= 300
