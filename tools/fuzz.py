@@ -56,7 +56,7 @@ def meters(data: bytes) -> None:
         ledger = fleet.ledger
         parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
         assert ledger.received == parts + len(fleet.held)
-        for time, data_sets in fleet.take_changes().batches:
+        for time, data_sets, _ in fleet.take_changes().batches:
             entry = Entry(0, sum(one.record_count for one in data_sets), time, 0, data_sets)
             for encoder in FORMATS.values():
                 encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)

@@ -80,7 +80,7 @@ def _daemon(status: Data) -> Iterator[Metric]:
     )
     yield _single("store_writable", "0 while the disk takes nothing.", journal["writable"])
     if history := status["history"]:
-        since = datetime.fromisoformat(history["since"]).timestamp() if history["since"] else 0
+        since = _timestamp(history["since"])
         text = "When the history's oldest record arrived, or 0."
         yield _single("history_oldest_timestamp_seconds", text, since)
         yield _single("history_records", "Records in the history.", history["records"])
@@ -139,13 +139,29 @@ def _outputs(outputs: Sequence[Data]) -> Iterator[Metric]:
     yield _by("output_resends", "Resends that have yet to end.", "output", resends)
 
 
+def _sites(sites: Sequence[Data]) -> Iterator[Metric]:
+    def by_site(name: str, text: str, values: Iterable[float]) -> Metric:
+        names = (each["name"] for each in sites)
+        return _by(f"site_{name}", text, "site", dict(zip(names, values, strict=True)))
+
+    text = "0 if the site is silent, or was never heard."
+    yield by_site("up", text, (each["state"] == "ok" for each in sites))
+    text = "When its last request came, or 0."
+    heard = (_timestamp(each["lastHeard"]) for each in sites)
+    yield by_site("last_heard_timestamp_seconds", text, heard)
+    yield by_site("records_total", "Records taken from it.", (each["records"] for each in sites))
+    text = "Records that were left out, since they had come before."
+    yield by_site("repeated_records_total", text, (each["repeatedRecords"] for each in sites))
+
+
+def _timestamp(date: str | None) -> float:
+    return datetime.fromisoformat(date).timestamp() if date else 0
+
+
 def _meters(meters: Sequence[Data]) -> Iterator[Metric]:
     labels = ["meter", "key"]
     each = [([row["meter"], row["key"]], row) for row in meters if row["state"] != "retired"]
-    heard = (
-        (own, datetime.fromisoformat(row["lastHeard"]).timestamp() if row["lastHeard"] else 0)
-        for own, row in each
-    )
+    heard = ((own, _timestamp(row["lastHeard"])) for own, row in each)
     yield _family(
         "meter_last_heard_timestamp_seconds", "When the meter was last heard, or 0.", labels, heard
     )
@@ -204,6 +220,8 @@ def render(
     tags: Sequence[tuple[str, str, Mapping[str, str]]] = (),
 ) -> bytes:
     metrics = [*_daemon(status), *_listeners(status["listeners"]), *_outputs(status["outputs"])]
+    if status["sites"]:
+        metrics += _sites(status["sites"])
     if meters is not None:
         metrics += _meters(meters)
     if readings is not None:

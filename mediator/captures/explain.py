@@ -6,7 +6,7 @@ from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.data import match_sets, read_data
-from mediator.core.tinyipfix.templates import knowledge_of, merged, remember
+from mediator.core.tinyipfix.templates import knowledge_of, merged
 from mediator.model.derived import Total
 from mediator.model.elements import Profile
 from mediator.model.template import Layout
@@ -79,7 +79,7 @@ def _message(
         _templates(page, found, profile)
         layouts = {each.id: each.layout for each in found.templates}
         if layouts and (new := merged(meter, port, found.dialect, layouts)):
-            remember(meter, port, new, 64)
+            meter.remember(port, new, 64)
         data = match_sets(meter, port, message, header, found.dialect, found.sets)
     else:
         data = read_data(meter, port, message, header, knowledge)

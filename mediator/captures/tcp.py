@@ -7,9 +7,7 @@ from mediator.captures.likeness import IPFIX, Likeness, likeness, protocol_of
 from mediator.captures.packets import Packet
 from mediator.captures.traffic import Datagram, framed
 from mediator.core.protocols import PROTOCOLS
-from mediator.wire.errors import MalformedError
-from mediator.wire.framing import Framer, Frames
-from mediator.wire.ipfix.reader import message_length
+from mediator.wire.framing import Framer
 
 _MOST_EARLY, _MOST_EARLY_OCTETS = 1024, 2**20
 """What may wait behind a gap, before the capture is taken to lack that part."""
@@ -17,23 +15,7 @@ _MOST_UNTOLD = 2**16
 _POSSIBLE_IN_A_ROW = 4
 
 
-class _IpfixFramer(Framer):
-    def feed(self, octets: bytes) -> Frames:
-        self.buffer += octets
-        frames: Frames = []
-        try:
-            while (length := message_length(self.buffer)) and length <= len(self.buffer):
-                frames.append(self.buffer[:length])
-                self.buffer = self.buffer[length:]
-        except MalformedError as error:
-            self.lost = error
-            frames.append(error)
-        return frames
-
-
 def _framer(protocol: str, dialect: str | None, is_noisy: bool = False) -> Framer:
-    if protocol == IPFIX:
-        return _IpfixFramer()
     return PROTOCOLS[protocol].framer(dialect, is_noisy, (), None)
 
 

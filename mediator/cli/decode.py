@@ -99,7 +99,7 @@ def _meter_traffic(
         if explains:
             explain(each, offline)
         told = offline.receive(each)
-        for time_, data_sets in fleet.take_changes().batches:
+        for time_, data_sets, _ in fleet.take_changes().batches:
             run = run or run_of_capture(time_, data_sets)
             entry = Entry(
                 position,
@@ -150,7 +150,7 @@ def _anew(
             yield line
             continue
         offline.receive_archived(entry)
-        ((_, entry.data_sets),) = offline.fleet.take_changes().batches
+        ((_, entry.data_sets, _),) = offline.fleet.take_changes().batches
         encoder.encode(entry, parcel := Parcel([entry]), 0, 0)
         new = json.loads(parcel.packets[0])
         if directory.rule(entry.data_sets[0].meter) is NO_RULE:

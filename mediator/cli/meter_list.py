@@ -49,13 +49,18 @@ def _rules(row: dict[str, Any], config: Config | None) -> Iterator[Rule]:
     if config:
         periods = [each for each in config.directory.periods(meter) if not each.is_idle]
     else:
-        name = row["meter"] if row["meter"] != meter.key else None
+        name = row["meter"] if row["meter"] != meter.at_its_site.key else None
         profile = Profile(row["profile"] or "", {})
         periods = [Rule(name=name, profile=profile, tags=row.get("tags") or {})]
     for rule in periods:
         domain = rule.domain if rule.device == meter else None
         yield replace(
-            rule, match=meter.address, port=meter.port, source=meter.source, domain=domain
+            rule,
+            match=meter.address,
+            port=meter.port,
+            source=meter.source,
+            site=meter.site,
+            domain=domain,
         )
 
 
@@ -74,6 +79,7 @@ def _item(rule: Rule, zone: tzinfo) -> dict[str, object]:
         "match": rule.match,
         "port": rule.port,
         "source": rule.source,
+        "from_site": rule.site,
         "name": rule.name,
         "observation_domain": rule.domain,
     }

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from mediator.cli.common import CommandError, locate_state
+from mediator.core.introducer import stored_introductions
 from mediator.export.request import PARAMETERS, Asked, EmptyError, RequestError
 from mediator.history.sources import Stored
 from mediator.store.contents import FILE_NAME, read_contents
@@ -22,6 +23,8 @@ class Past:
         given = ((name, getattr(options, name, None)) for name in PARAMETERS)
         self.asked: Asked = {name: values for name, values in given if values}
         self.contents = read_contents(self.folder / FILE_NAME)
+        config.directory.introductions = stored_introductions(self.contents.notes)
+        config.directory.use_totals(None)
         self.known = [each.identity for each in self.contents.meters]
         self.source = Stored(self.folder / FILE_NAME, self.contents)
 

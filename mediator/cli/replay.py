@@ -58,7 +58,10 @@ def run(options: argparse.Namespace) -> int:
         reading = Reading(options.file, source, offline)
         items: Iterable[Datagram | Entry | Problem]
         if not isinstance(reading.content, Records):
-            items = _from_meters(reading.content.items)
+            takes_ipfix = any(each.protocol == IPFIX for each in config.settings.listeners)
+            items = (
+                iter(reading.content.items) if takes_ipfix else _from_meters(reading.content.items)
+            )
         elif reading.content.entries:
             items = reading.content.entries(Known(config.directory, meters))
         else:
@@ -102,7 +105,7 @@ def _from_meters(items: Iterable[Datagram | Problem]) -> Iterator[Datagram | Pro
     if first:
         cause = (
             f"left out: {count} messages of plain IPFIX, the first from {first.address}, which "
-            "replay does not send; decode reads them"
+            "replay sends only if a listener has `protocol: ipfix`; decode reads them"
         )
         yield Problem(first.place, cause, fails=False)
 
@@ -179,7 +182,7 @@ async def _replay(
                     _receive(each, offline, reading)
             changes = offline.fleet.take_changes(clock.now())
             if changes.batches and not store.journal.head:
-                ids.give(store.journal, run_of_capture(*changes.batches[0]), 0)
+                ids.give(store.journal, run_of_capture(*changes.batches[0][:2]), 0)
             pipeline.flush(changes)
             await _catch_up(deliveries, _AHEAD_AT_MOST, timeout, show)
         for output in deliveries.all:

@@ -1,11 +1,15 @@
 import argparse
 import json
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from mediator.cli.common import CommandError, locate_state, print_table
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
 from mediator.status.silence import NOTHING_YET
+
+_SITES_NAMED = 20
 
 
 def run(options: argparse.Namespace) -> int:
@@ -26,6 +30,7 @@ def run(options: argparse.Namespace) -> int:
         meters = {state.replace("_", " "): n for state, n in status["meters"].items()}
         for title, numbers in (("meters", meters), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
+        _print_sites(status.get("sites", ()))
         is_for_motes = any(each["protocol"] == "tinyipfix" for each in status["listeners"])
         heard = (n for state, n in status["meters"].items() if state != "never_heard")
         if is_for_motes and not (messages["received"] or any(heard)):
@@ -55,6 +60,21 @@ def run(options: argparse.Namespace) -> int:
                 f"{each['name']} was removed; its {backlog} records are kept for {hours:.1f} hours"
             )
     return 1 if status["status"] == "failing" else 0
+
+
+def _print_sites(sites: Sequence[dict[str, Any]]) -> None:
+    if not sites:
+        return
+    counts = Counter(each["state"].replace("_", " ") for each in reversed(sites))
+    print(f"sites: {', '.join(f'{n} {state}' for state, n in counts.items())}")
+    missing = [each for each in sites if each["state"] != "ok"]
+    for each in missing[:_SITES_NAMED]:
+        since = (
+            f"is silent since {each['lastHeard'][:19]}Z" if each["lastHeard"] else "was never heard"
+        )
+        print(f"  {printable(each['name'])} {since}")
+    if len(missing) > _SITES_NAMED:
+        print("  --json lists the others")
 
 
 def _history(history: dict[str, Any]) -> str:

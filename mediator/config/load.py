@@ -114,6 +114,7 @@ def _load(path: Path) -> Config:
         built_in_profiles().values(),
         settings.enterprise,
         settings.timezone,
+        has_sites=any(each.relayed for each in settings.listeners),
     )
     warnings = (
         *_warnings(settings),
@@ -330,7 +331,12 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
     by_port = any(each.policy.by_port for each in settings.listeners)
     by_credential = any(each.by_credential for each in settings.listeners)
     has_dtpdia = any(each.protocol == "dtpdia" for each in settings.listeners)
+    is_head_end = any(each.relayed for each in settings.listeners)
     for at, meter in enumerate(settings.meters):
+        if is_head_end:  # Its gateways may have any listeners.
+            break
+        if meter.from_site:
+            yield ("meters", at, "from_site"), "no listener has relayed: true"
         if meter.port and not by_port:
             yield ("meters", at, "port"), "no listener has identify_by: address_and_port"
         if isinstance(meter.match, str) and is_authenticated(meter.match) and not by_credential:
@@ -342,7 +348,9 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
 def _idle_selections(
     document: Document, settings: FileSettings, words: set[str]
 ) -> Iterator[tuple[Location, str]]:
-    """Warn of each name, pattern or tag in `only` that no item has."""
+    """Warn of each name, pattern or tag in `only` that no item has. A head end learns more later."""
+    if any(each.relayed for each in settings.listeners):
+        return
     for at, output in enumerate(settings.outputs):
         for name in unknown_names(output.only or (), words):
             what = "tag" if "=" in name else "name"
@@ -353,6 +361,8 @@ def _idle_selections(
 
 
 def _idle_urgencies(settings: FileSettings, directory: Directory) -> Iterator[tuple[Location, str]]:
+    if any(each.relayed for each in settings.listeners):
+        return
     for at, output in enumerate(settings.outputs):
         for key in ("urgent", "on_change"):
             for text in getattr(output, key) or ():

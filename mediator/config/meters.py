@@ -21,7 +21,7 @@ from mediator.model.elements import Profile
 from mediator.model.identity import is_authenticated, mote_id, names_instrument, normal_address
 from mediator.model.matching import Match, is_wide
 from mediator.model.meter_clock import NAMED_CLOCKS, MeterClock
-from mediator.model.rules import ALWAYS, FOREVER, Rule
+from mediator.model.rules import ALWAYS, FOREVER, OUR_TAGS, Rule, is_tag_key
 from mediator.model.template import FIRST_TEMPLATE_ID, LAST_TEMPLATE_ID
 from mediator.notation.dates import in_milliseconds, parse_date, parse_zone
 from mediator.notation.endpoint import Endpoint
@@ -41,7 +41,6 @@ from mediator.wire.dtpdia import packets as dtpdia
 from mediator.wire.tinyipfix import DIALECT_NAMES
 
 _DIALECTS = ("auto", *DIALECT_NAMES)
-_OUR_TAGS = ("address", "meter", "time")
 
 
 def parse_match(text: str) -> Match:
@@ -85,9 +84,9 @@ Domain = Annotated[Integer, Field(ge=1, lt=2**32)]
 
 
 def _tag_key(text: str) -> str:
-    if text in _OUR_TAGS or text.startswith("_") or "=" in text:
+    if not is_tag_key(text):
         raise ValueError(
-            f"a tag may not be called {', '.join(_OUR_TAGS)}, start with _ or hold =; rename it"
+            f"a tag may not be called {', '.join(OUR_TAGS)}, start with _ or hold =; rename it"
         )
     return text
 
@@ -136,6 +135,8 @@ class MeterSettings(Settings):
     """With `identify_by: address_and_port`."""
     source: Annotated[str, from_text(parse_source, str | int)] | None = None
     """The ID of a mote, with `split_by`; or a DTP/DIA Data Source Identifier, such as 1/2/3."""
+    from_site: Text | None = None
+    """At a head end, the site whose meters it is for. Default: the head end's own, and every site's."""
     name: Text | None = None
     """The place where the meter is. Items may share it if their periods do not overlap."""
     since: Date | None = None
@@ -207,4 +208,5 @@ class MeterSettings(Settings):
             tags=self.tags,
             calibrate={name: (each.scale, each.offset) for name, each in self.calibrate.items()},
             clock=cast(MeterClock | None, self.clock),
+            site=self.from_site,
         )

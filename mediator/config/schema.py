@@ -1,6 +1,7 @@
 """The keys of the configuration file. Those of a transport are declared beside it."""
 
 import os
+import socket
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC
@@ -76,6 +77,10 @@ class _Common(Settings):
     """Default: anyone."""
     repeated_timestamp: Literal["drop", "correct"] = "drop"
     """DTP/DIA: `correct` passes on a new value for an old timestamp, marked as a correction."""
+    relayed: bool = False
+    """The senders are gateways, whose meters keep their addresses, names and times of arrival."""
+    quiet_after: Interval | None = None
+    """With `relayed`, a site that sends nothing for so long is silent. Default: by its usual gaps."""
 
 
 class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), _Common):  # type: ignore[misc]
@@ -112,7 +117,13 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
     def policy(self) -> Policy:
         dialect = None if self.dialect == "auto" else self.dialect
         by_port = self.identify_by == "address_and_port"
-        return Policy(dialect, by_port, self.allow, self.repeated_timestamp == "correct")
+        corrections, is_reliable = self.repeated_timestamp == "correct", self._is_reliable
+        return Policy(dialect, by_port, self.allow, corrections, is_reliable, self.relayed)
+
+    @property
+    def _is_reliable(self) -> bool:
+        socket_type = LISTENERS[self.url.scheme].socket_type
+        return socket_type is not None and socket_type[0] == socket.SOCK_STREAM
 
     @property
     def own_keys(self) -> OwnKeys:
@@ -124,6 +135,8 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
             yield "url", cause
         yield from listener.warnings(self.endpoint, self.own_keys, has_allow=bool(self.allow))
         yield from self.own_keys.warnings()
+        if self.relayed and not self.by_credential:
+            yield "relayed", "without tokens_file, all gateways are taken for one site, `default`"
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -149,9 +162,23 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
         if self.protocol != "dtpdia" and "repeated_timestamp" in given:
             mistakes.append(("repeated_timestamp", "this applies only to protocol dtpdia"))
+        if self.protocol == "ipfix" and listener.socket_type is None:
+            mistakes.append(("protocol", "IPFIX has no framing for a line that may add noise"))
+        mistakes += self._relay_mistakes()
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self
+
+    def _relay_mistakes(self) -> Iterator[Remark]:
+        if not self.relayed:
+            if self.quiet_after:
+                yield "quiet_after", "this needs relayed; for a meter, give it under meters"
+        elif self.url.scheme not in ("http", "https"):
+            yield "relayed", "gateways relay only to an http or https listener"
+        elif self.protocol != "ipfix":
+            yield "relayed", "this needs protocol: ipfix"
+        elif self.identify_by not in (None, "credential"):
+            yield "identify_by", "a site is known only by its credential"
 
 
 def _sync_interval(seconds: float) -> float:

@@ -144,6 +144,25 @@ class MessageCounter:
         self.steady &= records <= 1 or bool(self._flags & _COUNTS_MESSAGES)
         return number
 
+    def count_ipfix(self, sequence: int, records: int, *, is_same_session: bool) -> None:
+        """Follow an IPFIX exporter's Sequence Number, which counts records (RFC 7011 section 3.1).
+        Some exporters count a message's own records too. `records` is 0 if that is not known."""
+        before, ahead = self._records, (sequence - self.value + 2**31) % 2**32 - 2**31
+        usual = max(before, records, 1)
+        is_comparable = is_same_session and before and records
+        if is_comparable and -_WINDOW * usual <= ahead < 0 and self.lost and sequence > records:
+            self.lost -= 1
+            self.reordered += 1
+            return
+        if is_comparable and ahead < 0:
+            self.rebooted += 1
+        elif is_comparable and ahead > usual:
+            self.lost += round((ahead - before) / usual)
+        self._flags = self._flags & ~_ADVANCING | _STARTED | _COUNTS_RECORDS
+        if is_comparable and ahead:
+            self._flags |= _MOVED | _ADVANCING
+        self.value, self._records = sequence, records
+
     def _learn_unit(self, ahead: int, steps: tuple[int, int], modulus: int) -> None:
         """Decide whether the counter counts messages or records. Early losses can look like the
         other unit, so what was counted in that is put right."""

@@ -15,7 +15,7 @@ class Domains:
     def __init__(self) -> None:
         self.owners: dict[int, Meter] = {}
         self.watchers: set[Callable[[int], None]] = set()
-        """These are called with each domain that a meter gives up."""
+        """These are called with each domain that a meter gives up, or in which it withdraws templates."""
         self.directory = Directory()
         self.range = FULL_RANGE
         self._is_used_up = False  # While this is true, a newcomer is refused without a search.
@@ -51,8 +51,11 @@ class Domains:
         if self.owners.get(meter.domain) is meter:
             del self.owners[meter.domain]
             self._is_used_up = False
-            for watcher in self.watchers:
-                watcher(meter.domain)
+            self.tell_watchers(meter.domain)
+
+    def tell_watchers(self, domain: int) -> None:
+        for watcher in self.watchers:
+            watcher(domain)
 
     def _is_free_for(self, meter: Meter, domain: int) -> bool:
         """One rule can match several meters, such as the ports behind a NAT. The first wins."""

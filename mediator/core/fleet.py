@@ -10,14 +10,17 @@ from mediator.core.clocks import Clocks
 from mediator.core.counting import Counting
 from mediator.core.domains import FULL_RANGE, Domains
 from mediator.core.held import HeldData
+from mediator.core.introducer import Introducer
 from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
 from mediator.core.meter import Meter
+from mediator.core.sites import Site, stored_sites
 from mediator.core.tally import Dater
 from mediator.core.timestamps import Timestamps
 from mediator.core.totals import Totals
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
+from mediator.model.introductions import Introduction
 from mediator.model.rules import Rule
 from mediator.model.state import (
     Batch,
@@ -61,8 +64,14 @@ class Fleet:
         """`date` turns the times that it is given into dates, unless they are dates already."""
         reporter = Reporter(outlet or Notebook())
         self.totals = Totals(notes or {}, date, reporter)
+        self.introducer = Introducer(notes or {})
+        self.sites = stored_sites(notes or {}, self.introducer.all)
+        self.notes: dict[str, str | None] = {}
+        """The intakes put here what must be stored together with their records."""
+        self._has_new_introductions = False
         self._counting = Counting(self.totals)
         self.directory = Directory()
+        self.directory.introductions = self.introducer.all
         self.limits = Limits()
         self.report = reporter.report
         self.clocks = Clocks(self.report, date)
@@ -112,6 +121,7 @@ class Fleet:
         """Take a new configuration. Each meter takes up its rule and domain before its next
         record. `sent_until` is the date up to which some output has sent the records."""
         self.directory, self.limits = directory, limits
+        directory.introductions = self.introducer.all
         self.totals.configure(directory, sent_until)
         self._counting = Counting(self.totals)
         self.clocks.configure(directory)
@@ -164,6 +174,32 @@ class Fleet:
                 cause = "limits.templates_total is reached; raise it or forget old meters"
                 raise RefusedError("template_total_limit", cause)
 
+    def take_up(self, meter: Meter, port: int, new: Templates) -> None:
+        """Make these the templates of a meter's port."""
+        self.budget.remove(meter)
+        meter.remember(port, new, self.limits.ports_per_meter)
+        self.budget.add(meter)
+        self.mark(meter)
+
+    def introduce(self, identity: Identity, new: Introduction, date: int) -> None:
+        """Take what its sender says of a meter, with a record of this date. Raises RefusedError."""
+        introducer, meter = self.introducer, self.meters.get(identity)
+        growth = introducer.growth(new.profile)
+        if growth and introducer.size + growth > self.limits.templates_total:
+            cause = (
+                "the profiles that senders describe have reached limits.templates_total; raise it"
+            )
+            raise RefusedError("template_total_limit", cause)
+        bounds = len(introducer.all.bounds)
+        with self.totals.rearranging(identity, date):
+            introducer.put(identity, new)
+        self._counting.forget(identity)
+        if meter:
+            meter.rule = None
+        # No output has yet asked about a meter that has only just come.
+        is_news = not meter or meter.messages or len(introducer.all.bounds) > bounds
+        self._has_new_introductions |= bool(is_news)
+
     def _make_room(self, newcomer: Meter) -> bool:
         """Forget the oldest meter that has never sent data. False if there is none."""
         for _ in range(len(self._unproven)):
@@ -181,6 +217,12 @@ class Fleet:
                 self.report(kinds.METER_EVICTED, meter.identity)
                 return self.forget(meter.identity)
         return False
+
+    def site_of(self, identity: Identity) -> Site | None:
+        """Return the site that relays a meter. Behind a second head end, that is the outer one."""
+        if identity.site is None:
+            return None
+        return self.sites.get(identity.site) or self.sites.get(identity.site.partition("/")[0])
 
     def rule_of(self, meter: Meter) -> Rule:
         return meter.rule or self.directory.rule(meter.identity)
@@ -220,6 +262,9 @@ class Fleet:
         self.domains.release(meter)
         self.budget.remove(meter)
         self.totals.forget(identity)
+        # The history needs a relayed meter's name and profile, as it needs the items of `meters`.
+        if identity in self.introducer.all.of and not identity.site:
+            self.introducer.put(identity, None)
         self._counting.forget(identity)
         self.clocks.forget(identity)
         for shortcuts in self.shortcuts:
@@ -306,20 +351,31 @@ class Fleet:
             self._batches.append(Batch(time, as_data_sets(self.data_sets)))
         self.data_sets.clear()
 
+    def add_batches(self, batches: list[Batch]) -> None:
+        """Take batches that another gateway has made."""
+        self._batches += batches
+
     def everything(self) -> Changes:
         """Return all the meters and held data as changes, for a store that has lost them."""
         meters: dict[Identity, MeterState | None] = {
             each: m.state for each, m in self.meters.items()
         }
-        return Changes(
-            [], meters, {held.number: held for held in self.held}, self.totals.everything()
-        )
+        notes = self.totals.everything() | self.introducer.everything()
+        for site in self.sites.values():
+            notes |= site.notes(only_changed=False)
+        return Changes([], meters, {held.number: held for held in self.held}, notes)
 
     def take_changes(self, now: int = 0) -> Changes:
         meters = {
             identity: meter.state if meter else None for identity, meter in self._changed.items()
         }
         changes = Changes(self._batches, meters, self.held.changes, is_promised=self._has_promised)
+        if self.notes or self.introducer.notes:
+            changes.notes, changes.notes_must_last = self.notes | self.introducer.notes, True
+            self.notes, self.introducer.notes = {}, {}
+        if self._has_new_introductions:
+            self._has_new_introductions = False
+            self.totals.look_again()
         if self.totals.is_needed:
             for batch in self._batches:
                 self._counting.count(batch)

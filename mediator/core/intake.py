@@ -22,6 +22,9 @@ class Policy:
     by_port: bool = False
     allow: Sequence[Prefix] | None = None
     corrections: bool = False
+    is_reliable: bool = False
+    """Its transport neither loses nor reorders messages."""
+    is_relayed: bool = False
 
     def allows(self, address: str) -> bool:
         """Tell whether an address may send. An authenticated meter always may, because its listener

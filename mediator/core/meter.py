@@ -144,8 +144,11 @@ class Meter:
 
     @property
     def has_sent_data(self) -> bool:
-        """A mote exists only by its data, and may have no counter."""
-        return self.counter.has_counted or self.identity.is_mote
+        """A mote or a relayed meter exists only by its data, and may have no counter. An IPFIX
+        exporter's domain has a key like a mote's, but templates of its own."""
+        if self.counter.has_counted or self.identity.site:
+            return True
+        return self.identity.is_mote and self.templates is NO_TEMPLATES
 
     def all_templates(self) -> list[Templates]:
         own = [] if self.templates is NO_TEMPLATES else [self.templates]
@@ -156,6 +159,19 @@ class Meter:
         if self.other_ports and port in self.other_ports:
             return self.other_ports[port]
         return self.templates
+
+    def remember(self, port: int, new: Templates, ports: int) -> None:
+        """Make these a port's templates, and keep those of other ports, up to `ports` in all."""
+        current = self.templates
+        if port != self.port and (current.layouts or self.other_ports):
+            # Replaced, never changed: the store's thread may be using the old one.
+            others = {
+                **(self.other_ports or {}),
+                **({self.port: current} if current.layouts else {}),
+            }
+            others.pop(port, None)
+            self.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
+        self.port, self.templates = port, new
 
     def layout(self, port: int, template_id: int) -> Layout | None:
         """An announced template wins over a pre-shared one."""

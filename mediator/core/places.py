@@ -167,7 +167,7 @@ class Place:
 def _joined(stays: Sequence[Stay]) -> list[Stay]:
     """Put stays in order. A new tenant changes nothing for the total, so those two become one."""
     joined: list[Stay] = []
-    for stay in sorted(stays, key=lambda each: each.since):
+    for stay in sorted(stays, key=lambda each: (each.since, each.until)):
         if joined and joined[-1] == stay._replace(since=joined[-1].since, until=stay.since):
             joined[-1] = joined[-1]._replace(until=stay.until)
         else:

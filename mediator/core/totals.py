@@ -4,6 +4,7 @@
 the records. The state is stored as notes.
 """
 
+import contextlib
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +17,6 @@ from mediator.model.derived import UNKNOWN_TOTAL, Total, label
 from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
 from mediator.model.identity import Identity
-from mediator.model.matching import is_wide
 from mediator.model.rules import ALWAYS, FOREVER, Rule
 from mediator.model.state import Changes
 from mediator.trouble import kinds
@@ -85,15 +85,38 @@ class Totals:
         counters = {
             (e.enterprise, e.number): e for p in self._profiles(directory) for e in p.counters
         }
-        self._directory, self.is_needed = directory, bool(counters)
+        self._directory, self.is_needed = (
+            directory,
+            bool(counters) or self._counts_relayed(directory),
+        )
         self._any_profile = Profile("", counters)
         self._bounds = {}
         self._stays.clear()
-        for key in self.tallies if counters else ():
+        for key in self.tallies if self.is_needed else ():
             self._list_stays(key)
-        for name in {*self._stays, *self._places} if counters else ():
+        for name in {*self._stays, *self._places} if self.is_needed else ():
             self._rearrange(name, sent_until)
         self.look_again()
+
+    @staticmethod
+    def _counts_relayed(directory: Directory) -> bool:
+        """A gateway's totals hold, unless the head end calibrates or describes a counter otherwise."""
+        return directory.introductions.has_counters and directory.has_calibrations
+
+    @contextlib.contextmanager
+    def rearranging(self, meter: Identity, sent_until: int) -> Iterator[None]:
+        """What the directory says of this one meter changes meanwhile."""
+        keys = [key for each in self._fields if (key := counter_key(meter, *each)) in self.tallies]
+        places = {place for key in keys for place, _ in self._periods(key) if place}
+        yield
+        self.is_needed |= self._counts_relayed(self._directory)
+        for place in places:
+            self._stays[place] = [each for each in self._stays[place] if each.counter not in keys]
+        for key in keys:
+            self._bounds.pop(key, None)
+            places |= self._list_stays(key)
+        for place in places:
+            self._rearrange(place, sent_until)
 
     def hold_through_step(self, since: int, step: int) -> None:
         """The dates of the times from `since` on have moved by so much, though some totals were sent."""
@@ -142,6 +165,7 @@ class Totals:
         floor = place.rearrange(self._stays.get(name, ()), sent_until, self._counts)
         if floor is not None:
             reading, _, meter = name.removeprefix(_PLACE).partition(" ")
+            meter = meter.replace("\n", " at ")
             self._report(kinds.TOTAL_STANDS_STILL, name=meter, reading=reading, total=floor)
         if (packed := place.packed()) != before:
             self._notes[name] = packed
@@ -175,6 +199,8 @@ class Totals:
     def profile_of(self, meter: Identity) -> Profile:
         """Return the profile by which a meter's records are counted."""
         rule = self._directory.rule(meter)
+        if rule.totals is not None:
+            return NO_PROFILE
         if (profile := self._directory.profile_of(rule)) is NO_PROFILE:
             profile = self._any_profile
         return fitted(profile, (), rule.clock) if rule.clock else profile
@@ -186,7 +212,7 @@ class Totals:
         tally = self.tallies[key] = Tally(value, time)
         tally.second = date // 1000
         self._fields.add(_field_of(key))
-        self._save(key, tally, time, with_spans=True)
+        self._save(key, tally, with_spans=True)
         for place in self._list_stays(key):
             self._rearrange(place, date)
         return tally
@@ -199,9 +225,9 @@ class Totals:
             field = "{}/{}".format(*_field_of(key))
             self._report(kinds.COUNTER_FELL, _meter_of(key), field=field, value=tally.last)
         if tally.note_time(time, date // 1000) and self._has_crossed(key, tally, before, date):
-            self._save(key, tally, time, with_spans=True)
+            self._save(key, tally, with_spans=True)
         elif has_fallen:
-            self._save(key, tally, time)
+            self._save(key, tally)
         else:
             self.risen[key] = tally
 
@@ -216,7 +242,8 @@ class Totals:
                 self._rearrange(place, date)
         return True
 
-    def _save(self, key: str, tally: Tally, time: int, *, with_spans: bool = False) -> None:
+    def _save(self, key: str, tally: Tally, *, with_spans: bool = False) -> None:
+        time = tally.last_time
         self._notes[_TALLY + key] = tally.packed()
         is_young = len(tally.spans) <= _FEW_SPANS
         if with_spans or is_young or time > tally.spans_saved_at + _SPANS_EVERY:
@@ -229,7 +256,7 @@ class Totals:
         self._allowance, self._allowed_at = min(self._allowance + gained, _SAVES_AT_ONCE), time
         is_enough = self._allowance >= min(len(self.risen), _SAVES_TOGETHER)
         for key in list(islice(self.risen, int(self._allowance))) if is_enough else ():
-            self._save(key, self.risen.pop(key), time)
+            self._save(key, self.risen.pop(key))
             self._allowance -= 1
         changes.notes |= self._notes
         self._notes = {}
@@ -253,5 +280,6 @@ class Totals:
 
 def _place_of(meter: Identity, rule: Rule, reading: str) -> str | None:
     """A name is a place only if its item is for this one meter."""
-    is_own = (rule.port, rule.source) == (meter.port, meter.source) and not is_wide(rule.match)
-    return f"{_PLACE}{reading} {rule.name}" if rule.name and is_own else None
+    if not (rule.name and rule.is_only_for(meter)):
+        return None
+    return f"{_PLACE}{reading} {meter.place(rule.name)}"

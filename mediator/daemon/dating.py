@@ -99,4 +99,6 @@ def dated(entry: Entry) -> Entry:
     data_sets = [
         redated(each, date) if each.meter.is_instrument else each for each in entry.data_sets
     ]
-    return Entry(entry.first, entry.end, date, entry.run, data_sets, entry.sparse)
+    stretch = entry.first, entry.end, date, entry.run
+    relayed_at = entry.relayed_at and clock.record_date(entry.relayed_at)
+    return Entry(*stretch, data_sets, entry.sparse, entry.shift, relayed_at)

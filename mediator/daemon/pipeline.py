@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
+from mediator.core.meter import Meter
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.daemon import dating
 from mediator.model.identity import Identity
@@ -148,7 +149,7 @@ class Pipeline:
             current = (
                 m for m in meters[at : at + _SLICE] if self.fleet.meters.get(m.identity) is m
             )
-            heard = [m for m in current if m.last_heard >= self._saved_until]
+            heard = [m for m in current if self._last_news(m) >= self._saved_until]
             for meter in heard:
                 meter.latest = None
                 if self.recent:
@@ -157,6 +158,10 @@ class Pipeline:
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started
+
+    def _last_news(self, meter: Meter) -> int:
+        """A relayed meter was heard some time before its gateway has told of it."""
+        return (self.fleet.site_of(meter.identity) or meter).last_heard
 
     async def close(self) -> None:
         for timer in filter(None, (self._expiry, self._saving)):

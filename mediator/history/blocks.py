@@ -35,6 +35,7 @@ class Kind(NamedTuple):
     is_late: bool
     carries: Carries
     run: int
+    shift: int
 
 
 class Series(NamedTuple):
@@ -63,6 +64,7 @@ def pack(series: Sequence[Series]) -> bytes:
             kind.is_late,
             kind.carries,
             len(heads) // HEAD,
+            *([kind.shift] if kind.shift else ()),
         )
         for kind, heads, _ in series
     ]
@@ -83,13 +85,14 @@ def unpack(block: bytes) -> list[Series]:
     header, _, body = zlib.decompress(block).partition(b"\n")
     packed, run, listed = json.loads(header)
     layout = Layout.unpack(bytes.fromhex(packed))
-    middle = _HEAD_SIZE * sum(each[-1] for each in listed)
+    middle = _HEAD_SIZE * sum(each[5] for each in listed)
     heads = _swapped(_from_planes(body[:middle], _HEAD_FIELDS))
     records = bytearray(_from_planes(body[middle:], _lengths(layout)))
     found, start, at = [], 0, 0
-    for key, domain, template_id, is_late, pairs, count in listed:
+    for key, domain, template_id, is_late, pairs, count, *shift in listed:
         carries: Any = tuple(map(tuple, pairs))
-        kind = Kind(Identity.parse(key), domain, template_id, layout, is_late, carries, run)
+        whose = Identity.parse(key), domain, template_id, layout
+        kind = Kind(*whose, is_late, carries, run, sum(shift))
         own = heads[start : (start := start + HEAD * count)]
         found.append(Series(kind, own, records[at : (at := at + sum(own[3::HEAD]))]))
     return found

@@ -57,11 +57,11 @@ def as_entries(found: Iterable[Found], start: int, end: int, most: int) -> Itera
         entries: list[Entry] = []
         entry = last = None
         for position, date, counter, record, kind in some:
-            meter, domain, template_id, layout, is_late, carries, run = kind
-            if entry is None or entry.time != date or entry.run != run:
+            meter, domain, template_id, layout, is_late, carries, run, shift = kind
+            if entry is None or entry.time != date or entry.run != run or entry.shift != shift:
                 data_sets: list[DataSet] = []
                 positions: list[int] = []
-                entries.append(entry := Entry(reached, 0, date, run, data_sets, positions))
+                entries.append(entry := Entry(reached, 0, date, run, data_sets, positions, shift))
             if (
                 data_sets
                 and kind is last

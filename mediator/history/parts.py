@@ -4,7 +4,7 @@ import asyncio
 import json
 import zlib
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from mediator.history import blocks
 from mediator.history.blocks import HEAD, Kind, Series
 from mediator.model.meter_clock import SECOND
 from mediator.model.rules import ALWAYS, FOREVER
-from mediator.model.state import Entry
+from mediator.model.state import DATED, Entry
 from mediator.store import shelf
 from mediator.store.shelf import Packed, Part
 from mediator.wire.ipfix.times import has_time, times_of
@@ -28,6 +28,8 @@ class Contents(NamedTuple):
     """This has the keys of the meters in each block."""
     shown: dict[str, list[int]]
     """This has the least and the most that a meter's own clock has shown, in seconds."""
+    relayed: Sequence[int] = ()
+    """If some records were relayed, this has the first and the last of their dates."""
 
     @staticmethod
     def unpack(packed: bytes) -> "Contents | None":
@@ -82,7 +84,7 @@ class Builder:
             is_late,
             carries,
         ) in entry.data_sets:
-            kind = meter, domain, template_id, layout, is_late, carries, run
+            kind = meter, domain, template_id, layout, is_late, carries, run, entry.shift
             _, heads, gathered = known.get(kind) or self._new(kind)
             length = len(records)
             heads.fromlist([position, time, counter & 0xFFFFFFFF, length])
@@ -91,7 +93,8 @@ class Builder:
             size += length
         self.size += size + _HEAD_SIZE * len(entry.data_sets)
         self.until, self.records = entry.end, self.records + position - entry.first
-        self._earliest, self._latest = min(self._earliest, time), max(self._latest, time)
+        came = entry.came
+        self._earliest, self._latest = min(self._earliest, came), max(self._latest, came)
 
     @property
     def series(self) -> list[Series]:
@@ -108,9 +111,13 @@ class Builder:
                     seconds += contents.shown.get(kind.meter.key, ())
                     contents.shown[kind.meter.key] = [min(seconds), max(seconds)]
             await asyncio.sleep(0)  # The listeners come first.
+        relayed = [each.heads[1::HEAD] for each in self.series if each.kind.meter.site]
+        if relayed:
+            dates = min(map(min, relayed)) - DATED, max(map(max, relayed)) - DATED
+            contents = contents._replace(relayed=dates)
         packed = zlib.compress(json.dumps(contents, separators=(",", ":")).encode())
         stretch = self.first, self.until, self._earliest, self._latest
-        size, is_timed = shelf.size_of([*bodies, packed]), int(bool(contents.shown))
+        size, is_timed = shelf.size_of([*bodies, packed]), int(bool(contents.shown or relayed))
         return Packed(Part(*stretch, self.records, size, len(bodies), is_timed), packed, bodies)
 
     def _blocks(self) -> Iterator[list[Series]]:

@@ -20,7 +20,7 @@ from mediator.model.identity import Identity
 from mediator.model.meter_clock import SECOND
 from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.selection import Selection
-from mediator.model.state import DataSet, Entry
+from mediator.model.state import DATED, DataSet, Entry
 from mediator.store import shelf
 from mediator.store.shelf import Part
 from mediator.wire.dtpdia.records import redated
@@ -62,6 +62,9 @@ class Search:
         source = self._source
         listed = [each for each in await source.parts() if not each.is_orphan]
         times = [each.earliest for each in listed[:1]] + [each.latest for each in listed[-1:]]
+        for part in listed[:1] if listed and listed[0].is_timed else ():
+            contents = Contents.unpack(await source.ask(partial(shelf.contents, part=part)))
+            times += [DATED + date for date in contents.relayed] if contents else []
         if source.unpacked_from < source.head:
             for position in (source.unpacked_from, source.head - 1):
                 times += [each.time for each in await source.journal(position) if each.data_sets]
@@ -174,6 +177,7 @@ class Search:
     async def _choose(self, part: Part, contents: Contents) -> set[str]:
         """Return the keys of the meters that may have wanted records in a part."""
         first, last = self._arrivals(part)
+        first, last = min([first, *contents.relayed]), max([last, *contents.relayed])
         has_arrived, keys = self._overlaps(first, last), set[str]()
         candidates = set(chain(*contents.meters) if has_arrived else contents.shown)
         if has_arrived and not self._query.meters:
@@ -218,7 +222,7 @@ class Search:
         """Yield the wanted records, with dates. A `correction` gives those, if one does for all."""
         for each in series:
             found = Found.of(each, self._directory)
-            if correction is None or min(found.arrivals) + correction < 0:
+            if correction is None or each.kind.meter.site or min(found.arrivals) + correction < 0:
                 dates = [*map(self._source.date, found.arrivals)]
             else:
                 dates = [time + correction for time in found.arrivals]

@@ -95,7 +95,7 @@ class Stored(Source):
             if found and not (spooled and found[0].first > spooled[0].first):
                 return found
         at = bisect_right(spooled, position, key=lambda each: each.until)
-        return list(map(rows.unpack_entry, spooled[at : at + 1]))
+        return rows.unpack_entries(spooled[at]) if at < len(spooled) else []
 
 
 def _read(sql: sqlite3.Connection, position: int) -> list[Entry]:

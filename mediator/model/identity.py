@@ -1,18 +1,20 @@
 """Who a meter is. Only this file knows how that is spelled.
 
 Text becomes an `Identity` where it comes in: from the configuration, a command, a route, a listener
-or the store. A meter's address is an IP address, or a name of one of the kinds in `NAMED_KINDS`.
+or the store. A meter's address is an IP address, or a name of one of the kinds in `NAMED_KINDS`. At a
+head end, a meter's key starts with its site, as in `site:north/fd00::17`.
 """
 
 import ipaddress
 import re
 import socket
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from itertools import product, repeat
 from typing import Any, NamedTuple
-from urllib.parse import quote, unquote_to_bytes
+from urllib.parse import quote, unquote, unquote_to_bytes
 
-_CREDENTIAL = "id:"
+_CREDENTIAL, _SITE = "id:", "site:"
 _WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
 # udev's names for serial devices may hold a `#` too. They end in their interface.
 _WITH_SOURCE = re.compile(r"(?!/.*-if\d\d(?:-port\d+)?$)(.+)#(\d+/\d+/\d+|[\w.:%~-]+)", re.ASCII)
@@ -38,6 +40,11 @@ def credential_address(name: str | bytes) -> str:
     """Return the address for a PSK identity, or for the name in a certificate. It is escaped, so
     that no name can pass for a mote or a pattern."""
     return _CREDENTIAL + quote(name, safe=":@")
+
+
+def credential_name(address: str) -> str | None:
+    """Undo `credential_address`. Return None for any other address."""
+    return unquote(address[len(_CREDENTIAL) :]) if address.startswith(_CREDENTIAL) else None
 
 
 def _spell_credential(text: str) -> str:
@@ -88,44 +95,51 @@ class Identity(NamedTuple):
     source: str | None
     """This is a DTP/DIA Data Source Identifier, such as `1/2/3`, or the ID of a mote behind the
     sender."""
+    site: str | None = None
+    """A gateway of this site relays the meter's records. Two sites may use the same addresses."""
 
     def __str__(self) -> str:
         return self.key
 
     @staticmethod
-    def of(address: str, port: int | None = None, source: str | None = None) -> "Identity":
+    def of(
+        address: str, port: int | None = None, source: str | None = None, site: str | None = None
+    ) -> "Identity":
         """Go by way of the key, so that the meter is equal to itself when it is read again."""
-        if port is None and source is None and "#" not in address:
+        if port is None and source is None and site is None and "#" not in address:
             # A whole fleet comes this way at a start, so it is spared the parsing.
-            return tuple.__new__(Identity, (address, address, None, None))
+            return tuple.__new__(Identity, (address, address, None, None, None))
         key = address
         if port is not None and has_ip(address):
             key = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
         if source is not None:
             key = f"{key}#{source}"
-        return Identity.parse(key)
+        return Identity.parse(key if site is None else f"{_SITE}{quote(site, safe='')}/{key}")
 
     @staticmethod
     def parse(key: str) -> "Identity":
         """Read a key. For what an operator has typed, `spelled` must follow."""
-        address, port, source = key, None, None
-        if "#" in key and (match := _WITH_SOURCE.fullmatch(key)):
+        address, port, source, site = key, None, None, None
+        if key.startswith(_SITE):
+            escaped, _, address = key[len(_SITE) :].partition("/")
+            site = sys.intern(unquote(escaped))
+        if "#" in address and (match := _WITH_SOURCE.fullmatch(address)):
             address, source = match.groups()
         if _may_have_port(address) and (match := _WITH_PORT.fullmatch(address)):
             address, port = match[1] or match[3], int(match[2] or match[4])
-        return tuple.__new__(Identity, (key, address, port, source))  # This is twice as fast.
+        return tuple.__new__(Identity, (key, address, port, source, site))  # It is twice as fast.
 
     def spelled(self) -> "Identity":
         """Give the address its one spelling. Raises ValueError if it is no address."""
         kind = named_kind(self.address.lower())
         spell = kind.spell if kind else normal_address
-        return Identity.of(spell(self.address.strip("[]")), self.port, self.source)
+        return Identity.of(spell(self.address.strip("[]")), self.port, self.source, self.site)
 
     @property
     def is_own(self) -> bool:
         """Tell whether its very address shows that it is one of the operator's meters."""
         kind = named_kind(self.address)
-        return kind is not None and kind.is_own
+        return self.site is not None or (kind is not None and kind.is_own)
 
     @property
     def is_authenticated(self) -> bool:
@@ -144,21 +158,40 @@ class Identity(NamedTuple):
     @property
     def sender(self) -> "Identity | None":
         """Return the meter that sends a mote's records, or None if this is no mote."""
-        return Identity.of(self.address, self.port) if self.is_mote else None
+        return Identity.of(self.address, self.port, site=self.site) if self.is_mote else None
 
     def behind(self, source: str) -> "Identity":
         """Return the mote with this ID among those whose records this meter sends."""
-        return Identity.of(self.address, self.port, source)
+        return Identity.of(self.address, self.port, source, self.site)
+
+    @property
+    def at_its_site(self) -> "Identity":
+        """Return the meter as its own gateway knows it."""
+        return Identity.parse(self.key.partition("/")[2]) if self.site is not None else self
+
+    def place(self, name: str) -> str:
+        """Return what tells the meter's name from the same name at another site. `name_of` undoes it."""
+        return name if self.site is None else f"{name}\n{self.site}"
+
+    def relayed_by(self, site: str) -> "Identity":
+        """Return the meter as a head end knows it. Behind a second one, its site is `outer/inner`."""
+        whole = site if self.site is None else f"{site}/{self.site}"
+        return Identity.of(self.address, self.port, self.source, whole)
 
     def aliases(self) -> list["Identity"]:
         """Return the shorter forms by which an item of `meters` may mean this meter."""
         anywhere = self.address
         if "%" in anywhere and has_ip(anywhere):
             anywhere = anywhere.partition("%")[0]
-        elif self.port is None and self.source is None:
+        elif self.port is None and self.source is None and self.site is None:
             return []
-        forms = product({self.address, anywhere}, {self.port, None}, {self.source, None})
+        details = ({each, None} for each in (self.port, self.source, self.site))
+        forms: Iterable[Any] = product({self.address, anywhere}, *details)
         return [Identity.of(*each) for each in forms]
+
+
+def name_of(place: str) -> str:
+    return place.partition("\n")[0]
 
 
 def parse_lines(text: str) -> list[Identity]:
@@ -171,10 +204,10 @@ def parse_lines(text: str) -> list[Identity]:
     found: list[Any] = list(map(_remembered.get, keys))
     if all(found):
         return found
-    if "#" in text or _may_have_port(text):
-        found = list(map(Identity.parse, keys))
+    if "#" in text or _SITE in text or _may_have_port(text):
+        found = list(map({key: Identity.parse(key) for key in set(keys)}.get, keys))
     else:
-        parts = zip(keys, keys, repeat(None), repeat(None))
+        parts = zip(keys, keys, repeat(None), repeat(None), repeat(None))
         found = list(map(tuple.__new__, repeat(Identity), parts))
     if len(_remembered) < _MOST_REMEMBERED:
         _remembered.update(zip(keys, found, strict=True))

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+from mediator.model.derived import Total
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity, names_instrument
 from mediator.model.matching import Match, is_wide
@@ -14,6 +15,7 @@ from mediator.model.template import Layout
 
 ALWAYS, FOREVER = -(2**62), 2**62
 """These stand for the start and the end of a period that has none. Others are Unix milliseconds."""
+OUR_TAGS, SITE_TAG = ("address", "meter", "time"), "site"
 NO_DATE = 2**28 * 1000
 """A record from before this, in 1978, came while the gateway's clock was not set."""
 
@@ -39,6 +41,10 @@ class Rule:
     calibrate: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """This has a scale and an offset by the name of a reading."""
     clock: MeterClock | None = None
+    site: str | None = None
+    """At a head end, it is only for the meters of this site."""
+    totals: Mapping[str, Total] | None = None
+    """A relayed meter has these if its gateway follows its counters, so that the head end need not."""
     is_idle: bool = False
     """It is no item, but stands for a device at a time that none of its items covers."""
 
@@ -47,8 +53,12 @@ class Rule:
         return self.source is not None and not names_instrument(self.source)
 
     @property
-    def whom(self) -> tuple[Match, int | None, str | None]:
-        return self.match, self.port, self.source
+    def whom(self) -> tuple[Match, int | None, str | None, str | None]:
+        return self.match, self.port, self.source, self.site
+
+    def is_only_for(self, meter: Identity) -> bool:
+        """Tell whether the rule that a meter has is that meter's alone, so that its name is a place."""
+        return (self.port, self.source) == (meter.port, meter.source) and not is_wide(self.match)
 
     @property
     def device(self) -> Identity | None:
@@ -56,7 +66,7 @@ class Rule:
         if not self.match or is_wide(self.match):
             return None
         address = self.match if isinstance(self.match, str) else self.match.address
-        return Identity.of(address, self.port, self.source)
+        return Identity.of(address, self.port, self.source, self.site)
 
     def within(self, outer: "Rule") -> "Rule":
         """Fill what it leaves unsaid from a wider rule, or from its sender's. Without this, naming
@@ -81,6 +91,10 @@ class Rule:
 
 
 NO_RULE = Rule()
+
+
+def is_tag_key(text: str) -> bool:
+    return not (text in OUR_TAGS or text.startswith("_") or "=" in text)
 
 
 class Timeline:
@@ -123,7 +137,7 @@ def _groups(rules: Sequence[Rule]) -> dict[tuple[str, Hashable], list[int]]:
     for at, rule in enumerate(rules):
         groups["match", rule.whom].append(at)
         if rule.name:
-            groups["name", rule.name].append(at)
+            groups["name", (rule.site, rule.name)].append(at)
     return {key: members for key, members in groups.items() if len(members) > 1}
 
 

@@ -1,7 +1,8 @@
 """What passes from the core to the store and on to the outputs.
 
 Times are milliseconds of the gateway's own time (`system.clock`). In the entries that outputs get,
-and in captures, they are dates: Unix milliseconds.
+and in captures, they are dates: Unix milliseconds. A record that a gateway has relayed comes with a
+date, and its time is `DATED` plus that date, which no step of this machine's clock moves.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,6 +13,8 @@ from typing import Any, NamedTuple
 from mediator.model.derived import Carries
 from mediator.model.identity import Identity
 from mediator.model.template import Layout, Templates
+
+DATED = 2**47
 
 
 class DataSet(NamedTuple):
@@ -56,6 +59,8 @@ class Batch(NamedTuple):
 
     time: int
     data_sets: list[DataSet]
+    origin: tuple[int, int] | None = None
+    """Relayed records keep the `id` that they had. This is the run and the number of the first."""
 
 
 @dataclass(slots=True)
@@ -72,8 +77,15 @@ class Entry:
     sparse: list[int] | None = None
     """If some Data Sets were left out, this has the positions of those that remain."""
     shift: int = 0
-    """Adding this to a position gives the number in a record's `id`. Only a replay needs one, since its
-    records have had other positions before."""
+    """Adding this to a position gives the number in a record's `id`. Replayed and relayed records need
+    one, since they have had other positions before."""
+    relayed_at: int | None = None
+    """Relayed records have arrived at their gateway at `time`, and here at this."""
+
+    @property
+    def came(self) -> int:
+        """Return since when its records have been here."""
+        return self.relayed_at or self.time
 
     def positions(self) -> Iterable[int]:
         if self.sparse is not None:
@@ -86,7 +98,8 @@ class Entry:
     def only(self, numbered: Sequence[tuple[int, DataSet]]) -> "Entry":
         """Return the same stretch of the journal with just these of its Data Sets."""
         data_sets, positions = [each for _, each in numbered], [at for at, _ in numbered]
-        return Entry(self.first, self.end, self.time, self.run, data_sets, positions, self.shift)
+        stretch = self.first, self.end, self.time, self.run
+        return Entry(*stretch, data_sets, positions, self.shift, self.relayed_at)
 
     def filtered(self, wanted: Callable[[DataSet, int], bool]) -> "Entry":
         """Keep the Data Sets that are `wanted`, given their time."""

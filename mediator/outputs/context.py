@@ -35,6 +35,9 @@ class Present(Protocol):
     def domain_watchers(self) -> set[Callable[[int], None]]:
         """These are called with each domain that a meter gives up, as when it is forgotten."""
 
+    def announced(self, identity: Identity) -> Collection[int] | None:
+        """Return the Template IDs that an IPFIX exporter has now, or None for any other meter."""
+
     def is_quiet(self, identity: Identity) -> bool: ...
 
     def radio(self, identity: Identity) -> Radio | None:
@@ -112,10 +115,14 @@ class Context:
     """The relay has dealt with so many of the lost messages, by meter and `Radio.since`."""
     sent_octets: int = 0
     """Its transports have given the network so many, with all repeats and failed attempts."""
+    batch: float = 0
+    """Its records wait for up to so many seconds."""
     is_batched: bool = False
     """A transport may keep what it is sent until `settle`, which then follows each batch."""
     is_resending: bool = False
     """The records that are being sent now are from the history."""
+    resend: str = ""
+    """Meanwhile, this tells their resend from any other."""
     stop_at: float | None = None
     """From this time on the monotonic clock, nothing more is to be sent."""
 

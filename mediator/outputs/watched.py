@@ -15,7 +15,7 @@ class Watched(NamedTuple):
     position: int
     data_set: DataSet
     name: str
-    """This is its meter's."""
+    """This is its meter's, as `Identity.place` has it."""
     decoder: Decoder
     channels: list[Channel]
 
@@ -33,4 +33,4 @@ def watched(entry: Entry, names: Collection[str], directory: Directory) -> Itera
         profile = carrying(profile, data_set.carries) if data_set.carries else profile
         decoder = decoder_for(data_set.layout, profile)
         channels = [c for c in decoder.measured if c.name in names or c.label in names]
-        yield Watched(position, data_set, name, decoder, channels)
+        yield Watched(position, data_set, data_set.meter.place(name), decoder, channels)

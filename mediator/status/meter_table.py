@@ -62,8 +62,13 @@ class MeterTable:
 
     def _sender(self, meter: Meter) -> Meter:
         """Return the meter itself, unless it is a mote behind another."""
-        sender = meter.identity.sender
+        sender = self._sent_by(meter)
         return self._fleet.meters.get(sender, meter) if sender else meter
+
+    @staticmethod
+    def _sent_by(meter: Meter) -> Identity | None:
+        """An IPFIX exporter's domain has a key like a mote's, but sends for itself."""
+        return None if meter.templates.dialect == "ipfix" else meter.identity.sender
 
     def _dialect(self, meter: Meter) -> str | None:
         if meter.identity.source is None:
@@ -85,6 +90,9 @@ class MeterTable:
         return "quiet" if idle_since is None and self._is_quiet(meter, at) else "ok"
 
     def _is_quiet(self, meter: Meter, at: int) -> bool:
+        if site := self._fleet.site_of(meter.identity):
+            # Its gateway may have heard it since, unless that is silent too.
+            at = at if site.is_silent(at) else min(at, site.last_heard)
         silence, quiet_after = at - meter.last_heard, self._fleet.rule_of(meter).quiet_after
         if quiet_after:
             return silence > quiet_after * 1000
@@ -164,7 +172,7 @@ class MeterTable:
         rule, state = self._where.rule(meter), self._state(meter, at)
         name, profile = self._where.today.describe(meter.identity, rule)
         counter, layouts = meter.counter, self._fleet.layouts_of(self._sender(meter))
-        is_heard, sender = meter.last_heard != _NEVER, meter.identity.sender
+        is_heard, sender = meter.last_heard != _NEVER, self._sent_by(meter)
         radio = {
             "lost": counter.lost,
             "reordered": counter.reordered,
@@ -175,6 +183,7 @@ class MeterTable:
             "meter": name,
             "key": meter.identity.key,
             "address": meter.identity.address,
+            "site": meter.identity.site,
             "observationDomainId": meter.domain or None,
             "state": state,
             "retiredFrom": self._where.former_name(meter) if state == "retired" else None,
@@ -241,6 +250,12 @@ class MeterTable:
     def domain_watchers(self) -> set[Callable[[int], None]]:
         return self._fleet.domains.watchers
 
+    def announced(self, identity: Identity) -> Collection[int] | None:
+        meter = self._fleet.meters.get(identity)
+        if meter is None or meter.templates.dialect != "ipfix":
+            return None
+        return meter.templates.layouts
+
     def is_quiet(self, identity: Identity) -> bool:
         meter = self._fleet.meters.get(identity)
         return meter is None or self._is_quiet(meter, clock.now())
@@ -301,7 +316,7 @@ class MeterTable:
 
     async def current_tags(self) -> list[tuple[str, str, Mapping[str, str]]]:
         """Return the meter, key and tags of each meter. It is empty if no meter has tags."""
-        if not self._fleet.directory.tag_keys:
+        if not (self._fleet.directory.tag_keys or self._fleet.directory.introductions.of):
             return []
         return [
             (label, meter.identity.key, self._where.rule(meter).tags)

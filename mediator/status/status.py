@@ -11,6 +11,7 @@ from mediator.listeners.base import Listener, Site
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
+from mediator.status.sites import Relaying, sites_of
 from mediator.store.disk import PATIENCE
 from mediator.store.store import Store
 from mediator.system import clock
@@ -31,6 +32,9 @@ class Input(Protocol):
 
     @property
     def protocol(self) -> str: ...
+
+    @property
+    def settings(self) -> Relaying: ...
 
     @property
     def refused(self) -> Mapping[str, int]: ...
@@ -134,6 +138,7 @@ class Status:
             },
             "history": history,
             "listeners": [_listener(each) for each in self._inputs()],
+            "sites": sites_of(fleet, [(e.settings, e.listener) for e in self._inputs()]),
             "outputs": outputs,
             "removedOutputs": [
                 {

@@ -63,7 +63,7 @@ class Whereabouts:
     def predecessors(self, meter: Meter) -> Iterator[tuple[Identity, Profiles]]:
         """Yield the other devices of a meter's place, each with how its records there are read."""
         directory = self._fleet.directory
-        if directory.has_periods:
+        if directory.has_periods and not meter.identity.site:
             name = self.name(meter)
             for device in {each.device for each in directory.places.get(name, ())}:
                 if device and device != meter.identity:

@@ -16,6 +16,7 @@ from mediator.store import rows
 from mediator.store.contents import Contents
 from mediator.store.cursor import HISTORY, Cursor
 from mediator.store.rows import Row
+from mediator.system import clock
 from mediator.trouble import kinds
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
@@ -55,8 +56,8 @@ class Journal:
         self.reporter = Reporter(PROCESS)
         self.run = secrets.randbits(48)
         """New entries get this as their `run`."""
-        self._recent: deque[tuple[Entry, int]] = deque()
-        """These entries, each with its size, are kept unpacked until every output has read them."""
+        self._recent: deque[tuple[list[Entry], int]] = deque()
+        """These rows, each with its size, are kept unpacked until every output has read them."""
         self._recent_size = 0
 
     @property
@@ -83,29 +84,42 @@ class Journal:
     def unwritten_since(self, position: int) -> list[Row]:
         return [*takewhile(lambda row: row.until > position, reversed(self.unwritten))][::-1]
 
-    def append(self, batch: Batch) -> None:
-        sent, self.latest = self.head, max(self.latest, batch.time)
+    def append(self, batches: Sequence[Batch]) -> None:
+        sent = self.head
         for cursor in self.cursors.values():
             sent = min(sent, cursor.sent)
-        for at in range(0, len(batch.data_sets), _SETS_PER_ENTRY):
-            data_sets = batch.data_sets[at : at + _SETS_PER_ENTRY]
-            row = rows.pack_entry(self.head, batch.time, self.run, data_sets)
-            size, end = row.size, row.until
-            self.unwritten.append(row)
-            self.unwritten_size += size
-            self._recent.append((Entry(self.head, end, batch.time, self.run, data_sets), size))
-            self._recent_size += size
-            self.appended_size += size
-            self.appended += end - self.head
-            self.head = end
+        relayed: dict[int, list[Batch]] = {}
+        for batch in batches:
+            time, all_sets, origin = batch
+            if origin:
+                relayed.setdefault(origin[0], []).append(batch)
+                continue
+            for at in range(0, len(all_sets), _SETS_PER_ENTRY):
+                data_sets = all_sets[at : at + _SETS_PER_ENTRY]
+                row = rows.pack_entry(self.head, time, self.run, data_sets)
+                self._add(row, [Entry(row.first, row.until, time, self.run, data_sets)])
+        for run, own in relayed.items():
+            for at in range(0, len(own), _SETS_PER_ENTRY):
+                row = rows.pack_relayed(self.head, clock.now(), run, own[at : at + _SETS_PER_ENTRY])
+                self._add(row, rows.unpack_entries(row))
         self._forget_recent(sent)
         for reader in self.readers:
             reader.set()
 
+    def _add(self, row: Row, entries: list[Entry]) -> None:
+        size = row.size
+        self.unwritten.append(row)
+        self.unwritten_size += size
+        self._recent.append((entries, size))
+        self._recent_size += size
+        self.appended_size += size
+        self.appended += row.until - self.head
+        self.head, self.latest = row.until, max(self.latest, row.time)
+
     def _forget_recent(self, position: int) -> None:
         while self._recent:
-            entry, size = self._recent[0]
-            if entry.end > position and self._recent_size <= _RECENT_SIZE:
+            entries, size = self._recent[0]
+            if entries[-1].end > position and self._recent_size <= _RECENT_SIZE:
                 return
             self._recent.popleft()
             self._recent_size -= size
@@ -135,7 +149,7 @@ class Journal:
             del self.unwritten[at]
             self.unwritten_size -= row.size
             cause = "the store takes nothing and journal.memory is full"
-            has_missed |= self.lose([rows.unpack_entry(row)], cause)
+            has_missed |= self.lose(rows.unpack_entries(row), cause)
         return has_missed
 
     def lose(self, entries: Sequence[Entry], cause: str) -> bool:
@@ -158,19 +172,19 @@ class Journal:
         """Return some entries from a position on, or none if they are only on the disk."""
         entries: list[Entry] = []
         size = 0
-        if self._recent and self._recent[0][0].first <= position:
+        if self._recent and self._recent[0][0][0].first <= position:
             ahead = []
-            for entry, its_size in reversed(self._recent):
-                if entry.end <= position:
+            for own, its_size in reversed(self._recent):
+                if own[-1].end <= position:
                     break
-                ahead.append((entry, its_size))
+                ahead.append((own, its_size))
             while ahead and size < READ_SIZE:
-                entry, its_size = ahead.pop()
-                entries.append(entry)
+                own, its_size = ahead.pop()
+                entries += own
                 size += its_size
         elif self.unwritten and self.unwritten[0].first <= position:
             for row in (row for row in self.unwritten if row.until > position):
-                entries.append(rows.unpack_entry(row))
+                entries += rows.unpack_entries(row)
                 if (size := size + row.size) >= READ_SIZE:
                     break
         return entries

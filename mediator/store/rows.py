@@ -17,6 +17,7 @@ from mediator.model.derived import Carries
 from mediator.model.identity import Identity, parse_lines
 from mediator.model.state import (
     EVEN,
+    Batch,
     DataSet,
     Entry,
     Gap,
@@ -35,7 +36,8 @@ _SINGLE = struct.Struct("<IIIIIHHI")
 _COLUMNS = struct.Struct("<qqqq")
 _METER_NUMBERS = struct.Struct("<12q")
 _COUNTER_STARTED = 1
-_CARRIES_FOLLOW = b"\xff" * 4
+_CARRIES_FOLLOW, _ORIGINS_FOLLOW = b"\xff" * 4, b"\xfe" + b"\xff" * 3
+_ORIGIN = struct.Struct("<Iqq")  # Data Sets, time, number of the first record
 _key = attrgetter("key")
 _struct = lru_cache(maxsize=32)(struct.Struct)
 
@@ -58,8 +60,8 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
     Little-endian: the counts; for each Data Set its domain (32 bits), then likewise counter (32),
     Template ID (16), layout index (32, if there are several) and length of records (16); each
     layout's length (32); the layouts; the keys, a line each; the records; the index of each
-    Data Set that came late (32); if any has carries, 32 bits of ones and then as JSON the index and
-    the carries of each; and a CRC-32 that covers the row's other columns too.
+    Data Set that came late (32); the origins of `pack_relayed`; if any has carries, 32 bits of ones and
+    then as JSON the index and the carries of each; and a CRC-32 that covers the row's other columns too.
     """
     only = data_sets[0]
     if len(data_sets) == 1 and not (only.is_late or only.carries):
@@ -73,7 +75,21 @@ def pack_entry(first: int, time: int, run: int, data_sets: Sequence[DataSet]) ->
     return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
 
 
-def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]:
+def pack_relayed(first: int, time: int, run: int, batches: Sequence[Batch]) -> Row:
+    """Put many relayed batches of one run into one row. Its origins are a mark, the number of batches
+    (32 bits), and an `_ORIGIN` for each."""
+    origins = [_ORIGIN.pack(len(own), at, origin[1]) for at, own, origin in batches if origin]
+    body, until = _pack_columns(
+        first,
+        [each for batch in batches for each in batch.data_sets],
+        b"".join((_ORIGINS_FOLLOW, len(origins).to_bytes(4, "little"), *origins)),
+    )
+    return Row(until, first, time, run, body + _checksum(until, first, time, run, body))
+
+
+def _pack_columns(
+    first: int, data_sets: Sequence[DataSet], origins: bytes = b""
+) -> tuple[bytes, int]:
     meters, domains, ids, layouts, counters, records, is_late, carries = zip(
         *data_sets, strict=True
     )
@@ -99,6 +115,7 @@ def _pack_columns(first: int, data_sets: Sequence[DataSet]) -> tuple[bytes, int]
             names,
             joined,
             struct.pack(f"<{len(late)}I", *late),
+            origins,
             _pack_carries(carries) if any(carries) else b"",
         )
     )
@@ -125,7 +142,8 @@ def is_sound(row: Row) -> bool:
         return False
 
 
-def unpack_entry(row: Row) -> Entry:
+def unpack_entries(row: Row) -> list[Entry]:
+    """A row is one entry, unless its records were relayed."""
     if not is_sound(row):
         raise DamageError(f"the journal entry that ends at {row.until} fails its checksum")
     body, at = row.body, _COUNTS.size
@@ -150,8 +168,12 @@ def unpack_entry(row: Row) -> Entry:
     layouts = [known[index] for index in indexes] or known * count
     records = take_octets(lengths)
     is_late = [False] * count
-    while at < len(body) - 4 and not body.startswith(_CARRIES_FOLLOW, at):
+    while at < len(body) - 4 and not body.startswith((_CARRIES_FOLLOW, _ORIGINS_FOLLOW), at):
         is_late[take("I")[0]] = True
+    origins = b""
+    if at < len(body) - 4 and body.startswith(_ORIGINS_FOLLOW, at):
+        _, batches = take("4sI")
+        (origins,) = take(f"{batches * _ORIGIN.size}s")
     carries: list[Carries] = [()] * count
     if at < len(body) - 4:
         for index, pairs in json.loads(body[at + len(_CARRIES_FOLLOW) : -4]):
@@ -159,7 +181,20 @@ def unpack_entry(row: Row) -> Entry:
     columns = zip(
         meters, domains, template_ids, layouts, counters, records, is_late, carries, strict=True
     )
-    return Entry(row.first, row.until, row.time, row.run, as_data_sets(columns))
+    if origins:
+        return _apart(row, as_data_sets(columns), origins)
+    return [Entry(row.first, row.until, row.time, row.run, as_data_sets(columns))]
+
+
+def _apart(row: Row, data_sets: list[DataSet], origins: bytes) -> list[Entry]:
+    entries, first, at = [], row.first, 0
+    for count, time, number in _ORIGIN.iter_unpack(origins):
+        own, end = data_sets[at : (at := at + count)], first
+        for each in own:
+            end += each.layout.count(each.records)
+        entries.append(Entry(first, end, time, row.run, own, None, number - first, row.time))
+        first = end
+    return entries
 
 
 def _plain_checksum(row: Sequence[Any]) -> int:
@@ -222,7 +257,8 @@ def _templates_text(templates: Templates) -> str:
 
 @lru_cache(maxsize=64)
 def _templates(text: str) -> Templates:
-    dialect, layouts, scopes, *_ = *json.loads(text), {}
+    dialect, layouts, *more = json.loads(text)
+    scopes = more[0] if more else {}
     return Templates.of(
         dialect, {int(n): Layout.of(fields, scopes.get(n, 0)) for n, fields in layouts.items()}
     )

@@ -107,8 +107,8 @@ class Store:
     def apply(self, changes: Changes) -> None:
         """Take what the core has done. The outputs can read its records at once."""
         journal = self.journal
-        for batch in changes.batches:
-            journal.append(batch)
+        if changes.batches:
+            journal.append(changes.batches)
         if changes.meters or changes.held or changes.notes:
             self._pending.add(changes)
             self.schedule.is_due.set()

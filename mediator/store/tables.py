@@ -24,7 +24,7 @@ def read(sql: sqlite3.Connection, position: int, octets: int) -> list[Entry]:
     query = "SELECT until, first, time, run, body FROM journal WHERE until > ? ORDER BY until"
     with contextlib.closing(sql.execute(query, (position,))) as found:
         for row in map(Row._make, found):
-            entries.append(rows.unpack_entry(row))
+            entries += rows.unpack_entries(row)
             if (octets := octets - row.size) <= 0:
                 break
     return entries

@@ -19,6 +19,9 @@ from typing import NamedTuple
 EARLIEST = 1_735_689_600_000
 """This is the start of 2025. A clock that says less has not been set."""
 
+DATED = 2**47
+"""A time from here on is this plus a date that another machine has given."""
+
 _JITTER = 20
 _SET_BACK = 1000
 
@@ -118,6 +121,8 @@ def _boot_of(time: int, known: Sequence[Boot]) -> Boot:
 
 def date(time: int) -> int:
     """Return a time's date by the best that is known."""
+    if time >= DATED:
+        return time - DATED
     boot, last = _boot_of(time, boots), boots[-1]
     is_this_boot = (boot.id, boot.base) == (last.id, last.base)
     return max(0, time + (last if is_this_boot else boot).correction)
@@ -125,7 +130,7 @@ def date(time: int) -> int:
 
 def record_date(time: int, known: Sequence[Boot] = boots) -> int:
     """Return the date of a record that arrived at this time: the one that it has left with, if it has."""
-    return max(0, time + _boot_of(time, known).correction)
+    return time - DATED if time >= DATED else max(0, time + _boot_of(time, known).correction)
 
 
 def today() -> float:

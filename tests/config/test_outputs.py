@@ -19,7 +19,7 @@ def read(folder, *outputs, **more):
 @pytest.mark.parametrize(
     ("output", "words"),
     [
-        ({"url": WEB, "format": "ipfix"}, "http takes only the formats json, senml"),
+        ({"url": WEB, "format": "ipfix", "sequence": "expand"}, "each body numbers its own"),
         ({"url": "mqtt://127.0.0.1", "format": "csv"}, "format csv goes only over file"),
         ({"url": WEB + "?precision=s", "format": "influx"}, "leave precision out"),
         ({"url": WEB, "token_env": "A", "token_file": "a"}, "not both"),

@@ -55,7 +55,9 @@ def test_every_record_is_valid_json_and_senml_and_survives_the_store(events):
         assert len([load(packet) for packet in core.encode(name)]) == len(core.records)
     for entry in core.entries:
         assert (
-            rows.unpack_entry(rows.pack_entry(entry.first, entry.time, entry.run, entry.data_sets))
+            rows.unpack_entries(
+                rows.pack_entry(entry.first, entry.time, entry.run, entry.data_sets)
+            )[0]
             == entry
         )
 

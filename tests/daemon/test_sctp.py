@@ -14,10 +14,11 @@ import pytest
 
 from tests.support.collectors import Collector
 from tests.support.dtls import Authority, s_client, start_secure, talking
+from tests.support.exporter import ipfix, numbers, template_set
 from tests.support.messages import IRIS, PAIR, data, template
 from tests.support.tools import ROOT, dropping, free_port, output_of, wait_for, without
 
-SCTP_RECVRCVINFO = 32
+SCTP_RECVRCVINFO, SCTP_SNDINFO = 32, 2
 
 
 def sctp_socket(family=socket.AF_INET):
@@ -284,3 +285,14 @@ def test_a_collector_that_does_not_read_for_a_while_keeps_its_association(start)
     collector.stalled = False
     assert [record.number for record in collector.wait(60_000)] == list(range(60_000))
     assert daemon.output()["sessions"] == 1
+
+
+def test_the_sctp_listener_takes_ipfix_on_several_streams(start, collector):
+    port = free_port()
+    start(collector, listener={"url": f"sctp://127.0.0.1:{port}", "protocol": "ipfix"})
+    with sctp_socket() as sock:
+        sock.connect(("127.0.0.1", port))
+        for stream, sets in enumerate([(template_set(), numbers(1)), (numbers(2, 3),)]):
+            info = socket.IPPROTO_SCTP, SCTP_SNDINFO, struct.pack("HHIIi", stream, 0, 0, 0, 0)
+            sock.sendmsg([ipfix(*sets)], [info])
+        assert [each.number for each in collector.wait(3)] == [1, 2, 3]

@@ -24,8 +24,13 @@ def block(draw):
         for count in draw(st.lists(st.integers(1, 3), min_size=1, max_size=6)):
             heads.extend([draw(NUMBERS), draw(NUMBERS), draw(NUMBERS), count * step])
             records += draw(st.binary(min_size=count * step, max_size=count * step))
+        shift = draw(st.sampled_from([0, -9, 2**40]))
         found.append(
-            Series(Kind(who(key), 7, 256, layout, draw(st.booleans()), carries, 5), heads, records)
+            Series(
+                Kind(who(key), 7, 256, layout, draw(st.booleans()), carries, 5, shift),
+                heads,
+                records,
+            )
         )
     return found
 

@@ -25,7 +25,7 @@ from tests.support.meters import who
 )
 def test_no_name_passes_for_a_mote_a_port_or_a_pattern(name, address):
     assert credential_address(name) == parse_match(address) == address
-    assert Identity.parse(address)[1:] == (address, None, None)
+    assert Identity.parse(address)[1:4] == (address, None, None)
     assert Identity.parse(f"{address}#7").sender.key == address
     assert packed_address(address) == b""
 

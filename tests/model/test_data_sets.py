@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import VARIABLE_LENGTH, Field, Layout
-from mediator.store.rows import pack_entry, unpack_entry
+from mediator.store.rows import pack_entry, unpack_entries
 from mediator.wire.ipfix.messages import variable_length
 from tests.support.core import Core
 from tests.support.messages import data, template
@@ -26,7 +26,7 @@ def test_records_of_different_lengths_are_counted_split_and_cut(names, start, en
     data_set = DataSet(who("10.0.0.1"), 1, 256, NAMED, 0, b"".join(records))
     assert (data_set.record_count, data_set.split()) == (len(names), records)
     assert [record[NAMED.spans(record)[1]] for record in records] == names
-    entry = unpack_entry(pack_entry(10, 0, 0, [data_set]))
+    (entry,) = unpack_entries(pack_entry(10, 0, 0, [data_set]))
     assert entry == Entry(10, 10 + len(names), 0, 0, [data_set])
     part = entry.between(10 + start, 10 + end)
     assert [record for each in part.data_sets for record in each.split()] == records[start:end]
@@ -45,4 +45,4 @@ def test_only_an_overtaken_message_is_late_and_the_store_keeps_that(template_com
     data_sets = Core().send(*messages).data_sets
     assert [each.counter for each in data_sets if each.is_late] == [4]
     for some in (data_sets, data_sets[4:5], data_sets[:1]):
-        assert unpack_entry(pack_entry(0, 0, 0, some)).data_sets == some
+        assert unpack_entries(pack_entry(0, 0, 0, some))[0].data_sets == some

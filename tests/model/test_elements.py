@@ -108,7 +108,7 @@ def test_the_iana_table_holds_the_registrys_facts():
     ],
 )
 def test_an_identity_has_one_text_form(key, identity):
-    assert (Identity.parse(key)[1:], str(Identity.of(*identity))) == (identity, key)
+    assert (Identity.parse(key)[1:4], str(Identity.of(*identity))) == (identity, key)
 
 
 @given(

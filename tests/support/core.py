@@ -44,7 +44,7 @@ class Core:
         return self
 
     def collect(self):
-        for time, items in self.fleet.take_changes().batches:
+        for time, items, _ in self.fleet.take_changes().batches:
             first = self.entries[-1].end if self.entries else 0
             self.entries.append(
                 Entry(first, first + sum(one.record_count for one in items), time, 7, items)

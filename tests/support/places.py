@@ -81,7 +81,7 @@ class Site:
         changes = self.fleet.take_changes(self.now)
         self._states = {k: v for k, v in (self._states | changes.meters).items() if v}
         self._notes = {k: v for k, v in (self._notes | changes.notes).items() if v}
-        for time, data_sets in changes.batches:
+        for time, data_sets, _ in changes.batches:
             first = self._rows[-1].until if self._rows else 0
             self._rows.append(rows.pack_entry(first, time, 7, data_sets))
 
@@ -107,7 +107,7 @@ class Site:
 
     def encode(self, name="json", **keys):
         """Return all the journal's records, as an output would send them now."""
-        entries: list[Entry] = [rows.unpack_entry(row) for row in self._rows]
+        entries: list[Entry] = [rows.unpack_entries(row)[0] for row in self._rows]
         entries = [replace(each, time=self._date(each.time)) for each in entries]
         encoder = FORMATS[name](FORMATS[name].Keys(**keys), Context(self.fleet.directory))
         parcel = Parcel(entries)

@@ -9,7 +9,7 @@ from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.meter import Meter
 from mediator.core.tinyipfix.hints import give_hints
 from mediator.core.tinyipfix.motes import Arrival, add_to_batch, deal_out, notice_motes, watch_for
-from mediator.core.tinyipfix.templates import knowledge_of, take_up
+from mediator.core.tinyipfix.templates import knowledge_of
 from mediator.model.state import HeldMessage
 from mediator.model.template import FIRST_TEMPLATE_ID, Layout, Templates
 from mediator.wire.errors import MalformedError
@@ -84,7 +84,7 @@ def admit_by_data(fleet: Fleet, meter: Meter, port: int, data: DataMessage) -> b
     if meter.templates.dialect or not data.fitting or not data.dialect:
         return False
     fleet.admit(meter)
-    take_up(fleet, meter, port, Templates.of(data.dialect.name, {}))
+    fleet.take_up(meter, port, Templates.of(data.dialect.name, {}))
     give_hints(fleet, meter)
     return True
 

@@ -60,24 +60,6 @@ def _first(dialect: str, *layouts: tuple[int, Layout]) -> Templates:
     return Templates.of(dialect, dict(layouts))
 
 
-def remember(meter: Meter, port: int, new: Templates, ports: int) -> None:
-    """Make these a port's templates, and keep those of other ports, up to `ports` in all."""
-    current = meter.templates
-    if port != meter.port and current.layouts:
-        # Replaced, never changed: the store's thread may be using the old one.
-        others = {**(meter.other_ports or {}), meter.port: current}
-        others.pop(port, None)
-        meter.other_ports = dict(list(others.items())[max(0, len(others) - ports + 1) :])
-    meter.port, meter.templates = port, new
-
-
-def take_up(fleet: Fleet, meter: Meter, port: int, new: Templates) -> None:
-    fleet.budget.remove(meter)
-    remember(meter, port, new, fleet.limits.ports_per_meter)
-    fleet.budget.add(meter)
-    fleet.mark(meter)
-
-
 def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None) -> bool:
     """`other` is what a message speaks for. True if that is now taken for the meter's dialect.
 
@@ -90,7 +72,7 @@ def revise_guess(fleet: Fleet, meter: Meter, port: int, other: Dialect | None) -
     if not (is_second or (other.data_set_header and meter.messages <= _YOUNG)):
         return False
     fleet.report(kinds.OTHER_DIALECT, meter.identity, dialect=other.name)
-    take_up(fleet, meter, port, Templates.of(other.name, {}))
+    fleet.take_up(meter, port, Templates.of(other.name, {}))
     return True
 
 
@@ -146,7 +128,7 @@ def learn_templates(
         meter.crowd = meter.crowd or Crowd()
         meter.crowd.note_template(*numbered)
     if new:
-        take_up(fleet, meter, port, new)
+        fleet.take_up(meter, port, new)
         give_hints(fleet, meter, layouts.values())
     return bool(new)
 

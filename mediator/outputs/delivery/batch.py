@@ -44,7 +44,7 @@ class Batching:
                     if any(self._changes(entries)):
                         return
                     if not has_own and (first := next((e for e in entries if e.data_sets), None)):
-                        age = max(0, clock.today() - first.time / 1000)
+                        age = max(0, clock.today() - first.came / 1000)
                         has_own, ends_at = True, loop.time() + self._longest - age
                     elif not has_own:  # The journal need not keep what only other outputs take.
                         cursor.restart_at(looked)

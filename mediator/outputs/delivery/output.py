@@ -62,6 +62,7 @@ class Output:
         self._failover = Failover(route, context, self._woken)
         self.destinations = self._failover.destinations
         # A replay has no reason to wait.
+        context.batch = route.settings.batch or 0
         context.is_batched = bool(route.settings.batch and gateway.present)
         self.batch: Batching | None = None
         self.reduced: ReducedFeed | None = None

@@ -32,7 +32,7 @@ class Progress:
             for entry in entries:
                 # The first new record may have waited since an outage.
                 if entry.end > self._furthest:
-                    age = max(0, clock.today() - entry.time / 1000)
+                    age = max(0, clock.today() - entry.came / 1000)
                     break
             self._waiting_since = max(self.moved_at, time.monotonic() - age)
 

@@ -224,6 +224,7 @@ class Resender:
             # If the turn raises, `is_resending` tells the output whose records were at stake.
             context = self._context
             context.is_resending, skipped = True, context.skipped
+            context.resend = repr((resend.since, resend.until, resend.meters, resend.end))
             live, context.passed_over = context.passed_over, self._passed_over
             try:
                 await self._send(destination, session)

@@ -99,6 +99,8 @@ class SingleSession(Session):
         attempt: int,
     ) -> None:
         encoder, transport = settings.encoder, TRANSPORTS[endpoint.scheme]
+        if transport.takes_bodies:
+            encoder = encoder.for_bodies()
         self._watcher = watcher
         self._transport = transport(
             endpoint, transport.Keys.among(settings), context, self, attempt

@@ -42,6 +42,11 @@ class Encoder(Document, ABC):
         """Say what is wrong with a URL for this format, if its scheme is right."""
         yield from ()
 
+    @classmethod
+    def for_bodies(cls) -> type["Encoder"]:
+        """Return what writes the format where each request must be complete in itself."""
+        return cls
+
     @staticmethod
     def meter_sessions(keys: Any) -> int:
         """If each meter needs a session of its own, return how many may be open."""

@@ -7,6 +7,7 @@ from typing import Annotated, Any, BinaryIO, Literal
 
 from mediator.model.elements import Profile
 from mediator.model.identity import NOBODY, Identity, packed_address
+from mediator.model.rules import FOREVER
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Field, Layout
 from mediator.notation.keys import Remark
@@ -28,6 +29,7 @@ _HEADERS = ipfix.DATA_HEADER.size
 _DOMAINS_AT_ONCE = 200
 _IDLE_REFRESHES = 12
 """A domain that has sent nothing for so many refreshes is left out until it sends again."""
+_NO_FIELDS = Layout.of(())
 _NOTHING: frozenset[bytes] = frozenset()
 
 _Sets = list[tuple[bytes, int]]
@@ -101,17 +103,21 @@ class IpfixEncoder(Encoder):
 
         def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
             yield from super().mistakes(schemes)
-            if self.records == "readings" and self.sequence == "expand":
+            if self.sequence == "expand" and {"http", "https"} & {*schemes}:
+                yield "sequence", "each body numbers its own records, so leave this out"
+            elif self.records == "readings" and self.sequence == "expand":
                 yield "sequence", "a meter's counter cannot number readings, so leave this out"
 
     keys: Keys
     appendable = False
+    media_type = "application/ipfix"
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         keys = self.keys
         self._domains: dict[int, _Domain] = {}
         self._directory = self.context.directory
+        self._latest = self._directory.at(FOREVER)
         self._added = keys.added()
         self._expands = keys.sequence == "expand"
         self._limit = self.max_packet or ipfix.MAX_MESSAGE
@@ -123,6 +129,12 @@ class IpfixEncoder(Encoder):
         """This is None if nothing is to be withdrawn, as over UDP (section 8.4)."""
         self._export_time = 0
         self._to_refresh: list[int] = []
+
+    @classmethod
+    def for_bodies(cls) -> type[Encoder]:
+        from mediator.outputs.formats.ipfix_bodies import BodyEncoder  # noqa: PLC0415
+
+        return BodyEncoder
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         self._begin(wall, now)
@@ -144,8 +156,8 @@ class IpfixEncoder(Encoder):
     def _begin(self, wall: float, now: float) -> None:
         # Export Time orders template actions (section 8.2), so it never goes back with the clock.
         self._export_time = max(self._export_time, int(wall)) & 0xFFFFFFFF
-        if self._directory is not self.context.directory:
-            self._directory = self.context.directory
+        if self._latest is not (latest := self.context.directory.at(FOREVER)):
+            self._directory, self._latest = self.context.directory, latest
             for each in self._domains.values():
                 each.meter = NOBODY  # It will be looked up again.
         if self._refreshes and self.refresh_at is None:
@@ -228,7 +240,7 @@ class IpfixEncoder(Encoder):
             before = known.pop(template_id, None)
             if before is not layout:
                 if before and not self.lossy:
-                    self._send([(ipfix.withdrawal_set(template_id), 0)], domain, data_set, parcel)
+                    self._send([_withdrawal(template_id, before)], domain, data_set, parcel)
                 self._define(domain, number, template_id, layout, sets)
             domain.template_id, domain.layout, domain.earlier = template_id, layout, known or None
         if sets and not self.standalone:
@@ -296,7 +308,7 @@ class IpfixEncoder(Encoder):
         if self.keys.type_records and domain.profile:
             described, misfits = self._types.for_template(number, layout, domain.profile)
             always_range = self.keys.type_ranges == "always"
-            self._tell(domain, _type_sets(described, self._limit, always_range), sets)
+            self._tell(domain, type_sets(described, self._limit, always_range), sets)
         added, ours = self._added and lacking(self._added, layout), self._directory.enterprise
         sets.append((ipfix.template_set(template_id, layout, added, misfits, ours), 0))
 
@@ -374,24 +386,36 @@ class IpfixEncoder(Encoder):
         for _ in range(min(len(self.in_doubt), _DOMAINS_AT_ONCE)):
             number, was_released = self.in_doubt.popitem()
             domain = self._domains[number]
-            if domain.layout is None:
+            if domain.located is NOBODY:
                 continue
-            stand_in = DataSet(NOBODY, number, 0, domain.layout, domain.sequence, b"")
-            sets = []
+            stand_in = DataSet(NOBODY, number, 0, _NO_FIELDS, domain.sequence, b"")
+            templates, sets = domain.templates(), []
             if self._present.owner(number) != domain.located:
-                sets = [ipfix.withdrawal_set(each) for each in domain.templates()]
+                sets = [_withdrawal(*each) for each in templates.items()]
                 sets += [
-                    ipfix.withdrawal_set(each.id, ipfix.OPTIONS_TEMPLATE_SET)
+                    (ipfix.withdrawal_set(each.id, ipfix.OPTIONS_TEMPLATE_SET), 0)
                     for each in ipfix.OPTIONS_TEMPLATES
                     if each.set in domain.told
                 ]
                 self._start_over(domain)
-            elif (
-                was_released
-            ):  # It has a meter again, which is known to use only the last template.
-                sets = [ipfix.withdrawal_set(each) for each in domain.earlier or ()]
-                domain.earlier = None
-            self._send([(each, 0) for each in sets], domain, stand_in, parcel)
+            elif was_released:
+                kept = {each: templates.pop(each) for each in self._still_used(domain, templates)}
+                sets = [_withdrawal(*each) for each in templates.items()]
+                domain.layout = kept.pop(domain.template_id, None)
+                if domain.layout is None:
+                    domain.usual = None
+                    domain.template_id, domain.layout = kept.popitem() if kept else (0, None)
+                domain.earlier = kept or None
+            self._send(sets, domain, stand_in, parcel)
+
+    def _still_used(self, domain: _Domain, templates: dict[int, Layout]) -> list[int]:
+        """Of a domain that has a meter again, only the last template is known to be in use. But an
+        IPFIX exporter says which it has."""
+        assert self._present
+        announced = self._present.announced(domain.located)
+        if announced is None:
+            return [domain.template_id]
+        return [each for each in templates if each in announced]
 
     @classmethod
     def whole_length(cls, file: BinaryIO) -> int | None:
@@ -408,8 +432,12 @@ class IpfixEncoder(Encoder):
         return whole_messages(file, end_of)
 
 
+def _withdrawal(template_id: int, layout: Layout) -> tuple[bytes, int]:
+    return ipfix.withdrawal_set(template_id, ipfix.set_id_of(layout)), 0
+
+
 @lru_cache(maxsize=1024)
-def _type_sets(
+def type_sets(
     described: Described, limit: int, always_range: bool
 ) -> tuple[tuple[bytes, int], ...]:
     profile, numbers = described

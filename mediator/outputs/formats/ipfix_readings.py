@@ -5,6 +5,7 @@ A correction has a second template, which ends in its mark.
 
 import struct
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from mediator.model.directory import Directory
@@ -17,7 +18,8 @@ from mediator.model.reading import (
     reading_layout,
 )
 from mediator.model.state import DataSet, Entry
-from mediator.model.template import FIRST_TEMPLATE_ID, Layout
+from mediator.model.template import FIRST_TEMPLATE_ID, Field, Layout
+from mediator.outputs.context import Context
 from mediator.outputs.formats.added import suffixes
 from mediator.outputs.formats.ipfix import IpfixEncoder
 from mediator.outputs.formats.rows import pass_over, rows_in
@@ -46,7 +48,54 @@ _rows = rows_in(_own_fields)
 
 def _introduction(directory: Directory, meter: Identity) -> tuple[bytes, bytes, Profile]:
     name, profile = directory.describe_series(meter)
+    name = f"{meter.site}/{name}" if meter.site else name
     return as_ipv6(packed_address(meter.address)), _string(name), profile
+
+
+class Readings:
+    """Makes a record of each reading in a Data Set."""
+
+    def __init__(self, added: tuple[Field, ...], context: Context) -> None:
+        self.added = tuple(field for field in added if field not in IANA_FIELDS)
+        """These of `add_fields` are appended to each."""
+        self._context, self._meters = context, PerMeter(_introduction)
+
+    @property
+    def profile(self) -> Profile:
+        directory = self._context.directory
+        return correction_profile(directory.enterprise, directory.instrument_enterprise)
+
+    def template(self, data_set: DataSet) -> tuple[int, Layout]:
+        """Return the Template ID and the layout, without the added fields."""
+        directory = self._context.directory
+        if data_set.meter.source and is_correction(data_set):
+            enterprises = directory.enterprise, directory.instrument_enterprise
+            return FIRST_TEMPLATE_ID + 1, correction_layout(*enterprises)
+        return FIRST_TEMPLATE_ID, reading_layout(directory.enterprise)
+
+    def of(self, position: int, data_set: DataSet, arrival: int) -> list[list[bytes]]:
+        """Return the new records for each of its records."""
+        meter, layout = data_set.meter, data_set.layout
+        address, name, profile = self._meters.under(self._context.directory.at(arrival))(meter)
+        if data_set.carries:
+            profile = carrying(profile, data_set.carries)
+        if (rows := _rows(layout, profile)) is None:
+            pass_over(position, data_set, profile, self._context)
+            return []
+        end = name + _TRUE if meter.source and is_correction(data_set) else name
+        origin, readings = origin_in(layout), []
+        added = suffixes(self.added, data_set, arrival.to_bytes(8))
+        for record, suffix in zip(data_set.split(), added, strict=True):
+            if origin.has_address:
+                address = as_ipv6(origin.address([record]))
+            readings.append(
+                [
+                    (time // 10**6).to_bytes(8) + address + name + fields + end + suffix
+                    for time, fields in rows(record, arrival)
+                    if fields
+                ]
+            )
+        return readings
 
 
 class ReadingsEncoder(IpfixEncoder):
@@ -54,44 +103,21 @@ class ReadingsEncoder(IpfixEncoder):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._added = tuple(field for field in self._added if field not in IANA_FIELDS)
-        self._meters = PerMeter(_introduction)
+        self._readings = Readings(self._added, self.context)
+        self._added = self._readings.added
 
     def _template_for(self, data_set: DataSet) -> tuple[int, Layout]:
-        if data_set.meter.source and is_correction(data_set):
-            enterprises = self._directory.enterprise, self._directory.instrument_enterprise
-            return FIRST_TEMPLATE_ID + 1, correction_layout(*enterprises)
-        return FIRST_TEMPLATE_ID, reading_layout(self._directory.enterprise)
+        return self._readings.template(data_set)
 
     def _profile_for(self, meter: Identity) -> Profile:
-        return correction_profile(self._directory.enterprise, self._directory.instrument_enterprise)
+        return self._readings.profile
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         self._begin(wall, now)
-        introduce, arrival = self._meters.under(self._directory.at(entry.time)), entry.time
         for first, data_set in entry.numbered():
-            meter, number, layout = data_set.meter, data_set.domain, data_set.layout
-            address, name, profile = introduce(meter)
-            if data_set.carries:
-                profile = carrying(profile, data_set.carries)
-            if (rows := _rows(layout, profile)) is None:
-                pass_over(first, data_set, profile, self.context)
-                continue
-            end = name + _TRUE if meter.source and is_correction(data_set) else name
-            origin, readings = origin_in(layout), []
-            added = self._added and suffixes(self._added, data_set, arrival.to_bytes(8))
-            for at, record in enumerate(data_set.split()):
-                if origin.has_address:
-                    address = as_ipv6(origin.address([record]))
-                tail = end + added[at] if added else end
-                for time, fields in rows(record, arrival):
-                    if fields:
-                        readings.append(
-                            (time // 10**6).to_bytes(8) + address + name + fields + tail
-                        )
-            if not readings:
-                continue
-            domain, sets = self._announce(data_set, parcel)
-            # How many readings the missed records held is unknown, so this is the least.
-            domain.sequence = (domain.sequence + self.context.gaps.pop(number, 0)) & 0xFFFFFFFF
-            self._send_records(sets, domain, data_set, readings, parcel)
+            if readings := [*chain(*self._readings.of(first, data_set, entry.time))]:
+                domain, sets = self._announce(data_set, parcel)
+                # How many readings the missed records held is unknown, so this is the least.
+                missed = self.context.gaps.pop(data_set.domain, 0)
+                domain.sequence = (domain.sequence + missed) & 0xFFFFFFFF
+                self._send_records(sets, domain, data_set, readings, parcel)

@@ -81,7 +81,7 @@ def _base(
     writer: _Writer, prefix: str, directory: Directory, meter: Identity
 ) -> tuple[bytes, Profile]:
     name, profile = directory.describe(meter)
-    name = prefix + senml.escape_name(name) + ":"
+    name = prefix + "".join(senml.escape_name(each) + ":" for each in (meter.site, name) if each)
     return writer.opening({"bn": name if name[0].isalnum() else "meter:" + name}, "bt"), profile
 
 

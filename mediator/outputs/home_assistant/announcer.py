@@ -255,7 +255,9 @@ class Announcer:
         for latest in newest:
             assert meter
             self._entities.add(entity := _entity(device, latest.reading))
-            config = self._config(device, today.describe_series(meter), entity, latest.reading)
+            name, profile = today.describe_series(meter)
+            described = Description(f"{meter.site} {name}" if meter.site else name, profile)
+            config = self._config(device, described, entity, latest.reading)
             wanted[self._topic(entity, "config")] = _Message(config)
             wanted[self._topic(entity, "state")] = self._state(device, entity, latest)
         if before or device in self._inherited or device in self._context.announced:

@@ -50,7 +50,7 @@ class Devices:
             rule = self._today.rule(meter)
             name = rule.name or ""
             # If two meters fit one item, as on two interfaces, the place stays with its own.
-            if name in self._places and rule.device and rule.whom[1:] == (meter.port, meter.source):
+            if name in self._places and rule.is_only_for(meter) and not meter.site:
                 if name not in holders:
                     holders[name] = meter
                 elif self._noted(name)[1] == meter.key:

@@ -76,17 +76,17 @@ class Reducer:
         if summing is not None and entry.first < summing.seen:
             summing.add(entry)
             return []
-        if summing is not None and entry.time > summing.now:
-            steps = await self.close(entry.time, entry.first)
+        if summing is not None and entry.came > summing.now:
+            steps = await self.close(entry.came, entry.first)
         alarms = [*self._alarms(entry)]
         step = Step(entry.end, entry.end, is_urgent=bool(alarms))
         if summing is None:
-            self._add(step, entry, entry.time)
+            self._add(step, entry, entry.came)
             return [self._finished(step)]
         summing.add(entry)
         for position, source, record, labels in alarms:
             step.entries.append(self._alarm_row(entry, position, source, record, labels))
-            step.since = entry.time
+            step.since = entry.came
         return [*steps, self._finished(step)] if alarms or not len(summing) else steps
 
     async def close(self, date: int, position: int) -> list[Step]:
@@ -108,9 +108,8 @@ class Reducer:
         step.left_out += sum(each.record_count for each in entry.data_sets)
         for first, data_set in self._thinning.passed(entry) if self._thinning else entry.numbered():
             count = data_set.record_count
-            step.entries.append(
-                Entry(first, first + count, entry.time, entry.run, [data_set], shift=entry.shift)
-            )
+            stretch = first, first + count, entry.time, entry.run
+            step.entries.append(Entry(*stretch, [data_set], None, entry.shift, entry.relayed_at))
             step.left_out, step.since = step.left_out - count, min(step.since, since)
 
     def _finished(self, step: Step) -> Step:

@@ -7,7 +7,7 @@ from typing import Any
 
 from mediator.model.directory import Description, Directory
 from mediator.model.elements import Element, Profile
-from mediator.model.identity import Identity
+from mediator.model.identity import Identity, name_of
 from mediator.model.rules import NO_RULE, Rule
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import SUMMARY, Field, Layout
@@ -23,7 +23,7 @@ class _Told(Directory):
 
     def __init__(self, real: Directory) -> None:
         super().__init__((), real.instrument_enterprise, (), real.enterprise, real.zone)
-        self.tag_keys = real.tag_keys
+        self.tag_keys, self.introductions = real.tag_keys, real.introductions
         self.told: dict[Identity, Rule] = {}
 
     def at(self, date: int) -> Directory:
@@ -89,7 +89,7 @@ class StandIns:
         columns = tuple((k, isinstance(v, int) and abs(v) < 2**63) for k, v in values.items())
         profile, layout, form = _shape(columns)
         tags = self._real.at(summary.arrival).tags(meter)
-        rule = Rule(source=meter.source, name=summary.name, profile=profile, tags=tags)
+        rule = Rule(source=meter.source, name=name_of(summary.name), profile=profile, tags=tags)
         if self._directory.told.setdefault(meter, rule) != rule:
             # Earlier entries need the old rule, and the formats remember what a directory has said.
             self._directory = _Told(self._real)

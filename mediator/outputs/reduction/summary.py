@@ -34,6 +34,7 @@ class Summary:
 
     start: int
     name: str
+    """This is as `Identity.place` has it."""
     key: str = ""
     domain: int = 0
     arrival: int = 0
@@ -126,7 +127,7 @@ class Gatherer:
 
     def add(self, found: Found, position: int | None = None) -> None:
         """Whoever may add a Data Set twice gives its `position`, so that it is reported once."""
-        meter, _, _, layout, _, carries, _ = found.kind
+        meter, _, _, layout, _, carries, _, _ = found.kind
         name, profile = found.directory.describe_series(meter)
         profile = carrying(profile, carries) if carries else profile
         decoder = decoder_for(layout, profile)
@@ -148,7 +149,7 @@ class Gatherer:
             group = decoder.fields.times.group_of[at]
             if group not in runs:
                 times = [each // 10**6 for each in own_times[at]] if own_times else arrivals
-                runs[group] = [*self._runs(found, name, times, is_first=not runs)]
+                runs[group] = [*self._runs(found, meter.place(name), times, is_first=not runs)]
             for summary, indexes, time in runs[group]:
                 by_unit = {decoder.unit(channel, values[indexes[0]]): indexes}
                 if decoder.has_own_units:

@@ -4,8 +4,9 @@ An interval's row is made once and never changes. When that happens depends only
 their dates, so reading them again after a restart gives the same rows.
 
 Records that are dated by their arrival are complete when their interval ends. A meter that dates its
-own records may send them much later. Its interval stays open until it has sent a later one, or has
-been silent for twice as long as its records were late. What comes for an interval after that is left out.
+own records may send them much later, and so may a gateway to its head end. Such an interval stays open
+until its meter has sent a later one, or has been silent for twice as long as its records were late. What
+comes for an interval after that is left out.
 """
 
 from dataclasses import dataclass
@@ -91,24 +92,28 @@ class Summing:
         directory = self._directory.at(entry.time)
         for position, data_set in entry.numbered():
             meter, domain, template_id, layout, counter, _, is_late, carries = data_set
-            kind = Kind(meter, domain, template_id, layout, is_late, carries, entry.run)
+            kind = Kind(
+                meter, domain, template_id, layout, is_late, carries, entry.run, entry.shift
+            )
             count = len(records := data_set.split())
             positions, arrivals = range(position, position + count), [entry.time] * count
             found = Found(kind, directory, positions, arrivals, [counter] * count, records)
             self._gatherer.add(found, position)
         for part in self._gatherer.take():
             key = part.name, part.start
+            if entry.relayed_at:
+                part.lag = (part.lag or 0) + max(0, entry.relayed_at - entry.time)
             if key in self._open:
                 self._open[key].summary.absorb(part)
             elif self._may_open(part, entry):
                 end = end_of(part.start, self._every, self._zone)
-                self._open[key] = Open(part, end, max(entry.first, self._position), entry.time)
+                self._open[key] = Open(part, end, max(entry.first, self._position), entry.came)
             else:
                 self.late += part.records if entry.first >= self.seen else 0
                 continue
             if part.lag is not None:
                 known = self._were_open.get(key) if entry.first < self.seen else None
-                self._note_own_time(self._open[key], max(part.lag, known or 0), entry.time)
+                self._note_own_time(self._open[key], max(part.lag, known or 0), entry.came)
             self.due = min(self.due, self._open[key].closes_at)
 
     def _may_open(self, part: Summary, entry: Entry) -> bool:

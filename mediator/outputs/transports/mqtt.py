@@ -248,7 +248,12 @@ class MqttTransport(BrokerTransport):
             "template": str(data_set.template_id),
         }
         template = self.topic_of(self.endpoint, self.keys)
-        return _PLACEHOLDER.sub(lambda match: topic_level(values[match[1]]), template)
+        levels = {key: topic_level(text) for key, text in values.items()}
+        if meter.site:  # Two sites may have the same names and addresses.
+            levels |= {
+                key: f"{topic_level(meter.site)}/{levels[key]}" for key in ("meter", "address")
+            }
+        return _PLACEHOLDER.sub(lambda match: levels[match[1]], template)
 
     async def release(self) -> None:
         if self._announcing:

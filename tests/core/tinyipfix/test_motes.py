@@ -205,7 +205,7 @@ def test_an_id_of_any_type_stays_text_in_the_key(kind, octets, source):
 
 def test_a_serial_device_with_a_number_sign_is_no_mote():
     path = "/dev/serial/by-id/usb-Board_#1-if00-port0"
-    assert (Identity.parse(path)[1:], Identity.parse(path + "#7")[1:]) == (
+    assert (Identity.parse(path)[1:4], Identity.parse(path + "#7")[1:4]) == (
         (path, None, None),
         (path, None, "7"),
     )

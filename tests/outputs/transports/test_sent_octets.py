@@ -11,6 +11,7 @@ import trustme
 from mediator.system.sockets import Odometer
 from tests.support.messages import COUNTED, bulk, template
 from tests.support.mosquitto import Broker
+from tests.support.posting import start_http
 from tests.support.tools import free_port, wait_for
 
 
@@ -92,3 +93,20 @@ def test_what_the_kernel_has_yet_to_send_counts_and_a_unix_socket_has_the_estima
         (odometer := Odometer()).expect(7)
         odometer.look(sock)
     assert odometer.take() == 7
+
+
+def test_https_counts_its_tls(start, tmp_path):
+    pem, keys = certified(tmp_path)
+    server = start_http(
+        start,
+        (tmp_path / "out.json").as_uri(),
+        listener={"tls": {"cert": str(pem)}, "protocol": "ipfix"},
+    )
+    with contextlib.closing(Tap(server.port)) as tap:
+        output = {"url": f"https://127.0.0.1:{tap.port}", "format": "ipfix"}
+        daemon = start(keys | output, **COUNTED)
+        daemon.send(template(), bulk(0), bulk(50))
+        daemon.wait_received(3)
+        daemon.wait_delivered()
+        # Nobody asks the kernel about the few octets that close a connection.
+        assert wait_for(lambda: 0 <= tap.octets - daemon.output()["sentBytes"] < 200 < tap.octets)
