@@ -3,10 +3,12 @@
 import contextlib
 import http.server
 import json
+import secrets
 import ssl
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
 
@@ -32,21 +34,33 @@ _CASES: list[tuple[str, Config]] = [
     ("1h", {"format": "influx", "compression": "gzip", "address_tag": False}),
     ("1d", {"format": "influx", "compression": "gzip"}),
     ("1h", {"format": "json", "compression": "xz"}),
+    ("15m", {"format": "ipfix", "compression": "xz"}),
+    ("1h", {"format": "ipfix", "compression": "gzip"}),
+    ("1h", {"format": "ipfix", "compression": "xz"}),
+    ("1d", {"format": "ipfix", "compression": "xz"}),
 ]
+_PLAN, _FASTER = 50e6, 1000
 _LINK_HEADER = 14
 """Loopback counts so many octets for each packet, which no mobile link has."""
 
 
 class _Database(http.server.BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
+    status = 204
 
     def do_POST(self) -> None:
         self.rfile.read(int(self.headers["Content-Length"]))
-        self.send_response(204)
+        self.send_response(self.status)
+        if self.status != 204:
+            self.send_header("Content-Length", "0")
         self.end_headers()
 
     def log_message(self, *_: object) -> None:
         """Print nothing."""
+
+
+class _Refusing(_Database):
+    status = 503
 
 
 def _on_the_wire() -> int:
@@ -67,20 +81,39 @@ def _leave_batch(bench: Rig, minutes: int) -> int:
     return len(packed)
 
 
+def _serve(bench: Rig, handler: type[_Database]) -> Config:
+    """Start a web server, and return the keys of an output to it."""
+    cert, key = certificate(bench)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(cert, key)
+    server = http.server.ThreadingHTTPServer((bench.host, bench.sink_port), handler)
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    bench.stack.enter_context(server)
+    bench.stack.callback(server.shutdown)
+    return {"url": bench.url("https") + "/write?db=meters", "tls": {"ca": str(cert)}}
+
+
+def _head_end(bench: Rig) -> Config:
+    """Start a head end, and return the keys of an output to it."""
+    head = bench.stack.enter_context(rig(bench.setup))
+    (cert, key), token = certificate(head), secrets.token_hex(16)
+    (head.folder / "tokens").write_text(f"north:{token}")
+    (head.folder / "token").write_text(token)
+    listener = {"url": head.url("https", head.port), "protocol": "ipfix", "relayed": True}
+    files = {"tls": {"cert": str(cert), "key": str(key)}, "tokens_file": "tokens"}
+    output = {"name": "file", "url": (head.folder / "readings.csv").as_uri()}
+    head.daemon({"listeners": [listener | files], "outputs": [output]})
+    secret = {"tls": {"ca": str(cert)}, "token_file": str(head.folder / "token")}
+    return {"url": listener["url"], **secret}
+
+
 def _measure(setup: Setup, batch: str, keys: Config) -> Row:
     with rig(setup) as bench:
-        records, (cert, key) = _leave_batch(bench, _MINUTES[batch]), certificate(bench)
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(cert, key)
-        server = http.server.ThreadingHTTPServer((bench.host, bench.sink_port), _Database)
-        server.socket = context.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        bench.stack.enter_context(server)
-        bench.stack.callback(server.shutdown)
-        before, url = _on_the_wire(), bench.url("https") + "/write?db=meters"
-        bench.mediator(
-            {"url": url, "batch": batch, "tls": {"ca": str(cert)}} | keys, **history.SITE
-        )
+        records = _leave_batch(bench, _MINUTES[batch])
+        peer = _head_end(bench) if keys["format"] == "ipfix" else _serve(bench, _Database)
+        before = _on_the_wire()
+        bench.mediator(peer | {"batch": batch} | keys, **history.SITE)
 
         def is_through() -> bool:
             (output,) = next(ask(bench.state, command="status"))["outputs"]
@@ -100,16 +133,41 @@ def _measure(setup: Setup, batch: str, keys: Config) -> Row:
     }
 
 
-def uplink(setup: Setup) -> Table:
-    """A thread has a network of its own, with the packets of a mobile link."""
-    found: list[Row] = []
+def _refused(setup: Setup) -> Row:
+    """Every wait of the output is a thousandth of its default, and so is the day."""
+    with rig(setup) as bench:
+        _leave_batch(bench, 60)
+        waits = {"batch": f"{3600 / _FASTER}s", "reconnect": f"{5 / _FASTER}s"}
+        keys = {"format": "influx", "compression": "gzip"} | waits | _serve(bench, _Refusing)
+        before = _on_the_wire()
+        bench.mediator(keys, **history.SITE)
+        time.sleep(86400 / _FASTER)
+        (output,) = next(ask(bench.state, command="status"))["outputs"]
+        octets = _on_the_wire() - before
+    return {"Attempts": output["failures"], "kB": octets / 1e3, "% of 50 MB": 100 * octets / _PLAN}
 
-    def measure() -> None:
+
+def _on_a_mobile_link(measure: Callable[[], list[Row]]) -> list[Row]:
+    """A thread has a network of its own, with the packets of a mobile link."""
+
+    def apart() -> list[Row]:
         own_network()
         call("ip", "link", "set", "lo", "mtu", 1400, "gso_max_segs", 1)
-        found.extend(_measure(setup, *each) for each in _CASES)
+        return measure()
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(measure).result()
-    note = "One batch over HTTPS, with its connection. The server has a single RSA certificate."
+        return pool.submit(apart).result()
+
+
+def uplink(setup: Setup) -> Table:
+    found = _on_a_mobile_link(lambda: [_measure(setup, *each) for each in _CASES])
+    note = (
+        "One batch over HTTPS, with its connection. The server has a single RSA certificate. IPFIX "
+        "goes to a head end."
+    )
     return Table("The uplink", found, [note])
+
+
+def outage(setup: Setup) -> Table:
+    note = "The server answers 503 to line protocol with gzip and `batch: 1h`."
+    return Table("A day's outage", _on_a_mobile_link(lambda: [_refused(setup)]), [note])
