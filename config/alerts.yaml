@@ -48,6 +48,11 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $value }} meters are {{ $labels.state }}"}
+      - alert: TinyIpfixSiteSilent
+        expr: tinyipfix_site_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The head end hears nothing from the site {{ $labels.site }}"}
       - alert: TinyIpfixMessagesDropped
         expr: >-                # a stranger's junk leaves health ok, and wakes nobody
           increase(tinyipfix_messages_dropped_total{reason!="not_allowed"}[1h]) > 10
