@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import lru_cache
@@ -21,6 +21,7 @@ from mediator.config.schema import FileSettings, ListenerSettings, default_state
 from mediator.config.validation import validate
 from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
+from mediator.core.protocols import PROTOCOLS
 from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Element, Profile
 from mediator.model.identity import is_authenticated, names_instrument
@@ -98,7 +99,7 @@ def _load(path: Path) -> Config:
     conflicts.check_meters(document, by_place)
     if all(profiles.get(meter.profile) for meter in meters.values() if meter.profile):
         splitting.check(document, by_place)
-        _check_calibrations(document, by_place)
+        _check_calibrations(document, by_place, _brings_names(listeners.values()))
     if settings:
         _check_starts(document, settings)
     if settings is None or document.mistakes:
@@ -235,7 +236,11 @@ def _zone(document: Document, settings: FileSettings | None) -> tzinfo:
     return UTC
 
 
-def _check_calibrations(document: Document, rules: Mapping[int, Rule]) -> None:
+def _brings_names(listeners: Iterable[ListenerSettings]) -> bool:
+    return any(PROTOCOLS[each.protocol].brings_names for each in listeners)
+
+
+def _check_calibrations(document: Document, rules: Mapping[int, Rule], may_be_any: bool) -> None:
     """A wide item or a mote's may calibrate a reading of any profile, as its meters have several."""
     if not any(rule.calibrate for rule in rules.values()):
         return
@@ -248,6 +253,8 @@ def _check_calibrations(document: Document, rules: Mapping[int, Rule]) -> None:
             known = {
                 e.name: e for each in profiles for e in each.elements.values() if _is_scaled(e)
             }
+            if name not in known and may_be_any:
+                continue
             if name not in known:
                 hint = suggestion(name, known) if known else "give the meter a profile"
                 text = f"no reading that can be calibrated is called {name!r}; {hint}"
@@ -348,8 +355,8 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
 def _idle_selections(
     document: Document, settings: FileSettings, words: set[str]
 ) -> Iterator[tuple[Location, str]]:
-    """Warn of each name, pattern or tag in `only` that no item has. A head end learns more later."""
-    if any(each.relayed for each in settings.listeners):
+    """Warn of each name, pattern or tag in `only` that no item has. Some senders bring further ones."""
+    if _brings_names(settings.listeners):
         return
     for at, output in enumerate(settings.outputs):
         for name in unknown_names(output.only or (), words):
@@ -361,7 +368,7 @@ def _idle_selections(
 
 
 def _idle_urgencies(settings: FileSettings, directory: Directory) -> Iterator[tuple[Location, str]]:
-    if any(each.relayed for each in settings.listeners):
+    if _brings_names(settings.listeners):
         return
     for at, output in enumerate(settings.outputs):
         for key in ("urgent", "on_change"):

@@ -35,6 +35,7 @@ from mediator.notation.settings import (
     suggestion,
 )
 from mediator.outputs.settings import OutputSettings
+from mediator.wire.framing import Unframed
 
 ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
@@ -164,6 +165,13 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
             mistakes.append(("repeated_timestamp", "this applies only to protocol dtpdia"))
         if self.protocol == "ipfix" and listener.socket_type is None:
             mistakes.append(("protocol", "IPFIX has no framing for a line that may add noise"))
+        if PROTOCOLS[self.protocol].framer is Unframed and self.url.scheme in (
+            "tcp",
+            "sctp",
+            "serial",
+        ):
+            text = f"{self.protocol} has no framing for a stream; use coap, http or mqtt"
+            mistakes.append(("protocol", text))
         mistakes += self._relay_mistakes()
         if mistakes:
             raise KeyMistakesError(mistakes)

@@ -78,7 +78,7 @@ class DtpDiaIntake(Intake):
         if packet.type in (dtpdia.INFO, dtpdia.SPEC):
             self._describe(meter, packet)
             return b""
-        fleet.heard_instrument(address)
+        fleet.heard_through(address)
         old_port = meter.last_port
         meter.last_port, meter.last_data_time, self._needs_hint = port, now, False
         # There are no Sequence Numbers, so the counter only notes that data has come.

@@ -13,6 +13,7 @@ from mediator.core.held import HeldData
 from mediator.core.introducer import Introducer
 from mediator.core.ledger import Ledger
 from mediator.core.limits import Limits
+from mediator.core.memos import Memos
 from mediator.core.meter import Meter
 from mediator.core.sites import Site, stored_sites
 from mediator.core.tally import Dater
@@ -68,6 +69,7 @@ class Fleet:
         self.sites = stored_sites(notes or {}, self.introducer.all)
         self.notes: dict[str, str | None] = {}
         """The intakes put here what must be stored together with their records."""
+        self.memos = Memos(notes or {})
         self._has_new_introductions = False
         self._counting = Counting(self.totals)
         self.directory = Directory()
@@ -88,13 +90,13 @@ class Fleet:
         self._unproven = deque(meter for meter in self.meters.values() if not meter.has_sent_data)
         """These meters had sent no data when they came, and make room for others in this order.
         Some have sent data since."""
-        self._instruments = {
+        self._carriers = {
             identity.address
             for identity, meter in self.meters.items()
             if identity.is_instrument and meter.has_sent_data
         }
-        """DTP/DIA sources send from these addresses. A damaged packet can be known only by its
-        address."""
+        """DTP/DIA sources and SenML devices send from these addresses. A damaged message can be known
+        only by its address."""
         self.timestamps: WeakValueDictionary[Hashable, Timestamps] = WeakValueDictionary()
         """The meters that are routes of one DTP/DIA source share these, on every listener."""
         self.domains = Domains()
@@ -185,7 +187,12 @@ class Fleet:
         """Take what its sender says of a meter, with a record of this date. Raises RefusedError."""
         introducer, meter = self.introducer, self.meters.get(identity)
         growth = introducer.growth(new.profile)
-        if growth and introducer.size + growth > self.limits.templates_total:
+        is_crowded = len(introducer.all.of) > 2 * self.limits.meters + len(self.directory)
+        if is_crowded or (growth and introducer.size + growth > self.limits.templates_total):
+            for forgotten in introducer.all.of.keys() - self.meters.keys():
+                introducer.put(forgotten, None)
+        is_listed = _is_listed(self.directory.rule(identity)) if growth else False
+        if growth and introducer.size + growth > self.limits.templates_total * (1 + is_listed):
             cause = (
                 "the profiles that senders describe have reached limits.templates_total; raise it"
             )
@@ -231,8 +238,10 @@ class Fleet:
         """Return a meter's pre-shared and announced templates, by Template ID."""
         return {**self.rule_of(meter).templates, **meter.templates.layouts}
 
-    def heard_instrument(self, address: str) -> None:
-        self._instruments.add(address)
+    def heard_through(self, address: str) -> None:
+        """Data has come from this address, for a meter that is known by more than that."""
+        if len(self._carriers) < self.limits.meters:
+            self._carriers.add(address)
 
     def note_first_data(self, meter: Meter) -> None:
         """Have it stored that a meter has sent data, so that junk cannot push it out after a crash.
@@ -244,7 +253,7 @@ class Fleet:
 
     def is_proven(self, identity: Identity) -> bool:
         meter = self.meters.get(identity)
-        if (meter and meter.has_sent_data) or identity.key in self._instruments or identity.is_own:
+        if (meter and meter.has_sent_data) or identity.key in self._carriers or identity.is_own:
             return True
         return _is_listed(self.directory.rule(identity))
 
@@ -262,8 +271,9 @@ class Fleet:
         self.domains.release(meter)
         self.budget.remove(meter)
         self.totals.forget(identity)
-        # The history needs a relayed meter's name and profile, as it needs the items of `meters`.
-        if identity in self.introducer.all.of and not identity.site:
+        self.memos.put(identity.key, None)
+        # The backlog and the history need its introduction, as they need the items of `meters`.
+        if identity in self.introducer.all.of and not meter.has_sent_data:
             self.introducer.put(identity, None)
         self._counting.forget(identity)
         self.clocks.forget(identity)
@@ -360,7 +370,7 @@ class Fleet:
         meters: dict[Identity, MeterState | None] = {
             each: m.state for each, m in self.meters.items()
         }
-        notes = self.totals.everything() | self.introducer.everything()
+        notes = self.totals.everything() | self.introducer.everything() | self.memos.everything()
         for site in self.sites.values():
             notes |= site.notes(only_changed=False)
         return Changes([], meters, {held.number: held for held in self.held}, notes)
@@ -370,9 +380,11 @@ class Fleet:
             identity: meter.state if meter else None for identity, meter in self._changed.items()
         }
         changes = Changes(self._batches, meters, self.held.changes, is_promised=self._has_promised)
-        if self.notes or self.introducer.notes:
-            changes.notes, changes.notes_must_last = self.notes | self.introducer.notes, True
-            self.notes, self.introducer.notes = {}, {}
+        if self.notes or self.introducer.notes or self.memos.changes:
+            changes.notes = self.notes | self.introducer.notes | self.memos.changes
+            changes.notes_must_last = True
+            changes.is_withheld = self._has_promised and bool(self.notes or self.memos.changes)
+            self.notes, self.introducer.notes, self.memos.changes = {}, {}, {}
         if self._has_new_introductions:
             self._has_new_introductions = False
             self.totals.look_again()

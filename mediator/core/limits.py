@@ -15,6 +15,8 @@ class Limits(Settings):
     templates_per_meter: Count = 128
     templates_total: Annotated[Size, Field(ge=1)] = 32 * 2**20
     """All templates may take this much memory. Those that several meters have count once."""
+    readings_per_meter: Annotated[int, Field(ge=1, le=4096)] = 256
+    """A meter whose readings name themselves may bring so many names."""
     ports_per_meter: Count = 64
     """The templates of so many source ports of one address are told apart."""
     held_per_meter: Annotated[Size, Field(ge=1)] = 2**20

@@ -10,7 +10,7 @@ from mediator.core.timestamps import Timestamps
 from mediator.model.identity import Identity
 from mediator.model.rules import Rule
 from mediator.model.state import MeterState
-from mediator.model.template import NO_TEMPLATES, Layout, Templates
+from mediator.model.template import NAMED, NO_TEMPLATES, Layout, Templates
 from mediator.trouble.kinds import Kind
 from mediator.wire.tinyipfix.shortcut import Shortcut
 
@@ -144,9 +144,9 @@ class Meter:
 
     @property
     def has_sent_data(self) -> bool:
-        """A mote or a relayed meter exists only by its data, and may have no counter. An IPFIX
+        """Some meters exist only by their data, as motes do, and may have no counter. An IPFIX
         exporter's domain has a key like a mote's, but templates of its own."""
-        if self.counter.has_counted or self.identity.site:
+        if self.counter.has_counted or self.identity.site or self.templates.dialect == NAMED:
             return True
         return self.identity.is_mote and self.templates is NO_TEMPLATES
 

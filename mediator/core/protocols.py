@@ -10,7 +10,7 @@ from mediator.core.tinyipfix.intake import TinyIpfixIntake
 from mediator.model.template import Layout
 from mediator.wire.dtpdia import framing as dtpdia_framing
 from mediator.wire.dtpdia.packets import PORT
-from mediator.wire.framing import Framer
+from mediator.wire.framing import Framer, Unframed
 from mediator.wire.ipfix.framing import IpfixFramer
 from mediator.wire.tinyipfix import framing as tinyipfix_framing
 
@@ -18,9 +18,13 @@ from mediator.wire.tinyipfix import framing as tinyipfix_framing
 class Protocol(NamedTuple):
     port: int
     intake: Callable[[Fleet, Policy, Resolver], Intake]
-    framer: Callable[[str | None, bool, Iterable[Layout], str | None], Framer]
+    framer: Callable[[str | None, bool, Iterable[Layout], str | None], Framer] = Unframed
     """This makes a framer. It takes the configured dialect, whether the line may add noise, and the
     sender's known layouts and dialect."""
+    content_formats: tuple[int, ...] = (42,)
+    """A CoAP request may have one of these, or none."""
+    brings_names: bool = False
+    """Its senders may name meters or readings, of which the configuration then knows nothing."""
 
 
 def _ipfix_intake(fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:
@@ -34,8 +38,18 @@ def _ipfix_intake(fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:
     return IpfixIntake(fleet, policy, resolve)
 
 
+def _senml_intake(fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:
+    from mediator.core.senml import SenmlIntake  # noqa: PLC0415
+
+    return SenmlIntake(fleet, policy, resolve)
+
+
+_SENML_FORMATS = 110, 112, 50, 60
+"""These are SenML in JSON and in CBOR, and plain JSON and CBOR."""
+
 PROTOCOLS = {
     "tinyipfix": Protocol(4739, TinyIpfixIntake, tinyipfix_framing.framer),
     "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer),
-    "ipfix": Protocol(4739, _ipfix_intake, lambda *_: IpfixFramer()),
+    "ipfix": Protocol(4739, _ipfix_intake, lambda *_: IpfixFramer(), brings_names=True),
+    "senml": Protocol(4739, _senml_intake, content_formats=_SENML_FORMATS, brings_names=True),
 }

@@ -14,7 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple, Protocol, TypeVar
 
 from mediator.model.derived import Total
-from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
+from mediator.model.elements import NO_PROFILE, Element, Profile, applied_by_name, fitted
 from mediator.model.identity import Identity
 from mediator.model.instrument import DEFAULT_ENTERPRISE, instrument_profile
 from mediator.model.introductions import NO_INTRODUCTION, Introductions, Item
@@ -202,6 +202,8 @@ class Directory:
             place = Rule(*whom, said.name, since=said.since, until=said.until, is_idle=said.is_idle)
         profiles = own.profile, general.profile, introduction.profile
         profile = next((each for each in profiles if each is not NO_PROFILE), NO_PROFILE)
+        if introduction.profile.is_named and profile is not introduction.profile:
+            profile = applied_by_name(profile, introduction.profile)
         calibrate = _joined(general.calibrate, said.calibrate, own.calibrate)
         is_counted_alike = calibrate == said.calibrate and _count_alike(
             profile, introduction.profile

@@ -111,6 +111,8 @@ class Element:
     """If it is a derived reading, this says how its number comes from the field."""
     home_assistant: tuple[Appearance, ...] = ()
     """These are for its own reading and for those that are derived from it."""
+    sent_as: str | None = None
+    """A reading that names itself comes under this name, if that is not `name`."""
 
     @property
     def is_reading(self) -> bool:
@@ -215,6 +217,8 @@ class Profile:
     carries: Carries = ()
     made: dict[object, Any] | None = None
     """A fitted profile keeps its decoders here, as there may be too many for one shared cache."""
+    is_named: bool = False
+    """Its elements are the readings that a meter has named itself."""
 
     @property
     def counters(self) -> list[Element]:
@@ -245,6 +249,8 @@ class Profile:
 
 
 NO_PROFILE = Profile("", {})
+BY_NAME = 2**32 - 1
+"""An element of a configured profile has this Enterprise Number if it has no ID."""
 _FITTED, _MADE_FOR_ONE = 2**15, 64
 
 
@@ -263,6 +269,31 @@ def fitted(
             for key, each in elements.items()
         }
     return Profile(profile.name, elements, clock, dict(totals), made={})
+
+
+@lru_cache(maxsize=4096)
+def applied_by_name(configured: Profile, named: Profile) -> Profile:
+    """Return a meter's own named readings, each with what the configured profile says of its name."""
+    by_name = {each.sent_as or each.name: each for each in configured.elements.values()}
+    elements = {key: each for key, each in configured.elements.items() if key[0] != BY_NAME}
+    for key, own in named.elements.items():
+        said = by_name.get(own.name, own)
+        if own.type != "float64" or not is_numeric(said.type):
+            said = replace(own, name=said.name, home_assistant=said.home_assistant)
+        sent: dict[str, Any] = {
+            "enterprise": own.enterprise,
+            "number": own.number,
+            "type": own.type,
+        }
+        is_flags = said.semantics in ("identifier", "flags")
+        elements[key] = replace(
+            said,
+            **sent,
+            unit=said.unit or own.unit,
+            semantics="default" if is_flags else said.semantics,
+            auxiliary=said.auxiliary or is_flags,
+        )
+    return Profile(configured.name, elements, is_named=True)
 
 
 @lru_cache(maxsize=_FITTED)

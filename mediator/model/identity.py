@@ -14,7 +14,7 @@ from itertools import product, repeat
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, unquote_to_bytes
 
-_CREDENTIAL, _SITE = "id:", "site:"
+_CREDENTIAL, _SENML, _EUI, _TOPIC, _SITE = "id:", "senml:", "eui:", "topic:", "site:"
 _WITH_PORT = re.compile(r"\[(.+)\]:(\d+)|([\d.]+):(\d+)")
 # udev's names for serial devices may hold a `#` too. They end in their interface.
 _WITH_SOURCE = re.compile(r"(?!/.*-if\d\d(?:-port\d+)?$)(.+)#(\d+/\d+/\d+|[\w.:%~-]+)", re.ASCII)
@@ -55,7 +55,41 @@ def _spell_credential(text: str) -> str:
     return credential_address(unquote_to_bytes(stem)) + name[len(stem) :]
 
 
+def senml_address(base_name: str) -> str:
+    """A base name mostly ends in what parts it from the rest of a name, and that is left out."""
+    return _SENML + quote(base_name.rstrip(":/"), safe=":/")
+
+
+def eui_address(text: str) -> str:
+    """Raises ValueError unless the text is an EUI-64 in hex."""
+    if not re.fullmatch(r"[0-9a-f]{16}", digits := re.sub(r"[-: ]", "", text.lower())):
+        raise ValueError(f"{text!r} is not an EUI-64, such as eui:0123456789abcdef")
+    return _EUI + digits
+
+
+def topic_address(topic: str) -> str:
+    return _TOPIC + quote(topic, safe=":/", errors="replace")
+
+
+def _spelling(start: str, address: Callable[[str], str]) -> Callable[[str], str]:
+    def spell(text: str) -> str:
+        name = text.strip()[len(start) :].strip()
+        stem = name.removesuffix("*")
+        if not name or "*" in stem:
+            raise ValueError(f"{text!r} is not like {start}NAME, {start}START* or {start}*")
+        if stem == name:
+            return address(unquote(name))
+        if start == _EUI:
+            return start + re.sub(r"[-: ]", "", stem.lower()) + "*"
+        return f"{start}{quote(unquote(stem), safe=':/')}*"
+
+    return spell
+
+
 NAMED_KINDS = (
+    NamedKind(_SENML, _spelling(_SENML, senml_address), has_patterns=True),
+    NamedKind(_EUI, _spelling(_EUI, eui_address), has_patterns=True),
+    NamedKind(_TOPIC, _spelling(_TOPIC, topic_address), has_patterns=True),
     NamedKind("/", spell=str, is_own=True),  # The path of a serial device is taken as it is.
     NamedKind(
         _CREDENTIAL, _spell_credential, is_own=True, is_authenticated=True, has_patterns=True

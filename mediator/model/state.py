@@ -198,3 +198,5 @@ class Changes:
     """Some of the notes are worth a sync."""
     is_promised: bool = False
     """A sender has been told, or is waiting to hear, that some of this is kept."""
+    is_withheld: bool = False
+    """The notes tell these records from a repeat, so no output may have them before they are stored."""

@@ -11,6 +11,8 @@ VARIABLE_LENGTH = 65535
 FIRST_TEMPLATE_ID = 256
 # The IDs above this one are kept for the mediator's own options templates.
 LAST_TEMPLATE_ID = 65519
+NAMED, RELAYED = "named", "relayed"
+"""These stand for a dialect if a meter's readings name themselves, or if a gateway brings its records."""
 SUMMARY = 0
 """The rows of `every` have this in place of a Template ID, since no meter has sent them."""
 

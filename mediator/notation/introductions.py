@@ -6,7 +6,6 @@ default are left out, and unknown ones are passed over, so that either end may b
 
 import json
 import math
-import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Annotated, Any, Self
@@ -63,6 +62,7 @@ class _Element(BaseModel):
     decimals: Annotated[int, Field(ge=0, le=15)] | None = None
     unit_element: _Name | None = None
     auxiliary: bool = False
+    sent_as: _Text | None = None
     failure: list[_Raw | float] = []
     is_binary: bool = False
     total: _Name | None = None
@@ -75,14 +75,13 @@ class _Element(BaseModel):
             raise ValueError("its type or its semantics is not known")
         is_misfit = (
             ((self.total or self.alarms or self.range) and not is_numeric(self.type))
-            or (self.bits and not self.type.startswith("unsigned"))
+            or (self.bits and not self.type.startswith(("unsigned", "float")))
             or (self.is_binary and self.type != "boolean")
             or (self.total and (self.formula or self.scale <= 0))
         )
         if is_misfit:
             raise ValueError("its members do not go together")
-        if self.element().is_reading and not re.fullmatch(r"[A-Za-z][\w.-]*", self.name, re.ASCII):
-            raise ValueError("its name cannot be that of a reading")
+        self.element()  # This checks the formula.
         return self
 
     def element(self) -> Element:
@@ -102,6 +101,7 @@ class _Element(BaseModel):
 class _Profile(BaseModel):
     name: _Text | None = None
     elements: list[_Element]
+    is_named: bool = False
 
 
 class _Total(BaseModel):
@@ -136,9 +136,11 @@ class _Clock(BaseModel):
 @lru_cache(maxsize=1024)
 def profile_text(profile: Profile) -> str:
     """Descriptions and Home Assistant's settings are left out, since they change no reading."""
-    return to_json(
-        {"name": profile.name or None, "elements": [*map(_members, profile.elements.values())]}
-    )
+    members = {
+        "name": profile.name or None,
+        "elements": [*map(_members, profile.elements.values())],
+    }
+    return to_json(members | {"is_named": True} if profile.is_named else members)
 
 
 def _members(element: Element) -> dict[str, Any]:
@@ -162,7 +164,8 @@ def read_profile(text: str) -> Profile:
     except ValidationError as error:
         raise _first_of(error) from None
     elements = (each.element() for each in profile.elements)
-    return Profile(profile.name or "", {(each.enterprise, each.number): each for each in elements})
+    by_number = {(each.enterprise, each.number): each for each in elements}
+    return Profile(profile.name or "", by_number, is_named=profile.is_named)
 
 
 def item_members(item: Item) -> dict[str, Any]:

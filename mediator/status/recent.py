@@ -19,7 +19,7 @@ from mediator.wire.ipfix.decoder import Channel, Rows, decoder_for
 
 POINTS = 24
 _OCTETS = 1024
-_LAYOUTS = 4
+_LAYOUTS = 16
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32

@@ -1,6 +1,7 @@
 """Reading the journal for an output: new entries from memory, and old ones from the disk."""
 
 import asyncio
+import math
 import sqlite3
 from collections.abc import Callable
 from typing import TypeVar
@@ -31,8 +32,12 @@ class Reader:
         """Return an output's next entries, which then count as sent. Raises OSError."""
         journal = self._journal
         while cursor.sent < journal.head:
-            result = []
+            result, end = list[Entry](), math.inf
+            if self._schedule.withholds:
+                end = await self._schedule.released(cursor.sent)
             for entry in journal.from_memory(cursor.sent) or await self._from_disk(cursor.sent):
+                if entry.first >= end and result:
+                    break
                 if entry.first > cursor.sent:
                     cause = "they were in a damaged part, or left the journal unconfirmed"
                     if journal.report_missed(cursor, cursor.skip_to(entry.first), cause):

@@ -6,6 +6,8 @@ is *spared*: it stays in memory, for the resend window. Any other is *exposed* u
 """
 
 import asyncio
+import contextlib
+import math
 
 from mediator.store.contents import Contents
 from mediator.store.journal import Journal
@@ -15,7 +17,7 @@ from mediator.store.saved_cursors import SavedCursors
 from mediator.store.work import Outcome
 
 COMMIT_EVERY = 0.04
-_CURSORS_AFTER = 0.25
+_CURSORS_AFTER, _WITHHELD_FOR = 0.25, 2
 _GATHERED_AT_MOST = 512 * 1024
 _TIDY_EVERY = 2000
 """Rows are deleted once every output has passed so many records of them."""
@@ -35,6 +37,11 @@ class Schedule:
         """The next write must go to SQLite, since the spool will not do for it."""
         self.spared = 0
         """Records before this position may never have reached the disk."""
+        self.withheld = 0
+        """Records before this position wait for the disk before any output gets them."""
+        self._has_stored = asyncio.Event()
+        self._waits_until = math.inf
+        """If the disk has stored nothing by this time of the loop, they wait no longer."""
         self.committed_size = 0
         """The rows in SQLite take so many octets."""
         self._journal, self._saved, self._limits = journal, saved, limits
@@ -122,8 +129,26 @@ class Schedule:
         """The rows up to here are on the disk. Return whether any of them were not before."""
         if head <= self._stored:
             return False
-        self._stored, self._safe = head, max(self._safe, head)
+        self._stored, self._safe, self._waits_until = head, max(self._safe, head), math.inf
+        self._has_stored.set()
         return True
+
+    async def released(self, position: int) -> int:
+        """Wait until an output may have the record at a position, and return where those end that it
+        may have. A disk that hangs or fails holds them up only once, and briefly."""
+        while self._stored < self.withheld and self._loop.time() < self._waits_until:
+            if position < self._stored:
+                return self._stored
+            self._waits_until = min(self._waits_until, self._loop.time() + _WITHHELD_FOR)
+            self._has_stored.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(self._waits_until + 0.002):
+                    await self._has_stored.wait()
+        return self._journal.head
+
+    @property
+    def withholds(self) -> bool:
+        return self._stored < self.withheld
 
     def note_committed(self, floor: int, outcome: Outcome) -> None:
         """SQLite has taken a transaction, which deletes the rows before `floor`."""

@@ -114,6 +114,8 @@ class Store:
             self.schedule.is_due.set()
         if changes.is_promised:
             journal.promised = journal.head
+        if changes.is_withheld:
+            self.schedule.withheld = journal.head
         if changes.batches:
             is_over = journal.unwritten_size > self.limits.memory and self.trouble
             if is_over and journal.shed(self.limits.memory):

@@ -35,3 +35,14 @@ class Framer(ABC):
             frames.append(MalformedError("short_message", cause))
         self.buffer = b""
         return frames
+
+
+class Unframed(Framer):
+    """This stands for a protocol whose messages only a datagram or a request can delimit."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__()
+
+    def feed(self, octets: bytes) -> Frames:
+        self.lost = MalformedError("framing_lost", "this protocol cannot be read from a stream")
+        return [self.lost]

@@ -31,14 +31,14 @@ def test_a_meter_keeps_its_parts_through_its_key(address, port, source):
 
 
 def test_a_new_kind_of_meter_is_one_row(monkeypatch):
-    kinds = (*identity.NAMED_KINDS, identity.NamedKind("eui:", lambda text: text.lower()))
+    kinds = (*identity.NAMED_KINDS, identity.NamedKind("imei:", lambda text: text.lower()))
     monkeypatch.setattr(identity, "NAMED_KINDS", kinds)
     monkeypatch.setattr(identity, "_STARTS", tuple(kind.start for kind in kinds))
-    core = Core([Rule(parse_match("EUI:0A"), name="pump")], by_port=True)
-    core.send(template(), data(1), address="eui:0a").send(b"junk", address="eui:0b")
+    core = Core([Rule(parse_match("IMEI:0A"), name="pump")], by_port=True)
+    core.send(template(), data(1), address="imei:0a").send(b"junk", address="imei:0b")
     line = json.loads(*core.encode("json"))
-    assert (line["meter"], line["address"], len(core.encode("ipfix"))) == ("pump", "eui:0a", 2)
-    assert Selection(["EUI:0A"]).includes(Directory(), core.meter("eui:0a").identity)
+    assert (line["meter"], line["address"], len(core.encode("ipfix"))) == ("pump", "imei:0a", 2)
+    assert Selection(["IMEI:0A"]).includes(Directory(), core.meter("imei:0a").identity)
     assert (core.ledger.dropped.total(), core.losses) == (1, {})  # It is a stranger's junk.
 
 

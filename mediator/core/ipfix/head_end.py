@@ -19,11 +19,10 @@ from mediator.model.identity import Identity, credential_name
 from mediator.model.introductions import NO_INTRODUCTION, Item
 from mediator.model.rules import ALWAYS
 from mediator.model.state import DATED, Batch, DataSet
-from mediator.model.template import Templates
+from mediator.model.template import RELAYED, Templates
 
 DEFAULT_SITE = "default"
 """Gateways that show no credential belong to this site."""
-_DIALECT = "relayed"
 
 
 class HeadEndIntake(Intake):
@@ -125,7 +124,7 @@ class HeadEndIntake(Intake):
             meter = meters[id(whose)]
             if meter.templates.layouts.get(template_id) is not layout:
                 kept = [*meter.templates.layouts.items()][1 - fleet.limits.templates_per_meter :]
-                fleet.take_up(meter, 0, Templates.of(_DIALECT, {**dict(kept), template_id: layout}))
+                fleet.take_up(meter, 0, Templates.of(RELAYED, {**dict(kept), template_id: layout}))
             if (heard := now - today + date) >= meter.last_heard:
                 meter.hear(min(heard, now))
             else:

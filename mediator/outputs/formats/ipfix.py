@@ -286,6 +286,8 @@ class IpfixEncoder(Encoder):
     def _introduce(self, domain: _Domain, number: int, meter: Identity) -> None:
         profile = self._profile_for(meter)
         changed = domain.profile and profile.elements != domain.profile.elements
+        if changed and domain.profile and profile.is_named:  # A new name comes in a new template.
+            changed = not domain.profile.elements.items() <= profile.elements.items()
         if changed and self.keys.type_records and not self.standalone:
             # RFC 5610 section 3.9: within a session an element cannot be described anew.
             raise RenewalError(f"the profile of domain {number} has changed")

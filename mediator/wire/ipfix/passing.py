@@ -13,8 +13,8 @@ from mediator.wire.ipfix.values import NTP_TO_UNIX
 _ABSOLUTE = {158: Field(0, 154, 8), 159: Field(0, 155, 8)}
 """flowStartDeltaMicroseconds and flowEndDeltaMicroseconds count back from the Export Time, so each
 becomes the time itself (section 7)."""
-_ORIGINS = {4: ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS, 16: ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS}
-_ORIGIN_NUMBERS = {each[:2] for each in _ORIGINS.values()}
+ORIGINS = {4: ipfix.ORIGINAL_EXPORTER_IPV4_ADDRESS, 16: ipfix.ORIGINAL_EXPORTER_IPV6_ADDRESS}
+_ORIGIN_NUMBERS = {each[:2] for each in ORIGINS.values()}
 
 Change = Callable[[bytes, bytes, int, bytes], bytes]
 """It takes records, their message's header, their new domain and their origin, and returns records."""
@@ -53,7 +53,7 @@ def passed_on(layout: Layout, origin_length: int) -> tuple[Layout, Change | None
         fields[at] = ipfix.OBSERVATION_DOMAIN_ID
     for at in deltas:
         fields[at] = _ABSOLUTE[fields[at].number]
-    fields += [_ORIGINS[origin_length]] if adds_origin else []
+    fields += [ORIGINS[origin_length]] if adds_origin else []
 
     def change(records: bytes, header: bytes, domain: int, origin: bytes) -> bytes:
         _, _, export_time, _, old_domain = ipfix.HEADER.unpack_from(header)
