@@ -4,11 +4,13 @@ from collections.abc import Hashable
 
 from mediator.captures.packets import Packet
 from mediator.captures.tally import Recent, Remark, Tally
+from mediator.core.protocols import PROTOCOLS
 from mediator.listeners.posts import Answer, Posts
 from mediator.listeners.recent import key_of
 from mediator.wire import coap
 from mediator.wire.errors import MalformedError
 
+_FORMATS = tuple(dict.fromkeys(n for each in PROTOCOLS.values() for n in each.content_formats))
 _REPEAT = Remark("read once: CoAP requests that were sent again")
 _UNFINISHED = Remark("left out: the starts of CoAP bodies whose last block never came")
 _ACKNOWLEDGEMENT = 0x60
@@ -41,7 +43,7 @@ class Bodies:
             self._tally.add(_REPEAT, packet.number)
             return None
         try:
-            request = coap.read_request(packet.payload)
+            request = coap.read_request(packet.payload, _FORMATS)
             assert isinstance(request, coap.Request)
             body = self._posts.add(key, channel, request, Answer())
         except MalformedError as error:

@@ -9,7 +9,14 @@ from dataclasses import replace
 from mediator.cli import field_tables
 from mediator.cli.common import CommandError, complain
 from mediator.config.load import Config, load
-from mediator.model.elements import TYPE_LENGTHS, Element, Profile, allows_length, iana_elements
+from mediator.model.elements import (
+    BY_NAME,
+    TYPE_LENGTHS,
+    Element,
+    Profile,
+    allows_length,
+    iana_elements,
+)
 from mediator.model.instrument import instrument_profile
 from mediator.model.reading import IANA_FIELDS, reading_profile
 from mediator.model.template import VARIABLE_LENGTH, Field
@@ -71,6 +78,8 @@ def _own(config: Config, outputs: list[OutputSettings]) -> list[Definition]:
     elements: dict[tuple[int, int], Element] = {}
     for profile in _profiles(config, outputs):
         for key, element in profile.elements.items():
+            if element.enterprise == BY_NAME:
+                continue
             first = elements.setdefault(key, element)
             if (first.name, first.type) != (element.name, element.type):
                 complain(

@@ -23,7 +23,7 @@ from mediator.core.fleet import Fleet
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.model.directory import Directory
-from mediator.model.elements import NO_PROFILE, Element, Profile
+from mediator.model.elements import BY_NAME, NO_PROFILE, Element, Profile
 from mediator.model.identity import is_authenticated, names_instrument
 from mediator.model.instrument import instrument_profile
 from mediator.model.rules import Rule, with_starts
@@ -386,7 +386,8 @@ def _rival_profiles(settings: FileSettings, rules: list[Rule]) -> Iterator[tuple
         rivals = [
             key
             for key, each in profile.elements.items()
-            if _wire_form(first.setdefault(key, each)) != _wire_form(each)
+            if each.enterprise != BY_NAME
+            and _wire_form(first.setdefault(key, each)) != _wire_form(each)
         ]
         if rivals:
             text = "another profile in use gives element {}/{} another meaning".format(*rivals[0])

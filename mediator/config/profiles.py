@@ -13,9 +13,10 @@ from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from mediator.config.document import Document
 from mediator.config.mistakes import ConfigError, Location
-from mediator.config.validation import validate
+from mediator.config.validation import path_of, validate
 from mediator.model.derived import Alarm, Bit
 from mediator.model.elements import (
+    BY_NAME,
     SEMANTICS,
     TYPE_LENGTHS,
     TYPES,
@@ -94,12 +95,15 @@ class AlarmSettings(Settings):
 
 
 class ElementSettings(Settings):
-    id: Annotated[Integer, Field(ge=0, lt=2**15)]
-    """Without the enterprise bit."""
+    id: Annotated[Integer, Field(ge=0, lt=2**15)] | None = None
+    """Without the enterprise bit. A profile for readings that name themselves needs none."""
     enterprise: Enterprise | None = None
     """Default: the profile's."""
     name: Name
-    type: Annotated[str, one_of(TYPES), choices_schema(TYPES)]
+    sent_as: Annotated[str, StringConstraints(min_length=1, max_length=200)] | None = None
+    """For a reading that names itself, the name under which it comes. Default: `name`."""
+    type: Annotated[str, one_of(TYPES), choices_schema(TYPES)] = "float64"
+    """An element with an `id` needs this."""
     semantics: Annotated[str, one_of(SEMANTICS), choices_schema(SEMANTICS)] | None = None
     """Default: quantity for numbers."""
     description: Annotated[
@@ -129,6 +133,8 @@ class ElementSettings(Settings):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
+        if self.id is not None and "type" not in self.model_fields_set:
+            raise KeyMistakesError([("type", "this key is required")])
         mistakes = []
         allowed = allowed_semantics(self.type)
         if self.semantics and self.semantics not in allowed:
@@ -163,12 +169,18 @@ class ElementSettings(Settings):
             raise KeyMistakesError(mistakes)
         return self
 
-    def element(self, enterprise: int) -> Element:
+    @property
+    def identity(self) -> tuple[int | None, int | str]:
+        """Return what no other element of its profile may have."""
+        return self.enterprise, (self.sent_as or self.name) if self.id is None else self.id
+
+    def element(self, enterprise: int, place: int = 0) -> Element:
+        """One without an ID goes by its `place` in its profile."""
         semantics = self.semantics or ("quantity" if is_numeric(self.type) else "default")
         shown = self.home_assistant
         return Element(
-            self.enterprise or enterprise,
-            self.id,
+            BY_NAME if self.id is None else self.enterprise or enterprise,
+            place if self.id is None else self.id,
             self.name,
             self.type,
             semantics,
@@ -188,6 +200,7 @@ class ElementSettings(Settings):
             bits=tuple(Bit(name, number) for number, name in sorted(self.bits.items())),
             alarms=tuple(Alarm(name, one.above, one.below) for name, one in self.alarms.items()),
             home_assistant=shown.appearances(self.name, self.total) if shown else (),
+            sent_as=self.sent_as,
         )
 
 
@@ -202,6 +215,8 @@ class ProfileSettings(Settings):
     def _check_alone(self) -> Self:
         if not self.extends:
             missing = [key for key in ("enterprise", "elements") if not getattr(self, key)]
+            if self.elements and all(each.id is None for each in self.elements):
+                missing = []
             if missing:
                 raise KeyMistakesError([(key, "this key is required") for key in missing])
             self.resolved(None)
@@ -210,15 +225,17 @@ class ProfileSettings(Settings):
     def resolved(self, base: "ProfileSettings | None") -> "ProfileSettings":
         """Return it with the elements of the profile that it extends. Raises KeyMistakesError."""
         enterprise = self.enterprise or (base and base.enterprise)
+        for at, each in enumerate(self.elements):
+            if (each.id is None) == bool(each.enterprise or enterprise):
+                key = "enterprise" if each.id is not None else f"elements[{at}].id"
+                raise KeyMistakesError([(key, "this key is required")])
         own = [
             each.model_copy(update={"enterprise": each.enterprise or enterprise})
             for each in self.elements
         ]
-        numbers = Counter((each.enterprise, each.id) for each in own)
+        numbers = Counter(each.identity for each in own)
         inherited = [
-            each
-            for each in (base.elements if base else ())
-            if (each.enterprise, each.id) not in numbers
+            each for each in (base.elements if base else ()) if each.identity not in numbers
         ]
         whole = self.model_copy(update={"enterprise": enterprise, "elements": inherited + own})
         elements = whole.profile("").elements.values()
@@ -241,7 +258,7 @@ class ProfileSettings(Settings):
                 document.add((*location, "elements", at, "unit"), text)
 
     def profile(self, name: str) -> Profile:
-        elements = (each.element(self.enterprise or 0) for each in self.elements)
+        elements = (e.element(self.enterprise or 0, at) for at, e in enumerate(self.elements))
         return Profile(name, {(each.enterprise, each.number): each for each in elements})
 
 
@@ -283,7 +300,7 @@ def resolve(written: Mapping[str, Written]) -> dict[str, Profile | None]:
             done[name] = settings.resolved(base)
         except KeyMistakesError as error:
             for key, text in error.mistakes:
-                document.add((*location, key), text)
+                document.add((*location, *path_of(key)), text)
         return done[name]
 
     own = {name: settle(name, ()) for name in written}

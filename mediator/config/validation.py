@@ -1,6 +1,7 @@
 """Running pydantic over a document, and saying what it found in the operator's terms."""
 
 import contextlib
+import re
 import typing
 from collections import defaultdict
 from collections.abc import Iterator
@@ -53,6 +54,12 @@ def validate(model: type[M], data: Any, document: Document, at: Location = ()) -
     return validate(model, _without(data, unknown), document, at)  # to reach the checks across keys
 
 
+def path_of(key: str) -> Location:
+    """Return the place of a key like `elements[0].id`. Any other is taken as it is."""
+    found = re.fullmatch(r"(\w+)\[(\d+)\]\.(\w+)", key)
+    return (found[1], int(found[2]), found[3]) if found else (key,)
+
+
 def _without(data: Any, locations: list[Location]) -> Any:
     inside: defaultdict[str | int, list[Location]] = defaultdict(list)
     for location in filter(None, locations):
@@ -69,7 +76,7 @@ def _describe(
 ) -> Iterator[tuple[Location, str]]:
     context = error.get("ctx", {})
     if isinstance(cause := context.get("error"), KeyMistakesError):
-        yield from (((key,), text) for key, text in cause.mistakes)
+        yield from ((path_of(key), text) for key, text in cause.mistakes)
     elif isinstance(cause, Exception):
         yield (), str(cause)
     elif error["type"] == "extra_forbidden":

@@ -84,18 +84,18 @@ def _text_of(profile: Profile) -> str:
 def _packed(introduction: Introduction) -> str:
     from mediator.notation.introductions import clock_members, item_members, to_json  # noqa: PLC0415
 
-    items, profile, clock, origin = introduction
+    items, profile, clock, origin, keeper = introduction
     own = [*map(item_members, items)], _digest(_text_of(profile))
-    return to_json([*own, clock and clock_members(clock), origin.hex()])
+    return to_json([*own, clock and clock_members(clock), origin.hex(), keeper])
 
 
 def _unpacked(text: str, notes: Mapping[str, str]) -> Introduction:
     """A profile whose note was in a damaged part of the store comes again with the next records."""
     from mediator.notation.introductions import read_clock, read_item, read_profile  # noqa: PLC0415
 
-    items, digest, clock, origin = json.loads(text)
+    items, digest, clock, origin, (gateway, carries) = json.loads(text)
     described = notes.get(_PROFILE + digest)
     profile = read_profile(described) if described else NO_PROFILE
-    return Introduction(
-        tuple(map(read_item, items)), profile, read_clock(clock), bytes.fromhex(origin)
-    )
+    keeper = gateway, tuple((at, carry) for at, carry in carries)
+    own = tuple(map(read_item, items)), profile, read_clock(clock)
+    return Introduction(*own, bytes.fromhex(origin), keeper)

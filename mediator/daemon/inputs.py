@@ -97,6 +97,10 @@ class Input:
         return self.settings.protocol
 
     @property
+    def content_formats(self) -> Sequence[int]:
+        return PROTOCOLS[self.protocol].content_formats
+
+    @property
     def trouble(self) -> str | None:
         return self.listener.trouble if self.listener else self._why_closed
 

@@ -50,6 +50,10 @@ class Sink(Protocol):
     @property
     def limits(self) -> Limits: ...
 
+    @property
+    def content_formats(self) -> Sequence[int]:
+        """A CoAP request may have one of these."""
+
     def receive(
         self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
     ) -> list[tuple[Hashable, bytes]]:

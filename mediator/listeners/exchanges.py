@@ -61,7 +61,7 @@ class Exchanges:
             return None
         answer = Answer()
         try:
-            request = coap.read_request(arrival.content)
+            request = coap.read_request(arrival.content, self._sink.content_formats)
             if isinstance(request, bytes):
                 if request:
                     arrival.answer(request)

@@ -6,7 +6,7 @@ It stands beside the items of `meters`. The `Directory` decides which of the two
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from mediator.model.derived import Total
+from mediator.model.derived import Carries, Total
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity
 from mediator.model.meter_clock import MeterClock
@@ -43,6 +43,8 @@ class Introduction(NamedTuple):
     clock: MeterClock | None = None
     origin: bytes = b""
     """If the meter is itself a mediator, this is the address of the Original Exporter."""
+    keeper: tuple[str, Carries] = ("", ())
+    """Its totals are as this gateway has them, and those are the carries that it last gave."""
 
     def at(self, date: int | None) -> Item:
         """Return the item for a date, or without one the latest. After its last, a meter is idle."""

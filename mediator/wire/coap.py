@@ -1,7 +1,7 @@
 """CoAP (RFC 7252) as a carrier of messages. aiocoap reads and writes the octets."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from aiocoap import Message
@@ -21,7 +21,6 @@ _HEADER, _LONGEST_TOKEN = 4, 8
 _LONGEST_START = 512
 """A request may have so many octets before its payload. Thousands of options would hold up the
 loop."""
-_OCTET_STREAM = 42
 _RESOURCE = {3, 7, 11, 15, 292}  # Uri-Host, -Port, -Path and -Query; Request-Tag
 _UNDERSTOOD = {*_RESOURCE, 17, 23, 27}  # Accept, Block2, Block1
 _PROXY = {35, 39}
@@ -101,9 +100,9 @@ def _reset(header: Message) -> bytes:
     return _encode(Type.RST, Code.EMPTY, header.mid) if header.mtype == Type.CON else b""
 
 
-def read_request(datagram: bytes) -> Request | bytes:
-    """Return a POST, or else the answer to an empty message. Raises RefusedError or
-    NoRequestError."""
+def read_request(datagram: bytes, formats: Sequence[int] = (42,)) -> Request | bytes:
+    """Return a POST that has one of these Content-Formats or none, or else the answer to an empty
+    message. Raises RefusedError or NoRequestError."""
     try:
         header = Message.decode(datagram[:_HEADER])
     except UnparsableMessage:
@@ -131,7 +130,7 @@ def read_request(datagram: bytes) -> Request | bytes:
             message = None
         if start != datagram and not (message and message.payload):
             raise _bad_option(request, f"the options are longer than {_LONGEST_START} octets")
-        return _post(request, message, datagram[len(start) - len(message.payload) :])
+        return _post(request, message, datagram[len(start) - len(message.payload) :], formats)
 
 
 def _bad_option(request: Request, cause: str) -> MalformedError:
@@ -140,7 +139,7 @@ def _bad_option(request: Request, cause: str) -> MalformedError:
     return RefusedError(request, Code.BAD_OPTION, "bad_request", cause)
 
 
-def _post(request: Request, message: Message, payload: bytes) -> Request:
+def _post(request: Request, message: Message, payload: bytes, formats: Sequence[int]) -> Request:
     options, listed = message.opt, list(message.opt.option_list())
     request = request._replace(unwanted=options.no_response or 0)
     numbers = {int(each.number) for each in listed}
@@ -153,8 +152,8 @@ def _post(request: Request, message: Message, payload: bytes) -> Request:
     if message.code != Code.POST:
         cause = f"the method is {message.code}, and must be POST"
         raise RefusedError(request, Code.METHOD_NOT_ALLOWED, "not_a_post", cause)
-    if options.content_format is not None and options.content_format != _OCTET_STREAM:
-        cause = f"the Content-Format must be {_OCTET_STREAM} (application/octet-stream), or absent"
+    if options.content_format is not None and options.content_format not in formats:
+        cause = f"the Content-Format must be {' or '.join(map(str, formats))}, or absent"
         raise RefusedError(request, Code.UNSUPPORTED_CONTENT_FORMAT, "bad_request", cause)
     if max(len(payload), options.size1 or 0) > MAX_BODY:
         raise too_large(request)
