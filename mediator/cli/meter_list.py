@@ -10,10 +10,10 @@ from typing import Any
 from mediator.cli.common import complain
 from mediator.config.load import Config
 from mediator.config.meter_columns import KEYS, heading_of
-from mediator.model.elements import Profile
+from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity
 from mediator.model.meter_clock import NAMED_CLOCKS
-from mediator.model.rules import ALWAYS, FOREVER, Rule, overlaps
+from mediator.model.rules import ALWAYS, FOREVER, SITE_TAG, Rule, overlaps
 from mediator.notation.sheets import as_text
 
 _USUAL = ("match", "port", "source", "name", "since", "until", "profile")
@@ -52,7 +52,13 @@ def _rules(row: dict[str, Any], config: Config | None) -> Iterator[Rule]:
         name = row["meter"] if row["meter"] != meter.at_its_site.key else None
         profile = Profile(row["profile"] or "", {})
         periods = [Rule(name=name, profile=profile, tags=row.get("tags") or {})]
-    for rule in periods:
+    for each in periods:
+        rule = each
+        if config and meter in config.directory.introductions.of:
+            # A profile that a sender has introduced has no name here, and the site has its own column.
+            tags = {k: text for k, text in each.tags.items() if not (meter.site and k == SITE_TAG)}
+            is_own = each.profile.name in {one.name for one in config.directory.profiles}
+            rule = replace(each, tags=tags, profile=each.profile if is_own else NO_PROFILE)
         domain = rule.domain if rule.device == meter else None
         yield replace(
             rule,
@@ -66,8 +72,10 @@ def _rules(row: dict[str, Any], config: Config | None) -> Iterator[Rule]:
 
 def _with_own_names(rules: list[Rule]) -> list[Rule]:
     """A wide item gives one name to several meters, but two rows may not share a name at one time."""
-    shared = {rules[later].name for key, _, later in overlaps(rules) if key == "name"}
-    return [_renamed(rule) if rule.name in shared else rule for rule in rules]
+    shared = {
+        (rules[later].site, rules[later].name) for key, _, later in overlaps(rules) if key == "name"
+    }
+    return [_renamed(rule) if (rule.site, rule.name) in shared else rule for rule in rules]
 
 
 def _renamed(rule: Rule) -> Rule:

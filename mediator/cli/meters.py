@@ -12,11 +12,13 @@ from mediator.cli.common import CommandError, complain, locate_state, print_tabl
 from mediator.cli.meter_list import meter_file
 from mediator.config.load import Config
 from mediator.core.fleet import Fleet
+from mediator.core.introducer import stored_introductions
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
 from mediator.status.meter_table import STATE_WORDS, MeterTable
 from mediator.status.silence import NOTHING_YET
+from mediator.status.sites import ambiguity
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.work import Work
@@ -47,6 +49,8 @@ def run(options: argparse.Namespace) -> int:
             keys = asyncio.run(_forget(folder, config, options.meter))
         if not keys:
             raise CommandError(f"there is no meter {options.meter}; `meters` lists them")
+        if isinstance(keys[0], dict):
+            raise CommandError(keys[0]["mistake"], 2)
         print("\n".join(f"forgot {key}" for key in keys))
         return 0
     try:
@@ -57,6 +61,9 @@ def run(options: argparse.Namespace) -> int:
         advice = f"; {NOTHING_YET}" if _is_for_motes(folder, config) else ""
         complain(f"no meter is stored in {folder}{advice}")
     if options.csv:
+        if config:
+            notes = read_contents(folder / FILE_NAME).notes
+            config.directory.introductions = stored_introductions(notes)
         sys.stdout.buffer.write(meter_file(rows, config))
     elif rows and options.json:
         print("\n".join(map(json.dumps, rows)))
@@ -136,12 +143,13 @@ async def _forget(folder: Path, config: Config | None, text: str) -> list[str]:
     try:
         fleet = _stored_fleet(folder, config)
         found = await MeterTable(fleet).find(text)
+        if mistake := ambiguity(text, found):
+            raise CommandError(mistake, 2)
         for meter in found:
             fleet.forget(meter)
         changes = fleet.take_changes()
-        await disk.run(
-            lambda database: database.commit(Work(meters=changes.meters, held=changes.held))
-        )
+        work = Work(meters=changes.meters, held=changes.held, notes=changes.notes)
+        await disk.run(lambda database: database.commit(work))
     except FAULTS as error:
         raise CommandError(f"{disk.path} cannot be written: {error}") from None
     finally:

@@ -24,7 +24,7 @@ def run(options: argparse.Namespace) -> int:
         counts = {k: v for k, v in messages.items() if isinstance(v, int)}
         counts |= {f"dropped ({reason})": n for reason, n in messages["dropped"].items()}
         counts["dropped by the kernel"] = sum(each["kernelDrops"] for each in status["listeners"])
-        print(f"{status['status']}, since {status['started']}")
+        print(f"{status['status']}, running since {status['started']}")
         for problem in status["problems"]:
             print(f"  {printable(problem)}")
         meters = {state.replace("_", " "): n for state, n in status["meters"].items()}

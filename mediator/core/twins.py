@@ -3,7 +3,7 @@
 Two gateways give one message different positions and slightly different times. So each record that is
 taken leaves a *print*: its second of arrival, and a hash of its meter, its Sequence Number and its
 octets. The prints lie in pages, each of one gateway, and a page is a note in the store. A site with
-one gateway keeps only the latest, in case a second appears, and never looks into them.
+one gateway keeps them in case a second appears, and never looks into them.
 """
 
 import struct
@@ -16,9 +16,10 @@ Print = tuple[int, bytes]
 _PRINT = struct.Struct("!I6s")
 _APART = 120
 """The clocks of two gateways may differ by so many seconds."""
-_KEPT_ALONE, _KEPT = 2**12, 2**18
-"""So many prints are kept of a site with one gateway, and of one with several."""
-_FULL_PAGE = 64
+_MOST, _LEAST, _SHARED = 2**18, 2**12, 2**22
+"""A site with several gateways keeps the most prints. The others share the third number, but each has the
+second at least."""
+_FULL_PAGE = 256
 _MOST_GATEWAYS, _GONE_AFTER = 16, 14 * 86400
 _OCTETS_OF_TEXT = _PRINT.size * 4 / 3
 
@@ -53,9 +54,10 @@ class Twins:
         ]
         self.gateways = dict([*others, (gateway, second)][-_MOST_GATEWAYS:])
 
-    def sift(self, gateway: str, prints: Sequence[Print]) -> list[bool]:
+    def sift(self, gateway: str, prints: Sequence[Print], sites: int) -> list[bool]:
         """Tell of each print whether it is new, and keep those that are. Another gateway's print
-        stands for one record only, since a meter may send the same twice."""
+        stands for one record only, since a meter may send the same twice. The head end has so
+        many `sites`."""
         if not prints:
             return []
         known = self._of_others(gateway, min(prints)[0], max(prints)[0])
@@ -67,7 +69,8 @@ class Twins:
             if seconds and nearest is not None and not are_new[-1]:
                 seconds.remove(nearest)
         if new := [each for each, is_new in zip(prints, are_new, strict=True) if is_new]:
-            self._keep(gateway, new)
+            share = min(max(_SHARED // sites, _LEAST), _MOST)
+            self._keep(gateway, new, _MOST if len(self.gateways) > 1 else share)
         return are_new
 
     def _of_others(self, gateway: str, start: int, end: int) -> dict[bytes, list[int]]:
@@ -79,7 +82,7 @@ class Twins:
                     found.setdefault(digest, []).append(second)
         return found
 
-    def _keep(self, gateway: str, prints: list[Print]) -> None:
+    def _keep(self, gateway: str, prints: list[Print], most: int) -> None:
         pages, number = self.pages, max(self.pages, default=0) + 1
         for recent in range(number - len(self.gateways), number):
             page = pages.get(recent, "")
@@ -88,7 +91,7 @@ class Twins:
         packed = b64encode(b"".join(_PRINT.pack(*each) for each in prints)).decode()
         pages[number] = f"{gateway} {min(prints)[0]} {max(prints)[0]} {packed}"
         self._changed.add(number)
-        room = (_KEPT if len(self.gateways) > 1 else _KEPT_ALONE) * _OCTETS_OF_TEXT
+        room = most * _OCTETS_OF_TEXT
         size = sum(map(len, pages.values()))
         while size > room and len(pages) > 1:
             size -= len(pages.pop(oldest := min(pages)))

@@ -18,6 +18,7 @@ import structlog
 from mediator.daemon.control_client import SOCKET_NAME, short_path
 from mediator.daemon.pipeline import Pipeline
 from mediator.daemon.resends import Resends
+from mediator.status.sites import ambiguity
 from mediator.status.status import Status
 from mediator.system.worker import in_thread
 from mediator.trouble import kinds
@@ -37,6 +38,9 @@ async def answer(
                 yield row
         case {"command": "forget", "meter": str(text)}:
             found = await status.meters.find(text)
+            if mistake := ambiguity(text, found):
+                yield {"mistake": mistake}
+                return
             await pipeline.forget(found)
             if found:
                 log.info("meter forgotten", meter=text, count=len(found))

@@ -1,11 +1,12 @@
 """The sites of a head end as plain data: those that have a token, or else all that were heard."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 from mediator.core.fleet import Fleet
 from mediator.core.sites import Site
 from mediator.listeners.base import Listener
+from mediator.model.identity import Identity
 from mediator.system import clock
 from mediator.wire.ipfix.values import arrival_time
 
@@ -49,3 +50,12 @@ def _row(name: str, site: Site | None, quiet_after: float | None, now: int) -> d
         "records": own.records,
         "repeatedRecords": own.repeated,
     }
+
+
+def ambiguity(text: str, found: Sequence[Identity]) -> str | None:
+    """Say so if what an operator has typed means meters of several sites."""
+    by_site = {each.site: each.key for each in found}
+    if len(by_site) < 2:
+        return None
+    examples = " or ".join([*by_site.values()][:3])
+    return f"{text} means meters of {len(by_site)} sites; give a key, such as {examples}"

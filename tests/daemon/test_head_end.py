@@ -124,12 +124,23 @@ def test_a_head_end_shows_its_sites_and_keeps_their_history(start, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_two_sites_places_of_one_name_are_summed_up_apart(start, tmp_path):
     head = start_head(start, tmp_path, (tmp_path / "head.csv").as_uri(), history={})
     for base, site in enumerate(TOKENS):
         send_round(gateway := start_gateway(start, tmp_path, head, site), 1, 10_000 * base)
         gateway.wait_delivered()
-    asked = "export", "--config", head.path, "--every", "1d", "--meter", "flat-1"
+    asked = (
+        "export",
+        "--config",
+        head.path,
+        "--every",
+        "1d",
+        "--meter",
+        "flat-1",
+        "--reading",
+        "used",
+    )
     rows = [
         each
         for each in csv.DictReader(cli(*asked).stdout.splitlines())
@@ -140,6 +151,22 @@ def test_two_sites_places_of_one_name_are_summed_up_apart(start, tmp_path):
         ("mill", "10101"),
     ]
     assert rows[0]["id"] != rows[1]["id"]
+    listed = csv.DictReader(cli("meters", "--config", head.path, "--csv").stdout.splitlines())
+    assert ("mill", "flat-2") in {(each["from_site"], each["name"]) for each in listed}
+    refused = cli("meters", "forget", "flat-2", "--config", head.path)
+    assert (refused.returncode, "means meters of 2 sites" in refused.stderr) == (2, True)
+
+
+@pytest.mark.slow
+def test_summaries_keep_their_names_at_a_head_end(start, tmp_path, postgres):
+    head = start_head(start, tmp_path, postgres.output)
+    keys = {"every": "1s", "records": "readings"}
+    send_round(start_gateway(start, tmp_path, head, "barn", keys=keys), 1)
+    wait_for(lambda: head.status()["journal"]["records"] == len(METERS))
+    head.wait_delivered()
+    rows = postgres.rows("reading, value", rest="WHERE meter = 'flat-1' ORDER BY reading")
+    expected = {"energy": 101, "flow": 60, "leak": 0, "overheat": 0, "used": 101}
+    assert {each["reading"]: each["value"] for each in rows} == expected
 
 
 @pytest.mark.needs("ipfixDump")

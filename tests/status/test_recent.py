@@ -94,11 +94,11 @@ def test_a_failed_sensor_leaves_a_gap():
     assert ([value for _, value in series["points"]], series["gaps"]) == ([1, 2], [clock.date(99)])
 
 
-def test_a_meter_keeps_the_plots_of_its_four_latest_layouts():
+def test_a_meter_keeps_the_plots_of_its_sixteen_latest_layouts():
     recent = RecentRecords()
-    for number in (1, 2, 3, 10, 1, 14):
-        note(recent, Layout.of([Field(0, number, 4)]), number)
-    assert list(plotted(recent).values()) == [[14], [1, 1], [10], [3]]
+    for number in (*range(1, 17), 1, 17):
+        note(recent, Layout.of([Field(9, number, 4)]), number)
+    assert list(plotted(recent)) == [f"9/{each}" for each in (17, 1, *range(16, 2, -1))]
 
 
 def test_the_last_record_of_each_layout_can_be_stored():

@@ -7,22 +7,26 @@ journal with the date and the `id` that it had. What says so is stored in the sa
 from collections.abc import Callable, Hashable, Sequence
 from hashlib import blake2s
 from itertools import groupby, islice
+from operator import attrgetter
 
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
-from mediator.core.ipfix.bodies import Message, Piece, Relayed, read_body
+from mediator.core.ipfix.bodies import Message, Piece, read_body
+from mediator.core.ipfix.introducing import introduce
 from mediator.core.meter import Meter
+from mediator.core.named import Value, data_sets_of
 from mediator.core.sites import Site
 from mediator.core.twins import print_of
-from mediator.model.elements import NO_PROFILE
+from mediator.model.derived import Carries
 from mediator.model.identity import Identity, credential_name
-from mediator.model.introductions import NO_INTRODUCTION, Item
-from mediator.model.rules import ALWAYS
 from mediator.model.state import DATED, Batch, DataSet
-from mediator.model.template import RELAYED, Templates
+from mediator.model.template import NAMED, RELAYED, Templates
+from mediator.wire.ipfix.readings import has_readings, readings_in
 
 DEFAULT_SITE = "default"
 """Gateways that show no credential belong to this site."""
+_Meters = dict[int, tuple[Meter, Carries]]
+"""By the `id` of an introduction, this has its meter and the carries of its records."""
 
 
 class HeadEndIntake(Intake):
@@ -44,12 +48,15 @@ class HeadEndIntake(Intake):
             fleet.ledger.skip(Identity.of(address), "invalid_profile", remark)
         has, run, lane = site.received.has, piece.run, piece.lane
         unknown = [rest for each in piece.messages for rest in _unknown(each, has, run, lane)]
+        known = sum(each.number for each in piece.messages) - sum(each.number for each in unknown)
+        known_messages = len(piece.messages) - len(unknown)
         try:
-            meters = self._admitted(site, unknown, now)
+            meters = self._admitted(site, piece, unknown, now)
+            unknown = self._as_records(unknown, meters, now)
         except RefusedError as error:
             self.reject(Identity.of(address), error.reason, error)
             return
-        new = _without_twins(site, piece.preface.gateway, unknown)
+        new = _without_twins(site, piece.preface.gateway, unknown, len(fleet.sites))
         self._forward(site, piece.run, new, meters, now)
         if piece.messages:
             start, end = (
@@ -62,77 +69,90 @@ class HeadEndIntake(Intake):
                 site.received.mark(run, lane, end)
         taken = sum(each.number for each in new)
         site.records += taken
-        site.repeated += sum(each.number for each in piece.messages) - taken
-        repeats = max(0, len(piece.messages) - len(new))
+        site.repeated += known + sum(each.number for each in unknown) - taken
+        repeats = max(0, known_messages + len(unknown) - len(new))
         fleet.ledger.received += len(new) + repeats
         fleet.ledger.forwarded += len(new)
         fleet.ledger.duplicate += repeats
         fleet.notes |= site.notes()
 
-    def _admitted(self, site: Site, messages: list[Message], now: int) -> dict[int, Meter]:
-        """Return the meters by the `id` of their introductions. Raises RefusedError."""
-        fleet, meters = self.fleet, dict[int, Meter]()
-        for message in messages:
+    def _admitted(self, site: Site, piece: Piece, new: list[Message], now: int) -> _Meters:
+        """Admit the meters of the new messages. A resend also corrects what was said of the records
+        that have come before. Raises RefusedError."""
+        fleet, meters, is_resent = self.fleet, _Meters(), piece.lane % 2 == 1
+        for message in piece.messages if is_resent else new:
             if id(message.whose) not in meters:
                 identity = message.whose.meter.relayed_by(site.name)
                 meter = fleet.find(identity, self._own_time(message.date, now))
                 fleet.admit(meter)
-                self._introduce(site, meter.identity, message.whose, message.date)
-                meters[id(message.whose)] = meter
+                said_by = fleet, site, piece.preface.gateway
+                carries = introduce(*said_by, meter.identity, message, is_resent=is_resent)
+                # The head end may follow the counters itself.
+                is_counted = carries and fleet.rule_of(meter).totals is not None
+                meters[id(message.whose)] = meter, carries if is_counted else ()
         return meters
+
+    def _as_records(self, messages: list[Message], meters: _Meters, now: int) -> list[Message]:
+        """With `records: readings`, make one record again of the readings that share a position.
+        Raises RefusedError."""
+        if not any(map(has_readings, {each.layout for each in messages})):
+            return messages
+        singly: list[Message] = []
+        for each in messages:
+            records = each.layout.split(each.records) if has_readings(each.layout) else []
+            numbered = enumerate(records, each.position)
+            singly += [
+                each._replace(position=at, number=1, records=one) for at, one in numbered
+            ] or [each]
+        made: list[Message] = []
+        for _, same in groupby(singly, attrgetter("position")):
+            first, *_ = own = list(same)
+            if not has_readings(first.layout):
+                made += own
+                continue
+            values = [
+                Value(e.name, e.value, e.unit, None if e.date == first.date else e.date)
+                for each in own
+                if has_readings(each.layout)
+                for e in readings_in(each.layout, each.records)
+            ]
+            meter, _ = meters[id(first.whose)]
+            for new in data_sets_of(self.fleet, meter, values, now, 0, False):
+                shape = first._replace(template_id=new.template_id, layout=new.layout)
+                made.append(shape._replace(records=new.records))
+        return made
 
     def _own_time(self, date: int, now: int) -> int:
         return max(1, now - max(0, self.fleet.totals.date(now) - date))
 
-    def _introduce(self, site: Site, meter: Identity, said: Relayed, date: int) -> None:
-        """Of several gateways, one that knows nothing of a meter takes nothing away."""
-        known = self.fleet.introducer.all.of.get(meter, NO_INTRODUCTION)
-        new, item, is_alone = known, said.item, len(site.twins.gateways) <= 1
-        if is_alone or item.name or item.is_idle:
-            new = new.with_item(item)
-        if is_alone or said.profile is not NO_PROFILE:
-            new = new._replace(profile=said.profile, clock=said.clock)
-        if item.name and not item.is_shared and meter.site == site.name:
-            holder = site.holders.get(item.name, meter)
-            if holder != meter:
-                self._hand_over(holder, item, date)
-            site.holders[item.name] = meter
-        if new != known:
-            self.fleet.introduce(meter, new, date)
-
-    def _hand_over(self, holder: Identity, item: Item, date: int) -> None:
-        """A device that was swapped sends no more, so only its successor can tell of its end."""
-        known = self.fleet.introducer.all.of.get(holder, NO_INTRODUCTION)
-        end = date if item.since == ALWAYS else item.since
-        items = tuple(
-            each._replace(until=end)
-            if each.name == item.name and each.since < end < each.until <= item.until
-            else each
-            for each in known.items
-        )
-        if items != known.items:
-            self.fleet.introduce(holder, known._replace(items=items), date)
-
     def _forward(
-        self, site: Site, run: int, messages: list[Message], meters: dict[int, Meter], now: int
+        self, site: Site, run: int, messages: list[Message], meters: _Meters, now: int
     ) -> None:
         """The site goes into the run, so that no site can make the `id` of another's record."""
         fleet, today = self.fleet, self.fleet.totals.date(now)
         run = int.from_bytes(blake2s(f"{run} {site.name}".encode(), digest_size=6).digest())
         batches = []
         for position, _, date, counter, is_late, whose, template_id, layout, records in messages:
-            meter = meters[id(whose)]
-            if meter.templates.layouts.get(template_id) is not layout:
+            meter, carries = meters[id(whose)]
+            if (
+                meter.templates.layouts.get(template_id) is not layout
+                and meter.templates.dialect != NAMED
+            ):
                 kept = [*meter.templates.layouts.items()][1 - fleet.limits.templates_per_meter :]
                 fleet.take_up(meter, 0, Templates.of(RELAYED, {**dict(kept), template_id: layout}))
             if (heard := now - today + date) >= meter.last_heard:
                 meter.hear(min(heard, now))
             else:
                 meter.hear(meter.last_heard)
-            is_counted = whose.carries and fleet.rule_of(meter).totals is not None
-            verdicts = is_late, whose.carries if is_counted else ()
             own = DataSet(
-                meter.identity, meter.domain, template_id, layout, counter, records, *verdicts
+                meter.identity,
+                meter.domain,
+                template_id,
+                layout,
+                counter,
+                records,
+                is_late,
+                carries,
             )
             batches.append(Batch(DATED + date, [own], (run, position)))
         fleet.add_batches(batches)
@@ -148,7 +168,7 @@ def _unknown(
     return _only(message, [not has(run, lane, each) for each in positions])
 
 
-def _without_twins(site: Site, gateway: str, messages: list[Message]) -> list[Message]:
+def _without_twins(site: Site, gateway: str, messages: list[Message], sites: int) -> list[Message]:
     """A DTP/DIA source has no Sequence Number, so each gateway has made up its own."""
     prints = []
     for each in messages:
@@ -159,7 +179,7 @@ def _without_twins(site: Site, gateway: str, messages: list[Message]) -> list[Me
         )
         for record in each.layout.split(each.records):
             prints.append(print_of(key, counter, record, each.date))
-    are_new = site.twins.sift(gateway, prints)
+    are_new = site.twins.sift(gateway, prints, sites)
     if all(are_new):
         return messages
     verdicts = iter(are_new)

@@ -9,9 +9,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from mediator.core.fleet import RefusedError
 from mediator.core.intake import Intake, Replies
 from mediator.core.meter import DUPLICATE_WITHIN, Meter
+from mediator.core.named import Value, add_readings, introduce
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity, packed_address
 from mediator.model.introductions import NO_INTRODUCTION
+from mediator.model.meter_clock import MeterClock
+from mediator.model.reading import METER, NAME
 from mediator.model.state import DataSet, HeldMessage
 from mediator.model.template import LAST_TEMPLATE_ID, NO_TEMPLATES, Layout, Templates
 from mediator.notation.text import has_controls
@@ -21,10 +24,12 @@ from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.framing import messages_in
 from mediator.wire.ipfix.passing import is_for_us, passed_on
 from mediator.wire.ipfix.reader import Domain, learn
+from mediator.wire.ipfix.readings import Sent, has_readings, readings_in
 from mediator.wire.ipfix.sets import Data, read_sets
 
 _DIALECT = "ipfix"
 _LARGEST_SET = ipfix.MAX_MESSAGE - ipfix.DATA_HEADER.size
+_OF_READINGS = range(NAME, METER + 1)
 _MOST_TYPES, _LONGEST_NAME = 1024, 200
 
 
@@ -78,7 +83,7 @@ class IpfixIntake(Intake):
         if (number := self._count(meter, port, message, found, now)) is None:
             fleet.ledger.duplicate += 1
             return
-        self._forward(meter, message, found, number)
+        self._forward(meter, message, found, number, now)
         if waiting and not self.policy.is_reliable:
             fleet.report(kinds.DATA_HELD, meter.identity, cause=why)
             fleet.hold(meter, port, number, _with_only(message, waiting), now)
@@ -127,13 +132,18 @@ class IpfixIntake(Intake):
         counter.count_ipfix(sequence, records, is_same_session=is_same_session)
         return sequence
 
-    def _forward(self, meter: Meter, message: bytes, found: list[Data], number: int) -> None:
+    def _forward(
+        self, meter: Meter, message: bytes, found: list[Data], number: int, now: int
+    ) -> None:
         fleet, identity = self.fleet, meter.identity
         for template_id, sent, records, _ in found:
             if sent is None:
                 continue
             if sent.scopes and is_for_us(sent):
                 self._learn(meter, sent, records)
+                continue
+            if has_readings(sent):
+                self._add_readings(meter, [*readings_in(sent, records)], number, now)
                 continue
             origin = fleet.introducer.all.of.get(identity, NO_INTRODUCTION).origin
             layout, change = passed_on(sent, len(origin))
@@ -152,6 +162,16 @@ class IpfixIntake(Intake):
                         DataSet(identity, meter.domain, free_id, layout, number, some)
                     )
 
+    def _add_readings(self, meter: Meter, readings: list[Sent], number: int, now: int) -> None:
+        """Their mediator has named their meter, and has already judged their times."""
+        fleet, last = self.fleet, readings[-1]
+        values = [Value(each.name, each.value, each.unit, each.date) for each in readings]
+        try:
+            introduce(fleet, meter, last.meter, {}, now, MeterClock(), last.address)
+            add_readings(fleet, meter, values, now, number)
+        except RefusedError as error:
+            fleet.ledger.skip(meter.identity, error.reason, error)
+
     def _learn(self, meter: Meter, layout: Layout, records: bytes) -> None:
         """The latest word on an element holds, for an exporter's next session may describe it anew."""
         fleet, said = self.fleet, Domain()
@@ -166,7 +186,10 @@ class IpfixIntake(Intake):
             if each and each.enterprise and len(each.name) <= _LONGEST_NAME
             if not has_controls(each.name) and each != known.profile.elements.get(number)
         }
-        if types and len(elements := {**known.profile.elements, **types}) <= _MOST_TYPES:
+        # The types of `records: readings` describe fields that become no part of any record.
+        types = {key: each for key, each in types.items() if key[1] not in _OF_READINGS}
+        elements = {**known.profile.elements, **types}
+        if types and not known.profile.is_named and len(elements) <= _MOST_TYPES:
             new = new._replace(profile=Profile("", elements))
         if new != known:
             try:
@@ -187,7 +210,7 @@ class IpfixIntake(Intake):
     def _release_one(self, meter: Meter, held: HeldMessage) -> None:
         fleet = self.fleet
         found, _ = read_sets(held.message, _templates_of(meter, held.port))
-        self._forward(meter, held.message, found, held.counter)
+        self._forward(meter, held.message, found, held.counter, held.time)
         fleet.close_batch(held.time)
         if not (waiting := [each for each in found if each.layout is None]):
             fleet.unhold(held)

@@ -16,6 +16,7 @@ from mediator.model.directory import Directory
 from mediator.model.elements import NO_PROFILE, Profile
 from mediator.model.identity import Identity, packed_address
 from mediator.model.introductions import NO_ITEM, Item
+from mediator.model.meter_clock import MeterClock
 from mediator.model.rules import SITE_TAG
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import Layout
@@ -90,16 +91,17 @@ class BodyEncoder(Encoder):
         is_shared = is_named and not (rule.name and rule.is_only_for(meter))
         tags = {k: v for k, v in rule.tags.items() if not (meter.site and k == SITE_TAG)}
         profile, since, totals = directory.unfitted_profile(meter, rule), rule.since, NO_ITEM.totals
-        if self._readings:
-            profile = self._readings.profile
+        calibrate, clock = rule.calibrate, rule.clock
+        if self._readings:  # All that has been applied.
+            profile, calibrate, clock = NO_PROFILE, NO_ITEM.calibrate, MeterClock()
         elif profile.counters:
             totals = directory.describe(meter, rule).profile.totals
         if directory.date is not None and any(each.least > -math.inf for each in totals.values()):
             since = max(since, directory.date)  # Such a floor does not hold for earlier records.
-        place = name if is_named else None, tags, rule.calibrate, rule.is_idle, is_shared
+        place = name if is_named else None, tags, calibrate, rule.is_idle, is_shared
         members = item_members(Item(since, rule.until, *place, totals))
-        if rule.clock:
-            members["clock"] = clock_members(rule.clock)
+        if clock:
+            members["clock"] = clock_members(clock)
         family = socket.AF_INET6 if len(address) > 4 else socket.AF_INET
         is_plain = address and socket.inet_ntop(family, address) == meter.key
         return _Whose(address, b"" if is_plain else meter.key.encode(), to_json(members), profile)
@@ -107,7 +109,7 @@ class BodyEncoder(Encoder):
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         introduce = self._meters.under(self.context.directory.at(entry.time))
         resend = self.context.resend if self.context.is_resending else ""
-        lane = zlib.crc32(f"{self.context.identity} {resend}".encode())
+        lane = zlib.crc32(f"{self.context.identity} {resend}".encode()) & ~1 | bool(resend)
         self._export_time, room = int(wall) & 0xFFFFFFFF, bytes(relayed.STEPS.size)
         for at, data_set in entry.numbered():
             template, made = self._records(at, data_set, entry.time)
@@ -146,6 +148,7 @@ class BodyEncoder(Encoder):
             assert isinstance(packet, _Packet)
             by_series.setdefault(packet.series, []).append(packet)
         file = _File(self._export_time, self.context.directory.enterprise, self.keys)
+        file.of_readings = self._readings.profile if self._readings else None
         preface = {"gateway": self.context.gateway.store or "0", "batch": self.context.batch}
         file.add_text(relayed.PREFACE_TEMPLATE, relayed.PREFACE, to_json(preface))
         profiles: dict[Profile, int] = {}
@@ -163,6 +166,8 @@ class _File:
 
     def __init__(self, export_time: int, enterprise: int, keys: IpfixEncoder.Keys) -> None:
         self._export_time, self._enterprise, self._keys = export_time, enterprise, keys
+        self.of_readings: Profile | None = None
+        """With `records: readings`, this describes the records of all meters."""
         self._types = DescribedTypes(may_redefine=True, is_forgetful=True)
         self._messages: list[bytes] = []
         self._sets = bytearray()
@@ -236,7 +241,7 @@ class _File:
     def _define_for(self, packet: _Packet) -> None:
         template_id, layout = packet.template
         with_steps = relayed.with_steps(layout, self._enterprise)
-        self._define(template_id, with_steps, packet.series.whose.profile)
+        self._define(template_id, with_steps, self.of_readings or packet.series.whose.profile)
 
 
 def _in_sets(

@@ -79,6 +79,9 @@ def _writer(layout: Layout, profile: Profile) -> Callable[[bytes, int], str]:
         _member(name.replace("%", "%%"), ["%s"] * len(columns)) for name, columns in by_name.items()
     )
     form = f'"fields":{{{",".join(members)}}},"readings":{{%s}}'
+    if layout.scopes:
+        scope = to_json([each.name for each in reader.columns[: layout.scopes]])
+        form = f'"scope":{scope.replace("%", "%%")},{form}'
     in_order = picker([column.at for column in chain(*by_name.values())])
     channels = [each for slots in measured.values() for each in slots if each]
     write_readings = decoder.writer(channels, _prepare_reading)

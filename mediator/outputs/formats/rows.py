@@ -46,7 +46,9 @@ def pass_over(position: int, data_set: DataSet, profile: Profile, context: Conte
 
 def unknown_reading(text: str, directory: Directory) -> str | None:
     """Say so if no profile gives a reading of this name."""
-    elements = (one for each in directory.profiles for one in each.elements.values())
+    introduced = (each.profile for each in directory.introductions.of.values())
+    profiles = dict.fromkeys((*directory.profiles, *introduced))
+    elements = (one for each in profiles for one in each.elements.values())
     names = dict.fromkeys(each.name for one in elements for each in readings_of(one))
     name, _, occurrence = text.rpartition(".")
     is_repeated = name in names and occurrence.isdecimal()

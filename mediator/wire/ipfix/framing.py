@@ -29,6 +29,6 @@ def messages_in(octets: bytes) -> Iterator[bytes]:
     while at < len(octets) or not at:
         length = message_length(octets, at)
         if length is None or at + length > len(octets):
-            cause = f"the message at octet {at} is cut short after {len(octets) - at} octets"
+            cause = f"a message is cut short after {len(octets) - at} octets"
             raise MalformedError("short_message", cause, at)
         yield octets[at : (at := at + length)]

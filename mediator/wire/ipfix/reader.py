@@ -19,6 +19,10 @@ from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix import values
 from mediator.wire.ipfix.sets import read_sets
 
+_JSON = "JSON; give its output format: ipfix"
+_OTHERS = {b"\0\5": "NetFlow 5", b"\0\x09": "NetFlow 9", b'{"': _JSON, b"[{": _JSON}
+"""A message that starts like this is of another protocol."""
+
 
 class Record(NamedTuple):
     export_time: int
@@ -56,6 +60,8 @@ def message_length(octets: bytes, at: int = 0) -> int | None:
     if len(octets) - at < ipfix.HEADER.size:
         return None
     version, length = ipfix.SET_HEADER.unpack_from(octets, at)
+    if other := _OTHERS.get(octets[at : at + 2]):
+        raise MalformedError("not_ipfix", f"this is not IPFIX, but {other}", at)
     if version != ipfix.VERSION or length < ipfix.HEADER.size:
         raise MalformedError(
             "not_ipfix", f"version {version} and Length {length} are not IPFIX", at

@@ -19,7 +19,8 @@ POSITION_STEP, COUNTER_STEP, IS_LATE = range(8288, 8291)
 PREFACE_TEMPLATE, PROFILE_TEMPLATE, METER_TEMPLATE = 65531, 65530, 65529
 
 START = struct.Struct("!QIQI")
-"""It holds the run, the lane, and the position and the counter from which the steps start."""
+"""It holds the run, the lane, and the position and the counter from which the steps start. The
+lane of a resend is odd."""
 STEPS = struct.Struct("!IIBQ")
 """It holds the steps of the position and of the counter, whether it came late, and its arrival."""
 

@@ -99,9 +99,10 @@ def foreign_protocol(octets: bytes) -> str | None:
 
 def refuse_foreign(octets: bytes) -> None:
     if name := foreign_protocol(octets):
-        raise MalformedError(
-            "not_tinyipfix", f"this is {name}, not TinyIPFIX; send it straight to a collector"
-        )
+        remedy = "send it straight to a collector"
+        if name == "IPFIX":
+            remedy += ", or to a listener with protocol: ipfix"
+        raise MalformedError("not_tinyipfix", f"this is {name}, not TinyIPFIX; {remedy}")
 
 
 def split_datagram(datagram: bytes) -> Iterator[bytes]:

@@ -343,4 +343,59 @@ def test_a_format_without_tags_has_the_site_before_the_name(tmp_path, head):
 
 def test_readings_that_share_a_record_come_once(tmp_path, head):
     gateway = Gateway(tmp_path, **SITE).send(HEAT_TEMPLATE, heat(1, 5), heat(2, 6))
-    assert [head.post(gateway.body(0, end, records="readings")) for end in (1, 2, 2)] == [5, 5, 0]
+    assert [head.post(gateway.body(0, end, records="readings")) for end in (1, 2, 2)] == [1, 1, 0]
+    for key in ("time", "meter", "readings"):
+        assert [each[key] for each in head.lines] == [each[key] for each in gateway.lines]
+
+
+def twins(tmp_path):
+    """The second gateway has missed a reset, and a swap before that."""
+    old = FLAT | {"match": "10.0.0.9", "until": typed(START / 1000 + 2)}
+    config = {"profiles": {"heat": HEAT}, "meters": [old, FLAT]}
+    one, other = Gateway(tmp_path, "a", 1, **config), Gateway(tmp_path, "b", 2, **config)
+    one.send(HEAT_TEMPLATE, heat(1, 5000), address="10.0.0.9")
+    one.send(HEAT_TEMPLATE, heat(1, 1000), heat(2, 1100), heat(3, 5), heat(4, 15), after=5000)
+    other.now = one.now
+    return one, other.send(HEAT_TEMPLATE, after=0)
+
+
+def test_a_total_is_the_same_whichever_gateway_delivers_first(tmp_path, head):
+    pair = twins(tmp_path)
+    head.post(pair[0].body())
+    for number, energy in enumerate((25, 35, 45, 2, 12, 22), 5):
+        for gateway in pair[:: -1 if number % 2 else 1]:
+            head.post(gateway.send(heat(number, energy), after=5000).body())
+        head.restart()
+    assert head.values("used") == [each["readings"]["used"]["value"] for each in pair[0].lines]
+    assert head.values("used")[-1] == 5167
+
+
+def test_a_total_goes_on_when_the_gateway_is_replaced_and_then_the_meter(tmp_path, head):
+    old, new = twins(tmp_path)
+    head.post(old.body())
+    head.post(new.send(heat(5, 25), after=5000).body())
+    items = [FLAT | {"until": typed(new.now / 1000)}, FLAT | {"match": B}]
+    new.configure(profiles={"heat": HEAT}, meters=items)
+    head.post(new.send(HEAT_TEMPLATE, heat(1, 70), heat(2, 71), address=B, after=5000).body())
+    assert head.values("used")[-4:] == [5115, 5125, 5125, 5126]
+
+
+def test_corrections_reach_a_device_that_sends_no_more(tmp_path, head):
+    gateway, _ = twins(tmp_path)
+    head.post(gateway.body())
+    tenth = HEAT | {"elements": [HEAT["elements"][0] | {"scale": 0.1}]}
+    old = FLAT | {"match": "10.0.0.9", "until": typed(START / 1000 + 2)}
+    gateway.configure(profiles={"heat": tenth}, meters=[old, FLAT])
+    head.post(gateway.send(heat(5, 25)).body())
+    assert as_at_gateway(head.lines) == as_at_gateway(gateway.lines)
+    renamed = [each | {"name": "flat-9", "tags": {"tenant": "B"}} for each in (old, FLAT)]
+    gateway.configure(profiles={"heat": tenth}, meters=renamed)
+    assert head.post(gateway.body(resend="all")) == 0
+    assert as_at_gateway(head.lines) == as_at_gateway(gateway.lines)
+
+
+def test_a_second_gateway_that_comes_hours_late_adds_nothing(tmp_path, head):
+    one, other = (Gateway(tmp_path, name, run) for name, run in (("a", 1), ("b", 2)))
+    for gateway in (one, other):
+        gateway.send(template(), *map(bulk, range(0, 6000, 50)), after=60_000)
+    assert (head.post(one.body()), head.post(other.body())) == (6000, 0)
