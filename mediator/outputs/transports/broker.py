@@ -6,15 +6,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+from mediator.clients.login import LoginKeys
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
 from mediator.outputs.errors import BrokenError, SessionEndedError
 from mediator.outputs.transports.base import Transport
-from mediator.outputs.transports.login import LoginKeys
 
 
 class BrokerTransport(Transport):
-    class Keys(LoginKeys):
+    class Keys(LoginKeys, Transport.Keys):
         topic: str | None = None
         client_id: str | None = None
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import Field
 
 from mediator import dtls
+from mediator.clients.tls import Tls, current
 from mediator.dtls import records
 from mediator.dtls.errors import CertificateError, DtlsError, PeerClosedError
 from mediator.dtls.trust import Files
@@ -21,7 +22,7 @@ from mediator.notation.endpoint import Endpoint
 from mediator.notation.settings import Interval
 from mediator.outputs.errors import BrokenError, ClosedError, RenewalError, SilenceError
 from mediator.outputs.parcel import Parcel
-from mediator.outputs.transports.tls import Tls, TlsKeys, current, refused_certificate
+from mediator.outputs.transports.tls import TlsKeys, refused_certificate
 from mediator.outputs.transports.udp import UdpTransport
 from mediator.system.causes import in_words
 

@@ -17,6 +17,8 @@ from urllib.parse import quote
 from pydantic import StringConstraints
 
 from mediator import __version__
+from mediator.clients.login import LoginKeys, read_secret
+from mediator.clients.tls import Tls, current
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark, unreadable
 from mediator.notation.settings import FilePath, choices_schema, one_of
@@ -26,9 +28,8 @@ from mediator.outputs.errors import BrokenError, BusyError, RenewalError, Verdic
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports import portal
 from mediator.outputs.transports.base import Transport
-from mediator.outputs.transports.login import LoginKeys, read_secret
 from mediator.outputs.transports.packing import PACKERS
-from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.outputs.transports.tls import TlsKeys
 from mediator.system.causes import in_words
 from mediator.system.sockets import Odometer
 from mediator.system.worker import in_thread
@@ -67,7 +68,7 @@ class _Answer(NamedTuple):
 
 
 class HttpTransport(Transport):
-    class Keys(LoginKeys):
+    class Keys(LoginKeys, Transport.Keys):
         token_file: FilePath | None = None
         token_env: str | None = None
         """The name of an environment variable."""

@@ -8,12 +8,13 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Annotated, Any
 
+from mediator.clients.tls import Tls, current
 from mediator.notation.keys import Remark
 from mediator.notation.settings import choices_schema, one_of
 from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
-from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.outputs.transports.tls import TlsKeys
 from mediator.system.worker import in_thread
 
 _BATCH, _OVERHEAD = 16_000, 32

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+from mediator.clients.tls import Tls, current
 from mediator.model.state import DataSet
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import Remark
@@ -17,12 +18,13 @@ from mediator.outputs.errors import BrokenError, RefusalError
 from mediator.outputs.home_assistant.announcer import Announcer
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.broker import BrokerTransport
-from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.outputs.transports.tls import TlsKeys
 from mediator.system.worker import in_thread
 from mediator.trouble import kinds
 
 if TYPE_CHECKING:
-    from mediator.outputs.transports.mqtt_link import Hello, Link
+    from mediator.clients.mqtt import Hello
+    from mediator.outputs.transports.mqtt_link import Link
 
 _LOST = "the broker closed the connection; it may have stopped, or met another client with this ID"
 _TOO_LARGE = "a message is larger than the broker's limit for a packet"
@@ -97,41 +99,20 @@ class MqttTransport(BrokerTransport):
             self._announcing = asyncio.create_task(self._announce(self._announcer))
 
     async def _connect(self, hello: "Hello") -> None:
-        """Speak MQTT 5, unless the broker knows only 3.1.1.
+        from mediator.clients.mqtt import connect  # noqa: PLC0415
+        from mediator.outputs.transports.mqtt_link import Link  # noqa: PLC0415
 
-        One that says so is dialled again at once. One that only hangs up may just be in trouble, so
-        later attempts take turns, until 3.1.1 has twice worked where 5 had not.
-        """
-        from mediator.outputs.transports import mqtt_link  # noqa: PLC0415
+        def make(is_old: bool) -> Link:
+            self._link = Link(hello, self, is_old=is_old)
+            return self._link
 
-        quirks = self.context.quirks
-        old, turn, once = (
-            f"{self.endpoint} {each}" for each in ("is old", "may be old", "seemed old")
-        )
-        if old not in quirks and turn not in quirks:
-            self._link = mqtt_link.Link(hello, self, is_old=False)
-            try:
-                await self._link.open()
-            except mqtt_link.OldBrokerError:
-                quirks.add(old)
-            except mqtt_link.TurnedAwayError:
-                if self.attempt or self._link.is_open:
-                    quirks.add(turn)
-                    raise
-            else:
-                quirks.discard(once)
-                return
-            self._link.close()
-        quirks.discard(turn)
-        self._link = mqtt_link.Link(hello, self, is_old=True)
-        await self._link.open()
-        self.context.reporter.report(kinds.OLD_BROKER, url=self.endpoint)
-        quirks.add(old if once in quirks or not self.attempt else once)
+        if await connect(make, self.context.quirks, self.endpoint, is_retry=bool(self.attempt)):
+            self.context.reporter.report(kinds.OLD_BROKER, url=self.endpoint)
 
     async def _hello(self) -> "Hello":
         """Gather what the link needs. A thread does all that reads from the disk."""
         await in_thread(importlib.import_module, "mediator.outputs.transports.mqtt_link")
-        from mediator.outputs.transports.mqtt_link import Hello  # noqa: PLC0415
+        from mediator.clients.mqtt import Hello  # noqa: PLC0415
 
         keys = self.keys
         if keys.home_assistant and (present := self.context.gateway.present):
@@ -191,6 +172,9 @@ class MqttTransport(BrokerTransport):
 
     def wrote(self, octets: int) -> None:
         self.context.sent_octets += octets
+
+    def fell_silent(self) -> None:
+        self.end(BrokenError("the broker does not answer"))
 
     def hung_up(self) -> None:
         """MQTT 3.1.1 has no other way to refuse a message."""

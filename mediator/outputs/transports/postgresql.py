@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator
 
+from mediator.clients.login import LoginKeys
+from mediator.clients.tls import Tls, current
 from mediator.notation.endpoint import NO_PASSWORD, Endpoint
 from mediator.notation.keys import Remark
 from mediator.notation.text import has_controls
 from mediator.outputs.errors import VerdictError
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.transports.base import Transport
-from mediator.outputs.transports.login import LoginKeys
-from mediator.outputs.transports.tls import Tls, TlsKeys, current
+from mediator.outputs.transports.tls import TlsKeys
 from mediator.system.worker import Worker
 
 if TYPE_CHECKING:

@@ -4,9 +4,8 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from mediator.notation.keys import Remark, unreadable
+from mediator.notation.keys import OwnKeys, Remark, unreadable
 from mediator.notation.settings import FilePath
-from mediator.outputs.transports.base import Transport
 
 
 def read_secret(kind: str, file: Path | None, variable: str | None) -> str | None:
@@ -23,7 +22,7 @@ def read_secret(kind: str, file: Path | None, variable: str | None) -> str | Non
     return os.environ[variable] if variable else None
 
 
-class LoginKeys(Transport.Keys):
+class LoginKeys(OwnKeys):
     username: str | None = None
     password_file: FilePath | None = None
     password_env: str | None = None
