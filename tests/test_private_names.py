@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import socket
 import ssl
 
 import trustme
 from aiocoap.numbers import ContentFormat, OptionNumber
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import for_code
+from paho.mqtt.enums import CallbackAPIVersion
 
 from mediator.listeners.credentials import verified_chain
+from mediator.listeners.mqtt_link import FedClient
 from mediator.outputs.transports.kafka import sending_tasks, teach_invalid_record
 from mediator.wire import coap
 
@@ -47,3 +50,17 @@ def test_a_peers_chain_can_be_read():
         with contextlib.suppress(ssl.SSLWantReadError):
             end.do_handshake()
     assert len(verified_chain(near)) == 3
+
+
+def test_paho_reads_what_it_is_fed_and_writes_packets_as_they_are():
+    client, answers = FedClient(CallbackAPIVersion.VERSION2), []
+    client.on_connect = lambda *details: answers.append(details[3])
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client.connect(*server.getsockname())
+        with server.accept()[0] as peer, client.socket():
+            client.fed = b"\x20\2\0\0"
+            client.loop_read()
+            client.send_packets(b"\x40\2\0\1\xc0\0")
+            client.socket().shutdown(socket.SHUT_WR)
+            assert peer.makefile("rb").read().endswith(b"\x40\2\0\1\xc0\0")
+    assert answers == ["Success"]

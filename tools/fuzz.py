@@ -39,6 +39,8 @@ with atheris.instrument_imports(include=["mediator", "aiocoap"]):
     from mediator.outputs.formats import FORMATS
     from mediator.outputs.parcel import Parcel
     from mediator.wire.coap import MAX_BODY, read_answer
+    from mediator.wire.errors import MalformedError
+    from mediator.wire.mqtt import Splitter
 
 _SEPARATOR = b"\xfe\xfe"
 _FOLDER = tempfile.TemporaryDirectory()
@@ -110,6 +112,15 @@ def coap(data: bytes) -> None:
         read_answer(datagram)
 
 
+def mqtt(data: bytes) -> None:
+    """However a broker's stream is cut, it gives the same packets."""
+    for has_properties in (False, True):
+        whole, in_pieces = (Splitter(has_properties=has_properties) for _ in range(2))
+        with contextlib.suppress(MalformedError):
+            pieces = [in_pieces.feed(data[at : at + 7]) for at in range(0, len(data), 7)]
+            assert [each for piece in pieces for each in piece] == whole.feed(data)
+
+
 def dtls(data: bytes) -> None:
     """A mote's own flights, with foreign datagrams from its address between them. Once it has a
     session, none of those may end it or pass for data."""
@@ -143,6 +154,7 @@ TARGETS: dict[str, Callable[[bytes], None]] = {
     "files": files,
     "configuration": configuration,
     "coap": coap,
+    "mqtt": mqtt,
     "dtls": dtls,
 }
 

@@ -48,7 +48,7 @@ class Offline:
             kind, port = LISTENERS[each.endpoint.scheme], each.endpoint.port
             if port and kind.is_secure:
                 encrypted.add(port)
-            elif port:
+            elif port and not each.subscribes:
                 ports[port] = each.protocol
                 if kind.is_wrapped:
                     coap.add(port)

@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv6Address
 from itertools import pairwise, product
 from typing import Any
 
+from mediator.config import brokers
 from mediator.config.document import Document
 from mediator.config.mistakes import Location
 from mediator.config.schema import ListenerSettings
@@ -90,9 +91,11 @@ def check_listeners(document: Document, listeners: dict[int, ListenerSettings]) 
     dialling = {at: each for at, each in listeners.items() if dials(each.own_keys)}
     listening = {at: each for at, each in listeners.items() if at not in dialling}
     _check_dialling(document, dialling, listening)
+    for location, text in brokers.mistakes(listeners):
+        document.add(location, text)
     earlier = _Lines(document)
     for at, each in listening.items():
-        if each.endpoint.port == 0:
+        if each.endpoint.port == 0 or each.subscribes:
             continue
         own, rivals = _footprint(each)
         if line := earlier.first(rivals):

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from mediator.config import conflicts, splitting
+from mediator.config import brokers, conflicts, splitting
 from mediator.config.document import Document
 from mediator.config.meters import MeterSettings
 from mediator.config.mistakes import ConfigError, Location, Mistake
@@ -124,6 +124,7 @@ def _load(path: Path) -> Config:
         *_rival_profiles(settings, rules),
         *splitting.warnings(rules),
         *conflicts.short_gaps(rules),
+        *brokers.warnings(settings.listeners, settings.outputs),
     )
     if document.is_empty("history"):
         document.add(("history",), "this keeps nothing; for the defaults, write `history: {}`")

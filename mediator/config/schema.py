@@ -8,8 +8,9 @@ from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
+from mediator.clients.tls import Tls
 from mediator.config.meters import DialectName, Domain, MeterSettings, Zone
 from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
@@ -17,6 +18,8 @@ from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
+from mediator.listeners.credentials import ServerTls
+from mediator.listeners.mqtt import MqttListener
 from mediator.model.instrument import DEFAULT_ENTERPRISE
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark, all_keys, misplaced
@@ -84,7 +87,22 @@ class _Common(Settings):
     """With `relayed`, a site that sends nothing for so long is silent. Default: by its usual gaps."""
 
 
-class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), _Common):  # type: ignore[misc]
+def _tls(value: object, info: ValidationInfo) -> ServerTls | Tls | None:
+    """A listener that dials a server has a client's `tls`, as an output has."""
+    if value is None or "url" not in info.data:
+        return None
+    is_client = info.data["url"].scheme.startswith("mqtt")
+    return (Tls if is_client else ServerTls).model_validate(value, context=info.context)
+
+
+_AllKeys = all_keys((keys for _, keys in _LISTENER_KEYS), _Common, but=["tls"])
+
+
+class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
+    tls: Annotated[
+        ServerTls | Tls | None, PlainValidator(_tls, json_schema_input_type=ServerTls | Tls | None)
+    ] = None
+
     @classmethod
     def keys_for(cls, item: Mapping[str, Any]) -> list[str]:
         try:
@@ -94,8 +112,14 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         return [*_Common.model_fields, *LISTENERS[scheme].Keys.model_fields]
 
     @property
+    def subscribes(self) -> bool:
+        return issubclass(LISTENERS[self.url.scheme], MqttListener)
+
+    @property
     def endpoint(self) -> Endpoint:
         listener = LISTENERS[self.url.scheme]
+        if self.subscribes:
+            return replace(self.url, port=self.url.port or listener.default_port)
         if listener.socket_type is None:
             return self.url
         default = listener.default_port or PROTOCOLS[self.protocol].port
@@ -128,7 +152,10 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
 
     @property
     def own_keys(self) -> OwnKeys:
-        return LISTENERS[self.url.scheme].Keys.among(self)
+        keys, usual = LISTENERS[self.url.scheme].Keys.among(self), PROTOCOLS[self.protocol].topic
+        if self.subscribes and usual and not MqttListener.filters_of(self.url, keys):
+            return keys.model_copy(update={"topic": [usual]})
+        return keys
 
     def warnings(self) -> Iterator[Remark]:
         listener = LISTENERS[self.url.scheme]
@@ -154,7 +181,9 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
         if listener.socket_type is None and self.allow:
             mistakes.append(("allow", f"a {self.url.scheme} listener has no addresses"))
         has_credentials = listener.has_credentials(self.own_keys) or (self.tls and self.tls.ca)
-        if self.by_credential and not has_credentials:
+        if self.subscribes and self.identify_by:
+            mistakes.append(("identify_by", "a broker does not say who has published a message"))
+        elif self.by_credential and not has_credentials:
             text = (
                 "only a dtls or coaps listener has credentials, or one with tls.ca or tokens_file"
             )
@@ -163,7 +192,7 @@ class ListenerSettings(all_keys((keys for _, keys in _LISTENER_KEYS), _Common), 
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
         if self.protocol != "dtpdia" and "repeated_timestamp" in given:
             mistakes.append(("repeated_timestamp", "this applies only to protocol dtpdia"))
-        if self.protocol == "ipfix" and listener.socket_type is None:
+        if self.protocol == "ipfix" and self.url.scheme == "serial":
             mistakes.append(("protocol", "IPFIX has no framing for a line that may add noise"))
         if PROTOCOLS[self.protocol].framer is Unframed and self.url.scheme in (
             "tcp",

@@ -25,6 +25,8 @@ class Protocol(NamedTuple):
     """A CoAP request may have one of these, or none."""
     brings_names: bool = False
     """Its senders may name meters or readings, of which the configuration then knows nothing."""
+    topic: str | None = None
+    """An MQTT listener subscribes to this, unless it is given another."""
 
 
 def _ipfix_intake(fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:

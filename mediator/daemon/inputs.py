@@ -5,7 +5,7 @@ import errno
 import math
 import socket
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -21,7 +21,7 @@ from mediator.daemon.pipeline import Pipeline
 from mediator.listeners import dials, kind_of
 from mediator.listeners.base import Listener, Refusal, Sink, Site
 from mediator.listeners.network import ip_literal
-from mediator.model.identity import Identity, credential_address
+from mediator.model.identity import Identity, credential_address, topic_address
 from mediator.model.rules import NO_RULE
 from mediator.model.template import NO_TEMPLATES
 from mediator.store.store import Receipt
@@ -99,6 +99,10 @@ class Input:
     @property
     def content_formats(self) -> Sequence[int]:
         return PROTOCOLS[self.protocol].content_formats
+
+    @property
+    def store_id(self) -> str:
+        return self._pipeline.store.id
 
     @property
     def trouble(self) -> str | None:
@@ -207,6 +211,32 @@ class Input:
         receipt = store.receipt_for(self._pipeline.flush())
         return [each or receipt for each in refusals]
 
+    def has_room(self) -> bool:
+        return self._pipeline.store.can_promise()
+
+    def keep(
+        self,
+        senders: Sequence[Hashable],
+        messages: Sequence[bytes],
+        memos: Mapping[str, str | None],
+    ) -> Receipt:
+        fleet, time = self._pipeline.fleet, now()
+        with fleet.promising():
+            for sender, message in zip(senders, messages, strict=True):
+                self._intake.expect_again(sender)
+                self._take([sender], [message], time)
+            for key, text in memos.items():
+                fleet.memos.put(key, text)
+        return self._pipeline.store.receipt_for(self._pipeline.flush())
+
+    def recall(self, key: str) -> str | None:
+        return self._pipeline.fleet.memos.get(key)
+
+    def count_repeat(self) -> None:
+        ledger = self._pipeline.fleet.ledger
+        ledger.received += 1
+        ledger.duplicate += 1
+
     async def take_body(self, sender: Hashable, body: bytes) -> Refusal | None:
         return await self._bodies.take(sender, body)
 
@@ -238,6 +268,9 @@ class Input:
 
     def address_of(self, name: bytes) -> str:
         return credential_address(name)
+
+    def address_of_topic(self, topic: str) -> str:
+        return topic_address(topic)
 
     def allows(self, address: str) -> bool:
         return self._intake.policy.allows(address)

@@ -5,6 +5,7 @@ from mediator.listeners.coap import CoapListener, CoapsListener
 from mediator.listeners.dial import DialListener
 from mediator.listeners.dtls import DtlsListener
 from mediator.listeners.http import HttpListener, HttpsListener
+from mediator.listeners.mqtt import MqttListener, MqttsListener
 from mediator.listeners.sctp import SctpListener
 from mediator.listeners.serial import SerialListener
 from mediator.listeners.tcp import TcpListener
@@ -19,6 +20,8 @@ LISTENERS: dict[str, type[Listener]] = {
     "sctp": SctpListener,
     "http": HttpListener,
     "https": HttpsListener,
+    "mqtt": MqttListener,
+    "mqtts": MqttsListener,
     "serial": SerialListener,
 }
 

@@ -1,6 +1,6 @@
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
@@ -54,6 +54,13 @@ class Sink(Protocol):
     def content_formats(self) -> Sequence[int]:
         """A CoAP request may have one of these."""
 
+    @property
+    def protocol(self) -> str: ...
+
+    @property
+    def store_id(self) -> str:
+        """This tells one state folder from another."""
+
     def receive(
         self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
     ) -> list[tuple[Hashable, bytes]]:
@@ -64,6 +71,24 @@ class Sink(Protocol):
     ) -> Sequence[Receipt | str]:
         """Take datagrams as `receive` does, for senders who wait for an answer. Return for each a
         receipt, or else the reason why it was not taken in full."""
+
+    def has_room(self) -> bool:
+        """Tell whether `keep` may be given messages now."""
+
+    def keep(
+        self,
+        senders: Sequence[Hashable],
+        messages: Sequence[bytes],
+        memos: Mapping[str, str | None],
+    ) -> Receipt:
+        """Take messages that will not be offered again, and of which none is a copy of another. Those
+        that are refused have been reported. The memos are stored with the records, or neither is."""
+
+    def recall(self, key: str) -> str | None:
+        """Return a memo."""
+
+    def count_repeat(self) -> None:
+        """A message that was taken before has come again."""
 
     async def are_kept(self, receipts: Sequence[Receipt]) -> list[bool]:
         """Tell which of these may be acknowledged. The others may be asked about again."""
@@ -82,6 +107,9 @@ class Sink(Protocol):
 
     def address_of(self, name: bytes) -> str:
         """Return what stands for the address of a meter that is known by its credential."""
+
+    def address_of_topic(self, topic: str) -> str:
+        """Return what stands for the address of whoever publishes under a topic."""
 
     def allows(self, address: str) -> bool: ...
 

@@ -32,9 +32,12 @@ class OwnKeys(Settings):
         yield from ()
 
 
-def all_keys(parts: Iterable[type[OwnKeys]], base: type[Settings] = Settings) -> Any:
+def all_keys(
+    parts: Iterable[type[OwnKeys]], base: type[Settings] = Settings, but: Collection[str] = ()
+) -> Any:
     """One model. Parts share a key by inheriting it, so that it has one type and one default.
-    `base` has the keys of the item itself."""
+    `base` has the keys of the item itself. `but` has those whose type differs from part to part,
+    which the caller must declare."""
     fields: dict[str, Any] = {}
     homes: dict[str, type] = dict.fromkeys(base.model_fields, base)
     for part in parts:
@@ -42,6 +45,8 @@ def all_keys(parts: Iterable[type[OwnKeys]], base: type[Settings] = Settings) ->
         if checks.field_validators or checks.model_validators:
             raise TypeError(f"{part} must check by Annotated or `mistakes`, not by a decorator")
         for key, field in part.model_fields.items():
+            if key in but:
+                continue
             home = next(each for each in part.__mro__ if key in inspect.get_annotations(each))
             if homes.setdefault(key, home) is not home:
                 raise TypeError(f"the key {key} is declared by both {homes[key]} and {home}")

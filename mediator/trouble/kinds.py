@@ -107,6 +107,25 @@ CANNOT_JOIN = _lasting(
 CANNOT_DIAL = Kind("cannot dial; will keep trying", quiet=_SELDOM)
 DIALLED = Kind("connected", "info", quiet=_SELDOM)
 HUNG_UP = Kind("connection ended; will dial again", quiet=_SELDOM, health=INTERRUPTED.health)
+SUBSCRIBED = Kind("subscribed", "info", quiet=_SELDOM)
+SUBSCRIPTION_REFUSED = Kind("a subscription is refused; will keep asking", "error", quiet=_SELDOM)
+ONLY_QOS_0 = Kind(
+    "the broker gives only QoS 0, so what is published while the listener is away is lost",
+    "info",
+    86400,
+)
+SESSION_NOT_KEPT = Kind(
+    "the broker has not kept the session, so what was published meanwhile is lost",
+    quiet=_SELDOM,
+    health="listener {listener} may have missed messages",
+    cause="the broker has not kept its session",
+)
+BROKER_WAITS = _lasting(
+    "the store takes nothing, so messages are left with the broker",
+    "warning",
+    "listener {listener} leaves messages with its broker",
+    "the store takes nothing",
+)
 
 # Outputs.
 CANNOT_CONNECT = Kind("cannot connect", quiet=_OFTEN)

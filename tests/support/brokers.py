@@ -24,7 +24,7 @@ class OldBroker:
             def handle(self):
                 owner.dialled.append(time.monotonic())
                 with contextlib.suppress(OSError, IndexError):
-                    while owner._answer(*_packet(self.rfile), self.wfile.write):
+                    while owner._answer(*read_packet(self.rfile), self.wfile.write):
                         pass
 
         self._server = socketserver.ThreadingTCPServer(("127.0.0.1", port), Handler)
@@ -57,7 +57,7 @@ class OldBroker:
         self._server.server_close()
 
 
-def _packet(stream):
+def read_packet(stream):
     kind, length = stream.read(1)[0] >> 4, 0
     for shift in range(0, 28, 7):
         length |= ((octet := stream.read(1)[0]) & 0x7F) << shift
