@@ -87,12 +87,15 @@ class _Common(Settings):
     """With `relayed`, a site that sends nothing for so long is silent. Default: by its usual gaps."""
 
 
-def _tls(value: object, info: ValidationInfo) -> ServerTls | Tls | None:
+def _tls_model(item: Mapping[str, Any]) -> type[ServerTls | Tls]:
     """A listener that dials a server has a client's `tls`, as an output has."""
+    return Tls if str(item.get("url")).strip().lower().startswith("mqtt") else ServerTls
+
+
+def _tls(value: object, info: ValidationInfo) -> ServerTls | Tls | None:
     if value is None or "url" not in info.data:
         return None
-    is_client = info.data["url"].scheme.startswith("mqtt")
-    return (Tls if is_client else ServerTls).model_validate(value, context=info.context)
+    return _tls_model(info.data).model_validate(value, context=info.context)
 
 
 _AllKeys = all_keys((keys for _, keys in _LISTENER_KEYS), _Common, but=["tls"])
@@ -110,6 +113,10 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
         except ValueError:
             return super().keys_for(item)
         return [*_Common.model_fields, *LISTENERS[scheme].Keys.model_fields]
+
+    @classmethod
+    def model_for(cls, key: str, item: Mapping[str, Any]) -> type[Settings] | None:
+        return _tls_model(item) if key == "tls" else None
 
     @property
     def subscribes(self) -> bool:

@@ -93,10 +93,13 @@ def _describe(
 def _meant(model: type[BaseModel], data: Any, location: Location) -> str:
     """Say what an unknown key may stand for, among the keys that apply where it is."""
     for part in location[:-1]:
+        if isinstance(part, str) and part in model.model_fields:
+            chosen = None
+            if issubclass(model, Settings) and isinstance(data, dict):
+                chosen = model.model_for(part, data)
+            model = chosen or next(_models_in(model.model_fields[part].annotation), model)
         with contextlib.suppress(LookupError, TypeError):
             data = data[part]
-        if isinstance(part, str) and part in model.model_fields:
-            model = next(_models_in(model.model_fields[part].annotation), model)
     if location[-1] == "password":
         return "a password does not belong in this file; use password_file or password_env"
     keys = list(model.model_fields)

@@ -41,6 +41,11 @@ class Settings(BaseModel):
         """Return the keys that apply to an item, which is as it was typed and may have mistakes."""
         return list(cls.model_fields)
 
+    @classmethod
+    def model_for(cls, key: str, item: Mapping[str, Any]) -> "type[Settings] | None":
+        """Return the model of a key, if that depends on the rest of the item as it was typed."""
+        return None
+
 
 class KeyMistakesError(ValueError):
     """Mistakes that a check across keys has found, each with the key that it belongs to."""

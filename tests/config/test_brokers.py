@@ -29,7 +29,7 @@ def loaded(tmp_path):
         ("{url: 'mqtt://b/a+'}", "must be a whole one"),
         ("{url: 'mqtt://b', topic: [a/+, '+/c']}", "overlap"),
         ("{url: 'mqtt://b/a', tls: {ca: x}}", "applies only to"),
-        ("{url: 'mqtts://b/a', tls: {revoked: x}}", "unknown key"),
+        ("{url: 'mqtts://b/a', tls: {verfy: false}}", "did you mean verify?"),
         ("{url: 'mqtts://b/a', tls: {key: x}}", "needs cert"),
         ("{url: 'mqtts://b/a', tls: {ca: x}, identify_by: credential}", "who has published"),
         ("{url: 'mqtt://b/a', password_env: X}", "needs a username"),

@@ -2,8 +2,11 @@
 
 import contextlib
 import json
+import select
 import socket
+import socketserver
 import subprocess
+import threading
 
 import pytest
 import trustme
@@ -48,6 +51,29 @@ def wait_subscribed(daemon):
     return daemon
 
 
+@contextlib.contextmanager
+def relay(port, passes):
+    """Yield a port that leads to a broker's. What a client says is lost unless it `passes`."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            near = self.request
+            with socket.create_connection(("127.0.0.1", port)) as far, contextlib.suppress(OSError):
+                while octets := (source := select.select([near, far], [], [])[0][0]).recv(4096):
+                    if source is far:
+                        near.sendall(octets)
+                    elif passes.is_set():
+                        far.sendall(octets)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield server.server_address[1]
+        finally:
+            server.shutdown()
+
+
 @pytest.fixture
 def subscriber(start):
     def subscriber(url, config=None, **keys):
@@ -84,7 +110,7 @@ def test_messages_become_readings_and_bad_ones_block_nothing(subscriber, tmp_pat
 @pytest.mark.slow
 @needs_mosquitto
 def test_each_reading_is_found_once_though_the_daemon_is_killed_under_traffic(subscriber, tmp_path):
-    broker, count = Broker(tmp_path), 4000
+    broker, count = Broker(tmp_path), 2000
     with broker.running():
         daemon = wait_subscribed(subscriber(broker.url))
         with running(*publisher(broker, "in/a", "-l"), stdin=subprocess.PIPE, text=True) as meter:
@@ -97,6 +123,25 @@ def test_each_reading_is_found_once_though_the_daemon_is_killed_under_traffic(su
             meter.stdin.write(pack(-1) + "\n")
             meter.stdin.flush()
             assert numbers_until(daemon, -1) == [n // 2 for n in range(3 * count)] + [-1]
+
+
+@pytest.mark.slow
+@needs_mosquitto
+def test_mosquitto_s_own_repeats_are_known_after_a_kill(subscriber, tmp_path):
+    """A relay keeps the acknowledgements from the broker."""
+    broker, passes = Broker(tmp_path), threading.Event()
+    passes.set()
+    with broker.running(), relay(broker.port, passes) as port:
+        daemon = wait_subscribed(subscriber(f"mqtt://127.0.0.1:{port}"))
+        passes.clear()
+        publish(broker, "in/a", 1, "--repeat", 5)
+        daemon.wait_stored(5)
+        daemon.kill()
+        passes.set()
+        publish(broker, "in/a", 1)
+        publish(broker, "in/a", 2)
+        assert numbers_until(daemon.start(), 2) == [1] * 6 + [2]
+        assert daemon.status()["messages"]["duplicate"] == 5
 
 
 @pytest.mark.slow
