@@ -2,26 +2,23 @@
 server's own."""
 
 import asyncio
-import base64
 import contextlib
 import importlib
 import re
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import quote
 
-from pydantic import StringConstraints
-
 from mediator import __version__
-from mediator.clients.login import LoginKeys, read_secret
 from mediator.clients.tls import Tls, current
+from mediator.clients.token import TokenKeys
 from mediator.notation.endpoint import Endpoint
-from mediator.notation.keys import Remark, unreadable
-from mediator.notation.settings import FilePath, choices_schema, one_of
+from mediator.notation.keys import Remark
+from mediator.notation.settings import choices_schema, one_of
 from mediator.notation.text import printable
 from mediator.outputs.document import Dropped
 from mediator.outputs.errors import BrokenError, BusyError, RenewalError, VerdictError
@@ -68,43 +65,12 @@ class _Answer(NamedTuple):
 
 
 class HttpTransport(Transport):
-    class Keys(LoginKeys, Transport.Keys):
-        token_file: FilePath | None = None
-        token_env: str | None = None
-        """The name of an environment variable."""
-        token_scheme: (
-            Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9-]*$")] | None
-        ) = None
-        """The word before the token. Default: Token for InfluxDB's /api/v2/write, else Bearer."""
+    class Keys(TokenKeys, Transport.Keys):
         accept_pages: bool | None = None
         """Whether a 2xx with a web page counts as delivery. Default: only from a webhook that has
         never answered otherwise."""
         compression: Annotated[str, one_of(PACKERS), choices_schema(PACKERS)] | None = None
         """How each body is packed. Default: not at all."""
-
-        @property
-        def has_token(self) -> bool:
-            return bool(self.token_file or self.token_env)
-
-        def token(self) -> str | None:
-            if (token := read_secret("token", self.token_file, self.token_env)) is None:
-                return None
-            if not (token.strip() and token.isascii() and token.isprintable()):
-                raise OSError("the token must be one line of ASCII")
-            return token.strip()
-
-        def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
-            yield from super().mistakes(schemes)
-            if self.token_file and self.token_env:
-                yield "token_env", "give token_file or token_env, not both"
-            if self.has_token and self.username:
-                yield "username", "give a token or a username, not both"
-            if self.token_scheme and not self.has_token:
-                yield "token_scheme", "this needs token_file or token_env"
-
-        def warnings(self) -> Iterator[Remark]:
-            yield from super().warnings()
-            yield from unreadable("token_file" if self.token_file else "token_env", self.token)
 
     keys: Keys
     port = 80
@@ -174,13 +140,8 @@ class HttpTransport(Transport):
         }
         if keys.compression:
             headers["Content-Encoding"] = keys.compression
-        token, password = keys.token(), keys.password()
-        scheme = keys.token_scheme or (
-            "Token" if endpoint.path.endswith("/api/v2/write") else "Bearer"
-        )
-        if keys.username:
-            login = f"{keys.username}:{password or ''}".encode(errors="surrogateescape")
-            scheme, token = "Basic", base64.b64encode(login).decode()
+        usual_scheme = "Token" if endpoint.path.endswith("/api/v2/write") else "Bearer"
+        (scheme, token), password = keys.authorization(usual_scheme), keys.password()
         secrets = filter(None, (token, password, *endpoint.secrets))
         self._secrets = [endpoint.target] * bool(endpoint.secrets) + sorted(secrets, key=len)[::-1]
         return headers | {"Authorization": f"{scheme} {token}"} if token else headers
