@@ -19,7 +19,7 @@ from mediator.wire import coap
 
 def test_aiocoap_keeps_unknown_numbers_in_the_tables_that_we_empty():
     before = [len(table) for table in coap.known_numbers()]
-    with coap._forgetting():
+    with coap.forgetting():
         OptionNumber(64_999), ContentFormat(64_999)
         assert [len(table) for table in coap.known_numbers()] == [n + 1 for n in before]
     assert [len(table) for table in coap.known_numbers()] == before

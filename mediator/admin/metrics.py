@@ -116,6 +116,8 @@ def _listeners(listeners: Sequence[Data]) -> Iterator[Metric]:
     rows = list(zip(_listener_labels(listeners), listeners, strict=True))
     up = ((own, row["state"] == "listening") for own, row in rows)
     yield family("up", "Whether the listener is open.", up)
+    polls = [(own, row["poll"]["state"] == "failing") for own, row in rows if row.get("poll")]
+    yield family("poll_failing", "Whether the last poll has brought no readings.", polls)
     connections = ((own, row["connections"]) for own, row in rows)
     yield family("connections", "Open connections.", connections)
     drops = ((own, row["kernelDrops"]) for own, row in rows)

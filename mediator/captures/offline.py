@@ -35,6 +35,8 @@ class Offline:
         self.fleet, self._notebook = Fleet(meters, outlet=notebook), notebook
         self.fleet.clocks.earliest = _OLDEST_CAPTURE
         self._listeners = config.settings.listeners if config else []
+        # The answers to polls are not read from a capture, so a poller's port means nothing here.
+        self._listeners = [each for each in self._listeners if not each.is_polled]
         self._choices = choices
         self._intakes: dict[tuple[str, int], Intake] = {}
         self._last: Recent[Hashable, tuple[int, int]] = Recent()

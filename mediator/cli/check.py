@@ -13,6 +13,8 @@ def run(options: argparse.Namespace) -> int:
     print("The configuration is valid.")
     for listener in settings.listeners:
         verb = "by dialling" if dials(listener.own_keys) else "on"
+        if listener.is_polled:
+            verb = f"every {listener.poll:g} s from"
         print(f"  in:  {listener.protocol} {verb} {listener.endpoint}")
     for output in settings.outputs:
         urls = ", ".join(str(output.with_port(url)) for url in output.urls)

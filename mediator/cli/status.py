@@ -9,7 +9,7 @@ from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
 from mediator.status.silence import NOTHING_YET
 
-_SITES_NAMED = 20
+_SITES_NAMED = _POLLS_NAMED = 20
 
 
 def run(options: argparse.Namespace) -> int:
@@ -31,6 +31,7 @@ def run(options: argparse.Namespace) -> int:
         for title, numbers in (("meters", meters), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
         _print_sites(status.get("sites", ()))
+        _print_polls([each for each in status["listeners"] if each.get("poll")])
         is_for_motes = any(each["protocol"] == "tinyipfix" for each in status["listeners"])
         heard = (n for state, n in status["meters"].items() if state != "never_heard")
         if is_for_motes and not (messages["received"] or any(heard)):
@@ -74,6 +75,20 @@ def _print_sites(sites: Sequence[dict[str, Any]]) -> None:
         )
         print(f"  {printable(each['name'])} {since}")
     if len(missing) > _SITES_NAMED:
+        print("  --json lists the others")
+
+
+def _print_polls(listeners: Sequence[dict[str, Any]]) -> None:
+    if not listeners:
+        return
+    counts = Counter(each["poll"]["state"] for each in listeners)
+    print(f"polls: {', '.join(f'{n} {state}' for state, n in sorted(counts.items()))}")
+    failing = [each for each in listeners if each["poll"]["cause"]]
+    for each in failing[:_POLLS_NAMED]:
+        last = each["poll"]["lastAnswer"]
+        since = f"since {last[:19]}Z" if last else "yet"
+        print(printable(f"  {each['url']} has given no reading {since}: {each['poll']['cause']}"))
+    if len(failing) > _POLLS_NAMED:
         print("  --json lists the others")
 
 

@@ -149,24 +149,28 @@ def _check_dialling(
     listening: dict[int, ListenerSettings],
 ) -> None:
     own, dialled, meters = _Lines(document), _Lines(document), _Lines(document)
+    devices: set[Hashable] = set()
     for at, each in listening.items():
         own.note(at, [_target(each.endpoint)])
     for at, each in dialling.items():
         endpoint, location = each.endpoint, ("listeners", at, "url")
+        verb = "poll" if each.is_polled else "dial"
         if each.allow:
             document.add(("listeners", at, "allow"), "a listener that dials has only its one meter")
         if line := own.first(_reached(endpoint)):
-            document.add(location, f"this would dial the daemon's own listener on line {line}")
+            document.add(location, f"this would {verb} the daemon's own listener on line {line}")
         meter = []
         if ip_literal(endpoint.host) and each.protocol == "tinyipfix" and not each.policy.by_port:
             meter.append((endpoint.host, each.interface))
         if line := dialled.first([(endpoint, each.interface)]):
-            document.add(location, f"the listener on line {line} already dials this")
-        elif line := meters.first(meter):
+            document.add(location, f"the listener on line {line} already {verb}s this")
+        elif _target(endpoint) not in devices and (line := meters.first(meter)):
             remedy = "set identify_by: address_and_port"
             document.add(location, f"this and line {line} would be one meter; {remedy}")
         dialled.note(at, [(endpoint, each.interface)])
         meters.note(at, meter)
+        if each.is_polled:  # Its other paths are rightly the same meter.
+            devices.add(_target(endpoint))
 
 
 def _target(endpoint: Endpoint) -> Hashable:

@@ -17,7 +17,8 @@ from mediator.core.domains import FULL_RANGE
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
 from mediator.core.protocols import PROTOCOLS
-from mediator.listeners import LISTENERS
+from mediator.listeners import LISTENERS, POLLERS, kind_for
+from mediator.listeners.base import Listener
 from mediator.listeners.credentials import ServerTls
 from mediator.listeners.mqtt import MqttListener
 from mediator.model.instrument import DEFAULT_ENTERPRISE
@@ -44,6 +45,7 @@ ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
 _LISTENER_KEYS = [(name, each.Keys) for name, each in LISTENERS.items()]
+_POLLER_KEYS = [(name, each.Keys) for name, each in POLLERS.items()]
 
 
 def default_state_dir() -> Path:
@@ -87,44 +89,73 @@ class _Common(Settings):
     """With `relayed`, a site that sends nothing for so long is silent. Default: by its usual gaps."""
 
 
-def _tls_model(item: Mapping[str, Any]) -> type[ServerTls | Tls]:
-    """A listener that dials a server has a client's `tls`, as an output has."""
-    return Tls if str(item.get("url")).strip().lower().startswith("mqtt") else ServerTls
+def _kind_of(item: Mapping[str, Any]) -> type[Listener] | None:
+    """The item is as it was typed, and may have mistakes."""
+    try:
+        scheme = _listener_url(str(item.get("url"))).scheme
+    except ValueError:
+        return None
+    return kind_for(scheme, is_polled=item.get("poll") is not None)
 
 
-def _tls(value: object, info: ValidationInfo) -> ServerTls | Tls | None:
+def _tls_of(kind: type[Listener] | None) -> type[Settings]:
+    """A listener that dials is a TLS client, and so its `tls` has other keys."""
+    is_client = kind and (kind in POLLERS.values() or issubclass(kind, MqttListener))
+    return Tls if is_client else ServerTls
+
+
+def _tls(value: object, info: ValidationInfo) -> Settings | None:
+    """In `info.data`, a key that has a mistake is absent, and one that was left out is None."""
     if value is None or "url" not in info.data:
         return None
-    return _tls_model(info.data).model_validate(value, context=info.context)
+    kind = kind_for(info.data["url"].scheme, is_polled=info.data.get("poll", True) is not None)
+    return _tls_of(kind).model_validate(value, context=info.context)
 
 
-_AllKeys = all_keys((keys for _, keys in _LISTENER_KEYS), _Common, but=["tls"])
+# The pollers come first, so that `poll` is known by the time that `tls` is read.
+_AllKeys = all_keys(
+    (keys for _, keys in (*_POLLER_KEYS, *_LISTENER_KEYS)), _Common, but=["tls", "psk_file"]
+)
 
 
 class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
     tls: Annotated[
         ServerTls | Tls | None, PlainValidator(_tls, json_schema_input_type=ServerTls | Tls | None)
     ] = None
+    psk_file: FilePath | None = None
+    """Lines of IDENTITY:HEXKEY, one for each meter."""
 
     @classmethod
     def keys_for(cls, item: Mapping[str, Any]) -> list[str]:
-        try:
-            scheme = _listener_url(str(item.get("url"))).scheme
-        except ValueError:
+        if not (kind := _kind_of(item)):
             return super().keys_for(item)
-        return [*_Common.model_fields, *LISTENERS[scheme].Keys.model_fields]
+        keys = [*_Common.model_fields, *kind.Keys.model_fields]
+        if "poll" not in keys and _listener_url(str(item["url"])).scheme in POLLERS:
+            keys.append("poll")
+        return keys
 
     @classmethod
     def model_for(cls, key: str, item: Mapping[str, Any]) -> type[Settings] | None:
-        return _tls_model(item) if key == "tls" else None
+        return _tls_of(_kind_of(item)) if key == "tls" else None
+
+    @property
+    def is_polled(self) -> bool:
+        return self.poll is not None and self.url.scheme in POLLERS
+
+    @property
+    def kind(self) -> type[Listener]:
+        return kind_for(self.url.scheme, is_polled=self.is_polled)
 
     @property
     def subscribes(self) -> bool:
-        return issubclass(LISTENERS[self.url.scheme], MqttListener)
+        return issubclass(self.kind, MqttListener)
 
     @property
     def endpoint(self) -> Endpoint:
-        listener = LISTENERS[self.url.scheme]
+        listener = self.kind
+        if self.is_polled:
+            port, target = self.url.port or listener.default_port, self.url.target or "/"
+            return replace(self.url, port=port, path=self.url.path or "/", target=target)
         if self.subscribes:
             return replace(self.url, port=self.url.port or listener.default_port)
         if listener.socket_type is None:
@@ -137,13 +168,13 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
     def place(self) -> Hashable:
         """Listeners that have the same one differ at most in their address."""
         endpoint = self.endpoint
-        return LISTENERS[endpoint.scheme].socket_type, endpoint.port, endpoint.path
+        return self.kind.socket_type, endpoint.port, endpoint.path
 
     @property
     def by_credential(self) -> bool:
         if self.identify_by:
             return self.identify_by == "credential"
-        return LISTENERS[self.url.scheme].has_credentials(self.own_keys)
+        return self.kind.has_credentials(self.own_keys)
 
     @property
     def policy(self) -> Policy:
@@ -154,18 +185,18 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
 
     @property
     def _is_reliable(self) -> bool:
-        socket_type = LISTENERS[self.url.scheme].socket_type
+        socket_type = self.kind.socket_type
         return socket_type is not None and socket_type[0] == socket.SOCK_STREAM
 
     @property
     def own_keys(self) -> OwnKeys:
-        keys, usual = LISTENERS[self.url.scheme].Keys.among(self), PROTOCOLS[self.protocol].topic
+        keys, usual = self.kind.Keys.among(self), PROTOCOLS[self.protocol].topic
         if self.subscribes and usual and not MqttListener.filters_of(self.url, keys):
             return keys.model_copy(update={"topic": [usual]})
         return keys
 
     def warnings(self) -> Iterator[Remark]:
-        listener = LISTENERS[self.url.scheme]
+        listener = self.kind
         if cause := listener.unavailable():
             yield "url", cause
         yield from listener.warnings(self.endpoint, self.own_keys, has_allow=bool(self.allow))
@@ -176,18 +207,22 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         listener, given, schemes = (
-            LISTENERS[self.url.scheme],
+            self.kind,
             self.model_fields_set,
             [self.url.scheme],
         )
         mistakes = [
             *listener.mistakes(self.url, self.own_keys),
             *self.own_keys.mistakes(schemes),
-            *misplaced(self, _LISTENER_KEYS, [self.own_keys], "listeners"),
+            *self._misplaced(),
         ]
-        if listener.socket_type is None and self.allow:
+        if self.is_polled:
+            mistakes += self._poll_mistakes()
+        elif listener.socket_type is None and self.allow:
             mistakes.append(("allow", f"a {self.url.scheme} listener has no addresses"))
-        has_credentials = listener.has_credentials(self.own_keys) or (self.tls and self.tls.ca)
+        has_credentials = listener.has_credentials(self.own_keys) or (
+            isinstance(self.tls, ServerTls) and self.tls.ca
+        )
         if self.subscribes and self.identify_by:
             mistakes.append(("identify_by", "a broker does not say who has published a message"))
         elif self.by_credential and not has_credentials:
@@ -208,10 +243,38 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
         ):
             text = f"{self.protocol} has no framing for a stream; use coap, http or mqtt"
             mistakes.append(("protocol", text))
-        mistakes += self._relay_mistakes()
+        if not self.is_polled:
+            mistakes += self._relay_mistakes()
         if mistakes:
             raise KeyMistakesError(mistakes)
         return self
+
+    def _misplaced(self) -> Iterator[Remark]:
+        """Yield the keys that belong to other listeners, or to this scheme's with or without poll."""
+        of_listeners = dict(misplaced(self, _LISTENER_KEYS, [self.own_keys], "listeners"))
+        of_pollers = dict(misplaced(self, _POLLER_KEYS, [self.own_keys], "listeners"))
+        poller = POLLERS.get(self.url.scheme)
+        for key, text in (of_pollers | of_listeners).items():
+            if self.is_polled and key in of_pollers:
+                yield key, f"with poll, {of_pollers[key]}"
+            elif self.is_polled:
+                yield key, "this does not apply with poll"
+            elif key == "poll" and self.poll is None:
+                continue
+            elif poller and key in poller.Keys.model_fields:
+                yield key, "this needs poll"
+            elif key in of_listeners or key == "poll":
+                yield key, text
+            else:
+                yield key, f"{text} with poll"
+
+    def _poll_mistakes(self) -> Iterator[Remark]:
+        if self.allow:
+            yield "allow", "a listener that polls has only its one device"
+        if self.quiet_after:
+            yield "quiet_after", "for a meter, give this under meters"
+        if self.relayed:
+            yield "relayed", "gateways send by themselves, and cannot be polled"
 
     def _relay_mistakes(self) -> Iterator[Remark]:
         if not self.relayed:

@@ -21,7 +21,7 @@ from mediator.listeners.http_connection import Connection, Parser, Phase
 from mediator.listeners.pacer import Pacer
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.key_files import digest_of, parse_tokens, read_tokens
-from mediator.notation.keys import Remark, exposed
+from mediator.notation.keys import OwnKeys, Remark, exposed
 from mediator.notation.settings import FilePath, Size
 from mediator.trouble import kinds
 
@@ -32,14 +32,17 @@ TIME_TO_SPEAK = 5.0
 """A stranger keeps its place until we have waited for it for so many seconds."""
 
 
+class BodyKeys(OwnKeys):
+    max_body: Annotated[Size, Field(ge=1024, le=2**28)] = 4 * 2**20
+    """A body may be this large, both as it is sent and unpacked."""
+
+
 class HttpListener(AcceptingListener):
     """Accepts connections within a limit, and knows their senders by token, certificate or address."""
 
-    class Keys(TlsKeys):
+    class Keys(BodyKeys, TlsKeys):
         tokens_file: FilePath | None = None
         """Lines of NAME:TOKEN. With this, a request needs one of them as its Bearer token."""
-        max_body: Annotated[Size, Field(ge=1024, le=2**28)] = 4 * 2**20
-        """A request's body may be this large, both as it is sent and unpacked."""
 
         def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
             yield from super().mistakes(schemes)

@@ -59,7 +59,9 @@ class NetworkListener(Listener):
     @classmethod
     def mistakes(cls, endpoint: Endpoint, keys: Any) -> list[Remark]:
         if endpoint.path.strip("/") or endpoint.query:
-            return [("url", f"this must be {endpoint.scheme}://address:port")]
+            may_poll = endpoint.scheme.startswith(("coap", "http"))
+            hint = "; or set poll, to ask a device there" if may_poll else ""
+            return [("url", f"this must be {endpoint.scheme}://address:port{hint}")]
         address = ip_literal(endpoint.host)
         if address and needs_interface(address) and "%" not in endpoint.host and not keys.interface:
             return [("url", f"a link-local address needs its interface, as in [{address}%lowpan0]")]

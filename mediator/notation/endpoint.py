@@ -27,7 +27,7 @@ class Endpoint:
     path: str = ""
     query: tuple[tuple[str, str], ...] = ()
     target: str = ""
-    """For HTTP: the path and the query as they were written, for they are the server's to read."""
+    """For HTTP and CoAP: the path and the query as they were written, for they are the server's to read."""
     user: str = ""
     """Only PostgreSQL's URLs may name one, as is usual there."""
 
@@ -107,7 +107,7 @@ class Endpoint:
             raise ValueError(_NO_LOGIN)
         name = _literal(host["literal"]) if host["literal"] else _name(host["name"])
         scheme = url["scheme"].lower()
-        target = url["rest"] or "" if scheme in ("http", "https") else ""
+        target = url["rest"] or "" if scheme in ("http", "https", "coap", "coaps") else ""
         return Endpoint(scheme, name, port, unquote(path), tuple(parse_qsl(query)), target)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from mediator import __version__
 from mediator.core.fleet import Fleet
 from mediator.listeners.base import Listener, Site
+from mediator.listeners.poll import Poller
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
 from mediator.status.meter_table import MeterTable
@@ -200,4 +201,18 @@ def _listener(each: Input) -> dict[str, Any]:
         "connections": listener.connections if listener else 0,
         "connectionsClosed": dict(each.refused),
         "kernelDrops": listener.kernel_drops() if listener else 0,
+        "poll": _poll(listener) if isinstance(listener, Poller) else None,
+    }
+
+
+def _poll(poller: Poller) -> dict[str, Any]:
+    state, at = "waiting", poller.answered_at
+    if poller.cause:
+        state = "failing"
+    elif at is not None:
+        state = "answering"
+    return {
+        "state": state,
+        "cause": poller.cause,
+        "lastAnswer": None if at is None else arrival_time(clock.date(at)),
     }

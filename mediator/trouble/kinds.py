@@ -126,6 +126,8 @@ BROKER_WAITS = _lasting(
     "listener {listener} leaves messages with its broker",
     "the store takes nothing",
 )
+POLL_FAILED = Kind("a poll has failed; will keep asking", quiet=3600, is_lasting=True)
+POLL_ANSWERED = Kind("a polled device answers again", "info", quiet=3600)
 
 # Outputs.
 CANNOT_CONNECT = Kind("cannot connect", quiet=_OFTEN)

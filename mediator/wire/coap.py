@@ -80,7 +80,7 @@ _MEMBERS = [(members, len(members)) for members in known_numbers()]
 
 
 @contextlib.contextmanager
-def _forgetting() -> Iterator[None]:
+def forgetting() -> Iterator[None]:
     """Remove the unknown numbers that aiocoap meets meanwhile, or it would keep them for ever."""
     try:
         yield
@@ -90,14 +90,14 @@ def _forgetting() -> Iterator[None]:
                 members.popitem()
 
 
-def _encode(kind: int, code: int, number: int, token: bytes = b"", **content: Any) -> bytes:
+def encode(kind: int, code: int, number: int, token: bytes = b"", **content: Any) -> bytes:
     message = Message(code=code, **content)
     message.mtype, message.mid, message.token = kind, number, token
     return bytes(message.encode())
 
 
 def _reset(header: Message) -> bytes:
-    return _encode(Type.RST, Code.EMPTY, header.mid) if header.mtype == Type.CON else b""
+    return encode(Type.RST, Code.EMPTY, header.mid) if header.mtype == Type.CON else b""
 
 
 def read_request(datagram: bytes, formats: Sequence[int] = (42,)) -> Request | bytes:
@@ -117,7 +117,7 @@ def read_request(datagram: bytes, formats: Sequence[int] = (42,)) -> Request | b
     if not len(request.token) == length <= _LONGEST_TOKEN:
         raise NoRequestError("the token is cut short, or longer than 8 octets", _reset(header))
     start = datagram[:_LONGEST_START]
-    with _forgetting():
+    with forgetting():
         try:
             message = Message.decode(start)
         except UnicodeDecodeError:
@@ -174,25 +174,25 @@ def _post(request: Request, message: Message, payload: bytes, formats: Sequence[
 def write_answer(request: Request, code: int, number: int, reason: str = "") -> bytes:
     """`number` is the Message ID for an answer that is no acknowledgement. It may be nothing."""
     if request.unwanted & (1 << (code >> 5) - 1):
-        return _encode(Type.ACK, Code.EMPTY, request.id) if request.is_confirmable else b""
+        return encode(Type.ACK, Code.EMPTY, request.id) if request.is_confirmable else b""
     content: dict[str, Any] = {"payload": reason.encode()}
     if request.block and code in (CHANGED, CONTINUE):
         content["block1"] = request.block
     if code == Code.REQUEST_ENTITY_TOO_LARGE:
         content["size1"] = MAX_BODY
     kind, number = (Type.ACK, request.id) if request.is_confirmable else (Type.NON, number)
-    return _encode(kind, code, number, request.token, **content)
+    return encode(kind, code, number, request.token, **content)
 
 
 def write_post(number: int, payload: bytes) -> bytes:
     """Write a confirmable POST."""
-    return _encode(Type.CON, Code.POST, number, payload=payload)
+    return encode(Type.CON, Code.POST, number, payload=payload)
 
 
 def read_answer(datagram: bytes) -> tuple[int, str | None] | None:
     """Return the Message ID that it answers and what went wrong, or None if it is no such
     answer."""
-    with contextlib.suppress(UnparsableMessage, UnicodeDecodeError), _forgetting():
+    with contextlib.suppress(UnparsableMessage, UnicodeDecodeError), forgetting():
         message = Message.decode(datagram)
         if message.mtype == Type.RST:
             return message.mid, "Reset"

@@ -41,7 +41,7 @@ class WebServer:
             disable_nagle_algorithm = True
 
             def do_POST(self):
-                body = self.rfile.read(int(self.headers["Content-Length"]))
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
                 answer = owner.answer(body)
                 status, headers, text = (answer, {}, b"") if isinstance(answer, int) else answer
                 now = time.monotonic()
@@ -52,6 +52,8 @@ class WebServer:
                         self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(text)
+
+            do_GET = do_POST  # noqa: N815
 
             def handle(self):
                 with contextlib.suppress(OSError):

@@ -73,7 +73,12 @@ function showStatus(status) {
     ["Dropped", sum(reasons.map((pair) => pair[1])), "warn", reasons.map((pair) => pair.join(": ")).join("\n")],
   ];
   showHealth(status.status, status.problems);
-  byId("about").textContent = `${status.version} · listening on ${status.listeners.map((each) => each.url).join(", ")}`;
+  const urls = status.listeners.filter((each) => !each.poll).map((each) => each.url);
+  const polls = status.listeners.filter((each) => each.poll);
+  const about = [status.version];
+  if (urls.length) about.push(`listening on ${urls.join(", ")}`);
+  if (polls.length) about.push(`${polls.filter((each) => each.poll.cause).length} of ${polls.length} polls fail`);
+  byId("about").textContent = about.join(" · ");
   byId("totals").replaceChildren(...totals.map(([name, value, alarm, title]) => {
     const tile = element("div", "", element("dt", "", name), element("dd", value ? alarm : "", count(value)));
     tile.title = title ?? "";
