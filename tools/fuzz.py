@@ -137,7 +137,7 @@ def dtls(data: bytes) -> None:
             for record in records.split(b"".join(answers)):
                 mote.shake(record)
         answers.clear()
-        had_session = _PEER in server.sessions
+        had_session = bool(server.sessions.at(_PEER))
         for datagram in foreign[step::3]:
             if datagram.startswith(b"^"):  # a change to the mote's latest
                 changes = datagram[1:].ljust(len(own), b"\0")

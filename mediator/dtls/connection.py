@@ -61,6 +61,10 @@ class Connection:
                 return False
         return not record.epoch or length >= self._shortest
 
+    def may_be_empty(self, record: Record) -> bool:
+        """Tell whether a record has just the length of this session's nonce and tag."""
+        return len(record.octets) == self._shortest
+
     def _raise_unless_waiting(self, result: int) -> None:
         kind = lib.SSL_get_error(self._ssl, result)
         reasons = openssl.take_errors()

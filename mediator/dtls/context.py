@@ -10,8 +10,8 @@ from mediator.system.causes import try_opening
 
 RESUMABLE_FOR = 7 * 86400
 
-# All are AEAD: with CBC, one forged record would end a session. A server picks the first that its
-# client has, and those of RFC 7925 have the shortest records.
+# These are the defaults, and all are AEAD. A server picks the first that its client has, and those
+# of RFC 7925 have the shortest records.
 PSK_SUITES = "PSK-AES128-CCM8:PSK-AES128-CCM:PSK-AES128-GCM-SHA256:PSK-AES256-GCM-SHA384"
 MOTE_SUITES = "ECDHE-ECDSA-AES128-CCM8:ECDHE-ECDSA-AES128-CCM"
 USUAL_SUITES = (
@@ -75,6 +75,9 @@ class Context:
 
     def _serve(self) -> None:
         options = openssl.OP_COOKIE_EXCHANGE | openssl.OP_CIPHER_SERVER_PREFERENCE
+        # With CBC and encrypt-then-MAC (RFC 7366), OpenSSL ends a session over one record that is
+        # forged or another session's. Without that extension it drops the record, as with AEAD.
+        options |= openssl.OP_NO_ENCRYPT_THEN_MAC
         lib.SSL_CTX_set_options(self.pointer, options)
         mode = openssl.VERIFY_PEER | openssl.VERIFY_FAIL_IF_NO_PEER_CERT  # but for a PSK suite
         lib.SSL_CTX_set_verify(self.pointer, mode, None)

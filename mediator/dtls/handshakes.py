@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -28,7 +28,7 @@ _MOST_OCTETS = 2**16
 """That one handshake may be sent, with all repetitions."""
 _UNKNOWN_IDENTITY, _DECRYPT_ERROR = b"\2\x73", b"\2\x33"
 _HINTS = {
-    "no shared cipher": "it must offer a suite of the manual that fits psk_file or tls",
+    "no shared cipher": "it must offer a suite that fits psk_file or tls; `ciphers` can add others",
     "unsupported protocol": "it must speak DTLS 1.2",
     "not yet valid": "check the gateway's clock",
     "unknown ca": "the meter does not trust tls.cert",
@@ -72,30 +72,35 @@ class Handshake:
             self.send(datagram[:-2] + _DECRYPT_ERROR if is_telling else datagram)
 
 
-def _suites(trust: Trust) -> str:
+def _suites(trust: Trust, chosen: Sequence[str]) -> str:
     """A meter that has a key too must not be made to use it where there are none."""
-    by_certificate = [context.MOTE_SUITES, context.USUAL_SUITES] if trust.files.cert else []
-    by_key = [context.PSK_SUITES] if trust.keys or not by_certificate else []
-    return ":".join(by_key + by_certificate)
+    defaults = [context.PSK_SUITES]
+    if trust.files.cert:
+        defaults += [context.MOTE_SUITES, context.USUAL_SUITES]
+    names = chosen or ":".join(defaults).split(":")
+    by_certificate = [name for name in names if "PSK" not in name]
+    if by_certificate and not trust.keys:
+        return ":".join(by_certificate)
+    return ":".join(names)
 
 
 class Handshakes:
-    def __init__(self, trust: Trust, limits: Limits, refuse: Refuse) -> None:
+    def __init__(self, trust: Trust, limits: Limits, refuse: Refuse, suites: Sequence[str]) -> None:
         self.pending: dict[Peer, Handshake] = {}
-        self._refuse = refuse
+        self._refuse, self._chosen = refuse, suites
         self._cookies = Cookies()
         self._credit, self._credited_at = _BURST, time.monotonic()
-        self._door = ServerConnection(ServerContext(_suites(trust), trust), _MTU)
+        self._door = ServerConnection(ServerContext(_suites(trust, suites), trust), _MTU)
         """Listens to everyone, and becomes the connection of the next who has a cookie."""
         self.configure(trust, limits)
 
     def configure(self, trust: Trust, limits: Limits) -> None:
         """Raises OSError, and then all is as it was."""
-        old = self._door.context
-        if trust.only_adds_to(old.trust) and _suites(trust) == _suites(old.trust):
+        old, suites = self._door.context, _suites(trust, self._chosen)
+        if trust.only_adds_to(old.trust) and suites == _suites(old.trust, self._chosen):
             old.trust = trust
         else:  # a new context has nothing to resume
-            self._door = ServerConnection(ServerContext(_suites(trust), trust), _MTU)
+            self._door = ServerConnection(ServerContext(suites, trust), _MTU)
         self._limits = limits
         self._door.context.remember(limits.sessions)
 

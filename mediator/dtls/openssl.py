@@ -9,6 +9,7 @@ from mediator.dtls.errors import DtlsError
 DTLS1_2_VERSION = 0xFEFD
 OP_NO_QUERY_MTU, OP_COOKIE_EXCHANGE, OP_NO_TICKET = 1 << 12, 1 << 13, 1 << 14
 OP_CIPHER_SERVER_PREFERENCE, OP_NO_RENEGOTIATION = 1 << 22, 1 << 30
+OP_NO_ENCRYPT_THEN_MAC = 1 << 19
 MODE_NO_AUTO_CHAIN = 8
 VERIFY_PEER, VERIFY_FAIL_IF_NO_PEER_CERT = 1, 2
 ERROR_WANT_READ, ERROR_ZERO_RETURN = 2, 6
@@ -49,16 +50,21 @@ _SIGNATURES = {
     "ERR_clear_error": (None,),
     "ERR_get_error": (c_ulong,),
     "ERR_reason_error_string": (c_char_p, c_ulong),
+    "EVP_PKEY_is_a": (c_int, _P, c_char_p),
     "EVP_sha256": (_P,),
     "GENERAL_NAMES_free": (None, _P),
     "GENERAL_NAME_get0_value": (_P, _P, POINTER(c_int)),
     "OPENSSL_sk_num": (c_int, _P),
     "OPENSSL_sk_value": (_P, _P, c_int),
+    "SSL_CIPHER_description": (c_char_p, _P, _P, c_int),
     "SSL_CIPHER_get_name": (c_char_p, _P),
+    "SSL_CIPHER_standard_name": (c_char_p, _P),
     "SSL_CTX_check_private_key": (c_int, _P),
     "SSL_CTX_ctrl": (c_long, _P, c_int, c_long, _P),
     "SSL_CTX_free": (None, _P),
     "SSL_CTX_get0_param": (_P, _P),
+    "SSL_CTX_get0_privatekey": (_P, _P),
+    "SSL_CTX_get_ciphers": (_P, _P),
     "SSL_CTX_load_verify_file": (c_int, _P, c_char_p),
     "SSL_CTX_new": (_P, _P),
     "SSL_CTX_set_cipher_list": (c_int, _P, c_char_p),

@@ -7,8 +7,10 @@ from typing import NamedTuple
 CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = range(20, 24)
 HEADER = 13
 MAX_CONTENT = 2**14
-MAX_OVERHEAD = HEADER + 8 + 16
-"""With the nonce and the tag of GCM."""
+MAX_OVERHEAD = HEADER + 16 + 48 + 16
+"""CBC adds the most: an IV, a MAC of SHA-384 and a block of padding."""
+STRIDE = 64
+"""A sequence number that is at most so far ahead of another is taken to follow it."""
 
 SHORTEST_FINISHED = HEADER + 16 + 24
 

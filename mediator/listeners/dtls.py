@@ -3,19 +3,20 @@
 import asyncio
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from mediator import dtls
-from mediator.dtls.trust import Trust
+from mediator.dtls.trust import Files, Trust
 from mediator.listeners.answering import AnsweringListener, Arrival, Peer, Send
 from mediator.listeners.credentials import TlsKeys, read_trust, remarks_on
 from mediator.notation.key_files import parse_keys
 from mediator.notation.keys import Remark, exposed
-from mediator.notation.settings import FilePath
+from mediator.notation.settings import ONE_OR_MORE, FilePath
 from mediator.trouble import kinds
 
 if TYPE_CHECKING:
-    from mediator.dtls.server import Server, Session
+    from mediator.dtls.server import Server
+    from mediator.dtls.sessions import Session
 
 _TEND_EVERY = 1
 
@@ -26,6 +27,8 @@ class DtlsListener(AnsweringListener):
     class Keys(TlsKeys, AnsweringListener.Keys):
         psk_file: FilePath | None = None
         """Lines of IDENTITY:HEXKEY, one for each meter."""
+        ciphers: Annotated[list[str], ONE_OR_MORE] = []
+        """These suites, by OpenSSL's names and with the best first, replace the default ones."""
 
         def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
             yield from super().mistakes(schemes)
@@ -33,12 +36,25 @@ class DtlsListener(AnsweringListener):
                 yield "url", "this listener needs psk_file, or tls, or both"
             if self.tls and not self.tls.ca:
                 yield "tls", "DTLS needs ca too: the authority of the meters' certificates"
+            if self.ciphers and not dtls.unavailable():
+                from mediator.dtls import suites  # noqa: PLC0415  # which loads OpenSSL
+
+                found = suites.mistakes(
+                    self.ciphers, has_keys=bool(self.psk_file), has_certificate=bool(self.tls)
+                )
+                yield from (("ciphers", text) for text in found)
 
         def warnings(self) -> Iterator[Remark]:
             yield from super().warnings()
             if self.psk_file:
                 yield from exposed("psk_file", self.psk_file)
                 yield from remarks_on("psk_file", self.psk_file, parse_keys)
+            if self.ciphers and not dtls.unavailable():
+                from mediator.dtls import suites  # noqa: PLC0415  # which loads OpenSSL
+
+                files = Files(self.tls.cert, self.tls.key) if self.tls else Files()
+                found = suites.warnings(self.ciphers, files, has_keys=bool(self.psk_file))
+                yield from (("ciphers", text) for text in found)
 
     keys: Keys
     default_port = 4740
@@ -65,7 +81,7 @@ class DtlsListener(AnsweringListener):
                 self._server.configure(self._trust, self.sink.limits)
                 self.connections = len(self._server.sessions)
             elif not trouble:
-                self._server = Server(self._trust, self.sink.limits, self)
+                self._server = Server(self._trust, self.sink.limits, self, self.keys.ciphers)
         except OSError as error:
             trouble = trouble or error
         if trouble:
