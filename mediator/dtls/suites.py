@@ -1,6 +1,7 @@
 """The cipher suites that an operator may choose for a listener, by OpenSSL's names."""
 
 import ctypes
+import difflib
 import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,7 +9,6 @@ from typing import NamedTuple
 from mediator.dtls.context import Context
 from mediator.dtls.openssl import lib
 from mediator.dtls.trust import Files
-from mediator.notation.settings import near
 
 _EXCHANGES = "PSK", "ECDHEPSK", "ECDH"
 _CIPHERS = "AES", "ARIA", "CAMELLIA", "CHACHA20"
@@ -73,8 +73,8 @@ def _hint(name: str) -> str:
         if suite.standard_name == name.upper():
             return f"its name for that is {own}"
     usable = [own for own, suite in known().items() if not suite.flaw]
-    if close := near(name, usable):
-        return f"did you mean {close}?"
+    if close := difflib.get_close_matches(name.upper(), usable, 1):
+        return f"did you mean {close[0]}?"
     return "`openssl ciphers -v` lists them, and each is an item of its own here"
 
 

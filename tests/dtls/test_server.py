@@ -129,3 +129,15 @@ def test_a_handshake_that_stalls_is_reported_unless_it_may_be_a_replay(is_same_r
     server.handshakes.tend()
     assert not server.handshakes.pending and delivers(server, client)
     assert owner.refuse.called != is_same_random
+
+
+def test_chosen_suites_replace_the_defaults_and_outlast_a_reload(tmp_path):
+    ca, cbc = Authority(tmp_path), "ECDHE-ECDSA-AES128-SHA256"
+    files = Files(ca.issue("gateway"), None, ca.path)
+    server = Server(Trust(KEYS, files), Limits(), mock.Mock(), ["PSK-AES128-CBC-SHA256", cbc])
+    with pytest.raises(DtlsError, match="handshake failure"):
+        shake(server, mote())
+    server.configure(Trust({}, files), Limits())
+    client = shake(server, mote(f"PSK-AES128-CBC-SHA256:{cbc}", ca.issue("a.test")))
+    assert not server.receive(PEER, record(23, 1, bytes(64)), None)
+    assert client.suite == cbc and delivers(server, client)

@@ -393,7 +393,7 @@ def test_a_daemon_without_such_listeners_imports_neither_library(start, collecto
 @pytest.mark.needs("openssl", "xxd")
 def test_the_manuals_recipes_issue_and_revoke_credentials(start, collector, tmp_path):
     page = (ROOT / "docs/security.md").read_text()
-    make_key, send, _, make_certificates, _ = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    make_key, send, _, make_certificates, *_ = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     output_of("sh", "-ec", make_key + make_certificates, cwd=tmp_path)
     files = {"cert": "gateway.pem", "key": "gateway.key", "ca": "ca.pem", "revoked": "revoked"}
     keys = {"url": f"dtls://127.0.0.1:{(port := free_port())}", "psk_file": str(tmp_path / "keys")}

@@ -1,11 +1,14 @@
 """Modems behind a NAT, some with only CBC: OpenSSL's and GnuTLS's clients, and libcoap's."""
 
+import re
+
 import pytest
+import yaml
 
 from tests.support.dtls import Authority, key_of, s_client, start_secure, talking, write_keys
 from tests.support.messages import bulk, data, template
 from tests.support.nat import Nat
-from tests.support.tools import cli, output_of, wait_for
+from tests.support.tools import ROOT, cli, free_port, output_of, wait_for
 
 CBC, CCM = "PSK-AES128-CBC-SHA256", "PSK-AES128-CCM8"
 
@@ -117,3 +120,18 @@ def test_check_says_why_a_suite_cannot_be_used(tmp_path):
     assert not code and "needs an RSA key" in text and "no meter of psk_file" in text
     code, text = check(CBC, "ECDHE-ECDSA-AES128-SHA256", psk_file=keys, tls=tls)
     assert not code and "warning" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.needs("openssl")
+def test_the_manuals_recipe_for_a_modem_ends_at_a_named_reading(start, tmp_path):
+    page, port = (ROOT / "docs/security.md").read_text(), str(free_port())
+    recipe = page.partition("### An NB-IoT modem")[2].replace("5684", port)
+    make_key, text, send = re.findall(r"```\w+\n(.*?)```", recipe, re.DOTALL)
+    output_of("sh", "-ec", make_key, cwd=tmp_path)
+    config = yaml.safe_load(text.replace(": keys", f": {tmp_path / 'keys'}"))
+    daemon = start(*config.pop("outputs"), **config)
+    output_of("sh", "-ec", send.replace("sleep 1", "sleep 3"), cwd=tmp_path)
+    printed = wait_for((daemon.folder / "stdout").read_text)
+    assert re.search(r'"well".*"level": ?3.2\b', printed), printed
+    assert not daemon.problems()
