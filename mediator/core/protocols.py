@@ -21,6 +21,8 @@ class Protocol(NamedTuple):
     framer: Callable[[str | None, bool, Iterable[Layout], str | None], Framer] = Unframed
     """This makes a framer. It takes the configured dialect, whether the line may add noise, and the
     sender's known layouts and dialect."""
+    is_terse: bool = False
+    """A CoAP answer gives the reason for a refusal without its cause, as motes pay for each octet."""
     content_formats: tuple[int, ...] = (42,)
     """A CoAP request may have one of these, or none."""
     brings_names: bool = False
@@ -50,8 +52,8 @@ _SENML_FORMATS = 110, 112, 50, 60
 """These are SenML in JSON and in CBOR, and plain JSON and CBOR."""
 
 PROTOCOLS = {
-    "tinyipfix": Protocol(4739, TinyIpfixIntake, tinyipfix_framing.framer),
-    "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer),
+    "tinyipfix": Protocol(4739, TinyIpfixIntake, tinyipfix_framing.framer, is_terse=True),
+    "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer, is_terse=True),
     "ipfix": Protocol(4739, _ipfix_intake, lambda *_: IpfixFramer(), brings_names=True),
     "senml": Protocol(4739, _senml_intake, content_formats=_SENML_FORMATS, brings_names=True),
 }

@@ -194,22 +194,27 @@ class Input:
 
     def judge(
         self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
-    ) -> Sequence[Receipt | str]:
+    ) -> Sequence[Receipt | Refusal]:
         fleet, store, time = self._pipeline.fleet, self._pipeline.store, now()
         if not store.can_promise():
             for sender in senders:
                 self.reject(self._kind.resolve(sender)[0], *JOURNAL_FULL)
-            return [JOURNAL_FULL.reason] * len(senders)
-        refusals: list[str | None] = []
+            return [Refusal(JOURNAL_FULL.reason)] * len(senders)
+        refusals: list[Refusal | None] = []
         with fleet.promising():
             for sender, datagram in zip(senders, datagrams, strict=True):
                 fleet.ledger.refusal = None
                 self._take([sender], [datagram], time)
-                refusals.append(fleet.ledger.refusal)
+                refusals.append(self._last_refusal())
                 if fleet.ledger.refusal:
                     self._intake.expect_again(sender)
         receipt = store.receipt_for(self._pipeline.flush())
         return [each or receipt for each in refusals]
+
+    def _last_refusal(self) -> Refusal | None:
+        ledger = self._pipeline.fleet.ledger
+        cause = "" if PROTOCOLS[self.protocol].is_terse else ledger.refusal_cause
+        return Refusal(ledger.refusal, cause) if ledger.refusal else None
 
     def has_room(self) -> bool:
         return self._pipeline.store.can_promise()

@@ -68,9 +68,9 @@ class Sink(Protocol):
 
     def judge(
         self, senders: Sequence[Hashable], datagrams: Sequence[bytes]
-    ) -> Sequence[Receipt | str]:
+    ) -> Sequence[Receipt | Refusal]:
         """Take datagrams as `receive` does, for senders who wait for an answer. Return for each a
-        receipt, or else the reason why it was not taken in full."""
+        receipt, or else why it was not taken in full."""
 
     def has_room(self) -> bool:
         """Tell whether `keep` may be given messages now."""

@@ -13,6 +13,7 @@ from mediator.listeners.recent import Recent, key_of
 from mediator.wire import coap
 
 _WAITING = 10_000
+_CAUSE_OCTETS = 120
 
 
 class Exchange(NamedTuple):
@@ -46,9 +47,10 @@ class Exchanges:
         if not new:
             return
         exchanges, senders, bodies = zip(*new, strict=True)
-        for exchange, verdict in zip(exchanges, self._sink.judge(senders, bodies), strict=True):
-            if isinstance(verdict, str):
-                self._answer(exchange, _code_for(verdict), verdict)
+        verdicts = self._sink.judge(senders, bodies)
+        for exchange, body, verdict in zip(exchanges, bodies, verdicts, strict=True):
+            if isinstance(verdict, Refusal):
+                self._answer(exchange, _code_for(verdict), _text_for(verdict, body))
             else:
                 self.waiting.append((exchange, verdict))
 
@@ -106,7 +108,14 @@ class Exchanges:
             del self.waiting[: len(asked)]
 
 
-def _code_for(reason: str) -> int:
-    if reason == "bug":
+def _text_for(refusal: Refusal, body: bytes) -> str:
+    """The sender's address may be forged, so a small request must not draw a large answer."""
+    room = min(3 * len(body), _CAUSE_OCTETS)
+    cause = refusal.cause.encode(errors="replace")[:room].decode(errors="ignore")
+    return f"{refusal.reason}: {cause}" if cause else refusal.reason
+
+
+def _code_for(refusal: Refusal) -> int:
+    if refusal.reason == "bug":
         return int(coap.FAILED)
-    return int(coap.UNAVAILABLE if Refusal(reason).lacks_room else coap.BAD_REQUEST)
+    return int(coap.UNAVAILABLE if refusal.lacks_room else coap.BAD_REQUEST)
