@@ -8,13 +8,16 @@ import io
 import os
 import sys
 import tempfile
+from base64 import b64encode
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import atheris
 
 with atheris.instrument_imports(include=["mediator", "aiocoap"]):
+    import mediator.core.lorawan  # noqa: F401
     from mediator.cli import decode
     from mediator.cli.common import CommandError
     from mediator.cli.parser import build_parser
@@ -46,6 +49,25 @@ _SEPARATOR = b"\xfe\xfe"
 _FOLDER = tempfile.TemporaryDirectory()
 _FILE = Path(_FOLDER.name, "input")
 _PARSER = build_parser()
+_UPLINKS = {
+    "chirpstack": b'{"deviceInfo":{"devEui":"02aabbfffe000001"},"fPort":1,"fCnt":%d,"data":"%s"%s}',
+    "things-stack": b'{"end_device_ids":{"dev_eui":"02AABBFFFE000002"},'
+    b'"uplink_message":{"f_port":1,"f_cnt":%d,"frm_payload":"%s"%s}}',
+}
+_MEMBERS = (
+    *(b"object", b"rxInfo", b"time", b"fCnt", b"deviceInfo", b"decoded_payload"),
+    *(b"normalized_payload", b"rx_metadata", b"received_at", b"attributes"),
+)
+
+
+def _check_and_encode(fleet: Fleet) -> None:
+    ledger = fleet.ledger
+    parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
+    assert ledger.received == parts + len(fleet.held)
+    for time, data_sets, _ in fleet.take_changes().batches:
+        entry = Entry(0, sum(one.record_count for one in data_sets), time, 0, data_sets)
+        for encoder in FORMATS.values():
+            encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)
 
 
 def meters(data: bytes) -> None:
@@ -55,17 +77,23 @@ def meters(data: bytes) -> None:
         intake = protocol.intake(fleet, Policy(), lambda port: ("10.0.0.1", hash(port)))
         for number, datagram in enumerate(data.split(_SEPARATOR)):
             intake.receive([number // 4], [datagram], 1_800_000_000_000)
-        ledger = fleet.ledger
-        parts = ledger.forwarded + ledger.template + ledger.duplicate + ledger.dropped.total()
-        assert ledger.received == parts + len(fleet.held)
-        for time, data_sets, _ in fleet.take_changes().batches:
-            entry = Entry(0, sum(one.record_count for one in data_sets), time, 0, data_sets)
-            for encoder in FORMATS.values():
-                encoder(encoder.Keys(), Context(fleet.directory)).encode(entry, Parcel([]), 0, 0)
+        _check_and_encode(fleet)
         for noisy in (False, True):
             framer = protocol.framer(None, noisy, (), None)
             framer.feed(data)
             framer.finish()
+
+
+def lorawan(data: bytes) -> None:
+    """Whole events, and parts that are put into sound ones, through both kinds of payload."""
+    for (name, shell), payload in product(_UPLINKS.items(), ("decoded", "tinyipfix")):
+        fleet = Fleet()
+        intake = PROTOCOLS[name].intake(fleet, Policy(payload=payload), lambda _: _PEER)
+        for number, part in enumerate(data.split(_SEPARATOR)):
+            members = b',"%s":%s' % (_MEMBERS[len(data) % len(_MEMBERS)], part)
+            events = [part, *(shell % (number, b64encode(part), more) for more in (b"", members))]
+            intake.receive([0] * len(events), events[::-1], 1_800_000_000_000)
+        _check_and_encode(fleet)
 
 
 def files(data: bytes) -> None:
@@ -151,6 +179,7 @@ def dtls(data: bytes) -> None:
 
 TARGETS: dict[str, Callable[[bytes], None]] = {
     "meters": meters,
+    "lorawan": lorawan,
     "files": files,
     "configuration": configuration,
     "coap": coap,

@@ -16,7 +16,7 @@ from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
 from mediator.core.intake import Policy
 from mediator.core.limits import Limits
-from mediator.core.protocols import PROTOCOLS
+from mediator.core.protocols import NETWORK_SERVERS, PROTOCOLS
 from mediator.listeners import LISTENERS, POLLERS, kind_for
 from mediator.listeners.base import Listener
 from mediator.listeners.credentials import ServerTls
@@ -83,6 +83,8 @@ class _Common(Settings):
     """Default: anyone."""
     repeated_timestamp: Literal["drop", "correct"] = "drop"
     """DTP/DIA: `correct` passes on a new value for an old timestamp, marked as a correction."""
+    payload: Literal["decoded", "tinyipfix"] = "decoded"
+    """LoRaWAN: take what the network server has decoded, or read each payload as TinyIPFIX."""
     relayed: bool = False
     """The senders are gateways, whose meters keep their addresses, names and times of arrival."""
     quiet_after: Interval | None = None
@@ -181,7 +183,9 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
         dialect = None if self.dialect == "auto" else self.dialect
         by_port = self.identify_by == "address_and_port"
         corrections, is_reliable = self.repeated_timestamp == "correct", self._is_reliable
-        return Policy(dialect, by_port, self.allow, corrections, is_reliable, self.relayed)
+        return Policy(
+            dialect, by_port, self.allow, corrections, is_reliable, self.relayed, self.payload
+        )
 
     @property
     def _is_reliable(self) -> bool:
@@ -230,7 +234,11 @@ class ListenerSettings(_AllKeys, _Common):  # type: ignore[misc, valid-type]
                 "only a dtls or coaps listener has credentials, or one with tls.ca or tokens_file"
             )
             mistakes.append(("identify_by", text))
-        if self.protocol != "tinyipfix" and self.dialect != "auto":
+        if self.protocol not in NETWORK_SERVERS and "payload" in given:
+            mistakes.append(("payload", "this applies only to chirpstack and things-stack"))
+        if self.protocol in NETWORK_SERVERS and not self.url.scheme.startswith(("http", "mqtt")):
+            mistakes.append(("protocol", "a network server is heard only by http or mqtt"))
+        if "tinyipfix" not in (self.protocol, self.payload) and self.dialect != "auto":
             mistakes.append(("dialect", "this applies only to protocol tinyipfix"))
         if self.protocol != "dtpdia" and "repeated_timestamp" in given:
             mistakes.append(("repeated_timestamp", "this applies only to protocol dtpdia"))

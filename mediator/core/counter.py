@@ -163,6 +163,17 @@ class MessageCounter:
             self._flags |= _MOVED | _ADVANCING
         self.value, self._records = sequence, records
 
+    def count_frame(
+        self, before: tuple[int, ...], lost: int, is_late: bool, has_restarted: bool
+    ) -> None:
+        """Count what a LoRaWAN frame counter has shown, in place of whatever the Sequence Numbers
+        inside that frame have added since the state `before`."""
+        _, flags, self.lost, self.reordered, self.duplicated, self.rebooted = before
+        self.lost = max(0, self.lost + lost)
+        self.reordered += is_late
+        self.rebooted += has_restarted and bool(flags & _MOVED)
+        self._flags |= _MOVED
+
     def _learn_unit(self, ahead: int, steps: tuple[int, int], modulus: int) -> None:
         """Decide whether the counter counts messages or records. Early losses can look like the
         other unit, so what was counted in that is put right."""

@@ -25,6 +25,8 @@ class Policy:
     is_reliable: bool = False
     """Its transport neither loses nor reorders messages."""
     is_relayed: bool = False
+    payload: str = "decoded"
+    """This says what to read of a LoRaWAN uplink."""
 
     def allows(self, address: str) -> bool:
         """Tell whether an address may send. An authenticated meter always may, because its listener

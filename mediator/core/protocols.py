@@ -1,6 +1,7 @@
 """The protocols that meters speak. A new one is its intake, its framer and a line here."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from mediator.core.dtpdia import DtpDiaIntake
@@ -48,6 +49,13 @@ def _senml_intake(fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:
     return SenmlIntake(fleet, policy, resolve)
 
 
+def _lorawan_intake(server: str, fleet: Fleet, policy: Policy, resolve: Resolver) -> Intake:
+    from mediator.core.lorawan import intake_for  # noqa: PLC0415
+
+    return intake_for(server, fleet, policy, resolve)
+
+
+NETWORK_SERVERS = ("chirpstack", "things-stack")
 _SENML_FORMATS = 110, 112, 50, 60
 """These are SenML in JSON and in CBOR, and plain JSON and CBOR."""
 
@@ -56,4 +64,6 @@ PROTOCOLS = {
     "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer, is_terse=True),
     "ipfix": Protocol(4739, _ipfix_intake, lambda *_: IpfixFramer(), brings_names=True),
     "senml": Protocol(4739, _senml_intake, content_formats=_SENML_FORMATS, brings_names=True),
+    "chirpstack": Protocol(4739, partial(_lorawan_intake, "chirpstack"), brings_names=True),
+    "things-stack": Protocol(4739, partial(_lorawan_intake, "things-stack"), brings_names=True),
 }

@@ -21,7 +21,7 @@ from mediator.model.template import Field, Layout
 from mediator.status.recent import RecentRecords
 from mediator.status.whereabouts import Whereabouts
 from mediator.system import clock
-from mediator.trouble import health
+from mediator.trouble import health, kinds
 from mediator.wire.ipfix.values import arrival_time
 
 STATES = ("waiting", "quiet", "never_heard", "ok", "retired")
@@ -179,6 +179,7 @@ class MeterTable:
             "duplicated": counter.duplicated,
             "rebooted": counter.rebooted,
         }
+        signal, hints = self._link(meter)
         row: dict[str, Any] = {
             "meter": name,
             "key": meter.identity.key,
@@ -192,7 +193,7 @@ class MeterTable:
             "dialect": self._dialect(meter),
             "profile": profile.name or None,
             "sender": sender.key if sender else None,
-            "hints": list(map(str, hints_for(self._fleet, meter))),
+            "hints": [*map(str, hints_for(self._fleet, meter)), *hints],
             "info": meter.info,
             "deviceState": meter.device_state,
             "lastHeard": arrival_time(clock.date(meter.last_heard)) if is_heard else None,
@@ -200,6 +201,7 @@ class MeterTable:
             "messages": meter.messages,
             "held": self._fleet.held.count(meter.identity),
             "radio": radio | {"loss": round(_loss(meter), 4)} if counter.is_telling else None,
+            "signal": signal,
             "templates": {str(number): str(layout) for number, layout in layouts.items()},
         }
         if readings and (recent := self._recent()):
@@ -207,6 +209,16 @@ class MeterTable:
                 meter.identity, self._where.profiles(meter), self._where.predecessors(meter)
             )
         return row
+
+    def _link(self, meter: Meter) -> tuple[dict[str, float | None] | None, list[str]]:
+        """Return a LoRaWAN device's signal strength, and the hint if its uplinks give no readings."""
+        if not (memo := self._fleet.memos.get(meter.identity.key)):
+            return None, []
+        from mediator.core.link import REMEDIES, Link  # noqa: PLC0415
+
+        link = Link.of(memo)
+        signal = None if link.rssi is None else {"rssi": link.rssi, "snr": link.snr}
+        return signal, [f"{kinds.BARREN_UPLINKS.event}: {REMEDIES[link.lack]}"] if link.lack else []
 
     def _alarms(self, meter: Meter) -> list[str]:
         if not self._fleet.directory.has_alarms:

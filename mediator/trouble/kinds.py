@@ -73,6 +73,12 @@ OFFER_NOT_ANSWERED = _of_meter(
 NO_READING_YET = _of_meter(
     "no reading yet; if it waits for a Device Request, name its sources under meters", "info"
 )
+BARREN_UPLINKS = Kind(
+    "uplinks give no readings",
+    quiet=_SELDOM,
+    health="uplinks give no readings",
+    cause="from {meter}: {hint}",
+)
 
 # Hints. Each report has a `hint`, which says what to put into the configuration.
 NO_METER_YET = Kind("no meter has been heard yet")

@@ -14,7 +14,9 @@ from selenium.webdriver.common.by import By
 
 from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat
 from tests.support.http import OPENER
+from tests.support.lorawan import SHED, chirpstack
 from tests.support.messages import IRIS_FIELDS, data, in_dialect, template
+from tests.support.posting import Sender, start_http
 from tests.support.tools import ROOT, free_port, is_listening, output_of, wait_for
 
 HOSTILE = '<img src=x onerror="document.title=1">'
@@ -274,3 +276,19 @@ def test_the_page_shows_tags_alarms_and_retired_devices_as_text(start, collector
     wait_for(lambda: shows("tenant=<b>Li</b>", "alarm: overheat", "retired from flat"))
     browser.get(f"{url}/#meter=127.0.1.2")
     wait_for(lambda: shows("Tags", "<b>Li</b>", "alarm: overheat"))
+
+
+@pytest.mark.slow
+@pytest.mark.needs("chromium", "chromedriver")
+def test_a_lorawan_meters_page_shows_its_signal_strength(start, collector, browser):
+    url = f"http://127.0.0.1:{free_port()}"
+    daemon = start_http(start, collector, listener={"protocol": "chirpstack"}, admin={"url": url})
+    daemon.url = url
+    assert Sender(daemon.port).post(chirpstack(1, {"temperature": 23.1})).status == 204
+    row = json.loads(get(daemon, f"/api/meter?key={SHED}")[1])
+    assert row["signal"] == {"rssi": -97, "snr": 6.5}
+    browser.get(url)
+    wait_for(lambda: browser.find_elements(By.LINK_TEXT, "shed"))
+    browser.execute_script("document.querySelector('#meters a').click()")
+    wait_for(lambda: "-97 dBm" in browser.find_element(By.ID, "meter").text)
+    assert "6.5 dB" in browser.find_element(By.ID, "meter").text

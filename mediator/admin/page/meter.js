@@ -15,9 +15,10 @@ function figure(reading) {
   return element("figure", "", caption, plot(reading));
 }
 
-function radio({ radio, messages }) {
+function radio({ radio, messages, signal }) {
   const counts = radio ? [["Lost", radio.lost], ["Reordered", radio.reordered], ["Duplicated", radio.duplicated], ["Reboots", radio.rebooted]] : [];
-  return facts([["Messages", count(messages)], ["Loss", radioLoss(radio)], ...counts.map(([name, n]) => [name, count(n)])]);
+  const strength = signal ? [["RSSI", `${signal.rssi} dBm`], ["SNR", `${signal.snr} dB`]] : [];
+  return facts([["Messages", count(messages)], ["Loss", radioLoss(radio)], ...strength, ...counts.map(([name, n]) => [name, count(n)])]);
 }
 
 function template([id, fields]) {

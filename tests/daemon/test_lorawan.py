@@ -1,0 +1,88 @@
+"""The daemon behind a network server's webhook, or its broker."""
+
+import json
+import time
+
+import pytest
+
+from tests.support.lorawan import ENCRYPTED, KEY, METERS, OTHER_EVENTS, UPLINKS, chirpstack, stamp
+from tests.support.messages import COUNTED, data, template
+from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
+from tests.support.tools import wait_for
+
+API_KEY = "NNSXS.5LQ7ZK2MXW3RBV6T4YH8D1GJ0PFC9ASE"
+AN_HOUR_AGO = int(time.time() - 3600) * 1000
+
+
+def lines(path):
+    return [json.loads(each) for each in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+def numbered(server, number):
+    return UPLINKS[server](number, {"n": number}, AN_HOUR_AGO + 1000 * number)
+
+
+@pytest.mark.parametrize(
+    "server", ["things-stack", pytest.param("chirpstack", marks=pytest.mark.slow)]
+)
+def test_a_webhook_gives_each_reading_once_across_a_kill_and_logs_no_secret(
+    start, tmp_path, server
+):
+    path, token = tmp_path / "readings.json", TOKENS["barn"]
+    listener = {"protocol": server, "tokens_file": write_tokens(tmp_path / "tokens")}
+    daemon = start_http(start, path.as_uri(), listener=listener, log={"level": "debug"})
+
+    def post(body, token=token):
+        lead = head(len(body), token, f"X-Downlink-Apikey: {API_KEY}")
+        return Sender(daemon.port).ask(lead.replace(b"/", b"/up?event=up", 1) + body)
+
+    events = [*OTHER_EVENTS[server].values(), *(numbered(server, n) for n in (1, 2, 4))]
+    assert {post(each).status for each in events} == {204}
+    assert daemon.problems() == ""
+    daemon.kill()
+    daemon.start()
+    assert {post(numbered(server, n)).status for n in (1, 2, 4, 5)} == {204}
+    wait_for(lambda: any(each["readings"]["n"]["value"] == 5 for each in lines(path)))
+    # An output may write a record again after a kill, and then it has the same `id`.
+    by_id = {each["id"]: each["readings"]["n"]["value"] for each in lines(path)}
+    assert list(by_id.values()) == [1, 2, 4, 5]
+    (row,) = daemon.ask("meters")
+    assert (row["key"], row["signal"]) == (METERS[server], {"rssi": -97, "snr": 6.5})
+
+    sealed = [
+        UPLINKS[server](n, date=AN_HOUR_AGO + 1000 * n, **ENCRYPTED[server]) for n in (6, 7, 8)
+    ]
+    answers = [*map(post, sealed), post(sealed[0][:-2]), post(sealed[0], "x" * 24)]
+    answers.append(post(bytes.fromhex("0a060a046261726e1a021807")))
+    assert [each.status for each in answers] == [204, 204, 204, 400, 401, 400]
+    assert "to JSON" in answers[-1].text
+    answers.append(Sender(daemon.port).ask(head(0, token, f"X-Downlink-Apikey\0: {API_KEY}")))
+    assert "still encrypted" in daemon.problems()
+    said = f"{answers} {daemon.status()} {daemon.ask('meters')}"
+    daemon.stop()
+    assert daemon.log("uplinks give no readings") and daemon.log("message dropped")
+    assert not [each for each in (API_KEY, KEY, token) if each in said + daemon.log_text()]
+
+
+@pytest.mark.slow
+def test_tinyipfix_waits_for_its_template_across_a_kill_and_has_its_uplinks_time(start, tmp_path):
+    path, listener = tmp_path / "readings.json", {"protocol": "chirpstack", "payload": "tinyipfix"}
+    meters = [{"match": "eui:*", "profile": "p"}]
+    daemon = start_http(
+        start, path.as_uri(), listener=listener, profiles=COUNTED["profiles"], meters=meters
+    )
+    date = int(time.time() - 2) * 1000
+    uplinks = [
+        chirpstack(n, date=date + n, payload=each)
+        for n, each in enumerate((data(1), template(), data(2)))
+    ]
+    assert Sender(daemon.port).post(uplinks[0]).status == 204
+    daemon.kill()
+    daemon.start()
+    assert [Sender(daemon.port).post(each).status for each in uplinks] == [204] * 3
+    wait_for(lambda: len(lines(path)) >= 2)
+    assert [(e["meter"], e["readings"]["n"]["value"]) for e in lines(path)] == [
+        ("shed", 1),
+        ("shed", 2),
+    ]
+    assert [e["time"] for e in lines(path)] == [stamp(date) + "Z", stamp(date + 2) + "Z"]
