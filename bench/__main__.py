@@ -15,7 +15,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bench import cpu, drain, head_end, history, memory, plot, retries, scale, secure, uplink, wear
+from bench import (
+    cpu,
+    drain,
+    head_end,
+    history,
+    lorawan,
+    memory,
+    plot,
+    retries,
+    scale,
+    secure,
+    uplink,
+    wear,
+)
 from bench.namespaces import isolate
 from bench.processes import LeftOutError
 from bench.receivers import RECEIVERS
@@ -31,6 +44,7 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "uplink": uplink.uplink,
     "outage": uplink.outage,
     "head": head_end.head_end,
+    "lorawan": lorawan.uplinks,
     "memory": memory.minimal,
     "wear": wear.wear,
     "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),

@@ -75,7 +75,7 @@ class Uplinks(Intake):
             return
         fleet.admit(meter)
         if not step.is_late:
-            introduce(fleet, meter, uplink.name, uplink.tags, now, self.clock)
+            introduce(fleet, meter, uplink.name, uplink.tags, now, self.clock, is_shared=True)
         meter.hear(now)
         before = meter.counter.state
         try:

@@ -117,12 +117,17 @@ def introduce(
     now: int,
     clock: MeterClock | None = None,
     origin: bytes = b"",
+    is_shared: bool = False,
 ) -> None:
     """Give an admitted meter a name and tags, for where `meters` gives none. Those that an item of
-    `meters` could not have are left out."""
+    `meters` could not have are left out. If the name `is_shared`, it joins no totals."""
     known = fleet.introducer.all.of.get(meter.identity, NO_INTRODUCTION)
     sound = [(k, v) for k, v in tags.items() if _is_text(k) and _is_text(v) and is_tag_key(k)]
-    item = Item(name=name if name and _is_text(name) else None, tags=dict(sound[:_MOST_TAGS]))
+    item = Item(
+        name=name if name and _is_text(name) else None,
+        tags=dict(sound[:_MOST_TAGS]),
+        is_shared=is_shared,
+    )
     if (new := known._replace(items=(item,), clock=clock, origin=origin)) != known:
         fleet.introduce(meter.identity, new, fleet.totals.date(now))
 

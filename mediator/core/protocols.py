@@ -55,6 +55,10 @@ def _lorawan_intake(server: str, fleet: Fleet, policy: Policy, resolve: Resolver
     return intake_for(server, fleet, policy, resolve)
 
 
+def _network_server(name: str, topic: str) -> Protocol:
+    return Protocol(4739, partial(_lorawan_intake, name), brings_names=True, topic=topic)
+
+
 NETWORK_SERVERS = ("chirpstack", "things-stack")
 _SENML_FORMATS = 110, 112, 50, 60
 """These are SenML in JSON and in CBOR, and plain JSON and CBOR."""
@@ -64,6 +68,6 @@ PROTOCOLS = {
     "dtpdia": Protocol(PORT, DtpDiaIntake, dtpdia_framing.framer, is_terse=True),
     "ipfix": Protocol(4739, _ipfix_intake, lambda *_: IpfixFramer(), brings_names=True),
     "senml": Protocol(4739, _senml_intake, content_formats=_SENML_FORMATS, brings_names=True),
-    "chirpstack": Protocol(4739, partial(_lorawan_intake, "chirpstack"), brings_names=True),
-    "things-stack": Protocol(4739, partial(_lorawan_intake, "things-stack"), brings_names=True),
+    "chirpstack": _network_server("chirpstack", "application/+/device/+/event/up"),
+    "things-stack": _network_server("things-stack", "v3/+/devices/+/up"),
 }

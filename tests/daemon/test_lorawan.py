@@ -1,21 +1,34 @@
 """The daemon behind a network server's webhook, or its broker."""
 
 import json
+import subprocess
 import time
 
 import pytest
 
-from tests.support.lorawan import ENCRYPTED, KEY, METERS, OTHER_EVENTS, UPLINKS, chirpstack, stamp
+from tests.support.lorawan import (
+    ENCRYPTED,
+    KEY,
+    METERS,
+    OTHER_EVENTS,
+    TOPICS,
+    UPLINKS,
+    chirpstack,
+    stamp,
+)
 from tests.support.messages import COUNTED, data, template
+from tests.support.mosquitto import Broker
 from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
-from tests.support.tools import wait_for
+from tests.support.tools import free_port, wait_for
 
 API_KEY = "NNSXS.5LQ7ZK2MXW3RBV6T4YH8D1GJ0PFC9ASE"
 AN_HOUR_AGO = int(time.time() - 3600) * 1000
 
 
 def lines(path):
-    return [json.loads(each) for each in path.read_text().split("\n")[:-1]] if path.exists() else []
+    """After a kill an output may write a record again, which then has the same `id`."""
+    found = map(json.loads, path.read_text().split("\n")[:-1] if path.exists() else [])
+    return list({each["id"]: each for each in found}.values())
 
 
 def numbered(server, number):
@@ -43,9 +56,7 @@ def test_a_webhook_gives_each_reading_once_across_a_kill_and_logs_no_secret(
     daemon.start()
     assert {post(numbered(server, n)).status for n in (1, 2, 4, 5)} == {204}
     wait_for(lambda: any(each["readings"]["n"]["value"] == 5 for each in lines(path)))
-    # An output may write a record again after a kill, and then it has the same `id`.
-    by_id = {each["id"]: each["readings"]["n"]["value"] for each in lines(path)}
-    assert list(by_id.values()) == [1, 2, 4, 5]
+    assert [each["readings"]["n"]["value"] for each in lines(path)] == [1, 2, 4, 5]
     (row,) = daemon.ask("meters")
     assert (row["key"], row["signal"]) == (METERS[server], {"rssi": -97, "snr": 6.5})
 
@@ -86,3 +97,41 @@ def test_tinyipfix_waits_for_its_template_across_a_kill_and_has_its_uplinks_time
         ("shed", 2),
     ]
     assert [e["time"] for e in lines(path)] == [stamp(date) + "Z", stamp(date + 2) + "Z"]
+
+
+@pytest.mark.slow
+@pytest.mark.needs("mosquitto", "mosquitto_pub")
+def test_both_servers_come_through_mosquitto_once_while_the_daemon_is_killed(start, tmp_path):
+    broker, path, port = Broker(tmp_path), tmp_path / "readings.json", free_port()
+    listeners = [{"url": broker.url, "protocol": server} for server in UPLINKS]
+    listeners.append({"url": f"http://127.0.0.1:{port}", "protocol": "chirpstack"})
+
+    def publish(numbers):
+        for server, topic in TOPICS.items():
+            (events := tmp_path / "events").write_bytes(
+                b"".join(numbered(server, n) + b"\n" for n in numbers)
+            )
+            command = f"mosquitto_pub -h 127.0.0.1 -p {broker.port} -q 1 -l -t {topic}"
+            with events.open() as stdin:
+                subprocess.run(command.split(), stdin=stdin, check=True, timeout=60)
+
+    def numbers(name):
+        return [e["readings"]["n"]["value"] for e in lines(path) if e["meter"] == name]
+
+    with broker.running():
+        daemon = start(path.as_uri(), listeners=listeners)
+        wait_for(lambda: len(daemon.log("subscribed")) == 2)
+        for first in (0, 400):
+            publish(range(first, first + 200))
+            daemon.kill()
+            publish(range(first + 200, first + 400))
+            daemon.start().wait_received(1)
+            daemon.kill()  # It is in the middle of the broker's backlog.
+            daemon.start()
+        assert {Sender(port).post(numbered("chirpstack", n)).status for n in (0, 799)} == {204}
+        publish(range(801))
+        wait_for(lambda: 800 in numbers("shed") and 800 in numbers("barn"), 120)
+        assert sorted(numbers("shed")) == numbers("barn") == list(range(801))
+        assert [row["radio"]["lost"] for row in daemon.ask("meters")] == [0, 0]
+        assert daemon.status()["messages"]["dropped"] == {}
+        daemon.stop()
