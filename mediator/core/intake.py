@@ -43,6 +43,9 @@ class Policy:
 class Intake(ABC):
     """Reads one listener's messages into the fleet. Each protocol has a subclass."""
 
+    knows_repeats = False
+    """It takes no message twice, even after a kill, so its listener need not remember any."""
+
     def __init__(self, fleet: Fleet, policy: Policy, resolve: Resolver) -> None:
         self.fleet = fleet
         self.policy = policy

@@ -37,6 +37,7 @@ def intake_for(server: str, fleet: Fleet, policy: Policy, resolve: Resolver) -> 
 class Uplinks(Intake):
     """Takes each uplink once, by whichever listener it comes."""
 
+    knows_repeats = True
     clock: MeterClock | None = None
     """The meters are introduced with this."""
 

@@ -216,6 +216,10 @@ class Input:
         cause = "" if PROTOCOLS[self.protocol].is_terse else ledger.refusal_cause
         return Refusal(ledger.refusal, cause) if ledger.refusal else None
 
+    @property
+    def knows_repeats(self) -> bool:
+        return self._intake.knows_repeats
+
     def has_room(self) -> bool:
         return self._pipeline.store.can_promise()
 

@@ -72,6 +72,10 @@ class Sink(Protocol):
         """Take datagrams as `receive` does, for senders who wait for an answer. Return for each a
         receipt, or else why it was not taken in full."""
 
+    @property
+    def knows_repeats(self) -> bool:
+        """Tell whether the protocol itself knows a message that comes again, even after a kill."""
+
     def has_room(self) -> bool:
         """Tell whether `keep` may be given messages now."""
 

@@ -134,17 +134,18 @@ class Session:
     def _take_slice(self) -> None:
         sink, repeats = self._sink, self._memory.repeats
         senders, payloads, packet_ids, size = [], [], [], 0
+        needs_marks = not sink.knows_repeats
         while self._waiting and size < _SLICE:
             message = self._waiting.popleft()
             size += _size_of(message)
             if message.packet_id:
                 packet_ids.append(message.packet_id)
-            if message.packet_id and not repeats.is_new(message):
+            if needs_marks and message.packet_id and not repeats.is_new(message):
                 sink.count_repeat()
             elif address := self._address_if_wanted(message):
                 senders.append((address, 0))
                 payloads.append(message.payload)
-        memos = {self._memory.marks_key: repeats.text} if packet_ids else {}
+        memos = {self._memory.marks_key: repeats.text} if needs_marks and packet_ids else {}
         receipt = sink.keep(senders, payloads, memos)
         if packet_ids:
             self._taken.append(_Taken(packet_ids, receipt, repeats.settled))
