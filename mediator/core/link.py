@@ -8,10 +8,11 @@ tell a repeat from a device that has started counting anew under the same addres
 All this is the meter's memo, so it is stored together with the records.
 """
 
-import json
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
+
+from pydantic_core import from_json, to_json
 
 MOST_SESSIONS = 8
 MOST_GAPS = 16
@@ -20,8 +21,6 @@ _LONGEST_GAP = 16384
 """This is LoRaWAN 1.0's MAX_FCNT_GAP. A counter that jumps further has been set."""
 _DRIFT = 60_000
 """ChirpStack takes its times from the gateways, whose clocks may differ by so many milliseconds."""
-_pack = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-_unpack = json.JSONDecoder().raw_decode
 
 
 class Step(NamedTuple):
@@ -93,13 +92,13 @@ class Link:
     def of(memo: str | None) -> "Link":
         if not (memo and memo.startswith(_MARK)):
             return Link()
-        sessions, *rest = _unpack(memo, len(_MARK))[0]
+        sessions, *rest = from_json(memo[len(_MARK) :])
         return Link([Session(*each) for each in sessions], *rest)
 
     @property
     def memo(self) -> str:
         sessions = list(map(_members, self.sessions))
-        return _MARK + _pack([sessions, self.rssi, self.snr, self.barren, self.lack])
+        return _MARK + to_json([sessions, self.rssi, self.snr, self.barren, self.lack]).decode()
 
     def take(self, address: str, counter: int, date: int) -> Step | None:
         """Note an uplink. Return None if it has come before."""

@@ -7,6 +7,7 @@ the values that the server has decoded, or TinyIPFIX messages.
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from mediator.core.fleet import Fleet, RefusedError
 from mediator.core.intake import Intake, Policy, Replies, Resolver
@@ -48,17 +49,17 @@ class Uplinks(Intake):
     def receive(self, senders: Sequence[Hashable], datagrams: Sequence[bytes], now: int) -> Replies:
         fleet = self.fleet
         for sender, message in zip(senders, datagrams, strict=True):
-            who = server = self.resolve(sender)[0]
+            server, who = self.resolve(sender)[0], None
             try:
                 self.check_allowed(server)
                 if uplink := self._read(message):
-                    who = eui_address(uplink.eui) if uplink.eui else topic_address(uplink.path)
-                    self._take_uplink(fleet.find(Identity.of(who), now), uplink, now)
+                    who = _identity(uplink.eui, uplink.path)
+                    self._take_uplink(fleet.find(who, now), uplink, now)
                     fleet.heard_through(server)
                 else:
                     self._pass_over()
             except (MalformedError, RefusedError) as error:
-                self.reject(Identity.of(who), error.reason, error)
+                self.reject(who or Identity.of(server), error.reason, error)
         fleet.close_batch(now)
         return []
 
@@ -175,6 +176,11 @@ class TinyIpfixUplinks(Uplinks):
         if date_of(now - age) != uplink.date:
             return now
         return min(now, max(now - age, meter.last_data_time))
+
+
+@lru_cache(maxsize=16384)
+def _identity(eui: str | None, path: str) -> Identity:
+    return Identity.of(eui_address(eui) if eui else topic_address(path))
 
 
 def _has_own_payload(uplink: Uplink) -> bool:

@@ -263,7 +263,7 @@ def _date(value: object) -> int | None:
 
 def _best_signal(receptions: list[Any]) -> Signal | None:
     """LoRa is heard below the noise, so the best gateway is that with the highest SNR."""
-    best = None
+    best: tuple[Any, Any] | None = None
     for each in receptions:
         if type(each) is dict:
             rssi, snr = each.get("rssi") or each.get("channel_rssi"), each.get("snr", 0.0)

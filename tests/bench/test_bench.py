@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from bench import cpu
+from bench import cpu, lorawan
 from bench.namespaces import METERS
 from bench.processes import LeftOutError, running
 from bench.rig import Setup, rig
@@ -51,6 +51,13 @@ def test_the_sink_counts_each_record_once_whatever_fields_are_added(setup):
 def test_a_refused_configuration_is_reported_with_its_reason(setup):
     with rig(setup) as bench, pytest.raises(LeftOutError, match="nonsense: unknown key"):
         bench.mediator(journal={"nonsense": 1})
+
+
+@pytest.mark.namespace
+@pytest.mark.needs("mosquitto")
+def test_each_lorawan_uplink_of_the_load_gives_one_line(setup):
+    for server in ("chirpstack", "things-stack"):
+        assert lorawan.measure(Setup(setup.tools, share=0.005), server)["Lost"] == 0
 
 
 def test_the_time_of_a_thread_that_has_ended_is_counted():

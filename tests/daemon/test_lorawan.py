@@ -1,10 +1,12 @@
 """The daemon behind a network server's webhook, or its broker."""
 
 import json
+import re
 import subprocess
 import time
 
 import pytest
+import yaml
 
 from tests.support.lorawan import (
     ENCRYPTED,
@@ -19,7 +21,7 @@ from tests.support.lorawan import (
 from tests.support.messages import COUNTED, data, template
 from tests.support.mosquitto import Broker
 from tests.support.posting import TOKENS, Sender, head, start_http, write_tokens
-from tests.support.tools import free_port, wait_for
+from tests.support.tools import ROOT, free_port, wait_for
 
 API_KEY = "NNSXS.5LQ7ZK2MXW3RBV6T4YH8D1GJ0PFC9ASE"
 AN_HOUR_AGO = int(time.time() - 3600) * 1000
@@ -82,7 +84,7 @@ def test_tinyipfix_waits_for_its_template_across_a_kill_and_has_its_uplinks_time
     daemon = start_http(
         start, path.as_uri(), listener=listener, profiles=COUNTED["profiles"], meters=meters
     )
-    date = int(time.time() - 2) * 1000
+    date = int(time.time() - 600) * 1000
     uplinks = [
         chirpstack(n, date=date + n, payload=each)
         for n, each in enumerate((data(1), template(), data(2)))
@@ -97,6 +99,7 @@ def test_tinyipfix_waits_for_its_template_across_a_kill_and_has_its_uplinks_time
         ("shed", 2),
     ]
     assert [e["time"] for e in lines(path)] == [stamp(date) + "Z", stamp(date + 2) + "Z"]
+    assert "stalled" not in daemon.problems()
 
 
 @pytest.mark.slow
@@ -135,3 +138,24 @@ def test_both_servers_come_through_mosquitto_once_while_the_daemon_is_killed(sta
         assert [row["radio"]["lost"] for row in daemon.ask("meters")] == [0, 0]
         assert daemon.status()["messages"]["dropped"] == {}
         daemon.stop()
+
+
+@pytest.mark.slow
+@pytest.mark.needs("mosquitto", "mosquitto_pub", "curl")
+def test_the_manuals_recipes_end_at_a_named_reading(start, tmp_path):
+    broker, path, port = Broker(tmp_path), tmp_path / "readings.json", free_port()
+    page = (ROOT / "docs" / "lorawan.md").read_text().replace(":8080", f":{port}")
+    page = page.replace("mqtt://127.0.0.1", broker.url)
+    page = page.replace("mosquitto_pub", f"mosquitto_pub -h 127.0.0.1 -p {broker.port}")
+    page = page.replace("curl ", "curl --noproxy '*' ")
+    tokens = write_tokens(tmp_path / "tokens", {"server": TOKENS["barn"]})
+    blocks = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[:2]
+    by_mqtt, by_webhook = (yaml.safe_load(each)["listeners"][0] for each in blocks)
+    with broker.running():
+        daemon = start(path.as_uri(), listeners=[by_mqtt, by_webhook | {"tokens_file": tokens}])
+        wait_for(lambda: daemon.log("subscribed"))
+        for script in re.findall(r"```sh\n(.*?)```", page, re.DOTALL):
+            subprocess.run(["sh", "-c", script], cwd=tmp_path, check=True, timeout=60)
+        wait_for(lambda: len(lines(path)) == 2)
+    found = {each["meter"]: each["readings"]["temperature"]["value"] for each in lines(path)}
+    assert found == {"shed": 23.1, "barn": 23.1}

@@ -1,6 +1,6 @@
 """Events as the LoRaWAN network servers write them.
 
-Each was parsed strictly into its maker's own Protocol Buffers: ChirpStack's with `chirpstack-api`, and
+Each kind was parsed strictly into its maker's own Protocol Buffers: ChirpStack's with `chirpstack-api`, and
 those of The Things Stack with its messages.proto.
 """
 
