@@ -17,7 +17,8 @@ from typing import Any
 import atheris
 
 with atheris.instrument_imports(include=["mediator", "aiocoap"]):
-    import mediator.core.lorawan  # noqa: F401
+    import mediator.core.lorawan
+    import mediator.core.senml  # noqa: F401
     from mediator.cli import decode
     from mediator.cli.common import CommandError
     from mediator.cli.parser import build_parser
@@ -35,6 +36,7 @@ with atheris.instrument_imports(include=["mediator", "aiocoap"]):
     from mediator.dtls.server import Server
     from mediator.dtls.trust import Files, Trust
     from mediator.listeners.answering import Arrival
+    from mediator.listeners.base import Refusal
     from mediator.listeners.exchanges import Exchanges
     from mediator.model.state import Entry
     from mediator.notation.key_files import parse_keys, parse_serials
@@ -42,6 +44,7 @@ with atheris.instrument_imports(include=["mediator", "aiocoap"]):
     from mediator.outputs.formats import FORMATS
     from mediator.outputs.parcel import Parcel
     from mediator.wire.coap import MAX_BODY, read_answer
+    from mediator.wire.coap_get import read_response
     from mediator.wire.errors import MalformedError
     from mediator.wire.mqtt import Splitter
 
@@ -54,6 +57,10 @@ _UPLINKS = {
     "things-stack": b'{"end_device_ids":{"dev_eui":"02AABBFFFE000002"},'
     b'"uplink_message":{"f_port":1,"f_cnt":%d,"frm_payload":"%s"%s}}',
 }
+_PACKS = (
+    *(b'[{"bn":"a:","n":"b","v":1,%s}]', b'[{"n":"a","v":%s}]', b'[{"n":"a","s":1,"t":%s}]'),
+    *(b"\x81\xa2\x00\x61a%s", b"\x82\xa3\x00\x61a\x02\x01%s\xa2\x00\x61b\x02\x01"),
+)
 _MEMBERS = (
     *(b"object", b"rxInfo", b"time", b"fCnt", b"deviceInfo", b"decoded_payload"),
     *(b"normalized_payload", b"rx_metadata", b"received_at", b"attributes"),
@@ -96,6 +103,16 @@ def lorawan(data: bytes) -> None:
         _check_and_encode(fleet)
 
 
+def senml(data: bytes) -> None:
+    """Whole packs, and parts that are put into sound ones in JSON and in CBOR."""
+    fleet = Fleet()
+    intake = PROTOCOLS["senml"].intake(fleet, Policy(), lambda _: _PEER)
+    for part in data.split(_SEPARATOR):
+        packs = [part, *(shell % part for shell in _PACKS)]
+        intake.receive([0] * len(packs), packs, 1_800_000_000_000)
+    _check_and_encode(fleet)
+
+
 def files(data: bytes) -> None:
     os.environ["PATH"] = ""  # tshark is not ours to fuzz, and takes half a second to start
     _FILE.write_bytes(data)
@@ -120,12 +137,14 @@ def configuration(data: bytes) -> None:
 class _Deaf:
     """The owner of a DTLS server, and the sink of a CoAP listener."""
 
+    content_formats = (42,)
+
     def __getattr__(self, name: str) -> Callable[..., tuple[str, int]]:
         return lambda *_: ("id:mote", 0)
 
-    def judge(self, _: object, bodies: Sequence[bytes]) -> list[str | None]:
+    def judge(self, _: object, bodies: Sequence[bytes]) -> list[Refusal | None]:
         assert all(len(body) <= MAX_BODY for body in bodies)
-        return [None if len(body) % 2 else "malformed" for body in bodies]
+        return [None if len(body) % 2 else Refusal("malformed", "it is even") for body in bodies]
 
 
 _DEAF: Any = _Deaf()
@@ -138,6 +157,8 @@ def coap(data: bytes) -> None:
     for datagram in data.split(_SEPARATOR):
         exchanges.take([Arrival(_PEER, _PEER, datagram, lambda _: None)], is_last=False)
         read_answer(datagram)
+        with contextlib.suppress(MalformedError):
+            read_response(datagram)
 
 
 def mqtt(data: bytes) -> None:
@@ -179,6 +200,7 @@ def dtls(data: bytes) -> None:
 
 TARGETS: dict[str, Callable[[bytes], None]] = {
     "meters": meters,
+    "senml": senml,
     "lorawan": lorawan,
     "files": files,
     "configuration": configuration,

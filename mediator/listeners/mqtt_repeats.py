@@ -34,6 +34,10 @@ class Repeats:
     def text(self) -> str | None:
         return b64encode(b"".join(self._marks.values())).decode() or None
 
+    @property
+    def size(self) -> int:
+        return len(self._marks) * _MARK
+
     def is_new(self, message: Publication) -> bool:
         """Mark a message, and tell whether it has not been taken before."""
         key = message.packet_id.to_bytes(2)

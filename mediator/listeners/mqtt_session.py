@@ -135,7 +135,9 @@ class Session:
         sink, repeats = self._sink, self._memory.repeats
         senders, payloads, packet_ids, size = [], [], [], 0
         needs_marks = not sink.knows_repeats
-        while self._waiting and size < _SLICE:
+        # All marks are stored with each slice, and behind a backlog they are many. So slices grow too.
+        most = max(_SLICE, repeats.size // 4)
+        while self._waiting and size < most:
             message = self._waiting.popleft()
             size += _size_of(message)
             if message.packet_id:
