@@ -8,9 +8,11 @@ from mediator.outputs.context import RefreshKeys
 from mediator.outputs.formats.added import AddedKeys, extended, extended_layout
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.numbering import note_earlier_losses
+from mediator.outputs.formats.redating import redated
 from mediator.outputs.formats.tinyipfix_concentrator import Concentrator
 from mediator.outputs.formats.tinyipfix_relay import Relay
 from mediator.outputs.parcel import Parcel
+from mediator.wire.ipfix.messages import OBSERVATION_TIME_MILLISECONDS
 
 
 class TinyIpfixEncoder(Encoder):
@@ -44,5 +46,8 @@ class TinyIpfixEncoder(Encoder):
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:
         added, arrival = self._added, entry.time.to_bytes(8)
         for data_set in entry.data_sets:
-            layout = extended_layout(added, data_set.layout)
-            self._writer.add(data_set, layout, extended(added, data_set, arrival), parcel, now)
+            dated = data_set
+            if OBSERVATION_TIME_MILLISECONDS in added:
+                dated = redated(data_set, entry.time, self.context.directory)
+            layout = extended_layout(added, dated.layout)
+            self._writer.add(data_set, layout, extended(added, dated, arrival), parcel, now)
