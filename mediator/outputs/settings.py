@@ -187,6 +187,9 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
                 yield key, "this gets JSON; for InfluxDB or VictoriaMetrics, add format: influx"
         for keys in self._parts():
             yield from keys.warnings()
+        if self.batch and self.format_name == "tinyipfix" and not self.concentrate:
+            cause = "each batch comes from new ports, so the next gateway takes each meter for a new one"
+            yield "batch", f"{cause}; add concentrate: true"
         if self._is_ipfix_despite_its_name:
             cause = "keys for IPFIX are given"
             if any(url.scheme != "file" for url in self.urls):

@@ -10,6 +10,7 @@ import pytest
 
 from mediator.config.load import load
 from mediator.config.mistakes import ConfigError
+from mediator.outputs.settings import OutputSettings
 from tests.support.daemon import Daemon
 from tests.support.databases import InfluxDb, VictoriaMetrics
 from tests.support.heat_meter import HEAT, HEAT_TEMPLATE, heat
@@ -43,6 +44,15 @@ def is_through(daemon, index=0):
 def test_keys_that_make_no_sense_together_are_refused(tmp_path, keys, said):
     with pytest.raises(ConfigError, match=said):
         load(Daemon(tmp_path / "d", [keys], {}).path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_warned"),
+    [({"batch": "1h"}, True), ({"batch": "1h", "concentrate": True}, False), ({}, False)],
+)
+def test_a_relay_with_a_batch_is_pointed_to_the_concentrator(keys, is_warned):
+    settings = OutputSettings(name="hop", url="udp://a", format="tinyipfix", **keys)
+    assert any("add concentrate" in text for _, text in settings.warnings()) == is_warned
 
 
 def test_records_wait_without_a_connection_and_a_kill_does_not_begin_their_wait_anew(
