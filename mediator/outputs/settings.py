@@ -23,7 +23,7 @@ from mediator.outputs.formats import FORMATS
 from mediator.outputs.formats.base import Encoder
 from mediator.outputs.formats.ipfix_readings import ReadingsEncoder
 from mediator.outputs.transports import TRANSPORTS
-from mediator.outputs.transports.packing import packing_of
+from mediator.outputs.transports.packing import false_suffix, packing_of
 
 _EXAMPLE = "tcp://collector.example:4739"
 _PARTS = [(name, each.Keys) for table in (TRANSPORTS, FORMATS) for name, each in table.items()]
@@ -178,6 +178,10 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
             transport = TRANSPORTS[url.scheme]
             for at, text in transport.warnings(url, transport.Keys.among(self)):
                 yield key if at == "url" else at, text
+            if url.scheme == "file" and (suffix := false_suffix(url.path)):
+                truth = f"{self.format_name} under {packing_of(url.path) or 'no compression'}"
+                remedy = "end its name in just .gz or .xz, as in readings.csv.gz"
+                yield key, f"this file gets {truth}, despite {suffix}; {remedy}"
             if url.may_hold_login:
                 yield (
                     key,

@@ -7,6 +7,9 @@ from pathlib import PurePath
 _LEAST_XZ_WINDOW, _XZ_WINDOW = 2**12, 2**20
 """No body is larger. The usual window would take 90 MB to compress with, where this takes 12."""
 _BY_SUFFIX = {".gz": "gzip", ".xz": "xz"}
+_NEVER_WRITTEN = (
+    ".7z .br .bz .bz2 .bzip2 .gzip .lz .lz4 .lzma .lzo .rar .tar .tgz .txz .z .zip .zst .zstd"
+)
 
 
 def _gzip(body: bytes) -> bytes:
@@ -28,3 +31,10 @@ PACKERS: dict[str, Callable[[bytes], bytes]] = {"gzip": _gzip, "xz": _xz}
 def packing_of(path: str | PurePath) -> str | None:
     """Return which of `PACKERS` a file's name promises, if any."""
     return _BY_SUFFIX.get(PurePath(path).suffix.lower())
+
+
+def false_suffix(path: str) -> str | None:
+    """Return a suffix of a file's name that promises a compression or an archive which it does not get."""
+    name = PurePath(path)
+    suffix = PurePath(name.stem).suffix if packing_of(name) else name.suffix
+    return suffix if suffix.lower() in (*_BY_SUFFIX, *_NEVER_WRITTEN.split()) else None

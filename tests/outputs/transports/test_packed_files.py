@@ -177,6 +177,21 @@ def test_the_name_tells_the_format_unless_an_old_configuration_counts_on_ipfix(n
     assert any("gets IPFIX" in text for _, text in settings.warnings()) == (not written)
 
 
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        *((f"z.csv.{x}", f"no compression, despite .{x}") for x in ("bz2", "zst", "gzip", "ZIP")),
+        ("z.csv.gz.xz", "ipfix under xz, despite .gz"),
+        ("z.tar.gz", "ipfix under gzip, despite .tar"),
+        ("z.csv.gz", None),
+        ("site.br.csv", None),
+    ],
+)
+def test_a_name_that_promises_another_compression_loads_with_a_warning(name, said):
+    warnings = OutputSettings(name="f", url=f"file:///srv/{name}").warnings()
+    assert [said in text for _, text in warnings] == [True] * bool(said)
+
+
 def test_each_format_is_whole_before_and_after_a_kill_and_is_read_back(start, tmp_path):
     names = "r.csv.gz", "R.JSON.XZ", "r.ipfix.gz", "r.senmlc.xz"
     csv, as_json, ipfix, cbor = paths = [tmp_path / each for each in names]
