@@ -86,7 +86,7 @@ class _Common(Settings):
     batch: Interval | None = None
     """Records wait for up to so long, and then leave together. No connection stays open meanwhile."""
     urgent: Annotated[list[Annotated[str, from_text(str.strip)]], ONE_OR_MORE] = []
-    """A change of one of these readings sends the batch at once."""
+    """A change of one of these readings leaves at once, despite batch, every and on_change."""
     every: Annotated[str, from_text(_parse_every)] | None = None
     """Send one row for each meter, reading and interval, such as 15m, 1d or month, as export does."""
     on_change: Amounts | None = None
@@ -231,17 +231,17 @@ class OutputSettings(all_keys((keys for _, keys in _PARTS), _Common), _Common): 
                 listed = ", ".join(name for name, each in FORMATS.items() if each.media_type)
                 mistakes.append((key, f"{url.scheme} takes only the formats {listed}"))
             if self.batch and not (transport.has_connection or _is_packed(url)):
-                mistakes.append(
-                    ("batch", f"a {url.scheme} output has no connection that this could spare")
-                )
+                cause = f"a {url.scheme} output has no connection that this could spare"
+                if url.scheme == "file":
+                    cause += "; only a compressed file takes it, whose name ends in .gz or .xz"
+                mistakes.append(("batch", cause))
             mistakes += [(key, text) for text in encoder.url_mistakes(url)]
         for keys in parts:
             mistakes += keys.mistakes({url.scheme for url in self.urls})
         mistakes += misplaced(self, _PARTS, parts, "outputs")
-        if self.urgent and not self.batch:
-            mistakes.append(
-                ("urgent", "this needs batch; without that, every record leaves at once")
-            )
+        if self.urgent and not (self.batch or self.is_reduced):
+            cause = "without those, every record leaves at once"
+            mistakes.append(("urgent", f"this needs batch, every or on_change; {cause}"))
         if self.batch and self.home_assistant:
             mistakes.append(("batch", "home_assistant needs a connection that stays open"))
         mistakes += self._reduction_mistakes()

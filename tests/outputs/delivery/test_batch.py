@@ -36,6 +36,7 @@ def is_through(daemon, index=0):
     ("keys", "said"),
     [
         ({"url": "stdout:", "batch": "1h"}, "no connection that this could spare"),
+        ({"url": "file:///a.csv", "batch": "1h"}, "only a compressed file takes it"),
         ({"url": "tcp://a", "urgent": "leak"}, "this needs batch"),
         ({"url": "mqtt://a", "batch": "1h", "home_assistant": True}, "stays open"),
         ({"url": "tcp://a", "compression": "gzip"}, "only to http, https"),

@@ -128,6 +128,20 @@ def test_a_batch_dials_only_for_something_to_send_and_at_once_for_an_alarm(start
 
 
 @slow
+def test_an_urgent_reading_needs_no_batch(start, serve):
+    summed, thinned = serve(), serve()
+    daemon = start(
+        influx(summed, every="year", urgent="leak"),
+        influx(thinned, on_change={"flow": 5}, urgent="leak"),
+        **ALARMED,
+    )
+    daemon.send(HEAT_TEMPLATE, heat(1, 1), heat(2, 2), heat(3, 3, state=1), heat(4, 4, state=1))
+    daemon.wait_received(5)
+    daemon.wait_delivered()
+    assert summed.taken.split()[1::3] == [b"leak=1.0"] and thinned.taken.count(b"\n") == 2
+
+
+@slow
 @pytest.mark.needs("influxd")
 def test_start_and_resend_fill_real_databases_with_whole_intervals(start, postgres, tmp_path):
     influxdb, keys = InfluxDb(tmp_path), {"every": "1d", "start": "10d"}
