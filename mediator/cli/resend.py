@@ -9,6 +9,7 @@ from typing import Any
 
 from mediator.cli.common import CommandError, complain
 from mediator.cli.past import Bar, Past, mistake
+from mediator.cli.wording import records, were
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.export.request import RequestError, nothing_found, read_query
 from mediator.history.search import Query, Search
@@ -81,7 +82,7 @@ def _follow(answers: Iterator[Any], name: str, *, waits: bool) -> int:
                     return 0
                 if answer["cause"] not in (None, "connecting", told):
                     complain(f"waiting for {name}, which is down: {(told := answer['cause'])}")
-                bar.show(answer["share"], f"{answer['records']} records")
+                bar.show(answer["share"], records(answer["records"]))
         except KeyboardInterrupt:
             raise CommandError(f"{goes_on} in the daemon; --cancel ends it") from None
         except ConnectionError:
@@ -90,10 +91,10 @@ def _follow(answers: Iterator[Any], name: str, *, waits: bool) -> int:
 
 
 def _tell_of_end(answer: dict[str, Any], name: str) -> int:
-    print(f"{answer['records']} records were sent to {name}")
-    if answer["skipped"]:
+    print(f"{records(answer['records'])} {were(answer['records'])} sent to {name}")
+    if skipped := answer["skipped"]:
         complain(
-            f"{answer['skipped']} of them were skipped, whole or in part; the daemon's log says why"
+            f"{skipped:,} of them {were(skipped)} skipped, whole or in part; the daemon's log says why"
         )
     if answer["damage"]:
         complain(f"the history is damaged: {answer['damage']}")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mediator.cli.common import CommandError, locate_state, print_table
+from mediator.cli.wording import records, size
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
 from mediator.status.silence import NOTHING_YET
@@ -44,22 +45,21 @@ def run(options: argparse.Namespace) -> int:
         )
         for output in status["outputs"]:
             if sent := output.get("sentBytes"):
-                pace = f"at this pace {output['bytesAMonth'] / 1e6:,.1f} MB a month"
-                print(f"{output['name']} has sent {sent / 1e6:,.3f} MB, {pace}")
+                pace = f"at this pace {size(output['bytesAMonth'])} a month"
+                print(f"{output['name']} has sent {size(sent)}, {pace}")
             if left_out := output.get("leftOutRecords"):
-                print(f"{output['name']} has left out {left_out:,} records, as configured")
+                print(f"{output['name']} has left out {records(left_out)}, as configured")
             if due := output.get("nextBatch"):
                 print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):
-                done = f"{resend['share']:.0%} done, {resend['records']} records sent"
+                done = f"{resend['share']:.0%} done, {records(resend['records'])} sent"
                 print(f"a resend to {output['name']} is {done}")
         if history := status.get("history"):
             print(f"\n{_history(history)}")
         for each in status.get("removedOutputs", ()):  # the daemon may be older than this command
             backlog, hours = each["backlogRecords"], each["keptSeconds"] / 3600
-            print(
-                f"{each['name']} was removed; its {backlog} records are kept for {hours:.1f} hours"
-            )
+            kept = "its 1 record is" if backlog == 1 else f"its {records(backlog)} are"
+            print(f"{each['name']} was removed; {kept} kept for {hours:.1f} hours")
     return 1 if status["status"] == "failing" else 0
 
 
@@ -95,8 +95,8 @@ def _print_polls(listeners: Sequence[dict[str, Any]]) -> None:
 def _history(history: dict[str, Any]) -> str:
     if not history["since"]:
         return "history: no records yet"
-    size = f"{history['bytes'] / 2**20:.1f} of {history['maxBytes'] / 2**20:.1f} MiB"
+    taken = f"{history['bytes'] / 2**20:.1f} of {history['maxBytes'] / 2**20:.1f} MiB"
     missed = f", {history['missedRecords']} missed" if history["missedRecords"] else ""
     return (
-        f"history: back to {history['since'][:19]}Z, {history['records']} records{missed}, {size}"
+        f"history: back to {history['since'][:19]}Z, {records(history['records'])}{missed}, {taken}"
     )

@@ -53,7 +53,7 @@ def test_export_and_the_route_give_just_what_an_output_was_sent(start, serve, tm
             fetch(f"{url}?{query}")
         assert refusal.value.code == status and said in json.load(refusal.value)["error"]
     assert re.search(
-        r"history: back to 20.*, 30001 records", cli("status", "-c", daemon.path).stdout
+        r"history: back to 20.*, 30,001 records", cli("status", "-c", daemon.path).stdout
     )
     assert "tinyipfix_history_records 30001.0" in fetch(f"http://127.0.0.1:{port}/metrics")
     assert "with the history" in cli("backup", "-c", daemon.path, tmp_path / "copy").stdout

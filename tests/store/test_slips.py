@@ -48,7 +48,7 @@ def test_an_output_that_was_left_out_gets_everything_when_it_is_back(start, tcp,
     assert "1000 records wait for the removed output out1" in daemon.problems()
     daemon.stop()
     daemon.start().send_numbers(1000, 1050)
-    assert "out1 was removed; its 1050 records" in cli("status", "--config", daemon.path).stdout
+    assert "out1 was removed; its 1,050 records" in cli("status", "--config", daemon.path).stdout
     daemon.config["outputs"].append(left_out | {"name": name})
     late.start()
     daemon.reload()

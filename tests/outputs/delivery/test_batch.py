@@ -204,4 +204,4 @@ def test_the_octets_that_an_output_counts_are_those_that_its_peer_gets(
     ((target, headers, body, *_),) = server.requests
     head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
     assert daemon.output(2)["sentBytes"] == len(f"POST {target} HTTP/1.1\r\n{head}\r\n") + len(body)
-    assert "MB a month" in cli("status", "-c", daemon.path).stdout
+    assert "B a month" in cli("status", "-c", daemon.path).stdout

@@ -111,7 +111,7 @@ def test_a_record_that_is_refused_is_skipped_and_a_past_that_is_refused_holds_no
     server = serve(lambda body: 400 if b"energy=110.0," in body else 204)
     daemon = with_past(influx(server)).start()
     result = resend(daemon, "--meter", "flat-1")
-    assert result.returncode == 1 and "1 of them were skipped" in result.stderr
+    assert result.returncode == 1 and "1 of them was skipped" in result.stderr
     assert result.stdout.startswith("240 records")
     assert set(energies(server)) == {*range(1000, 1240)} - {1100}
     assert daemon.output()["skippedRecords"] == 1
