@@ -54,13 +54,17 @@ class Thinning:
         data_set = source.data_set
         key = f"passed {source.name}\n{data_set.meter.key}"
         before, now, is_news = self._recall.get(key, {}), {}, is_correction(data_set)
+        times = source.decoder.times(record, date) if source.decoder.fields.times else None
         for channel, number in zip(source.channels, source.numbers(record), strict=True):
             label = channel.label
-            now[label] = [number, date]
+            measured = times[channel.column.at] // 10**6 if times else date
+            now[label] = [number, date, measured]
             if label in before:
-                last, passed_at = before[label]
+                last, *dates = before[label]
                 amount = self._amounts[label if label in self._amounts else channel.name]
-                is_news |= _differs(number, last, amount) or abs(date - passed_at) >= self._longest
+                # The arrival counts too, or a meter whose clock stands still would seem silent.
+                since = max(abs(date - dates[0]), abs(measured - dates[-1]))
+                is_news |= _differs(number, last, amount) or since >= self._longest
             else:
                 is_news = True
         if is_news:

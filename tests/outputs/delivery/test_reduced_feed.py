@@ -253,6 +253,18 @@ def test_a_record_passes_by_its_distance_from_the_value_last_passed(play):
     play(story, on_change={"flow": 0.1}, at_least_every="1h")
 
 
+def test_at_least_every_goes_by_a_records_own_time_and_by_its_arrival_if_that_stands_still(play):
+    async def story(site):
+        for minute in range(-180, 0, 20):
+            site.receive(1, 60, measured=minute)
+        assert [time for time, *_ in await site.deliver()] == ["07:00", "08:00", "09:00"]
+        for minute in (30, 61, 90):
+            site.receive(minute, 60, measured=-20)
+        assert await site.deliver() == [("09:40", "a", 60)]
+
+    play(story, on_change={"flow": 1}, at_least_every="1h")
+
+
 def test_what_was_passed_and_not_acknowledged_is_passed_again(play):
     async def story(site):
         site.receive(1, 60)
