@@ -24,7 +24,7 @@ from mediator.model.state import Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.reduced_state import ReducedState
 from mediator.outputs.delivery.route import Route
-from mediator.outputs.reduction.intervals import Every
+from mediator.outputs.reduction.intervals import Every, Intervals
 from mediator.outputs.reduction.recall import apply
 from mediator.outputs.reduction.reducer import Reducer, Step
 from mediator.store.cursor import Cursor
@@ -69,7 +69,7 @@ class ReducedFeed:
         self.left_out = 0
         self._settings, self._store, self._place = route.settings, store, place
         self._context = context
-        self._state = ReducedState(route, store, place.keep)
+        self._state = ReducedState(route, store, place.keep, context.directory.zone)
         self._entries: list[Entry] = []
         self._end = 0
         self._settled = _Mark(0, 0, Step(place.keep, place.keep))
@@ -108,7 +108,8 @@ class ReducedFeed:
             self._waiting.append(
                 _Mark(first, self._end, Step(last.position, last.seen, since=since))
             )
-        self._reducer = Reducer(self._settings, self._context, state, last.position)
+        self._state.follow(self._context.directory.zone, self._place.keep)
+        self._reducer = Reducer(self._settings, self.intervals, self._context, state, last.position)
         self._read_to = last.position
         self._seed = self._from_history(*state["seed"]) if "seed" in state else None
         self._made_under: tuple[object, int] | None = self._context.directory, clock.correction()
@@ -126,6 +127,10 @@ class ReducedFeed:
         takes = self._place.takes
         async for entries in search.entries(0, end):
             yield [each.filtered(takes) if takes else each for each in entries]
+
+    @property
+    def intervals(self) -> Intervals | None:
+        return self._state.intervals
 
     @property
     def head(self) -> int:

@@ -12,7 +12,7 @@ from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.state import DataSet, Entry
 from mediator.outputs.context import Context
 from mediator.outputs.delivery.reduced import ReducedFeed
-from mediator.outputs.reduction.intervals import Every, end_of
+from mediator.outputs.reduction.intervals import end_of
 from mediator.outputs.reduction.recall import Recall
 from mediator.outputs.reduction.reducer import Keys, thinning_for
 from mediator.outputs.reduction.stand_ins import StandIns
@@ -39,8 +39,8 @@ class SummedHistory:
         context: Context,
         on_damage: Callable[[str], object],
     ) -> None:
-        assert keys.every
-        self._keys, self._every, self._live = keys, Every.parse(keys.every), live
+        assert live.intervals
+        self._keys, self._every, self._live = keys, live.intervals, live
         self._store, self._resend, self._context = store, resend, context
         self._on_damage = on_damage
         self._search: Search | None = None

@@ -6,6 +6,7 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
+from mediator.model.rules import ALWAYS
 from mediator.notation.amounts import parse_duration
 
 _DAY, _HOUR = 86_400, 3600
@@ -36,6 +37,10 @@ class Every(NamedTuple):
                 "must be whole seconds, and above a day whole days"
             )
         return Every(0, int(seconds))
+
+    def at(self, moment: int) -> "Every":
+        """Return itself, as it holds for all dates. `Changed` does not."""
+        return self
 
     def around(self, moment: int, zone: tzinfo) -> tuple[int, range]:
         """Return the start of the interval that holds a date, and some dates for which that is so.
@@ -69,8 +74,50 @@ class Every(NamedTuple):
         return first * 1000, range(moment, moment + 1)  # The clocks change in this interval.
 
 
+class Era(NamedTuple):
+    """An output had these intervals before its `every` or the time zone was changed."""
+
+    every: Every
+    zone: tzinfo
+    until: int
+    """The first of them that was not over at the change would have started at this date."""
+    changed_at: int
+
+
+class Changed(NamedTuple):
+    """The intervals of an output that has had others. Each date keeps those under which its row may
+    have been sent, so no row replaces another or shares a record with it. The first interval after a
+    change starts only where the earlier ones end."""
+
+    eras: tuple[Era, ...]
+    """The oldest comes first."""
+    present: Every
+
+    @property
+    def seconds(self) -> int:
+        """Return the most that any of them has."""
+        return max(self.present.seconds, *(each.every.seconds for each in self.eras))
+
+    def at(self, moment: int) -> Every:
+        return next((each.every for each in self.eras if moment < each.until), self.present)
+
+    def around(self, moment: int, zone: tzinfo) -> tuple[int, range]:
+        """This is as `Every.around`. The zone is the present one."""
+        every, since = self.present, ALWAYS
+        for era in self.eras:
+            if moment < era.until:
+                every, zone = era.every, era.zone
+                break
+            since = era.until
+        start, same = every.around(moment, zone)
+        return max(start, since), range(max(same.start, since), same.stop)
+
+
+Intervals = Every | Changed
+
+
 @lru_cache(maxsize=256)
-def end_of(start: int, every: Every, zone: tzinfo) -> int:
+def end_of(start: int, every: Intervals, zone: tzinfo) -> int:
     """Return the first date after the interval that has this start."""
     found, same = every.around(start, zone)
     if every.around(same.stop, zone)[0] != found:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from mediator.model.rules import FOREVER
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
-from mediator.outputs.reduction.intervals import Every
+from mediator.outputs.reduction.intervals import Intervals
 from mediator.outputs.reduction.recall import Changes, Recall
 from mediator.outputs.reduction.stand_ins import StandIns
 from mediator.outputs.reduction.summary import Series, Summary
@@ -59,15 +59,19 @@ class Reducer:
     state and the same entries always give the same records."""
 
     def __init__(
-        self, keys: Keys, context: Context, state: Mapping[str, Any], position: int
+        self,
+        keys: Keys,
+        every: Intervals | None,
+        context: Context,
+        state: Mapping[str, Any],
+        position: int,
     ) -> None:
         """`state` is what the changes of the steps up to this position have left."""
         self.recall = Recall(state)
         self.summing: Summing | None = None
         self._urgent, self._directory = frozenset(keys.urgent), context.directory
         self._thinning = thinning_for(keys, context, self.recall)
-        if keys.every:
-            every = Every.parse(keys.every)
+        if every:
             self.summing = Summing(every, context, self.recall, position)
             self._stand_ins = StandIns(self._directory, every)
 

@@ -11,7 +11,7 @@ from mediator.model.identity import Identity, name_of
 from mediator.model.rules import NO_RULE, Rule
 from mediator.model.state import DataSet, Entry
 from mediator.model.template import SUMMARY, Field, Layout
-from mediator.outputs.reduction.intervals import Every
+from mediator.outputs.reduction.intervals import Intervals
 from mediator.outputs.reduction.summary import Series, Summary
 
 _ENTERPRISE = 2**32 - 1
@@ -80,7 +80,7 @@ def _shape(columns: tuple[tuple[Series, bool], ...]) -> tuple[Profile, Layout, s
 class StandIns:
     """Makes an entry of a summary. The format that is given those needs a `Telling` directory."""
 
-    def __init__(self, real: Directory, every: Every) -> None:
+    def __init__(self, real: Directory, every: Intervals) -> None:
         self._real, self._every = real, every
         self._directory = _Told(real)
 
@@ -97,8 +97,7 @@ class StandIns:
         date = _Date(summary.start)
         date.directory = self._directory
         # The same interval gets the same `id` in each export.
-        run = blake2s(
-            f"{summary.name} {summary.start} {tuple(self._every)}".encode(), digest_size=6
-        )
+        every = tuple(self._every.at(summary.start))
+        run = blake2s(f"{summary.name} {summary.start} {every}".encode(), digest_size=6)
         record = DataSet(meter, summary.domain, SUMMARY, layout, 0, form.pack(*values.values()))
         return Entry(0, 1, date, int.from_bytes(run.digest()), [record])

@@ -14,7 +14,7 @@ from mediator.model.state import DataSet
 from mediator.model.template import Layout
 from mediator.outputs.context import Context
 from mediator.outputs.formats.rows import pass_over
-from mediator.outputs.reduction.intervals import Every
+from mediator.outputs.reduction.intervals import Intervals
 from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import Value
 
@@ -105,7 +105,7 @@ class Gatherer:
 
     def __init__(
         self,
-        every: Every,
+        every: Intervals,
         context: Context,
         dates: tuple[int, int] = (ALWAYS, FOREVER),
         labels: Collection[str] = (),

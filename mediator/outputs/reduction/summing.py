@@ -17,7 +17,7 @@ from mediator.history.found import Found
 from mediator.model.rules import FOREVER
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
-from mediator.outputs.reduction.intervals import Every, end_of
+from mediator.outputs.reduction.intervals import Changed, Intervals, end_of
 from mediator.outputs.reduction.recall import Recall
 from mediator.outputs.reduction.summary import Gatherer, Summary
 
@@ -57,7 +57,7 @@ class Open:
 class Summing:
     """Gathers the open intervals, and recalls for each name which are closed."""
 
-    def __init__(self, every: Every, context: Context, recall: Recall, position: int) -> None:
+    def __init__(self, every: Intervals, context: Context, recall: Recall, position: int) -> None:
         """It is given the journal from this position on."""
         self.now: int = recall.get("now", 0)
         """Time has come this far, by the records or the clock."""
@@ -66,6 +66,8 @@ class Summing:
         self.late = 0
         """So many records have come for closed intervals."""
         seen, was_now, listed = recall.get("open", (position, 0, ()))
+        if isinstance(every, Changed):  # Before a change, no row was made of the dates after it.
+            was_now = min([was_now, *(e.until for e in every.eras if was_now <= e.changed_at)])
         self._was_now: int = was_now
         self.seen: int = seen
         """An earlier run has come this far. Before here, only what it left open is gathered again."""

@@ -191,6 +191,68 @@ def test_a_reload_corrects_the_open_interval_and_the_rows_that_wait(play):
     play(story, every="15m")
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "rows"),
+    [
+        ("5m", "20m", {"10:00": 5, "10:05": 5, "10:10": 10, "10:20": 10}),
+        ("20m", "5m", {f"10:{minute:02}": 5 for minute in range(0, 30, 5)}),
+        ("8m", "10m", {"10:00": 8, "10:08": 2, "10:10": 10, "10:20": 10}),
+    ],
+)
+def test_a_new_length_begins_where_the_rows_end_that_may_have_been_sent(play, before, after, rows):
+    async def story(site):
+        for minute in range(30):
+            site.receive(minute + 0.5, 60)
+            await site.send()
+            if minute == 12:
+                site.daemon.config["outputs"][0]["every"] = after
+            if minute in (12, 13, 21):
+                site.restart()
+            elif minute % 4 == 0:
+                site.acknowledge()
+        await site.deliver(minute=60)
+        sent = {(row[0][11:16], float(row[4])) for row in site.rows if row[3] == "pulses"}
+        assert sorted(sent) == [*rows.items()]
+
+    play(story, every=before)
+
+
+def test_a_new_time_zone_counts_no_record_in_two_days(play):
+    async def story(site):
+        for hour in range(60):
+            site.receive(60 * hour, 60)
+            await site.deliver()
+            if hour == 16:
+                site.daemon.config["timezone"] = "Europe/Berlin"
+                site.reload()
+        sent = [(row[0][8:13], float(row[4])) for row in site.rows if row[3] == "pulses"]
+        assert sent == [("02T00", 14), ("03T00", 23)]
+
+    play(story, every="1d")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_however_often_the_length_changes_each_record_is_in_one_row_that_never_changes(play, seed):
+    async def story(site):
+        chance = random.Random(seed)
+        for turn in range(300):
+            meter, minute = turn % 3 + 1, turn * 0.5 + 0.1
+            site.receive(minute, 60, meter=meter, measured=minute - 7 if meter == 3 else None)
+            event = chance.choice("......sssdddkc")
+            if event in "sd":
+                await (site.send() if event == "s" else site.deliver())
+            if event == "c":
+                site.daemon.config["outputs"][0]["every"] = chance.choice(("5m", "7m", "20m", "1h"))
+            if event in "ck":
+                site.restart()
+        await site.deliver(minute=1000)
+        rows = {tuple(row) for row in site.rows if row[3] == "pulses"}
+        assert len({row[:2] for row in rows}) == len(rows)
+        assert sum(float(row[4]) for row in rows) == 300
+
+    play(story, every="15m")
+
+
 def test_an_urgent_reading_leaves_alone_at_once_and_only_once(play):
     async def story(site):
         site.receive(1, 60)

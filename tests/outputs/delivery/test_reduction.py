@@ -128,6 +128,23 @@ def test_a_batch_dials_only_for_something_to_send_and_at_once_for_an_alarm(start
 
 
 @slow
+def test_a_resend_after_a_new_length_gives_the_rows_that_were_sent(start, serve):
+    server = serve()
+    daemon = start(influx(server, every="1s"), history={}, **COUNTED)
+    daemon.send(template())
+    for number in (1, 2):
+        daemon.send(data(number))
+        wait_for(lambda number=number: number in server.numbers)
+    daemon.config["outputs"][0]["every"] = "5s"
+    daemon.reload()
+    daemon.send(data(3))
+    wait_for(lambda: 3 in server.numbers)
+    rows = server.taken.splitlines()
+    assert cli("resend", "-c", daemon.path, "--output", "out0").returncode == 0
+    assert server.taken.splitlines() == rows * 2
+
+
+@slow
 def test_an_urgent_reading_needs_no_batch(start, serve):
     summed, thinned = serve(), serve()
     daemon = start(
