@@ -26,6 +26,7 @@ _OUTPUTS = (
     ("missed_records_total", "missedRecords", "Records that left the journal undelivered."),
     ("skipped_records_total", "skippedRecords", "Records that the format or the peer cannot take."),
     ("left_out_records_total", "leftOutRecords", "Records that every and on_change have spared."),
+    ("late_records_total", "lateRecords", "Records that came too late for their row of every."),
     (
         "sent_bytes_total",
         "sentBytes",

@@ -49,6 +49,9 @@ def run(options: argparse.Namespace) -> int:
                 print(f"{output['name']} has sent {size(sent)}, {pace}")
             if left_out := output.get("leftOutRecords"):
                 print(f"{output['name']} has left out {records(left_out)}, as configured")
+            if late := output.get("lateRecords"):
+                remedy = "the log names the resend that mends them"
+                print(f"{records(late)} came too late for the rows of {output['name']}; {remedy}")
             if due := output.get("nextBatch"):
                 print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):

@@ -166,6 +166,7 @@ class Status:
             "missedRecords": output.cursor.missed,
             "skippedRecords": output.context.skipped,
             "leftOutRecords": output.reduced.left_out if output.reduced else 0,
+            "lateRecords": output.reduced.late.count if output.reduced else 0,
             "sessions": output.sessions,
             "failures": output.failures,
             "sentBytes": output.context.sent_octets,

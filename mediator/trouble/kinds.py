@@ -148,6 +148,13 @@ RECORDS_SKIPPED = Kind(
     cause="of {name}: {cause}",
     on_page="records skipped by output {output}",
 )
+RECORDS_TOO_LATE = Kind(
+    "records came after their row was made, so it lacks them",
+    quiet=_SELDOM,
+    health="records came too late for the rows of output {output}",
+    cause="of {name}; {remedy}",
+    on_page="records came too late for the rows of output {output}",
+)
 PACKETS_LOST = Kind(health="packets to {url} did not arrive", cause="{cause}")
 FILE_END_CUT = Kind("the unfinished end of a file was cut off; it is written again")
 FILE_NOT_PACKED = Kind("a file is not compressed as its name says; it was rotated as it is")

@@ -22,6 +22,7 @@ from operator import attrgetter
 from mediator.model.rules import FOREVER
 from mediator.model.state import Entry
 from mediator.outputs.context import Context
+from mediator.outputs.delivery.latecomers import Latecomers
 from mediator.outputs.delivery.reduced_state import ReducedState
 from mediator.outputs.delivery.route import Route
 from mediator.outputs.reduction.intervals import Every, Intervals
@@ -67,6 +68,7 @@ class ReducedFeed:
         self.cursor = Cursor(place.name, 0)
         """This is the lane's."""
         self.left_out = 0
+        self.late = Latecomers(route.settings.name, context.reporter)
         self._settings, self._store, self._place = route.settings, store, place
         self._context = context
         self._state = ReducedState(route, store, place.keep, context.directory.zone)
@@ -218,6 +220,9 @@ class ReducedFeed:
                 if (count := count + len(entry.data_sets)) >= _AT_ONCE:
                     count = 0
                     await asyncio.sleep(0)  # The listeners come first.
+            if reducer.summing is not None:
+                self.late.note(reducer.summing.late)
+                reducer.summing.late.clear()
         else:
             date = FOREVER if self._has_ended else int((clock.today() - GRACE) * 1000)
             self._take(await reducer.close(date, self._read_to))

@@ -119,7 +119,6 @@ class Reducer:
     def _finished(self, step: Step) -> Step:
         if (summing := self.summing) is not None:
             step.position = summing.checkpoint(step.seen)
-            step.left_out, summing.late = step.left_out + summing.late, 0
             _, seeded_until = self.recall.get("seed", (0, 0))
             if step.position > seeded_until or not len(summing):
                 self.recall.put("seed", None)

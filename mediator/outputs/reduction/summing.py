@@ -63,8 +63,8 @@ class Summing:
         """Time has come this far, by the records or the clock."""
         self.due = FOREVER
         """No interval closes before this date."""
-        self.late = 0
-        """So many records have come for closed intervals."""
+        self.late: list[tuple[int, Summary]] = []
+        """These have come for closed intervals, each with its entry's end. The caller takes them."""
         seen, was_now, listed = recall.get("open", (position, 0, ()))
         if isinstance(every, Changed):  # Before a change, no row was made of the dates after it.
             was_now = min([was_now, *(e.until for e in every.eras if was_now <= e.changed_at)])
@@ -111,7 +111,8 @@ class Summing:
                 end = end_of(part.start, self._every, self._zone)
                 self._open[key] = Open(part, end, max(entry.first, self._position), entry.came)
             else:
-                self.late += part.records if entry.first >= self.seen else 0
+                if entry.first >= self.seen:
+                    self.late.append((entry.end, part))
                 continue
             if part.lag is not None:
                 known = self._were_open.get(key) if entry.first < self.seen else None

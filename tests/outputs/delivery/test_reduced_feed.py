@@ -19,6 +19,8 @@ from mediator.outputs.formats.csv import CsvEncoder
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.reduction.stand_ins import Telling
 from mediator.system import clock
+from mediator.trouble.notebook import Notebook
+from mediator.trouble.reporter import Reporter
 from tests.support.daemon import Daemon
 from tests.support.history import at, opened
 
@@ -49,7 +51,8 @@ class Site:
     def restart(self):
         """Go on with only what a kill leaves: the cursor and the notes."""
         gateway = Gateway(self.store.limits, self.store.notes, present=object())
-        self.context = Context(None, gateway=gateway)
+        self.notebook = Notebook()
+        self.context = Context(None, Reporter(self.notebook, output="out0"), gateway=gateway)
         (route,) = routes(self.reload())
         self.store.roster.set_outputs({route.name: route.destination})
         self.place = self.store.journal.cursors[route.name]
@@ -154,15 +157,20 @@ def test_a_meter_that_sends_its_hour_at_once_gets_whole_intervals(play):
     play(story, every="15m")
 
 
-def test_a_record_for_an_interval_that_has_gone_out_is_left_out_also_after_a_restart(play):
+def test_a_record_for_an_interval_that_has_gone_out_is_reported_once_also_after_a_restart(play):
     async def story(site):
         site.receive(5, 60, measured=5)
         assert await site.deliver(minute=30) == [("10:00", "a", 60)]
         site.restart()
         site.receive(31, 80, measured=6)
         site.receive(31, 70, measured=-20)
+        assert await site.deliver() == [] and site.feed.late.count == 1
+        site.reload()
         assert await site.deliver(minute=300) == [("09:30", "a", 70)]
-        assert site.feed.left_out == 1
+        assert site.feed.left_out == 0
+        problem = "records came too late for the rows of output out0"
+        assert site.notebook.problems == {problem: 1}
+        assert "`resend --output out0 --from 2026-03-02T10:00:00Z`" in site.notebook.causes[problem]
 
     play(story, every="15m")
 
