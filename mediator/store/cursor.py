@@ -69,6 +69,10 @@ class Cursor:
     disk has the records."""
     acknowledged: int = 0
     sent: int = 0
+    taken: int = 0
+    """An output that sums up or thins out has all before here in memory, whatever it has sent."""
+    dropped: int = 0
+    """Since the start, the journal has had to drop records up to here."""
     stores_window: bool = False
     """All from `resume` on must reach the disk, even if it is acknowledged."""
     resends: list[Resend] = field(default_factory=list)
@@ -106,9 +110,10 @@ class Cursor:
 
     def miss_entry(self, entry: Entry) -> int:
         """An entry is leaving the journal. Returns how many of its records were still to send."""
-        if entry.end <= self.sent:
+        self.dropped, position = max(self.dropped, entry.end), max(self.sent, self.taken)
+        if entry.end <= position:
             return 0
-        entry = entry.since(self.sent)
+        entry = entry.since(position)
         if not self._note(entry.first, entry.end):
             return 0
         count = 0

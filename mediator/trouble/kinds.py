@@ -197,6 +197,11 @@ RECORDS_MISSED = Kind(
     health="records were missed by output {output}",
     cause="{cause}",
 )
+ONLY_IN_MEMORY = Kind(
+    "the journal cannot hold all that the output has yet to send, so a restart or a reload would "
+    "lose some; raise journal.max_size",
+    quiet=86400,
+)
 MISSED_WHILE_REMOVED = Kind(health=RECORDS_MISSED.health, cause="it was left out for too long")
 OUTPUT_REMOVED = Kind(
     "output removed; its place is kept for journal.keep_removed",

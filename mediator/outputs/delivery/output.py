@@ -191,6 +191,7 @@ class Output:
             await asyncio.wait([self._task], timeout=within)
         self._task.cancel()
         await asyncio.wait([self._task])
+        self.cursor.taken = 0  # What a reduction had in memory goes with it.
 
     async def _run(self) -> None:
         self._journal.readers.add(self._woken)

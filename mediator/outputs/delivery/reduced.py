@@ -31,6 +31,7 @@ from mediator.outputs.reduction.reducer import Reducer, Step
 from mediator.store.cursor import Cursor
 from mediator.store.store import Store
 from mediator.system import clock
+from mediator.trouble import kinds
 
 GRACE = 0.25
 """A record that arrived just before an interval's end has so many seconds to reach the journal."""
@@ -112,7 +113,7 @@ class ReducedFeed:
             )
         self._state.follow(self._context.directory.zone, self._place.keep)
         self._reducer = Reducer(self._settings, self.intervals, self._context, state, last.position)
-        self._read_to = last.position
+        self._read_to = self._place.taken = last.position
         self._seed = self._from_history(*state["seed"]) if "seed" in state else None
         self._made_under: tuple[object, int] | None = self._context.directory, clock.correction()
 
@@ -238,12 +239,14 @@ class ReducedFeed:
                 sent, place.sent = place.sent, position
                 count, place.sent = place.skip_to(entry.first), sent
                 cause = "they were in a damaged part, or left the journal unconfirmed"
+                if position < place.dropped:
+                    cause = "the journal had no room for them, and then they had to be read again"
                 if journal.report_missed(place, count, cause):
                     self._store.schedule.cursor_moved()
                 entries.append(Entry(position, entry.first, 0, 0, []))
             entries.append(entry)
             position = entry.end
-        self._read_to = position
+        self._read_to = place.taken = position
         return entries
 
     def _take(self, steps: list[Step]) -> None:
@@ -272,6 +275,8 @@ class ReducedFeed:
             self._settled = self._delivered.popleft()
             self._state.change(self._settled.step.changes)
         del self._entries[: bisect_right(self._entries, max(lane.keep, reach), key=_end)]
+        if place.acknowledged < place.dropped:
+            self._context.reporter.report(kinds.ONLY_IN_MEMORY)
         place.keep = place.resume = self._settled.step.position
         last = self._delivered[-1] if self._delivered else self._settled
         place.acknowledged = place.sent = last.step.position

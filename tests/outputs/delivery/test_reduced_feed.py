@@ -261,6 +261,27 @@ def test_however_often_the_length_changes_each_record_is_in_one_row_that_never_c
     play(story, every="15m")
 
 
+@pytest.mark.parametrize("befall", [None, "reload", "restart"])
+def test_what_a_full_journal_drops_is_missed_only_if_it_must_be_read_again(play, befall):
+    async def story(site):
+        site.store.limits.max_size, count = 2**20, 0
+        while not site.place.dropped:
+            site.receive(1, *[60] * 10_000)
+            count += 10_000
+            assert count < 10**6
+            await site.deliver()
+            await site.store._store_all()
+        await site.deliver()
+        assert not site.place.missed
+        assert any("raise journal.max_size" in each.event for each in site.notebook.take_notices())
+        if befall:
+            getattr(site, befall)()
+        ((*_, pulses),) = await site.deliver("pulses", 16)
+        assert pulses + site.place.missed == count and bool(site.place.missed) == bool(befall)
+
+    play(story, every="15m")
+
+
 def test_an_urgent_reading_leaves_alone_at_once_and_only_once(play):
     async def story(site):
         site.receive(1, 60)
