@@ -53,6 +53,11 @@ def _rotated(path: Path) -> list[_Rotated]:
     return sorted(found)
 
 
+def newest_first(path: Path) -> list[Path]:
+    """Return the files that have been rotated from this one."""
+    return [each.path for each in reversed(_rotated(path))]
+
+
 def rotate(path: Path, today: float, *, is_packed: bool = True) -> Path:
     """Names sort in the order of writing, whatever the clock has done."""
     number = max((each.number for each in _rotated(path)), default=0) + 1

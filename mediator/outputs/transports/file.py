@@ -40,6 +40,8 @@ _UNSYNCED_AT_MOST = 512 * 1024
 _PAST_THE_TURN = 0.03
 """It waits so many seconds past the end of a period, so that a file's name is surely of the new
 one."""
+_HAS_WRITTEN = "has written"
+"""This is among an output's quirks once it has had a record that was no repeat."""
 
 
 class FileTransport(Transport):
@@ -63,6 +65,8 @@ class FileTransport(Transport):
     _descriptor: int | None = None
     _packed: "PackedFile | None" = None
     _overlap = Overlap()
+    _recent = b""
+    """While it opens, this has the last packets of the compressed file that it goes on in."""
     _syncing: asyncio.Task[None] | None = None
     _synced = _written = _size = _length = 0
     """Packets, packets, and octets with and without those that have gathered. `_size` counts those
@@ -127,6 +131,17 @@ class FileTransport(Transport):
                 self._append(self._descriptor, b"")
         self._size, self._synced_length = 0 if self._is_blank() else self._length, self._length
         sync_file(path.parent)
+        if self._packed and self.context.gateway.present:  # A replay may mean to repeat.
+            self._expect_repeats()
+
+    def _expect_repeats(self) -> None:
+        """Only a crash leaves repeats of what has been rotated, so they come before any new record."""
+        from mediator.outputs.transports.packed_file import written_before  # noqa: PLC0415
+
+        recent, self._recent, document = self._recent, b"", self.document
+        if document.appendable and _HAS_WRITTEN not in self.context.quirks:
+            recent = written_before(archive.newest_first(self._path), document, recent)
+        self._overlap = Overlap(recent, document.header if self.wants_header else b"")
 
     def _is_blank(self) -> bool:
         size = self._path.stat().st_size
@@ -160,8 +175,7 @@ class FileTransport(Transport):
         elif survey := self._packed.survey(file, document):
             whole, can_continue = survey.length, document.can_continue(BytesIO(survey.start))
             salvage = survey.salvage and self._packed.pack(survey.salvage)
-            if can_continue and self.context.gateway.present:  # A replay may mean to repeat.
-                self._overlap = Overlap(survey.recent)
+            self._recent = survey.recent if can_continue else b""
         else:
             return None, False
         if whole is not None and whole < size:
@@ -189,7 +203,7 @@ class FileTransport(Transport):
 
     def _rotate(self, today: float, *, is_due: bool, is_packed: bool = True) -> Path:
         keys, path = self.keys, self._path
-        self._overlap = Overlap()
+        self._recent = b""
         rotated = path if self._is_blank() else archive.rotate(path, today, is_packed=is_packed)
         if keep := keys.rotate_keep:
             archive.prune(
@@ -217,9 +231,13 @@ class FileTransport(Transport):
             raise self.ended
 
     async def send(self, parcel: Parcel) -> None:
-        if not self.context.is_resending and (repeats := self._overlap.count(parcel.packets)):
-            self.sent += repeats
-            parcel = _after(parcel, repeats)
+        is_resending = self.context.is_resending
+        packets = self._overlap.without_repeats(parcel.packets, is_meant=is_resending)
+        repeats = len(parcel.packets) - len(packets)
+        self.sent += repeats
+        parcel = Parcel(parcel.entries, [*packets], parcel.data_sets[repeats:])
+        if packets and not is_resending:
+            self.context.quirks.add(_HAS_WRITTEN)
         count = await self._gather(parcel)
         while count < len(parcel.packets) and self._packed and self._synced < self.sent:
             await self._flush(sync=True)  # Compressing what has gathered makes room.

@@ -14,13 +14,14 @@ import fcntl
 import os
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from io import BytesIO
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from mediator.outputs.document import Document
-from mediator.outputs.transports.packing import PACKERS
+from mediator.outputs.transports.packing import PACKERS, packing_of
 from mediator.system.files import is_same_file
 
 _SMALL, _JOINED = 2**18, 2**20
@@ -31,6 +32,8 @@ _LARGEST_MEMBER = 2**25
 """A member that unpacks to more is another program's."""
 _TAIL, _RECENT = 2**23, 2**21
 """At a start so many octets of the file's end are read, and so many of their content are kept."""
+_RECENT_FILES = 64
+"""That content may come from so many rotated files."""
 _CHUNK, _SECTOR, _MAGIC = 2**13, 512, 8
 
 
@@ -231,6 +234,22 @@ class PackedFile:
                 last.append(range(start, copy.tell()))
         copy.writelines(_chunks(descriptor, range(at, length), _JOINED))
         return last
+
+
+def written_before(files: Iterable[Path], document: Document, recent: bytes) -> bytes:
+    """Return the latest packets of some rotated files, of which the newest comes first, and then the
+    `recent` ones of the present file. Headers are left out. A file that cannot be read ends the search."""
+    recent = recent.removeprefix(document.header)
+    with contextlib.suppress(OSError):
+        for path in islice(files, _RECENT_FILES):
+            if len(recent) >= _RECENT or not (packing := packing_of(path)):
+                break
+            with path.open("rb") as file:
+                survey = PackedFile(path, packing).survey(file, document)
+            if not (survey and document.can_continue(BytesIO(survey.start))):
+                break
+            recent = survey.recent.removeprefix(document.header) + recent
+    return recent
 
 
 def _chunks(descriptor: int, stretch: range, size: int) -> Iterator[bytes]:

@@ -15,6 +15,7 @@ from mediator.outputs.errors import RenewalError
 from mediator.outputs.formats.jsonlines import JsonEncoder
 from mediator.outputs.parcel import Parcel
 from mediator.outputs.settings import OutputSettings
+from mediator.outputs.transports import archive
 from mediator.outputs.transports.file import FileTransport
 from tests.support.ipfix import Session
 from tests.support.messages import COUNTED, data, template
@@ -43,13 +44,14 @@ def lines(first, end):
 
 
 @contextlib.asynccontextmanager
-async def session(path, **keys):
+async def session(path, header=b"", **keys):
     """Give an open transport, which is left as a kill would leave it."""
     settings = OutputSettings(name="f", url=f"file://{path}", **keys)
     gateway = Gateway(SimpleNamespace(sync_after=3600), {}, present=object())
     context, owner = Context(None, gateway=gateway), SimpleNamespace(wake=lambda: None)
     transport = FileTransport(settings.url, FileTransport.Keys.among(settings), context, owner)
     transport.document = JsonEncoder(JsonEncoder.Keys(), context)
+    transport.document.header = header
     await transport.open()
     try:
         yield transport
@@ -57,12 +59,14 @@ async def session(path, **keys):
         await transport.release()
 
 
-def write(path, *parcels, after_each=lambda: None):
+def write(path, *parcels, after_each=lambda: None, header=b"", **keys):
     """Have one session sync each of these lists of packets."""
 
     async def work():
-        async with session(path) as transport:
-            for packets in parcels:
+        async with session(path, header, **keys) as transport:
+            start = header if transport.wants_header else b""
+            for first, *others in parcels:
+                packets, start = [start + first, *others], b""
                 await transport.send(Parcel([], packets, [object() for _ in packets]))
                 await transport.settle()
                 assert transport.acknowledged() == transport.sent
@@ -115,6 +119,23 @@ def test_a_member_torn_anywhere_is_mended_and_its_records_come_once(tmp_path, su
         write(path, lines(0 if length < sizes[0] else 2, 4), lines(4, 7))
         assert unpacked(path) == b"".join(lines(0, 7)), length
     assert [*tmp_path.iterdir()] == [path]
+
+
+@both
+@pytest.mark.parametrize("header", [b"", b'{"id":"header"}\n'])
+@pytest.mark.parametrize("last", ["rotated", "due", "present"])
+@pytest.mark.parametrize("again", [0, 2, 5, 9])
+def test_a_kill_near_a_rotation_repeats_nothing(tmp_path, suffix, header, last, again):
+    path = tmp_path / f"r.json.{suffix}"
+    for first in (0, 3, 6):
+        write(path, lines(first, first + 3), header=header)
+        if first < 6 or last == "rotated":
+            archive.rotate(path, 1_800_000_000)
+    keys = {"rotate_size": path.stat().st_size} if last == "due" else {}
+    write(path, *([each] for each in lines(again, 9)), lines(9, 10), header=header, **keys)
+    contents = [unpacked(each) for each in sorted(tmp_path.iterdir())]
+    assert all(each.startswith(header) for each in contents)
+    assert b"".join(each.removeprefix(header) for each in contents) == b"".join(lines(0, 10))
 
 
 @both
