@@ -158,6 +158,7 @@ RECORDS_TOO_LATE = Kind(
 PACKETS_LOST = Kind(health="packets to {url} did not arrive", cause="{cause}")
 FILE_END_CUT = Kind("the unfinished end of a file was cut off; it is written again")
 FILE_NOT_PACKED = Kind("a file is not compressed as its name says; it was rotated as it is")
+FILE_FOREIGN = Kind("another program has compressed a file; it was rotated as it is", "info")
 FILE_NOT_REPACKED = Kind("a compressed file cannot be repacked, so it stays larger", quiet=_SELDOM)
 FILE_DAMAGED = Kind(
     "a file is damaged or in another format; it was rotated as it is",

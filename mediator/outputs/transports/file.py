@@ -156,12 +156,19 @@ class FileTransport(Transport):
             self._lock(file.fileno())
             is_packed = not self._packed or self._packed.is_packed(file)
             whole, can_continue = self._mend(file, found.st_size)
+            kind = kinds.FILE_DAMAGED if is_packed else kinds.FILE_NOT_PACKED
+            if (
+                whole is None
+                and is_packed
+                and self._packed
+                and self._packed.is_foreign(file, self.document)
+            ):
+                kind = kinds.FILE_FOREIGN
         self._dated = found.st_mtime
         if is_old := self._periods_passed(today) > 0:
             self._dated = 0
         if whole is None:
             aside = self._rotate(today, is_due=False, is_packed=is_packed)
-            kind = kinds.FILE_DAMAGED if is_packed else kinds.FILE_NOT_PACKED
             report(kind, file=path, kept_as=aside)
         elif whole and (is_old or whole >= self.keys.rotate_size or not can_continue):
             self._rotate(today, is_due=is_old)

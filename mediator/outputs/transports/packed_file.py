@@ -35,19 +35,21 @@ _TAIL, _RECENT = 2**23, 2**21
 _RECENT_FILES = 64
 """That content may come from so many rotated files."""
 _CHUNK, _SECTOR, _MAGIC = 2**13, 512, 8
+_FOREIGN_MEMORY, _FOREIGN_CHUNK = 2**27, 2**10
+"""What `xz -9` has written needs so much memory. It is read in small pieces, as they may unpack to much."""
 
 
-def _gzip_reader() -> tuple[Any, type[Exception]]:
+def _gzip_reader(memory: int) -> tuple[Any, type[Exception]]:
     return zlib.decompressobj(wbits=31), zlib.error
 
 
-def _xz_reader() -> tuple[Any, type[Exception]]:
+def _xz_reader(memory: int) -> tuple[Any, type[Exception]]:
     import lzma  # noqa: PLC0415
 
-    return lzma.LZMADecompressor(lzma.FORMAT_XZ, memlimit=_LARGEST_MEMBER), lzma.LZMAError
+    return lzma.LZMADecompressor(lzma.FORMAT_XZ, memlimit=memory), lzma.LZMAError
 
 
-_READERS: dict[str, Callable[[], tuple[Any, type[Exception]]]] = {
+_READERS: dict[str, Callable[[int], tuple[Any, type[Exception]]]] = {
     "gzip": _gzip_reader,
     "xz": _xz_reader,
 }
@@ -78,7 +80,7 @@ class PackedFile:
     def __init__(self, path: Path, packing: str) -> None:
         self._path, self._reader = Path(os.path.realpath(path)), _READERS[packing]
         self._copy = self._path.with_name(f".{self._path.name}.new")
-        self.pack = PACKERS[packing]
+        self._packing, self.pack = packing, PACKERS[packing]
         self.blank = self.pack(b"")
         """A file without records holds this, since gzip and xz take an empty file for a torn one."""
         self._magic = self.blank[:_MAGIC]
@@ -90,6 +92,22 @@ class PackedFile:
     def is_packed(self, file: BinaryIO) -> bool:
         file.seek(0)
         return file.read(2) == self._magic[:2]
+
+    def is_foreign(self, file: BinaryIO, document: Document) -> bool:
+        """Tell whether a file that fails its `survey` is sound and in the format all the same, as
+        when another program has compressed it. This reads all of it."""
+        (reader, damage), start = self._reader(_FOREIGN_MEMORY), b""
+        file.seek(0)
+        try:
+            while chunk := (reader.eof and reader.unused_data) or file.read(_FOREIGN_CHUNK):
+                if reader.eof:
+                    reader, _ = self._reader(_FOREIGN_MEMORY)
+                content = reader.decompress(chunk)
+                if len(start) < _SMALL:
+                    start += content
+        except damage:
+            return False
+        return reader.eof and document.whole_length(BytesIO(start)) is not None
 
     def survey(self, file: BinaryIO, document: Document) -> Survey | None:
         """Return None if the file is damaged, or not as this class and the format would write it.
@@ -144,7 +162,7 @@ class PackedFile:
 
     def _unpack(self, chunks: Iterator[bytes]) -> _Member:
         """Read the member with which some octets start. Raises ValueError."""
-        (reader, damage), content, size = self._reader(), b"", 0
+        (reader, damage), content, size = self._reader(_LARGEST_MEMBER), b"", 0
         for chunk in chunks:
             try:
                 content += reader.decompress(chunk, _LARGEST_MEMBER - len(content))

@@ -17,12 +17,22 @@ from mediator.outputs.parcel import Parcel
 from mediator.outputs.settings import OutputSettings
 from mediator.outputs.transports import archive
 from mediator.outputs.transports.file import FileTransport
+from mediator.trouble import kinds
 from tests.support.ipfix import Session
 from tests.support.messages import COUNTED, data, template
 from tests.support.tools import cli, output_of, wait_for
 
 pytestmark = pytest.mark.needs("gzip", "xz")
 both = pytest.mark.parametrize("suffix", ["gz", "xz"])
+
+
+@pytest.fixture
+def reported(monkeypatch):
+    found = []
+    monkeypatch.setattr(
+        "mediator.outputs.transports.file.report", lambda kind, **_: found.append(kind)
+    )
+    return found
 
 
 def tool(path):
@@ -149,7 +159,7 @@ def test_what_can_be_read_of_a_file_that_was_cut_short_is_kept(tmp_path, suffix)
 
 @both
 @pytest.mark.parametrize("kind", ["damaged", "foreign", "csv"])
-def test_a_file_that_cannot_be_gone_on_with_is_rotated_as_it_is(tmp_path, suffix, kind):
+def test_a_file_that_cannot_be_gone_on_with_is_rotated_as_it_is(tmp_path, suffix, kind, reported):
     path = tmp_path / f"r.json.{suffix}"
     write(path, [b"time,meter\n"] if kind == "csv" else lines(0, 5), lines(5, 6))
     octets = bytearray(path.read_bytes())
@@ -161,6 +171,22 @@ def test_a_file_that_cannot_be_gone_on_with_is_rotated_as_it_is(tmp_path, suffix
     write(path, lines(6, 7))
     (rotated,) = tmp_path.glob(f"r-000001-*.json.{suffix}")
     assert rotated.read_bytes() == octets and unpacked(path) == b"".join(lines(6, 7))
+    assert reported == [kinds.FILE_DAMAGED]
+
+
+@both
+@pytest.mark.parametrize("cut", [0, 9])
+def test_what_another_program_has_compressed_is_damaged_only_if_it_is(
+    tmp_path, suffix, cut, reported
+):
+    path, plain = tmp_path / f"r.json.{suffix}", tmp_path / "r.json"
+    plain.write_bytes(b"".join(lines(0, 20_000)))
+    output_of(tool(path), "-1", plain)
+    path.write_bytes(octets := path.read_bytes()[: -cut or None])
+    write(path, lines(0, 1))
+    (rotated,) = tmp_path.glob("r-000001-*")
+    assert rotated.read_bytes() == octets and unpacked(path) == b"".join(lines(0, 1))
+    assert reported == [kinds.FILE_DAMAGED if cut else kinds.FILE_FOREIGN]
 
 
 @both
