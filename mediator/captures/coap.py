@@ -10,7 +10,6 @@ from mediator.listeners.recent import key_of
 from mediator.wire import coap
 from mediator.wire.errors import MalformedError
 
-_FORMATS = tuple(dict.fromkeys(n for each in PROTOCOLS.values() for n in each.content_formats))
 _REPEAT = Remark("read once: CoAP requests that were sent again")
 _UNFINISHED = Remark("left out: the starts of CoAP bodies whose last block never came")
 _ACKNOWLEDGEMENT = 0x60
@@ -32,7 +31,9 @@ class Bodies:
         self._unfinished: Recent[Hashable, tuple[Remark, int]] = Recent()
         """For each body that has begun, this has what to say of it and its first packet's number."""
 
-    def read(self, packet: Packet, *, is_wanted: bool) -> bytes | MalformedError | None:
+    def read(
+        self, packet: Packet, protocol: str, *, is_wanted: bool
+    ) -> bytes | MalformedError | None:
         """Return the body that a POST completes, or why a listener would refuse it, or else None.
 
         If it `is_wanted`, it is known to be a meter's, so a body that stays unfinished is a fault.
@@ -43,7 +44,7 @@ class Bodies:
             self._tally.add(_REPEAT, packet.number)
             return None
         try:
-            request = coap.read_request(packet.payload, _FORMATS)
+            request = coap.read_request(packet.payload, PROTOCOLS[protocol].content_formats)
             assert isinstance(request, coap.Request)
             body = self._posts.add(key, channel, request, Answer())
         except MalformedError as error:

@@ -105,6 +105,7 @@ class Flows:
         place, trust = f"packet {packet.number}", self._trust.get(_sender(packet), 0)
         is_wanted = packet.to_port in self._ports or trust >= _TRUSTED
         self._bodies = self._bodies or Bodies(self._tally)
+        expected = self._given_protocol(packet) or "tinyipfix"
         if not (is_wanted or is_post(packet.payload)):
             self._leave_out(packet)
         elif not is_post(packet.payload):
@@ -114,7 +115,9 @@ class Flows:
                 yield Problem(place, "this is not CoAP, which the listener on its port expects")
         elif self._copies.is_copy(packet):
             self._tally.add(_COPY, packet.number)
-        elif isinstance(body := self._bodies.read(packet, is_wanted=is_wanted), MalformedError):
+        elif isinstance(
+            body := self._bodies.read(packet, expected, is_wanted=is_wanted), MalformedError
+        ):
             if is_wanted:
                 yield Problem(place, f"request refused ({body.reason}): {body}")
             else:

@@ -144,9 +144,8 @@ def test_promtool_accepts_the_metrics_and_the_alert_rules_fire(site, tmp_path):
     text, rules = get(site, "/metrics")[1], ROOT / "config/alerts.yaml"
     output_of("promtool", "check", "metrics", input=text)
     assert "SUCCESS" in output_of("promtool", "check", "rules", rules)
-    assert set(re.findall(r"tinyipfix_\w+", rules.read_text())) <= set(
-        re.findall(r"tinyipfix_\w+", text)
-    )
+    used, served = (set(re.findall(r"tinyipfix_\w+", each)) for each in (rules.read_text(), text))
+    assert used - served == {"tinyipfix_site_up"}  # Only a head end has that.
     alert = {
         "exp_labels": {"output": "a", "severity": "warning"},
         "exp_annotations": {"summary": "a is more than 15 minutes behind"},

@@ -10,7 +10,7 @@ from tests.support.tools import cli, wait_for
 def test_status_tells_how_the_daemon_is(start, collector):
     daemon = start(collector)
     wait_for(lambda: collector.streams)
-    assert cli("status", "--config", daemon.path).stdout.startswith("ok, since")
+    assert cli("status", "--config", daemon.path).stdout.startswith("ok, running since")
     assert (
         json.loads(cli("status", "--json", "--state-dir", daemon.state_dir).stdout)["version"]
         == __version__

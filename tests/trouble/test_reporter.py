@@ -83,7 +83,7 @@ def test_there_is_no_other_way_to_report_and_no_kind_is_unused():
     assert re.findall(r"\blog\.(?:warning|error|exception)\(.*|health\.note.*", source) == []
     names = {name for name, each in vars(kinds).items() if isinstance(each, Kind)}
     source += (ROOT / "mediator/trouble/log_queue.py").read_text()
-    assert names == set(re.findall(r"\bkinds\.([A-Z][A-Z_]+)\b", source)) & names
+    assert names == set(re.findall(r"\bkinds\.([A-Z][A-Z_0-9]+)\b", source)) & names
 
 
 def test_each_report_gives_the_details_that_its_kind_words():
