@@ -197,14 +197,14 @@ class Fleet:
                 "the profiles that senders describe have reached limits.templates_total; raise it"
             )
             raise RefusedError("template_total_limit", cause)
-        bounds = len(introducer.all.bounds)
+        bounds, was_known = len(introducer.all.bounds), identity in introducer.all.of
         with self.totals.rearranging(identity, date):
             introducer.put(identity, new)
         self._counting.forget(identity)
         if meter:
             meter.rule = None
         # No output has yet asked about a meter that has only just come.
-        is_news = not meter or meter.messages or len(introducer.all.bounds) > bounds
+        is_news = was_known or not meter or meter.messages or len(introducer.all.bounds) > bounds
         self._has_new_introductions |= bool(is_news)
 
     def _make_room(self, newcomer: Meter) -> bool:

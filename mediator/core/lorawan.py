@@ -26,6 +26,7 @@ Reader = Callable[[bytes], Uplink | None]
 _READERS: dict[str, Reader] = {"chirpstack": read_chirpstack, "things-stack": read_things_stack}
 _PATIENCE = {"undecoded": 3, "encrypted": 3, "empty": 10}
 """So many uplinks in a row may give no reading. After a join, several hold only MAC commands."""
+_FRESH = 60_000
 _PORTS_OF_LORAWAN = frozenset((0, *range(200, 204), *range(224, 256)))
 """These carry MAC commands, firmware updates, clock synchronization, tests and relayed frames."""
 
@@ -102,6 +103,20 @@ class Uplinks(Intake):
         """Take and account for what an uplink holds. If that is nothing, return a key of
         `REMEDIES` instead."""
 
+    def _arrival(self, meter: Meter, uplink: Uplink, now: int) -> int:
+        """Return the gateway's own time at which the network server had the uplink.
+
+        There is none for a date that lies ahead, or at which this machine was off. Totals need a
+        meter's records in order, so it is never before that of the meter's last data.
+        """
+        date_of = self.fleet.totals.date
+        age = date_of(now) - (uplink.date or 0)
+        if not 0 < age < min(now, self.fleet.limits.held_age * 1000):
+            return now
+        if date_of(now - age) != uplink.date:
+            return now
+        return min(now, max(now - age, meter.last_data_time))
+
     def _note_barren(self, meter: Meter, link: Link, lack: str) -> None:
         self._pass_over()
         link.barren += 1
@@ -129,12 +144,26 @@ class DecodedUplinks(Uplinks):
         values = [Value(*each) for each in uplink.measurements()]
         if not values:
             return "undecoded" if _has_own_payload(uplink) else "empty"
-        add_readings(self.fleet, meter, values, now, uplink.counter, is_late)
+        fleet, arrival = self.fleet, self._arrival(meter, uplink, now)
+        if arrival < now and self._must_backdate(arrival, now):
+            fleet.close_batch(now)
+            add_readings(fleet, meter, values, now, uplink.counter, is_late)
+            fleet.close_batch(arrival)
+            meter.last_data_time = arrival
+        else:
+            add_readings(fleet, meter, values, now, uplink.counter, is_late)
+            meter.last_data_time = now
         if not is_late:
             meter.counter.value = uplink.counter
         self.fleet.ledger.received += 1
         self.fleet.ledger.forwarded += 1
         return None
+
+    def _must_backdate(self, arrival: int, now: int) -> bool:
+        """An uplink that has waited at the broker belongs to the place and tenant of its own time.
+        Fresh ones share a batch, which costs far less, unless a period has only just ended."""
+        at, date_of = self.fleet.directory.at, self.fleet.totals.date
+        return now - arrival >= _FRESH or at(date_of(arrival)).date != at(date_of(now)).date
 
 
 class TinyIpfixUplinks(Uplinks):
@@ -162,20 +191,6 @@ class TinyIpfixUplinks(Uplinks):
         if is_lost and str(ledger.refusal).endswith(("_limit", "no_free_domain")):
             raise _NoRoomError
         return None
-
-    def _arrival(self, meter: Meter, uplink: Uplink, now: int) -> int:
-        """Return the gateway's own time at which the network server had the uplink.
-
-        There is none for a date that lies ahead, or at which this machine was off. Totals need a
-        meter's records in order, so it is never before that of the meter's last data.
-        """
-        date_of = self.fleet.totals.date
-        age = date_of(now) - (uplink.date or 0)
-        if not 0 < age < min(now, self.fleet.limits.held_age * 1000):
-            return now
-        if date_of(now - age) != uplink.date:
-            return now
-        return min(now, max(now - age, meter.last_data_time))
 
 
 @lru_cache(maxsize=16384)

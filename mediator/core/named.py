@@ -8,6 +8,7 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from mediator.model.state import DataSet
 from mediator.model.template import NAMED, VARIABLE_LENGTH, Field, Layout, Templates
 from mediator.notation.introductions import profile_text, read_profile
 from mediator.notation.text import has_controls, printable
+from mediator.trouble import kinds
 from mediator.wire.ipfix import messages as ipfix
 from mediator.wire.ipfix.passing import ORIGINS
 
@@ -96,6 +98,9 @@ def data_sets_of(
             )
             fleet.ledger.skip(meter.identity, "name_limit", cause)
             pairs = [each for each in pairs if each[0] in _elements(profile)]
+    for variant, plain in _variants(profile):
+        if any(kind == (variant.sent_as, variant.unit, variant.type) for kind, _ in pairs):
+            _warn_of(fleet, meter, variant, plain)
     made = []
     for date, group in _by_time(pairs):
         shape = _shape(profile, tuple(group), date is not None, len(known.origin))
@@ -107,6 +112,28 @@ def data_sets_of(
         whose = meter.identity, meter.domain, shape.template_id, shape.layout
         made.append(DataSet(*whose, counter, record, is_late))
     return made
+
+
+@lru_cache(maxsize=4096)
+def _variants(profile: Profile) -> list[tuple[Element, Element]]:
+    """Return each number that has lost its plain name, with the reading that has it."""
+    by_name = {each.name: each for each in profile.elements.values()}
+    variants = (e for e in by_name.values() if e.sent_as in by_name and e.type in _LENGTHS)
+    return [(each, by_name[each.sent_as or ""]) for each in variants]
+
+
+def _warn_of(fleet: Fleet, meter: Meter, variant: Element, plain: Element) -> None:
+    """A total or an alarm must not stop unnoticed because a device has changed its unit."""
+    described = fleet.rule_of(meter).profile.elements
+    has_plain, has_variant = (
+        described.get((each.enterprise, each.number), each) != each for each in (plain, variant)
+    )
+    if has_plain and not has_variant:
+        hint = (
+            f"{plain.name} now comes as {variant.unit or variant.type}, "
+            f"so give its profile an element with `sent_as: {variant.name}`"
+        )
+        fleet.report(kinds.OTHER_UNIT, meter.identity, count=1, hint=hint)
 
 
 def introduce(
@@ -177,19 +204,39 @@ _NO_NAMES = Profile("", {}, is_named=True)
 
 @lru_cache(maxsize=4096)
 def _elements(profile: Profile) -> dict[_Kind, Element]:
-    return {(e.sent_as or e.name, e.unit, e.type): e for e in profile.elements.values()}
+    """A value without a unit is taken to have the unit that its name first came with."""
+    elements = profile.elements.values()
+    found: dict[_Kind, Element] = {(e.name, None, e.type): e for e in elements if not e.sent_as}
+    return found | {(e.sent_as or e.name, e.unit, e.type): e for e in elements}
 
 
-def _with(profile: Profile, kinds: Iterable[_Kind], limit: int, enterprise: int) -> Profile:
+def _with(profile: Profile, wanted: Iterable[_Kind], limit: int, enterprise: int) -> Profile:
     """Return a profile that has as many of these as the limit allows. An element's ID follows from
     what it is, so meters mostly agree on it. A name that comes with a second unit or type is
-    another reading, and gets that as an ending."""
-    elements, names = dict(profile.elements), {each.name for each in profile.elements.values()}
-    for kind in [*dict.fromkeys(kinds)][: max(0, limit - len(elements))]:
+    another reading, and gets that as an ending. But a number takes the plain name from a text."""
+    elements = dict(profile.elements)
+    keys = {each.name: key for key, each in elements.items()}
+
+    def free(name: str) -> str:
+        return free(f"{name}_") if name in keys else name
+
+    for kind in dict.fromkeys(wanted):
         sent_as, unit, data_type = kind
-        name = sent_as if sent_as not in names else f"{sent_as}_{unit or data_type}"
-        while name in names:
-            name += "_"
+        holder = elements[keys[sent_as]] if sent_as in keys else None
+        if (
+            holder
+            and not holder.sent_as
+            and holder.type == data_type
+            and None in (holder.unit, unit)
+        ):
+            elements[keys[sent_as]] = replace(holder, unit=holder.unit or unit)
+            continue
+        if len(elements) >= limit:
+            continue
+        if holder and not holder.sent_as and holder.type == "string" and data_type in _LENGTHS:
+            name, key = free(f"{sent_as}_string"), keys.pop(sent_as)
+            elements[key], keys[name] = replace(holder, name=name, sent_as=sent_as), key
+        name = free(f"{sent_as}_{unit or data_type}") if sent_as in keys else sent_as
         step = zlib.crc32(repr(kind).encode())
         while (enterprise, number := _FIRST_NUMBER + step % _NUMBERS) in elements:
             step += 1
@@ -202,18 +249,18 @@ def _with(profile: Profile, kinds: Iterable[_Kind], limit: int, enterprise: int)
             is_binary=data_type == "boolean",
             sent_as=None if name == sent_as else sent_as,
         )
-        names.add(name)
-    if len(elements) == len(profile.elements):
+        keys[name] = enterprise, number
+    if elements == profile.elements:
         return profile
     # By way of its text, meters with the same names share one profile.
     return read_profile(profile_text(Profile("", dict(sorted(elements.items())), is_named=True)))
 
 
 @lru_cache(maxsize=4096)
-def _shape(profile: Profile, kinds: tuple[_Kind, ...], has_time: bool, origin: int) -> _Shape:
+def _shape(profile: Profile, held: tuple[_Kind, ...], has_time: bool, origin: int) -> _Shape:
     """The fields are in the order of their names, however the readings came."""
-    elements = [_elements(profile)[each] for each in kinds]
-    order = sorted(range(len(kinds)), key=lambda at: elements[at].name)
+    elements = [_elements(profile)[each] for each in held]
+    order = sorted(range(len(held)), key=lambda at: elements[at].name)
     own = [elements[at] for at in order]
     fields = [ipfix.OBSERVATION_TIME_MILLISECONDS] * has_time
     fields += (Field(e.enterprise, e.number, _LENGTHS.get(e.type, VARIABLE_LENGTH)) for e in own)

@@ -20,6 +20,8 @@ from mediator.wire.senml import ABSOLUTE_TIME, VALUES
 from mediator.wire.senml_packs import Resolved, read_pack
 
 _LONGEST_BASE = 200
+_MOST_BASES = 256
+"""Each may be a new meter, and all others wait while a pack is taken."""
 
 
 class _Pack(NamedTuple):
@@ -35,6 +37,8 @@ class SenmlIntake(Intake):
             raise MalformedError(
                 "invalid_senml", f"a base name has over {_LONGEST_BASE} characters"
             )
+        if len({each.base for each in records}) > _MOST_BASES:
+            raise MalformedError("too_large", f"a pack may have {_MOST_BASES} base names")
         is_dated = all(each.record["t"] >= ABSOLUTE_TIME for each in records)
         return [_Pack(records, blake2s(body, digest_size=8).hexdigest() if is_dated else None)]
 

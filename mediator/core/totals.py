@@ -15,8 +15,9 @@ from mediator.core.places import Counts, Place, Stay
 from mediator.core.tally import Dater, Tally
 from mediator.model.derived import UNKNOWN_TOTAL, Total, label
 from mediator.model.directory import Directory
-from mediator.model.elements import NO_PROFILE, Element, Profile, fitted
+from mediator.model.elements import BY_NAME, NO_PROFILE, Element, Profile, applied_by_name, fitted
 from mediator.model.identity import Identity
+from mediator.model.introductions import NO_INTRODUCTION
 from mediator.model.rules import ALWAYS, FOREVER, Rule
 from mediator.model.state import Changes
 from mediator.trouble import kinds
@@ -73,6 +74,8 @@ class Totals:
         self.date, self._directory = date, Directory()
         self._any_profile = NO_PROFILE
         """A device that is not listed yet may be a place's new one, so it is counted by this."""
+        self._any_by_name = NO_PROFILE
+        """This is the same for a device that names its readings."""
         self._stays: defaultdict[str, list[Stay]] = defaultdict(list)
         self._bounds: dict[str, list[int]] = {}
         self.risen: dict[str, Tally] = {}
@@ -90,6 +93,8 @@ class Totals:
             bool(counters) or self._counts_relayed(directory),
         )
         self._any_profile = Profile("", counters)
+        by_name = (e for p in self._profiles(directory) for e in p.counters)
+        self._any_by_name = Profile("", {(BY_NAME, at): e for at, e in enumerate(by_name)})
         self._bounds = {}
         self._stays.clear()
         for key in self.tallies if self.is_needed else ():
@@ -203,6 +208,9 @@ class Totals:
             return NO_PROFILE
         if (profile := self._directory.profile_of(rule)) is NO_PROFILE:
             profile = self._any_profile
+        elif profile.is_named and not profile.counters:
+            own = self._directory.introductions.of.get(meter, NO_INTRODUCTION).profile
+            profile = applied_by_name(self._any_by_name, own)
         return fitted(profile, (), rule.clock) if rule.clock else profile
 
     def tally(self, key: str, value: float, time: int, date: int) -> Tally:

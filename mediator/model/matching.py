@@ -29,6 +29,7 @@ class Prefix(NamedTuple):
         except ValueError:
             raise ValueError(
                 f"{text!r} is not an address or a prefix, such as fd00::17 or 192.0.2.0/24"
+                "; a device's own name starts with eui:, senml:, topic: or id:"
             ) from None
         packed, bits = network.network_address.packed, network.prefixlen
         if bits >= 96 and packed.startswith(bytes(10) + b"\xff\xff"):

@@ -79,6 +79,12 @@ BARREN_UPLINKS = Kind(
     health="uplinks give no readings",
     cause="from {meter}: {hint}",
 )
+OTHER_UNIT = Kind(
+    "a reading has changed its unit",
+    quiet=_SELDOM,
+    health="readings have a unit that their profile does not know",
+    cause="from {meter}: {hint}",
+)
 
 # Hints. Each report has a `hint`, which says what to put into the configuration.
 NO_METER_YET = Kind("no meter has been heard yet")

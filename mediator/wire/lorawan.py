@@ -24,6 +24,9 @@ MAX_NAME = 1024
 _UNIX, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EUI = re.compile(r"[0-9a-fA-F]{16}")
 _DEVICE_ID = re.compile(r"[a-z0-9][a-z0-9-]{0,63}")
+_DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,20})?")
+"""Many codecs round with `toFixed`, which gives such text. A serial number that would lose digits or
+zeros does not match."""
 _NO_EUI = "0" * 16
 _SURROGATE = re.compile("[\ud800-\udfff]")
 # Each event starts with its field 1 or 2, and has tags or lengths that no text would hold.
@@ -132,7 +135,7 @@ def read_chirpstack(message: bytes) -> Uplink | None:
         if "devEui" in event:  # It is a command for a downlink.
             return None
         raise _foreign(event, "deviceInfo, as each event of ChirpStack 4 has")
-    if _OF_CHIRPSTACK_UPLINK.isdisjoint(event):
+    if _OF_CHIRPSTACK_UPLINK.isdisjoint(event) or "integrationName" in event:
         return None
     return Uplink(
         eui=_eui(_text(device, "devEui")),
@@ -290,9 +293,10 @@ def _flatten(
             cause = f"a name in the decoded payload has more than {MAX_NAME} characters"
             raise MalformedError("too_large", cause)
         if kind is bool or (kind is float and math.isfinite(value)):
-            found.append((name, float(value), None, date))
+            found.append((name, value, None, date))
         elif kind is str:
-            found.append((name, _sound(value), None, date))
+            is_number = _DECIMAL.fullmatch(value)
+            found.append((name, float(value) if is_number else _sound(value), None, date))
         elif kind is dict:
             _flatten(value.items(), f"{name}.", depth + 1, date, found)
         elif kind is list:

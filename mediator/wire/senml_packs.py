@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mediator.wire import senml
 from mediator.wire.errors import MalformedError
 
-MOST_RECORDS = 20_000
+MOST_RECORDS = 10_000
 _SELF_DESCRIBED = b"\xd9\xd9\xf7"
 _DEEPEST = 8
 _ENDLESS, _DECIMAL_FRACTION = float("inf"), 4
@@ -62,8 +62,10 @@ def _json(octets: bytes) -> list[senml.Record]:
         return _records(json.loads(octets.decode("utf-8-sig")))
     except RecursionError:
         raise MalformedError("invalid_senml", "the JSON is nested too deeply") from None
-    except ValueError as error:
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise MalformedError("invalid_senml", f"the JSON is not valid: {error}"[:200]) from None
+    except ValueError:
+        raise MalformedError("invalid_senml", "a number has too many digits") from None
 
 
 def _cbor(octets: bytes) -> list[senml.Record]:
@@ -83,7 +85,7 @@ def _check_cbor(octets: bytes) -> None:
     open_items: list[float] = [1]
     """Each array, map or tag that has begun lacks so many items."""
     at = 0
-    for _ in range(32 * MOST_RECORDS):
+    for _ in range(16 * MOST_RECORDS):
         while open_items and not open_items[-1]:
             open_items.pop()
         if not open_items:

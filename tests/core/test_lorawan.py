@@ -234,3 +234,56 @@ def test_a_frame_that_is_no_tinyipfix_is_refused_or_passed_over_and_leaves_no_ga
 def test_keys_that_do_not_go_together_are_mistakes(tmp_path, listener, words):
     with pytest.raises(ConfigError, match=words):
         configured(tmp_path, listener=listener)
+
+
+WATER = {"water": {"elements": [{"name": "volume", "sent_as": "liters", "total": "used"}]}}
+SPARE = DEVICE_INFO | {"devEui": "02aabbfffe0000ff"}
+SWAP = START - 25 * MINUTE
+FLAT = {"name": "flat", "profile": "water"}
+SWAPPED = [
+    FLAT | {"match": SHED, "until": stamp(SWAP) + "Z"},
+    FLAT | {"match": "eui:02aabbfffe0000ff"},
+]
+
+
+def liters(counter, value, minutes_ago, **more):
+    return chirpstack(counter, {"liters": value}, START - minutes_ago * MINUTE, **more)
+
+
+def used(core):
+    return [(each["meter"], each["readings"]["used"]["value"]) for each in lines(core)]
+
+
+def test_uplinks_that_waited_through_a_swap_are_billed_by_the_servers_time(tmp_path):
+    core = configured(tmp_path, profiles=WATER, meters=SWAPPED)
+    core.send(liters(1, 8000, 40), liters(2, 9000, 30))
+    core.send(liters(1, 100, 20, deviceInfo=SPARE), liters(2, "600.0", 10, deviceInfo=SPARE))
+    assert used(core) == [("flat", each) for each in (8000, 9000, 9000, 9500)]
+
+
+def test_a_swap_that_is_entered_late_has_all_the_new_devices_use(tmp_path):
+    core = configured(tmp_path, profiles=WATER, meters=[FLAT | {"match": SHED}])
+    core.send(liters(1, 8000, 30))
+    core.send(liters(1, 100, 20, deviceInfo=SPARE), liters(2, 300, 10, deviceInfo=SPARE))
+    configured(tmp_path, profiles=WATER, meters=SWAPPED)
+    load(tmp_path / "config.yaml").configure_fleet(core.fleet)
+    core.send(liters(3, 600, 0, deviceInfo=SPARE))
+    assert used(core) == [("flat", each) for each in (8000, 8000, 8200, 8500)]
+
+
+def test_numbers_in_text_are_readings_unless_they_would_lose_digits():
+    decoded = {"a": "-19.20", "b": "0", "c": "007", "d": "1" * 16, "e": "1.1.0"}
+    (line,) = lines(Core(protocol="chirpstack").send(chirpstack(1, decoded, START)))
+    assert {k: v["value"] for k, v in line["readings"].items()} == {"a": -19.2, "b": 0}
+    assert [line["fields"][each] for each in "cde"] == [decoded[each] for each in "cde"]
+
+
+def test_an_integrations_event_is_no_uplink():
+    event = {
+        "deviceInfo": DEVICE_INFO,
+        "integrationName": "x",
+        "eventType": "y",
+        "object": {"a": 1},
+    }
+    core = Core(protocol="chirpstack").send(json.dumps(event).encode())
+    assert (core.data_sets, core.ledger.template) == ([], 1)

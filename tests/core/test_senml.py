@@ -117,12 +117,12 @@ def test_a_reading_without_a_name_goes_by_its_unit_and_a_second_unit_is_another_
         (pack({"n": "a", "v": 1}, {"n": "b", "v": "1"}), "record 2: v has the wrong type"),
         (pack({"n": "a b", "v": 1}), "not a valid name"),
         (b'[{"n":"a","v":NaN}]', "not a finite number"),
-        (b'[{"n":"a","v":' + b"9" * 5000 + b"}]", "JSON is not valid"),
+        (b'[{"n":"a","v":' + b"9" * 5000 + b"}]", "too many digits"),
         (b'[{"n":"a","v":1}', "JSON is not valid"),
         (b'{"n":"a","v":1}', "array of objects"),
         (b"", "array of objects"),
         (b"[" * 50_000, "nested too deeply"),
-        (b"[" + b"{}," * 20_000 + b"{}]", "may have 20000 records"),
+        (b"[" + b"{}," * 10_000 + b"{}]", "may have 10000 records"),
         (b"\x81" * 5000, "nested too deeply"),
         (b"\x81\xa1\x00\x7b" + b"\xff" * 8, "cut short"),
         (b"\x9b" + b"\xff" * 8, "cut short"),
@@ -286,3 +286,41 @@ def test_whatever_is_taken_can_be_written_in_every_format(bodies):
     for name in FORMATS:
         core.encode(name)
     assert len(core.encode("json")) == len(core.data_sets)
+
+
+def test_a_value_without_a_unit_has_the_unit_of_its_name(core):
+    core.send(
+        pack({"n": "a", "v": 1}), pack({"n": "a", "u": "Wh", "v": 2}), pack({"n": "a", "v": 3})
+    )
+    assert [each for _, each in values(core)] == [{"a": (n, "Wh")} for n in (1, 2, 3)]
+
+
+def test_a_number_takes_its_name_from_a_text_that_came_first(tmp_path):
+    core = gateway(
+        tmp_path, profiles={"own": LWM2M}, meters=[{"match": "10.0.0.1", "profile": "own"}]
+    )
+    core.send(*(pack({"n": "/3305/0/5805"} | each) for each in ({"vs": "NULL"}, {"v": 2000})))
+    assert core.lines[0]["fields"] == {"/3305/0/5805_string": "NULL"}
+    assert values(core)[1][1] == {"energy": (2, "kWh"), "used": (2, "kWh")}
+
+
+@pytest.mark.parametrize(("more", "problems"), [([], 1), ([{"name": "f", "sent_as": "flow_K"}], 0)])
+def test_health_says_when_a_new_unit_takes_a_reading_out_of_its_profile(tmp_path, more, problems):
+    profiles = {"own": {"elements": LWM2M["elements"] + more}}
+    core = gateway(tmp_path, profiles=profiles, meters=[{"match": "10.0.0.1", "profile": "own"}])
+    core.send(*(pack({"n": n, "u": u, "v": 1}) for n in ("flow", "x") for u in ("Cel", "K", "Cel")))
+    assert sum(core.notebook.problems.values()) == problems
+    assert all("sent_as: flow_K" in each for each in core.notebook.causes.values())
+
+
+def test_a_running_output_learns_the_new_names_of_a_meter_that_was_forgotten(core):
+    session = core.session("json")
+    core.send(pack({"n": "old", "v": 1})).encode(session=session)
+    core.fleet.forget(who("10.0.0.1"))
+    *_, line = core.send(pack({"n": "new", "v": 2})).encode(session=session)
+    assert json.loads(line)["readings"] == {"new": {"value": 2}}
+
+
+def test_a_pack_may_not_bring_a_crowd_of_meters(core):
+    core.send(pack(*({"bn": f"m{n}:", "n": "a", "v": 1} for n in range(257))))
+    assert (core.fleet.meters, dict(core.ledger.dropped)) == ({}, {"too_large": 1})

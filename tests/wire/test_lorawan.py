@@ -59,9 +59,8 @@ def test_nested_values_get_their_paths_as_names(server):
         ("probes.2", 3),
         ("s", "ok"),
     ]
-    assert {type(each) for each in values(server, '{"a": 1, "b": 1.0, "c": true}').values()} == {
-        float
-    }
+    kinds = map(type, values(server, '{"a": 1, "b": 1.0, "c": true}').values())
+    assert list(kinds) == [float, float, bool]
 
 
 @both
