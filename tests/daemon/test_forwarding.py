@@ -174,6 +174,7 @@ def test_an_ipv4_multicast_group_is_joined(start, tcp):
 
 
 @pytest.mark.namespace
+@pytest.mark.slow
 def test_an_interface_that_comes_late_or_anew_is_taken_up(start, tcp):
     collector = tcp()
     daemon = start(collector, listener={"url": "udp://[fe80::1%radio0]:4739"})

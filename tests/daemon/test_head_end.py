@@ -94,6 +94,7 @@ def test_each_reading_arrives_once_with_its_time_and_site_though_all_three_are_k
         )
 
 
+@pytest.mark.slow
 def test_a_head_end_shows_its_sites_and_keeps_their_history(start, tmp_path):
     path, port = tmp_path / "head.json", free_port()
     admin, listener = {"url": f"http://127.0.0.1:{port}"}, {"quiet_after": "1s"}

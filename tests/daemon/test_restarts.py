@@ -78,6 +78,7 @@ def test_each_output_has_its_own_cursor_and_a_renamed_one_keeps_its_backlog(star
     assert collector.numbers == late.numbers == [1, 2]
 
 
+@pytest.mark.slow
 def test_an_idle_daemon_writes_nothing_and_does_not_poll(start, collector, tcp):
     daemon = start(collector)
     daemon.send(template(), data(1), data(2, set_id=129))
@@ -102,6 +103,7 @@ def test_an_idle_daemon_writes_nothing_and_does_not_poll(start, collector, tcp):
 
 
 @pytest.mark.needs("strace")
+@pytest.mark.slow
 def test_a_commit_is_synced_and_a_slow_sync_stalls_neither_reception_nor_commits(
     start, collector, tmp_path
 ):
@@ -161,6 +163,7 @@ def test_at_max_size_the_oldest_goes_and_the_sequence_shows_the_gap(start, tcp, 
 
 @pytest.mark.namespace
 @pytest.mark.parametrize("full_at_start", [False, True])
+@pytest.mark.slow
 def test_a_full_disk_degrades_to_memory_says_so_and_recovers(start, tcp, tmp_path, full_at_start):
     disk = tmp_path / "disk"
     shell(f"mkdir {disk}; mount -t tmpfs -o size=4m small {disk}; mkdir {disk}/state")

@@ -297,6 +297,7 @@ def test_allow_and_identify_by_address_apply(start, collector, tmp_path):
 
 
 @pytest.mark.namespace
+@pytest.mark.slow
 def test_sessions_outlast_their_interface(start, collector, tmp_path):
     make = "ip link add radio type veth peer name far; ip link set radio up; ip link set far up;"
     make += "ip address add 192.0.2.1/24 dev radio"

@@ -27,6 +27,7 @@ def test_simulated_values_are_plausible_under_their_profile(dialect, step):
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.slow
 def test_simulated_faults_are_what_the_daemon_counts(start, collector, dialect):
     daemon = start(collector)
     faults = "--loss", "5%", "--reorder", "0.05", "--duplicates", "0.05", "--seed", 3
@@ -86,6 +87,7 @@ def test_simulate_says_so_when_nothing_listens(duration):
 
 
 @pytest.mark.parametrize("scheme", ["dtls", "coap", "coaps"])
+@pytest.mark.slow
 def test_simulate_speaks_dtls_and_coap(start, collector, tmp_path, scheme):
     url = f"{scheme}://127.0.0.1:{free_port()}"
     keys = {} if scheme == "coap" else {"psk_file": write_keys(tmp_path / "keys", "a", "b", "c")}
