@@ -61,7 +61,7 @@ def test_a_flow_meter_delivers_every_flow(start, tmp_path, program):
 
 
 @pytest.mark.needs("ipfixDump")
-@pytest.mark.skipif(not SHARED.exists(), reason="there is no folder shared/data")
+@pytest.mark.shared_data
 @pytest.mark.parametrize("name", ["mikrotik", "netscaler", "telegraf-example", "telegraf-options"])
 def test_a_vendors_records_all_arrive(start, tmp_path, name):
     daemon, address = start_tcp(start, *files(tmp_path))

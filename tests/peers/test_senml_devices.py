@@ -81,7 +81,7 @@ def test_libcoap_posts_the_examples_of_the_rfc(start, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.needs("coap-client-gnutls")
-@pytest.mark.skipif(not SHARED.exists(), reason="there is no folder shared/data")
+@pytest.mark.shared_data
 @pytest.mark.parametrize("name", ["ex3.json", "ex3.cbor", "ex5.json", "ex10.json"])
 def test_the_working_groups_packs_give_their_resolved_forms(start, tmp_path, name):
     path, folder = tmp_path / "out.senml", SHARED / "senml-packs"
