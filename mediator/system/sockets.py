@@ -51,8 +51,9 @@ class Odometer:
         self._estimated += octets
 
     def look(self, sock: socket.socket) -> None:
-        """Ask the kernel. Any thread may do so, and the socket may have been closed."""
-        with contextlib.suppress(OSError, struct.error):
+        """Ask the kernel. Any thread may do so, and the socket may have been closed. One of
+        uvloop's then raises ValueError."""
+        with contextlib.suppress(OSError, ValueError, struct.error):
             answer = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_OCTETS.size)
             unsent, sent, repeated = _TCP_OCTETS.unpack(answer)
             self._counted = max(self._counted, unsent + sent - repeated)

@@ -160,9 +160,8 @@ class HttpTransport(Transport):
                 )
         except TimeoutError:
             raise BrokenError(f"no connection within {self.keys.timeout:g} s") from None
-        sock = connection.get_extra_info("socket")
+        (odometer := Odometer()).look(connection.get_extra_info("socket"))
         connection.close()
-        (odometer := Odometer()).look(sock)
         self.context.sent_octets += odometer.take()
         self._is_reached = True
 
