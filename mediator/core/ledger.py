@@ -49,6 +49,11 @@ class Ledger:
         """For a sender who asks, this is why the latest thing was not taken as it arrived."""
         self.refusal_cause = ""
 
+    def count_repeat(self) -> None:
+        """Account for a message that has been taken before."""
+        self.received += 1
+        self.duplicate += 1
+
     def note_refusal(self, reason: str, cause: object) -> None:
         """Note what to tell a sender who asks. This counts nothing."""
         self.refusal, self.refusal_cause = reason, str(cause)

@@ -73,8 +73,7 @@ class Uplinks(Intake):
             session = "simulated"
         step = link.take(session, uplink.counter, uplink.date or fleet.totals.date(now))
         if step is None:
-            fleet.ledger.received += 1
-            fleet.ledger.duplicate += 1
+            fleet.ledger.count_repeat()
             return
         fleet.admit(meter)
         if not step.is_late:

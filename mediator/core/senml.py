@@ -69,8 +69,7 @@ class SenmlIntake(Intake):
         ):
             for who in by_meter:  # A device that is polled has answered, though with nothing new.
                 fleet.find(who, now).hear(now)
-            fleet.ledger.received += 1
-            fleet.ledger.duplicate += 1
+            fleet.ledger.count_repeat()
             return
         made, today = [], fleet.totals.date(now)
         try:

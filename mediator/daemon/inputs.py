@@ -242,9 +242,7 @@ class Input:
         return self._pipeline.fleet.memos.get(key)
 
     def count_repeat(self) -> None:
-        ledger = self._pipeline.fleet.ledger
-        ledger.received += 1
-        ledger.duplicate += 1
+        self._pipeline.fleet.ledger.count_repeat()
 
     async def take_body(self, sender: Hashable, body: bytes) -> Refusal | None:
         return await self._bodies.take(sender, body)
