@@ -3,12 +3,23 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from typing import Protocol
 
 from aiohttp import web
 
-Export = Callable[[Mapping[str, Sequence[str]]], tuple[str, AsyncGenerator[bytes, None]]]
-"""Given a query, it returns a media type and chunks, of which some may be empty. It or they raise
-ValueError if the query is wrong, LookupError if it finds nothing, and OSError if the store fails."""
+Asked = Mapping[str, Sequence[str]]
+
+
+class Past(Protocol):
+    """The history. It and its chunks raise ValueError if the query is wrong, LookupError if that
+    finds nothing, and OSError if the store fails."""
+
+    def readings(self, asked: Asked) -> tuple[str, AsyncGenerator[bytes, None]]:
+        """Return a media type and chunks, of which some may be empty."""
+
+
+GetPast = Callable[[], Past]
+"""It raises LookupError if no history is kept."""
 
 _AT_ONCE = 3
 """Each answer under way takes up to about 15 MB, so further requests wait."""
@@ -17,8 +28,8 @@ _PATIENCE = 60
 
 
 class Readings:
-    def __init__(self, export: Export) -> None:
-        self._export, self._places = export, asyncio.Semaphore(_AT_ONCE)
+    def __init__(self, past: GetPast) -> None:
+        self._past, self._places = past, asyncio.Semaphore(_AT_ONCE)
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         response = web.StreamResponse()
@@ -35,7 +46,9 @@ class Readings:
         return response
 
     async def _send(self, request: web.Request, response: web.StreamResponse) -> None:
-        media_type, chunks = self._export({key: request.query.getall(key) for key in request.query})
+        media_type, chunks = self._past().readings(
+            {key: request.query.getall(key) for key in request.query}
+        )
         response.headers["Content-Type"] = media_type
         async with contextlib.aclosing(chunks):
             async for chunk in chunks:

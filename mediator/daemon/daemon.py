@@ -6,7 +6,7 @@ import importlib
 import signal
 import socket
 import time
-from collections.abc import AsyncGenerator, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -167,14 +167,12 @@ class Daemon:
             self._status.history = self._past.keeper.status
             self._tasks.append(start_task(self._past.keeper.run()))
 
-    def _readings(
-        self, asked: Mapping[str, Sequence[str]]
-    ) -> tuple[str, AsyncGenerator[bytes, None]]:
+    def _kept_past(self) -> "Past":
         if not self._past:
             raise LookupError(
                 "no history is kept; add `history: {keep: 400d}` to the configuration"
             )
-        return self._past.readings(asked)
+        return self._past
 
     async def _reloaded(self) -> str | None:
         """Reload, and return the first mistake if that is refused."""
@@ -235,9 +233,10 @@ class Daemon:
         try:
             if moves and url:
                 await asyncio.to_thread(importlib.import_module, "mediator.admin.server")
-                from mediator.admin.server import AdminServer  # noqa: PLC0415  # slow to import
+                from mediator.admin.api import Api  # noqa: PLC0415  # slow to import
+                from mediator.admin.server import AdminServer  # noqa: PLC0415
 
-                new = AdminServer(self._status, self._readings, url.host, url.port or 0)
+                new = AdminServer(Api(self._status, self._kept_past), url.host, url.port or 0)
                 try:
                     await new.start()
                 except OSError as error:
@@ -253,8 +252,8 @@ class Daemon:
             raise
         self._admin = new
         if new and settings.admin:
-            new.per_meter_metrics = settings.admin.per_meter_metrics
-            new.reading_metrics = settings.admin.reading_metrics
+            new.api.per_meter_metrics = settings.admin.per_meter_metrics
+            new.api.reading_metrics = settings.admin.reading_metrics
 
 
 def _admin_error(url: Endpoint, error: OSError) -> ListenError:
