@@ -16,9 +16,10 @@ from mediator.core.introducer import stored_introductions
 from mediator.daemon import logs
 from mediator.daemon.control_client import NotRunningError, ask
 from mediator.notation.text import printable
-from mediator.status.meter_table import STATE_WORDS, MeterTable
+from mediator.status.meter_table import MeterTable
 from mediator.status.silence import NOTHING_YET
 from mediator.status.sites import ambiguity
+from mediator.status.states import STATE_WORDS
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.disk import FAULTS, Disk
 from mediator.store.work import Work

@@ -36,11 +36,11 @@ def run(options: argparse.Namespace) -> int:
     except RequestError as error:
         raise mistake(error) from None
     asyncio.run(_check(past, query, outputs[name]))
+    since, until, meters, _ = query
     try:
-        answers = ask(past.folder, command="resend", output=name, query=query)
+        answers = ask(past.folder, command="resend", output=name, query=[since, until, meters])
         return _follow(answers, name, waits=not options.no_wait)
     except NotRunningError:
-        since, until, meters = query
         asyncio.run(
             _change(past.folder, outputs[name], lambda c: c.add_resend(since, until, [*meters]))
         )

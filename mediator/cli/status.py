@@ -7,6 +7,7 @@ from typing import Any
 from mediator.cli.common import CommandError, locate_state, print_table
 from mediator.cli.wording import records, size
 from mediator.daemon.control_client import NotRunningError, ask
+from mediator.notation.amounts import in_round_units
 from mediator.notation.text import printable
 from mediator.status.silence import NOTHING_YET
 
@@ -52,6 +53,8 @@ def run(options: argparse.Namespace) -> int:
             if late := output.get("lateRecords"):
                 remedy = "the log names the resend that mends them"
                 print(f"{records(late)} came too late for the rows of {output['name']}; {remedy}")
+            if seconds := output.get("nextAttemptSeconds"):
+                print(f"{output['name']} tries again in {in_round_units(max(seconds, 1))}")
             if due := output.get("nextBatch"):
                 print(f"the next batch goes to {output['name']} by {due[:19]}Z")
             for resend in output.get("resends", ()):

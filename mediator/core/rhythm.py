@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from mediator.model.state import EVEN, Gap, Rhythm
 
-_AT_LEAST = 60_000
+QUIET_AT_LEAST = 60_000
 _IF_UNKNOWN, _GAPS_TO_KNOW = 3_600_000, 3
 _INTERVALS, _LEEWAY = 3, 1.5
-SHORTEST_LONG_GAP = int(_AT_LEAST / _LEEWAY)
+SHORTEST_LONG_GAP = int(QUIET_AT_LEAST / _LEEWAY)
 _KINDS_OF_GAP = 8
 _FORTNIGHT = 15 * 86_400_000
 
@@ -42,7 +42,7 @@ class Heard(NamedTuple):
         return max(int(_INTERVALS * self.mean / _LEEWAY), SHORTEST_LONG_GAP)
 
     def is_quiet(self, silence: int) -> bool:
-        return silence > _AT_LEAST and silence > self.quiet_after()
+        return silence > QUIET_AT_LEAST and silence > self.quiet_after()
 
     def quiet_after(self) -> float:
         gaps = self.rhythm.gaps
@@ -50,7 +50,7 @@ class Heard(NamedTuple):
         outages = len(gaps) - len(usual)
         if self.messages - 1 - outages < _GAPS_TO_KNOW:
             return _IF_UNKNOWN
-        return max(_AT_LEAST, _INTERVALS * self.mean, _LEEWAY * max(usual, default=0))
+        return max(QUIET_AT_LEAST, _INTERVALS * self.mean, _LEEWAY * max(usual, default=0))
 
     def after(self, gap: int, *, was_listening: bool) -> Rhythm:
         """Return the rhythm once a further message has ended this gap."""

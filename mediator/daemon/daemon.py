@@ -23,6 +23,7 @@ from mediator.daemon.pipeline import Pipeline
 from mediator.daemon.resends import Resends
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
+from mediator.status.meter_search import MeterSearch
 from mediator.status.meter_table import MeterTable
 from mediator.status.status import Status
 from mediator.store.cursor import HISTORY
@@ -77,9 +78,15 @@ class Daemon:
         self._config, self._pipeline, self._log_overrides = config, pipeline, log_overrides
         self._inputs = Inputs(pipeline, inherited)
         meters = MeterTable(pipeline.fleet, lambda: pipeline.recent)
+        search = MeterSearch(pipeline.fleet, meters, lambda: pipeline.watch)
         self._deliveries = Deliveries(pipeline.store, meters)
         self._status = Status(
-            pipeline.fleet, pipeline.store, lambda: self._inputs.all, self._deliveries, meters
+            pipeline.fleet,
+            pipeline.store,
+            lambda: self._inputs.all,
+            self._deliveries,
+            meters,
+            search,
         )
         self._admin: AdminServer | None = None
         self._changing = asyncio.Lock()

@@ -3,11 +3,13 @@
 This is imported only once a history is configured.
 """
 
-from collections.abc import AsyncGenerator, Mapping, Sequence
+import contextlib
+from collections.abc import AsyncGenerator, Iterator
 
 from mediator.config.schema import HistorySettings
 from mediator.core.fleet import Fleet
-from mediator.export.request import RequestError, read_request
+from mediator.export.plots import Plots
+from mediator.export.request import Asked, RequestError, read_request
 from mediator.export.stream import Export
 from mediator.history.keeper import Bounds, Keeper
 from mediator.history.sources import Live
@@ -25,17 +27,28 @@ class Past:
     def configure(self, settings: HistorySettings | None) -> None:
         self.keeper.configure(Bounds(settings.keep, settings.max_size) if settings else None)
 
-    def readings(
-        self, asked: Mapping[str, Sequence[str]]
-    ) -> tuple[str, AsyncGenerator[bytes, None]]:
+    def readings(self, asked: Asked) -> tuple[str, AsyncGenerator[bytes, None]]:
         """Return a media type and the answer's chunks. Raises ValueError for a wrong request."""
         directory = self._fleet.directory
-        try:
+        with _naming_the_parameter():
             request = read_request(asked, directory, self._fleet.meters, clock.date(clock.now()))
-        except RequestError as error:
-            raise ValueError(f"{error.parameter}: {error}") from None
         export = Export(Live(self._store), request, directory, _note_damage)
         return export.media_type, export.chunks()
+
+    def series(self, asked: Asked) -> tuple[str, AsyncGenerator[bytes, None]]:
+        """This is as `readings`, for the plots of one place."""
+        directory, now = self._fleet.directory, clock.date(clock.now())
+        with _naming_the_parameter():
+            plots = Plots(Live(self._store), asked, directory, now, _note_damage)
+        return plots.media_type, plots.chunks()
+
+
+@contextlib.contextmanager
+def _naming_the_parameter() -> Iterator[None]:
+    try:
+        yield
+    except RequestError as error:
+        raise ValueError(f"{error.parameter}: {error}") from None
 
 
 def _note_damage(cause: str) -> None:

@@ -13,10 +13,11 @@ from mediator.model.identity import Identity
 from mediator.model.state import Changes
 from mediator.status.recent import RecentRecords
 from mediator.status.silence import NOTHING_YET
+from mediator.status.watch import Watch
 from mediator.store.store import Receipt, Store, load
 from mediator.system import clock
 from mediator.system.clock import now
-from mediator.trouble import health, kinds
+from mediator.trouble import health, kinds, of_meters
 from mediator.trouble.process import PROCESS, report
 
 _SAVE_COUNTS_AFTER = 60
@@ -33,6 +34,7 @@ class Pipeline:
         """If it `expires`, held data ages by the clock, which it must not do in a replay."""
         self.fleet, self.store = fleet, store
         self.recent: RecentRecords | None = None
+        self.watch: Watch | None = None
         self._expires, self._has_started = expires, False
         self._heard = asyncio.Event()
         self._saved_until = now()
@@ -76,6 +78,7 @@ class Pipeline:
         self.store.syncer.set_interval(config.settings.journal.sync_interval)
         health.remembered_for = config.settings.degraded_for
         self._keep_recent(config.settings.shows_latest or config.directory.has_alarms)
+        self.watch = Watch(self.fleet) if config.settings.admin else None
         release_pre_shared(self.fleet, now())
         self._expire()
 
@@ -105,6 +108,9 @@ class Pipeline:
             for identity, state in changes.meters.items():
                 if state is None:
                     self.recent.forget(identity)
+        if self.watch:
+            for batch in changes.batches:
+                self.watch.note(batch)
         if not self._heard.is_set() and self.fleet.ledger.received > len(self.fleet.held):
             self._heard.set()
         if self.fleet.held.size and self._expiry is None and self._expires:
@@ -121,6 +127,7 @@ class Pipeline:
         for at in range(0, len(identities), _SLICE):
             for identity in identities[at : at + _SLICE]:
                 self.fleet.forget(identity)
+                of_meters.forget(identity)
             self.flush()
             await self.store.are_kept([Receipt(0, needs_disk=True)])
 

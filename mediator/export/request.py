@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
-from mediator.history.search import Query, Search
+from mediator.history.search import Query, Search, place_of
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.rules import ALWAYS, FOREVER
 from mediator.model.selection import unknown_names
 from mediator.notation.dates import Moment
 from mediator.notation.settings import suggestion
+from mediator.outputs.formats import sheet
 from mediator.outputs.formats.csv import CsvEncoder
 from mediator.outputs.formats.rows import unknown_reading
 from mediator.outputs.reduction.intervals import Every
@@ -23,8 +24,7 @@ Asked = Mapping[str, Sequence[str]]
 """This has the values of each parameter, by its name in a URL."""
 
 FORMATS = ("csv", "json", "influx", "senml+json", "ipfix")
-_FOR_CSV = tuple(CsvEncoder.Keys.model_fields)
-PARAMETERS = ("meter", "from", "to", "every", "reading", "format", *_FOR_CSV)
+PARAMETERS = ("meter", "place", "from", "to", "every", "reading", "format", *sheet.KEYS)
 
 
 class RequestError(ValueError):
@@ -52,7 +52,7 @@ class Request(NamedTuple):
     readings: frozenset[str]
 
 
-def _one(asked: Asked, name: str, parse: Callable[[str], T], default: T) -> T:
+def one(asked: Asked, name: str, parse: Callable[[str], T], default: T) -> T:
     given = asked.get(name, ())
     if len(given) > 1:
         raise RequestError(name, "give this only once")
@@ -62,6 +62,11 @@ def _one(asked: Asked, name: str, parse: Callable[[str], T], default: T) -> T:
         raise RequestError(name, error) from None
 
 
+def refuse_others(asked: Asked, parameters: Sequence[str]) -> None:
+    for name in asked.keys() - parameters:
+        raise RequestError(name, f"there is no such parameter; {suggestion(name, parameters)}")
+
+
 def read_query(asked: Asked, directory: Directory, known: Iterable[Identity], now: int) -> Query:
     """`known` are the meters that have been heard, and `now` is a date. Raises RequestError."""
 
@@ -69,7 +74,7 @@ def read_query(asked: Asked, directory: Directory, known: Iterable[Identity], no
         # In a URL, a plus that is not escaped arrives as a space.
         return Moment.parse(re.sub(r"(T[\d:.]+) (?=\d)", r"\1+", text)).date(now, directory.zone)
 
-    since, until = _one(asked, "from", date, ALWAYS), _one(asked, "to", date, FOREVER)
+    since, until = one(asked, "from", date, ALWAYS), one(asked, "to", date, FOREVER)
     if since >= until:
         raise RequestError("to", "this must be later than the start; it is itself left out")
     meters, words = tuple(each.strip() for each in asked.get("meter", ())), directory.words
@@ -79,17 +84,26 @@ def read_query(asked: Asked, directory: Directory, known: Iterable[Identity], no
             hint = suggestion(text, alike) if alike else "give its address, as `meters` lists it"
             what = "tag" if "=" in text else "name"
             raise RequestError("meter", f"no meter has the {what} {text!r}; {hint}")
-    return Query(since, until, meters)
+    if meters and "place" in asked:
+        raise RequestError("place", "give either this or `meter`")
+    place = one(asked, "place", lambda key: _place(Identity.parse(key), directory, now), None)
+    return Query(since, until, meters, place)
+
+
+def _place(device: Identity, directory: Directory, now: int) -> str:
+    """Return where a device is, or where it was last if it is retired."""
+    rule = directory.at(now).rule(device)
+    is_retired = rule.is_idle and rule.since != ALWAYS
+    return place_of(directory.at(rule.since - 1 if is_retired else now), device)
 
 
 def read_request(
     asked: Asked, directory: Directory, known: Iterable[Identity], now: int
 ) -> Request:
     """Raises RequestError."""
-    for name in asked.keys() - PARAMETERS:
-        raise RequestError(name, f"there is no such parameter; {suggestion(name, PARAMETERS)}")
-    query, name = read_query(asked, directory, known, now), _one(asked, "format", _format, "csv")
-    keys = {key: _one(asked, key, str, "") for key in _FOR_CSV if key in asked}
+    refuse_others(asked, PARAMETERS)
+    query, name = read_query(asked, directory, known, now), one(asked, "format", _format, "csv")
+    keys = {key: one(asked, key, str, "") for key in sheet.KEYS if key in asked}
     if keys and name != "csv":
         raise RequestError(next(iter(keys)), "this applies only to the format csv")
     try:
@@ -99,7 +113,7 @@ def read_request(
         raise RequestError(
             str(first["loc"][0]), first["msg"].removeprefix("Value error, ")
         ) from None
-    every, readings = _one(asked, "every", Every.parse, None), frozenset(asked.get("reading", ()))
+    every, readings = one(asked, "every", Every.parse, None), frozenset(asked.get("reading", ()))
     if readings and not every:
         raise RequestError("reading", "this needs `every`, since a record is otherwise given whole")
     for text in readings:

@@ -40,6 +40,12 @@ class Query(NamedTuple):
     until: int = FOREVER
     meters: tuple[str, ...] = ()
     """These are as in `only`. If there are none, all are meant."""
+    place: str | None = None
+    """If this is given, it alone is meant. It is a name as `Identity.place` has it."""
+
+
+def place_of(view: Directory, meter: Identity) -> str:
+    return meter.place(view.describe_series(meter).name)
 
 
 class Search:
@@ -54,7 +60,8 @@ class Search:
         """So much will be, once the latest stretch has been taken."""
         self._source, self._query, self._directory = source, query, directory
         self._on_damage = on_damage
-        self._includes = lru_cache(maxsize=2**15)(Selection(query.meters).includes)
+        includes = self._is_at_place if query.place else Selection(query.meters).includes
+        self._includes = lru_cache(maxsize=2**15)(includes)
         self._identity = lru_cache(maxsize=2**15)(Identity.parse)
 
     async def reach(self) -> tuple[int, int] | None:
@@ -180,7 +187,7 @@ class Search:
         first, last = min([first, *contents.relayed]), max([last, *contents.relayed])
         has_arrived, keys = self._overlaps(first, last), set[str]()
         candidates = set(chain(*contents.meters) if has_arrived else contents.shown)
-        if has_arrived and not self._query.meters:
+        if has_arrived and not (self._query.meters or self._query.place):
             return candidates
         for view in self._directory.between(first, last):
             for count, key in enumerate(candidates, 1):
@@ -194,7 +201,10 @@ class Search:
         return keys
 
     def _is_meant(self, view: Directory, meter: Identity) -> bool:
-        return not self._query.meters or self._includes(view, meter)
+        return not (self._query.meters or self._query.place) or self._includes(view, meter)
+
+    def _is_at_place(self, view: Directory, meter: Identity) -> bool:
+        return place_of(view, meter) == self._query.place
 
     def _has_shown(self, view: Directory, meter: Identity, shown: list[int], arrival: int) -> bool:
         """Tell whether a meter's own times may be in the query's range."""

@@ -43,3 +43,11 @@ def parse_size(value: object) -> int:
 
 def parse_integer(text: str) -> int:
     return int(text, 16 if text[:2].lower() == "0x" else 10)
+
+
+def in_round_units(seconds: float) -> str:
+    """Return a duration as a person would say it, such as `15 min` or `7 days`."""
+    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{round(seconds / size)} {unit}"
+    return f"{round(seconds)} s"

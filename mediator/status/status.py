@@ -11,6 +11,7 @@ from mediator.listeners.base import Listener, Site
 from mediator.listeners.poll import Poller
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.outputs.delivery.output import Output
+from mediator.status.meter_search import MeterSearch
 from mediator.status.meter_table import MeterTable
 from mediator.status.sites import Relaying, sites_of
 from mediator.store.disk import PATIENCE
@@ -51,8 +52,9 @@ class Status:
         inputs: Callable[[], Sequence[Input]],
         deliveries: Deliveries,
         meters: MeterTable,
+        search: MeterSearch,
     ) -> None:
-        self.meters = meters
+        self.meters, self.search = meters, search
         self.reloads = 0
         self.reload_error: str | None = None
         self.reload_began: float | None = None
@@ -108,7 +110,7 @@ class Status:
 
     async def snapshot(self) -> dict[str, Any]:
         clock.look()
-        meters = await self.meters.counts()
+        meters = await self.meters.states.counts()
         outputs = [await self._output(output) for output in self._deliveries.all]
         history = await self.history() if self.history else None
         fleet, store = self._fleet, self._store
@@ -116,6 +118,8 @@ class Status:
         return {
             "version": __version__,
             "started": arrival_time(clock.date(self._started)),
+            "time": arrival_time(clock.date(clock.now())),
+            "timezone": str(fleet.directory.zone),
             **await self.health(),
             "reloads": self.reloads,
             "reloadRefused": self.reload_error is not None,
@@ -161,6 +165,7 @@ class Status:
             "format": output.route.settings.format_name,
             "state": state,
             "cause": output.last_error if state in ("down", "failover") else None,
+            "nextAttemptSeconds": _next_attempt(output) if state in ("down", "failover") else None,
             "backlogRecords": output.backlog,
             "backlogSeconds": clock.since(oldest) / 1000 if oldest else 0,
             "missedRecords": output.cursor.missed,
@@ -186,6 +191,14 @@ def _state(output: Output) -> str:
     if output.destination is None:
         return "waiting" if output.is_gathering else "connecting"
     return "connected" if output.destination is output.destinations[0] else "failover"
+
+
+def _next_attempt(output: Output) -> float:
+    """Return the seconds until it dials again, or on a standby tries a better URL. It is 0 meanwhile."""
+    wanted = output.destinations
+    if output.destination:
+        wanted = wanted[: wanted.index(output.destination)]
+    return round(min((each.pace.left for each in wanted), default=0), 1)
 
 
 def _listener(each: Input) -> dict[str, Any]:

@@ -5,11 +5,7 @@ notes them: all other code reports to a `Reporter`.
 """
 
 import time
-from collections import deque
-from itertools import islice
 from typing import NamedTuple
-
-from mediator.model.identity import Identity
 
 remembered_for = 300.0
 """An incident degrades health for so many seconds."""
@@ -21,16 +17,8 @@ class _Incident(NamedTuple):
     at: float
 
 
-class _Problem(NamedTuple):
-    meter: Identity
-    event: str
-    cause: str
-    at: float
-
-
-_SHOWN = 10
+_SINGULARS = {"were": "was", "wait": "waits", "give": "gives", "have": "has"}
 _incidents: dict[str, _Incident] = {}
-_of_meters: deque[_Problem] = deque(maxlen=1000)
 
 
 def note(subject: str, cause: str, count: int) -> None:
@@ -46,18 +34,14 @@ def recent() -> list[str]:
     lines = []
     for subject, (total, cause, at) in list(_incidents.items()):
         if now < at + remembered_for:
-            counted = f"{total} {subject}" if total else subject
-            lines.append(f"{counted}: {cause} ({now - at:.0f} s ago)")
+            lines.append(f"{_counted(total, subject)}: {cause} ({now - at:.0f} s ago)")
     return lines
 
 
-def note_of_meter(meter: Identity, event: str, cause: str) -> None:
-    """Keep a problem for the meter's own page. Health is not made from these."""
-    _of_meters.append(_Problem(meter, event, cause, time.monotonic()))
-
-
-def of_meter(meter: Identity) -> list[tuple[str, str, float]]:
-    """Return a meter's problems, each with its cause and its age in seconds, the latest first."""
-    now = time.monotonic()
-    own = (each for each in reversed(_of_meters) if each.meter == meter)
-    return [(event, cause, now - at) for _, event, cause, at in islice(own, _SHOWN)]
+def _counted(total: int, subject: str) -> str:
+    """A subject that counts things starts with their plural, which one alone must not have."""
+    things, _, rest = subject.partition(" ")
+    if total == 1 and things.endswith("s"):
+        verb, space, rest = rest.partition(" ")
+        subject = f"{things[:-1]} {_SINGULARS.get(verb, verb)}{space}{rest}"
+    return f"{total} {subject}" if total else subject

@@ -79,6 +79,7 @@ BARREN_UPLINKS = Kind(
     health="uplinks give no readings",
     cause="from {meter}: {hint}",
 )
+SENSOR_FAILED = Kind(on_page="{reading} has no value")
 OTHER_UNIT = Kind(
     "a reading has changed its unit",
     quiet=_SELDOM,

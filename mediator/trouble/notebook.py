@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mediator.model.identity import Identity
-from mediator.trouble.reporter import Details
+from mediator.trouble.reporter import Details, Occurrence
 
 
 class Notice(NamedTuple):
@@ -45,5 +44,5 @@ class Notebook:
         self.problems[subject] += count
         self.causes[subject] = cause
 
-    def show_on_page(self, meter: Identity, event: str, cause: str) -> None:
+    def show_on_page(self, occurrence: Occurrence) -> None:
         """Do nothing: there is no page, and the notice has said the same."""

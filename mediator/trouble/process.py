@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import structlog
 
-from mediator.model.identity import Identity
-from mediator.trouble import health
-from mediator.trouble.reporter import Details, Reporter
+from mediator.trouble import health, of_meters
+from mediator.trouble.reporter import Details, Occurrence, Reporter
 
 _log = structlog.get_logger()
 
@@ -28,8 +27,8 @@ class _Process:
     def degrade(self, subject: str, cause: str, count: int) -> None:
         health.note(subject, cause, count)
 
-    def show_on_page(self, meter: Identity, event: str, cause: str) -> None:
-        health.note_of_meter(meter, event, cause)
+    def show_on_page(self, occurrence: Occurrence) -> None:
+        of_meters.note(occurrence)
 
 
 PROCESS = _Process()

@@ -7,15 +7,28 @@ does no I/O, so the core can use it.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mediator.model.identity import Identity
 from mediator.trouble.kinds import Kind
 from mediator.trouble.muter import Muter
 
 _SUMS_EVERY = 60
+_CAUSES = ("cause", "hint", "fields", "remedy")
+"""A meter's page shows the first of these details that a report has."""
 
 Details = dict[str, object]
+
+
+class Occurrence(NamedTuple):
+    """A report as its meter's page shows it."""
+
+    meter: Identity
+    event: str
+    reason: str
+    cause: str
+    times: int
+    is_harmless: bool
 
 
 class Outlet(Protocol):
@@ -34,7 +47,7 @@ class Outlet(Protocol):
 
     def degrade(self, subject: str, cause: str, count: int) -> None: ...
 
-    def show_on_page(self, meter: Identity, event: str, cause: str) -> None: ...
+    def show_on_page(self, occurrence: Occurrence) -> None: ...
 
 
 class Reporter:
@@ -69,6 +82,13 @@ class Reporter:
             values = {**self._about, "meter": meter, **details}
             cause = kind.cause.format_map(values) or _in_one_line(details)
             self._outlet.degrade(kind.health.format_map(values), cause, count)
+        if meter and kind.level != "info" and (event := kind.on_page or kind.event):
+            if "{" in event:
+                event = event.format_map({**self._about, **details})
+            why = next((details[key] for key in _CAUSES if details.get(key)), "")
+            self._outlet.show_on_page(
+                Occurrence(meter, event, reason, str(why), count or 1, is_harmless)
+            )
         if kind.summed_as:
             self._add_up(kind, details, count)
             return False
@@ -116,11 +136,7 @@ class Reporter:
         for key, value in details.items():
             is_plain = value is None or isinstance(value, int) or key == "exc_info"
             line[key] = value if is_plain else str(value)
-        event = kind.event.format_map(line)
-        self._outlet.log(kind.level, event, line)
-        if meter and kind.level != "info":
-            cause = line.get("cause") or line.get("hint") or line.get("fields", "")
-            self._outlet.show_on_page(meter, kind.on_page.format_map(line) or event, str(cause))
+        self._outlet.log(kind.level, kind.event.format_map(line), line)
 
 
 def _in_one_line(details: Details) -> str:

@@ -36,6 +36,7 @@ def test_neither_its_start_nor_a_request_reads_a_file_on_the_loop(start, collect
     daemon.reload()
     files = [path.name for path in (ROOT / "mediator/admin/page").glob("*.*s")]
     views = "healthz", "metrics", "api/status", "api/meters", "api/meter?key=127.0.1.1"
+    views += "api/tags", "api/meters?q=k%C3%BCche", "api/meters.csv?bom=true&local_time=true"
     for route in ("", *files, *views):
         assert fetch(f"{url}/{route}")
     for route in ("absent", "api/meters?limit=x"):

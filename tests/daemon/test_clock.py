@@ -66,6 +66,7 @@ def test_a_step_drops_no_held_data_and_makes_no_meter_quiet(boot, clock, collect
         "waiting": 1,
         "quiet": 0,
         "never_heard": 0,
+        "dropped": 0,
         "ok": 1,
         "retired": 0,
     }

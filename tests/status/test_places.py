@@ -10,6 +10,7 @@ from mediator.config.profiles import ProfileSettings
 from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
 from mediator.model.state import Batch
+from mediator.status.meter_search import MeterSearch
 from mediator.status.meter_table import MeterTable
 from mediator.status.recent import RecentRecords
 from mediator.system import clock
@@ -82,7 +83,7 @@ async def test_after_a_swap_the_place_has_one_plot_and_one_series_and_nobody_is_
         "10.0.0.3": ("ok", None),
     }
     assert {each[0] for each in await table.current_readings()} == {"flat"}
-    found = await table.page("building=a", "state", False, 0, 9)
+    found = await MeterSearch(table._fleet, table, lambda: None).page({"q": ["building=a"]}, 0, 9)
     assert [row["tags"] for row in found["meters"]] == [{"building": "A"}]
     assert sorted(keys(await table.find("flat"))) == ["10.0.0.1", "10.0.0.2"]
 

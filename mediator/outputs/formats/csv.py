@@ -26,7 +26,7 @@ from mediator.wire.ipfix.values import observed_time
 
 _COLUMNS = ("time", "meter", "address", "reading", "value", "unit", "id")
 _OFFSET = "utc_offset"
-_SEPARATORS = {",": ",", ";": ";", "|": "|", "tab": "\t"}
+SEPARATORS = {",": ",", ";": ";", "|": "|", "tab": "\t"}
 _SAMPLE = 64 * 1024
 """So many octets at a file's start are searched for its decimal mark."""
 _UNIX = datetime(1970, 1, 1, tzinfo=UTC)
@@ -49,7 +49,7 @@ def cell(text: str, separator: str = ",") -> str:
     return text
 
 
-def _with_comma(number: float, separator: str) -> str:
+def with_comma(number: float, separator: str) -> str:
     text = repr(number).replace(".", ",")
     return f'"{text}"' if separator in text else text
 
@@ -61,13 +61,13 @@ def _rows(separator: str, decimal: str) -> Callable[[Layout, Profile], Rows[str 
         after = separator + cell(unit or "", separator)
         if decimal == ".":
             return lambda number: f"{before}{number!r}{after}"
-        return lambda number: f"{before}{_with_comma(number, separator)}{after}"
+        return lambda number: f"{before}{with_comma(number, separator)}{after}"
 
     return rows_in(cells)
 
 
 def _separator(text: str) -> str:
-    if text.lower() not in _SEPARATORS:
+    if text.lower() not in SEPARATORS:
         raise ValueError('this must be ",", ";", "|" or the word tab')
     return text.lower()
 
@@ -79,7 +79,7 @@ class CsvEncoder(Encoder):
     """
 
     class Keys(Encoder.Keys):
-        separator: Annotated[str, from_text(_separator), choices_schema(_SEPARATORS)] = ","
+        separator: Annotated[str, from_text(_separator), choices_schema(SEPARATORS)] = ","
         """What stands between the cells."""
         decimal: Literal[".", ","] = "."
         """The decimal mark of numbers."""
@@ -95,13 +95,13 @@ class CsvEncoder(Encoder):
     file_starts = tuple(
         mark + (separator.join(_COLUMNS) + end).encode()
         for mark in (b"", codecs.BOM_UTF8)
-        for separator in _SEPARATORS.values()
+        for separator in SEPARATORS.values()
         for end in ("\n", separator)
     )
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._separator = separator = _SEPARATORS[self.keys.separator]
+        self._separator = separator = SEPARATORS[self.keys.separator]
         self._rows = _rows(separator, self.keys.decimal)
         self._meters = PerMeter(self._introduction)
         self._directory = self.context.directory
@@ -137,7 +137,7 @@ class CsvEncoder(Encoder):
         local = (_UNIX + timedelta(seconds=time // 10**9)).astimezone(zone)
         hours = round((local.utcoffset() or timedelta()) / timedelta(hours=1), 4)
         number = int(hours) if hours.is_integer() else hours
-        offset = repr(number) if self.keys.decimal == "." else _with_comma(number, self._separator)
+        offset = repr(number) if self.keys.decimal == "." else with_comma(number, self._separator)
         return f"{local:%Y-%m-%d %H:%M:%S}", self._separator + offset
 
     def encode(self, entry: Entry, parcel: Parcel, wall: float, now: float) -> None:

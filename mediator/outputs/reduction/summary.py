@@ -18,7 +18,7 @@ from mediator.outputs.reduction.intervals import Intervals
 from mediator.wire.ipfix.decoder import decoder_for
 from mediator.wire.ipfix.values import Value
 
-_LAST, _SUM, _HIGHEST, _MEAN = "last", "sum", "highest", "mean"
+LAST, SUM, HIGHEST, MEAN = "last", "sum", "highest", "mean"
 _NUMBERS = Memory(2**14)
 
 
@@ -48,7 +48,7 @@ class Summary:
     def values(self) -> dict[Series, float]:
         found = {}
         for series, (number, count) in self.cells.items():
-            exact = number / count if series.how == _MEAN else number
+            exact = number / count if series.how == MEAN else number
             found[series] = exact if isinstance(exact, int) else without_noise(exact)
         return found
 
@@ -65,19 +65,19 @@ class Summary:
     def take(self, series: Series, numbers: Iterator[float | None], time: int) -> None:
         """Add some numbers, which come the latest first. None is for a sensor that has failed."""
         valid = (each for each in numbers if each is not None)
-        if series.how == _LAST:
+        if series.how == LAST:
             for number in islice(valid, 1):
                 self.add(series, number, time)
         elif some := list(valid):
-            self.add(series, max(some) if series.how == _HIGHEST else sum(some), len(some))
+            self.add(series, max(some) if series.how == HIGHEST else sum(some), len(some))
 
     def add(self, series: Series, number: float, more: float) -> None:
         if (cell := self.cells.get(series)) is None:
             self.cells[series] = [number, more]
-        elif series.how == _LAST:
+        elif series.how == LAST:
             if more >= cell[1]:
                 cell[:] = number, more
-        elif series.how == _HIGHEST:
+        elif series.how == HIGHEST:
             cell[0] = max(cell[0], number)
         else:
             cell[0] += number
@@ -86,8 +86,8 @@ class Summary:
 
 def _how(reading: Element) -> str:
     if reading.is_binary:
-        return _HIGHEST
-    return {"totalCounter": _LAST, "deltaCounter": _SUM}.get(reading.semantics, _MEAN)
+        return HIGHEST
+    return {"totalCounter": LAST, "deltaCounter": SUM}.get(reading.semantics, MEAN)
 
 
 @made_once
@@ -102,6 +102,8 @@ def _numberings(layout: Layout, profile: Profile) -> list[Callable[[Value], floa
 
 class Gatherer:
     """Sorts records into summaries, by their meters' names and their intervals."""
+
+    kind: type[Summary] = Summary
 
     def __init__(
         self,
@@ -174,7 +176,7 @@ class Gatherer:
             stop = bisect_left(order, self._same.stop, at, end, key=time_of)
             indexes, at = order[at:stop], stop
             if (summary := self._gathered.get(key := (self._start, name))) is None:
-                summary = self._gathered[key] = Summary(*key)
+                summary = self._gathered[key] = self.kind(*key)
             time, arrival = times[indexes[-1]], found.arrivals[indexes[-1]]
             summary.note_record(kind.meter.key, kind.domain, arrival)
             summary.records += len(indexes) if is_first else 0

@@ -1,25 +1,17 @@
-"""`GET /api/readings`: an answer of any size, sent as it is made."""
+"""Answers of any size, sent as they are made."""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from typing import Protocol
 
 from aiohttp import web
 
 Asked = Mapping[str, Sequence[str]]
-
-
-class Past(Protocol):
-    """The history. It and its chunks raise ValueError if the query is wrong, LookupError if that
-    finds nothing, and OSError if the store fails."""
-
-    def readings(self, asked: Asked) -> tuple[str, AsyncGenerator[bytes, None]]:
-        """Return a media type and chunks, of which some may be empty."""
-
-
-GetPast = Callable[[], Past]
-"""It raises LookupError if no history is kept."""
+"""This has the values of each parameter, by its name in a URL."""
+Answer = tuple[str, AsyncGenerator[bytes, None]]
+"""It is a media type and chunks, of which some may be empty. Making it, or a chunk, raises ValueError
+if the query is wrong, LookupError if that finds nothing, and OSError if the store fails."""
+_Make = Callable[[Asked], Answer]
 
 _AT_ONCE = 3
 """Each answer under way takes up to about 15 MB, so further requests wait."""
@@ -27,15 +19,19 @@ _PATIENCE = 60
 """A client that takes nothing for so many seconds loses its place."""
 
 
-class Readings:
-    def __init__(self, past: GetPast) -> None:
-        self._past, self._places = past, asyncio.Semaphore(_AT_ONCE)
+def asked_in(request: web.Request) -> Asked:
+    return {key: request.query.getall(key) for key in request.query}
 
-    async def serve(self, request: web.Request) -> web.StreamResponse:
+
+class Downloads:
+    def __init__(self) -> None:
+        self._places = asyncio.Semaphore(_AT_ONCE)
+
+    async def serve(self, request: web.Request, make: _Make) -> web.StreamResponse:
         response = web.StreamResponse()
         try:
             async with self._places:
-                await self._send(request, response)
+                await self._send(request, response, make)
         except (ValueError, LookupError, OSError) as error:
             if not response.prepared:
                 status = {ValueError: 400, LookupError: 404}
@@ -45,10 +41,8 @@ class Readings:
                 request.transport.abort()
         return response
 
-    async def _send(self, request: web.Request, response: web.StreamResponse) -> None:
-        media_type, chunks = self._past().readings(
-            {key: request.query.getall(key) for key in request.query}
-        )
+    async def _send(self, request: web.Request, response: web.StreamResponse, make: _Make) -> None:
+        media_type, chunks = make(asked_in(request))
         response.headers["Content-Type"] = media_type
         async with contextlib.aclosing(chunks):
             async for chunk in chunks:
