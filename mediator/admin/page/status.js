@@ -1,161 +1,130 @@
-// The list of meters and outputs, and the refreshing of whichever view is shown.
+// The page as a whole: which view is shown, when it is refreshed, and whether it can be believed.
+import { Refusal, Repeater, get, heartbeat } from "./daemon.js";
+import { hideHistory, showHistory } from "./history.js";
+import { askForList, followList, showList } from "./list.js";
 import { showMeter } from "./meter.js";
-import { badge, byId, cell, count, duration, element, lastHeard, note, number, radioLoss, remarks, shownValue, tone } from "./parts.js";
-import { sparkline } from "./plot.js";
+import { showOverview } from "./overview.js";
+import { byId, element, placeOf, tone } from "./parts.js";
+import { patch } from "./patch.js";
+import { duration, second, useZone } from "./time.js";
+import { NO_METER, urlWith, view } from "./view.js";
 
-const PAGE = 50;
-const REFRESH_MS = 3000;
+const SHORTEST_PAUSE_MS = 3000, LONGEST_PAUSE_MS = 60000;
 
-const view = { q: "", sort: "state", order: "asc", offset: 0 };
-const chosenMeter = () => new URLSearchParams(location.hash.slice(1)).get("meter");
-
-const reading = (each) => element("div", "reading", note(each.name), shownValue(each), sparkline(each));
-
-function meterRow(meter) {
-  const radio = meter.radio;
-  const loss = number("Radio loss", radioLoss(radio), radio ? (radio.loss >= 0.1 ? "warn" : "") : "dim");
-  const heard = number("Heard", lastHeard(meter), meter.state === "quiet" ? "bad" : "");
-  heard.title = meter.lastHeard ?? "";
-  const link = element("a", "", meter.meter);
-  link.href = `#${new URLSearchParams({ meter: meter.key })}`;
-  const readings = meter.readings ?? [];
-  return element(
-    "tr", "",
-    cell(badge(meter.state)),
-    element("td", "name", link, note(meter.meter === meter.key ? "" : meter.key), note(meter.info),
-      note(Object.entries(meter.tags).map((pair) => pair.join("=")).join(", ")),
-      note(meter.deviceState ? `device state ${meter.deviceState}` : "")),
-    element("td", "detail", meter.dialect ?? "–"),
-    heard,
-    loss,
-    element(
-      "td", "wide",
-      element("div", "readings", ...readings.slice(0, 8).map(reading)),
-      note(readings.length > 8 ? `and ${readings.length - 8} more` : ""),
-      ...remarks(meter),
-    ),
-  );
-}
-
-function outputRow(output) {
-  return element(
-    "tr", "",
-    cell(output.state === "waiting" ? element("span", `badge ${tone("ok")}`, "gathering a batch") : badge(output.state)),
-    element("td", "name", output.name),
-    element("td", "wide", output.url, note(output.cause)),
-    cell(output.format),
-    number("Backlog", count(output.backlogRecords)),
-    number("Oldest", output.backlogRecords ? duration(output.backlogSeconds) : "–"),
-    number("Missed", count(output.missedRecords), output.missedRecords ? "bad" : ""),
-  );
-}
-
-function showHealth(state, problems) {
-  byId("health").className = `badge ${tone(state)}`;
-  byId("health").textContent = state;
-  byId("problems").replaceChildren(...problems.map((text) => element("li", "", text)));
-}
-
-function showStatus(status) {
-  const { meters, messages } = status;
-  const sum = (values) => values.reduce((a, b) => a + b, 0);
-  const reasons = Object.entries(messages.dropped);
-  const kernel = sum(status.listeners.map((listener) => listener.kernelDrops));
-  if (kernel) reasons.push(["by the kernel", kernel]);
-  const totals = [
-    ["Meters", sum(Object.values(meters)) - meters.retired],
-    ["Quiet", meters.quiet, "bad"],
-    ["Never heard", meters.never_heard, "bad"],
-    ["No template", meters.waiting, "warn"],
-    ...(meters.retired ? [["Retired", meters.retired]] : []),
-    ["Messages", messages.received],
-    ["Records", status.journal.records],
-    ["Dropped", sum(reasons.map((pair) => pair[1])), "warn", reasons.map((pair) => pair.join(": ")).join("\n")],
-  ];
-  showHealth(status.status, status.problems);
-  const urls = status.listeners.filter((each) => !each.poll).map((each) => each.url);
-  const polls = status.listeners.filter((each) => each.poll);
-  const about = [status.version];
-  if (urls.length) about.push(`listening on ${urls.join(", ")}`);
-  if (polls.length) about.push(`${polls.filter((each) => each.poll.cause).length} of ${polls.length} polls fail`);
-  byId("about").textContent = about.join(" · ");
-  byId("totals").replaceChildren(...totals.map(([name, value, alarm, title]) => {
-    const tile = element("div", "", element("dt", "", name), element("dd", value ? alarm : "", count(value)));
-    tile.title = title ?? "";
-    return tile;
-  }));
-  const isWell = (output) => ["connected", "connecting", "waiting"].includes(output.state);
-  const downFirst = (a, b) => isWell(a) - isWell(b);
-  byId("outputs").replaceChildren(...[...status.outputs].sort(downFirst).map(outputRow));
-}
-
-function showMeters(page) {
-  const end = page.offset + page.meters.length;
-  const none = view.q ? "No meter matches" : "No meter has been heard yet";
-  byId("meters").replaceChildren(...page.meters.map(meterRow));
-  byId("range").textContent = page.total ? `${count(page.offset + 1)}–${count(end)} of ${count(page.total)}` : none;
-  byId("previous").disabled = page.offset === 0;
-  byId("next").disabled = end >= page.total;
-  for (const heading of document.querySelectorAll("[data-sort]")) {
-    if (heading.dataset.sort === view.sort) heading.setAttribute("aria-sort", `${view.order}ending`);
-    else heading.removeAttribute("aria-sort");
-  }
-}
-
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(30000) });
-  if (response.status === 404 && path.startsWith("api/meter?")) return null;
-  if (!response.ok) throw new Error(`HTTP ${response.status}`);
-  return response.json();
-}
-
-let timer;
-let latest = 0;
+let health = null;
+let isAnswering = true;
+let isPaused = false;
+let mistake = null;
+// This describes what is on the screen: its meter's key and name, the daemon's date, and when it came.
 let shown = null;
 
-async function refresh() {
-  const own = ++latest;
-  const started = performance.now();
+function showHealth() {
+  const isOld = isPaused || !isAnswering || (mistake !== null && shown !== null);
+  const state = isPaused ? "paused" : isOld ? "out of date" : (health?.status ?? "");
+  byId("health").className = `badge ${tone(state)}`;
+  patch(byId("health"), state);
+  document.title = [state, shown?.name, "tinyipfix-mediator"].filter(Boolean).join(" · ");
+  document.body.classList.toggle("old", isOld && !isPaused);
+  const why = isPaused ? "Paused." : !isAnswering ? "The daemon does not answer." : mistake;
+  const age = shown ? ` What is shown is ${duration((Date.now() - shown.at) / 1000)} old, from ${second(shown.date)}.` : "";
+  byId("stale").hidden = why === null;
+  patch(byId("stale"), `${why}${age}`);
+  patch(byId("problems"), ...(health?.problems ?? []).map((text) => element("li", "", text)));
+}
+
+// The place in the list is kept for a reload, and for the way back from a meter.
+const placeKey = () => `scroll ${urlWith(NO_METER)}`;
+
+function keepPlace() {
   try {
-    if (own === 1 || !document.hidden) {
-      const key = chosenMeter();
-      const path = key === null ? `api/meters?${new URLSearchParams({ ...view, limit: PAGE })}` : `api/meter?${new URLSearchParams({ key })}`;
-      const [found, status] = await Promise.all([get(path), get("api/status")]);
-      if (own !== latest) return;
-      if (key === null && found.offset && !found.meters.length) return change({ offset: 0 });
-      showStatus(status);
-      (key === null ? showMeters : showMeter)(found);
-      if (key !== shown) scrollTo(0, 0);
-      shown = key;
-      byId("overview").hidden = key !== null;
-      byId("single").hidden = key === null;
-    }
-  } catch (error) {
-    if (own !== latest) return;
-    showHealth("unreachable", [`The mediator does not answer (${error.message}). What is shown is old.`]);
+    if (shown?.key === null && !view().has("meter")) sessionStorage.setItem(placeKey(), scrollY);
+  } catch {
+    // The browser allows no storage, so the list opens at its top.
   }
-  // With many meters, ask less often: an open page must not take the gateway's processor.
-  timer = setTimeout(refresh, Math.max(REFRESH_MS, 20 * (performance.now() - started)));
 }
 
-function change(changes, delay = 0) {
-  Object.assign(view, changes);
-  latest++;
-  clearTimeout(timer);
-  timer = setTimeout(refresh, delay);
+function arrive(key, from) {
+  if (key !== null) {
+    scrollTo(0, 0);
+    if (from !== undefined) byId("meter").focus({ preventScroll: true });
+    return;
+  }
+  const row = [...byId("meters").children].find((each) => each.dataset.key === from);
+  row?.querySelector("a").focus({ preventScroll: true });
+  try {
+    scrollTo(0, Number(sessionStorage.getItem(placeKey())));
+  } catch {
+    row?.scrollIntoView({ block: "center" });
+  }
 }
 
-byId("search").addEventListener("input", (event) => change({ q: event.target.value, offset: 0 }, 200));
-byId("previous").addEventListener("click", () => change({ offset: Math.max(0, view.offset - PAGE) }));
-byId("next").addEventListener("click", () => change({ offset: view.offset + PAGE }));
-addEventListener("hashchange", () => change({}));
-document.addEventListener("visibilitychange", () => change({}));
-for (const heading of document.querySelectorAll("[data-sort]")) {
-  heading.addEventListener("click", () => {
-    const sort = heading.dataset.sort;
-    const first = sort === "loss" ? "desc" : "asc";
-    const flipped = view.order === "asc" ? "desc" : "asc";
-    change({ sort, order: sort === view.sort ? flipped : first, offset: 0 });
+function askForMeter(key, signal) {
+  return get(`api/meter?${new URLSearchParams({ key })}`, signal).catch((error) => {
+    if (error instanceof Refusal && error.status === 404) return null;
+    throw error;
   });
 }
-refresh();
+
+async function refresh(signal) {
+  const key = view().get("meter");
+  try {
+    const [found, status] = await Promise.all([key === null ? askForList(signal) : askForMeter(key, signal), get("api/status", signal)]);
+    if (signal.aborted) return;
+    useZone(status.timezone);
+    byId("overview").hidden = key !== null;
+    byId("single").hidden = key === null;
+    byId("back").href = urlWith(NO_METER);
+    patch(byId("about"), `${status.version} · times in ${status.timezone}`);
+    if (key === null) {
+      showOverview(status, found);
+      showList(found, status);
+    } else {
+      showMeter(found, status);
+    }
+    if (key !== null && found && status.history) showHistory(found);
+    else hideHistory();
+    if (key !== shown?.key) arrive(key, shown?.key);
+    shown = { key, name: key !== null && found ? placeOf(found) : null, date: status.time, at: Date.now() };
+    [health, mistake, isAnswering] = [status, null, true];
+  } catch (error) {
+    if (signal.aborted) return;
+    mistake = error instanceof Refusal ? `The daemon refuses this view: ${error.message}.` : "The daemon does not answer.";
+  }
+  showHealth();
+}
+
+// With many meters it asks less often, for an open page must not take the gateway's processor.
+const refreshing = new Repeater(refresh, (took) => {
+  return isPaused || document.hidden ? null : Math.min(LONGEST_PAUSE_MS, Math.max(SHORTEST_PAUSE_MS, 10 * took));
+});
+
+const beating = heartbeat((answer) => {
+  if (answer && !isAnswering && !document.hidden) refreshing.start();
+  isAnswering = answer !== null;
+  health = answer ?? health;
+  showHealth();
+});
+
+function resume() {
+  if (isPaused || document.hidden) return;
+  refreshing.start();
+  beating.start();
+}
+
+byId("pause").addEventListener("click", () => {
+  isPaused = !isPaused;
+  byId("pause").textContent = isPaused ? "Resume" : "Pause";
+  refreshing.stop();
+  beating.stop();
+  resume();
+  showHealth();
+});
+history.scrollRestoration = "manual";
+addEventListener("scroll", keepPlace, { passive: true });
+addEventListener("click", keepPlace, { capture: true });
+addEventListener("hashchange", () => refreshing.start());
+document.addEventListener("visibilitychange", resume);
+followList((delay) => refreshing.start(delay));
+setInterval(showHealth, 1000);
+refreshing.start();
+beating.start();
