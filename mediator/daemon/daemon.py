@@ -7,7 +7,6 @@ import signal
 import socket
 import time
 from collections.abc import Callable, Coroutine
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,11 +16,11 @@ from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
 from mediator.daemon import bugs, dating, logs, systemd
+from mediator.daemon.admin import Admin, rehearse_admin
 from mediator.daemon.control import ControlServer
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
 from mediator.daemon.resends import Resends
-from mediator.notation.endpoint import Endpoint
 from mediator.outputs.delivery.deliveries import Deliveries
 from mediator.status.meter_search import MeterSearch
 from mediator.status.meter_table import MeterTable
@@ -29,7 +28,6 @@ from mediator.status.status import Status
 from mediator.store.cursor import HISTORY
 from mediator.store.errors import StoreError
 from mediator.system import clock
-from mediator.system.causes import in_words
 from mediator.system.folder_watch import FolderWatch
 from mediator.system.garbage import GARBAGE
 from mediator.system.loop import start_task
@@ -40,7 +38,6 @@ from mediator.trouble.log_queue import LOG_QUEUE
 from mediator.trouble.process import report
 
 if TYPE_CHECKING:
-    from mediator.admin.server import AdminServer
     from mediator.daemon.past import Past
 
 _STORE_CLOSES_WITHIN = 20
@@ -88,7 +85,7 @@ class Daemon:
             meters,
             search,
         )
-        self._admin: AdminServer | None = None
+        self._admin = Admin(self._status, self._kept_past)
         self._changing = asyncio.Lock()
         self._past: Past | None = None
         self._tasks: list[asyncio.Future[None]] = []
@@ -133,8 +130,7 @@ class Daemon:
             await self._deliveries.stop(self._config.settings.shutdown_timeout)
             for task in tasks:
                 task.cancel()
-            if self._admin:
-                await self._admin.stop()
+            await self._admin.stop()
 
     async def _wait_for_stop(self) -> None:
         """A stop waits for a reload that is changing things, but not for one that is reading files."""
@@ -230,52 +226,16 @@ class Daemon:
 
     async def _apply(self, config: Config) -> None:
         """Open what can fail. Raises ListenError, and then all is as it was."""
-        settings, old = config.settings, self._admin
-        url = settings.admin.url if settings.admin else None
-        before = self._config.settings.admin
-        moves = not (old and before and url == before.url)
-        if moves and old:
-            await old.stop()
-        new = None if moves else old
-        try:
-            if moves and url:
-                await asyncio.to_thread(importlib.import_module, "mediator.admin.server")
-                from mediator.admin.api import Api  # noqa: PLC0415  # slow to import
-                from mediator.admin.server import AdminServer  # noqa: PLC0415
-
-                new = AdminServer(Api(self._status, self._kept_past), url.host, url.port or 0)
-                try:
-                    await new.start()
-                except OSError as error:
-                    raise _admin_error(url, error) from None
-                log.info("status page and metrics", url=str(replace(url, port=new.port)))
+        settings = config.settings
+        async with self._admin.changing(settings.admin):
             self._inputs.configure(settings.listeners, settings.limits)
-        except ListenError:
-            if moves and new:
-                await new.stop()
-            if moves and old:
-                with contextlib.suppress(OSError):
-                    await old.start()
-            raise
-        self._admin = new
-        if new and settings.admin:
-            new.api.per_meter_metrics = settings.admin.per_meter_metrics
-            new.api.reading_metrics = settings.admin.reading_metrics
-
-
-def _admin_error(url: Endpoint, error: OSError) -> ListenError:
-    return ListenError(f"the admin server cannot listen on {url}: {in_words(error)}")
 
 
 def _rehearse(config: Config, inherited: list[socket.socket]) -> None:
     """Opening the store may migrate or repair it, which a start that is bound to fail must not."""
     rehearse(config.settings.listeners, inherited)
-    if admin := config.settings.admin:
-        try:
-            family, *_, address = socket.getaddrinfo(admin.url.host, admin.url.port)[0]
-            socket.create_server(address, family=family).close()
-        except OSError as error:
-            raise _admin_error(admin.url, error) from None
+    if config.settings.admin:
+        rehearse_admin(config.settings.admin)
 
 
 def configure_logs(config: Config, level: str | None, style: str | None) -> None:
