@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from aiohttp import web
+from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 
 from mediator.admin.api import Api
+from mediator.admin.compression import gzipped, pack_stream, pack_whole, wants_gzip
 
 _PAGE = Path(__file__).with_name("page")
 _MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -25,8 +26,8 @@ class AdminServer:
         self._runner: web.AppRunner | None = None
 
     async def start(self) -> None:
-        app = web.Application()
-        app.on_response_prepare.append(_add_headers)
+        app = web.Application(middlewares=[pack_whole])
+        app.on_response_prepare.extend([_add_headers, pack_stream])
         app.router.add_routes(await asyncio.to_thread(_read_page))
         app.router.add_routes(self.api.routes())
         logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
@@ -42,18 +43,23 @@ class AdminServer:
 
 
 def _read_page() -> list[web.RouteDef]:
-    """Read all the page's files at once, so that no request has to wait for the disk."""
+    """Read and pack all the page's files at once, so that no request has to wait for that."""
     routes = []
     for path in _PAGE.iterdir():
         if kind := _MEDIA_TYPES.get(path.suffix):
             route = "/" + path.name.removesuffix("index.html")
-            routes.append(web.get(route, _serving(path.read_text("utf-8"), kind)))
+            routes.append(web.get(route, _serving(path.read_bytes(), kind)))
     return routes
 
 
-def _serving(text: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    async def serve(_: web.Request) -> web.Response:
-        return web.Response(text=text, content_type=kind)
+def _serving(plain: bytes, kind: str) -> Handler:
+    packed = gzipped(plain)
+
+    async def serve(request: web.Request) -> web.Response:
+        response = web.Response(body=plain, content_type=kind, charset="utf-8")
+        if wants_gzip(request):
+            response.body, response.headers[hdrs.CONTENT_ENCODING] = packed, "gzip"
+        return response
 
     return serve
 
