@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from mediator.clients.tls import Tls
+from mediator.config.admin import AdminSettings
 from mediator.config.meters import DialectName, Domain, MeterSettings, Zone
 from mediator.config.profiles import Enterprise, ProfileSettings
 from mediator.core.domains import FULL_RANGE
@@ -41,7 +42,6 @@ from mediator.notation.settings import (
 from mediator.outputs.settings import OutputSettings
 from mediator.wire.framing import Unframed
 
-ADMIN_PORT = 9739
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("text", "json")
 _LISTENER_KEYS = [(name, each.Keys) for name, each in LISTENERS.items()]
@@ -62,14 +62,6 @@ def _listener_url(text: str) -> Endpoint:
         hint = "use tcp:// with the key tls" if endpoint.scheme == "tls" else hint
         raise ValueError(f"a listener's URL cannot start with {endpoint.scheme}:; {hint}")
     return endpoint
-
-
-def _admin_url(text: str) -> Endpoint:
-    example = f"http://127.0.0.1:{ADMIN_PORT}"
-    endpoint = Endpoint.parse(text, example)
-    if endpoint.scheme != "http" or not endpoint.host or endpoint.path.strip("/") or endpoint.query:
-        raise ValueError(f"this must be http://address:port, such as {example}")
-    return Endpoint("http", endpoint.host, ADMIN_PORT if endpoint.port is None else endpoint.port)
 
 
 class _Common(Settings):
@@ -329,13 +321,6 @@ class DomainRange(Settings):
         if self.first > self.last:
             raise KeyMistakesError([("last", "this must not be below first")])
         return self
-
-
-class AdminSettings(Settings):
-    url: Annotated[Endpoint, from_text(_admin_url)]
-    per_meter_metrics: bool = False
-    reading_metrics: bool = False
-    """Each meter's latest readings, as tinyipfix_reading."""
 
 
 class LogSettings(Settings):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
-from mediator.config.schema import AdminSettings
+from mediator.config.admin import AdminSettings
 from mediator.daemon.inputs import ListenError
 from mediator.notation.endpoint import Endpoint
 from mediator.status.status import Status
