@@ -68,4 +68,11 @@ journal:
   sync_interval: 60s            # spares an SD card; a power cut may cost this much. Default: 1s
 
 admin:
-  url: http://127.0.0.1:9739    # the status page and /metrics; there is no login
+  url: http://127.0.0.1:9739    # the status page and /metrics, for this machine only
+  # The readings show when people are at home. To open them to the network, use these instead:
+  # url: https://0.0.0.0:9739
+  # tls:                        # a reload reads them again; see systemd/keys.conf
+  #   cert: /etc/tinyipfix-mediator/admin.crt
+  #   key: /etc/tinyipfix-mediator/admin.key
+  # username: operator
+  # password_file: /etc/tinyipfix-mediator/admin-password

@@ -318,6 +318,9 @@ def _warnings(settings: FileSettings) -> Iterator[tuple[Location, str]]:
         for at, item in enumerate(getattr(settings, section)):
             for key, text in dict.fromkeys(item.warnings()):
                 yield (section, at, *key.split(".")), text
+    if settings.admin:
+        for key, text in settings.admin.warnings():
+            yield ("admin", *key.split(".")), text
     clients: dict[tuple[str, int | None, str], str] = {}
     for at, output in enumerate(settings.outputs):
         if output.client_id and output.url.scheme.startswith("mqtt"):

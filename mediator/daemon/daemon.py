@@ -16,7 +16,7 @@ from mediator import __version__
 from mediator.config.load import Config, load
 from mediator.config.mistakes import ConfigError
 from mediator.daemon import bugs, dating, logs, systemd
-from mediator.daemon.admin import Admin, rehearse_admin
+from mediator.daemon.admin import Admin, Plan, plan_admin, rehearse_admin
 from mediator.daemon.control import ControlServer
 from mediator.daemon.inputs import Inputs, ListenError, rehearse
 from mediator.daemon.pipeline import Pipeline
@@ -109,7 +109,7 @@ class Daemon:
             # reads before the next wait, and by then the cursors are there.
             backlog_since = await self._pipeline.backlog_since()
             await self._prepare_history(self._config)
-            await self._apply(self._config)
+            await self._apply(self._config, await plan_admin(self._config.settings.admin))
             self._configure_history()
             await self._config.configure_outputs(self._deliveries)
             self._pipeline.configure(self._config, backlog_since)
@@ -204,10 +204,11 @@ class Daemon:
             config = await in_thread(load, self._config.path)
             if config.state_dir != self._config.state_dir:
                 raise ListenError("state_dir cannot change without a restart")
+            admin = await plan_admin(config.settings.admin)
             await self._prepare_history(config)
             async with self._changing:
                 backlog_since = await self._pipeline.backlog_since()
-                await self._apply(config)
+                await self._apply(config, admin)
                 self._config, self._status.reload_error = config, None
                 configure_logs(config, *self._log_overrides)
                 self._pipeline.configure(config, backlog_since)
@@ -224,10 +225,10 @@ class Daemon:
         else:
             log.info("configuration reloaded", file=str(config.path))
 
-    async def _apply(self, config: Config) -> None:
+    async def _apply(self, config: Config, admin: Plan | None) -> None:
         """Open what can fail. Raises ListenError, and then all is as it was."""
         settings = config.settings
-        async with self._admin.changing(settings.admin):
+        async with self._admin.changing(admin):
             self._inputs.configure(settings.listeners, settings.limits)
 
 

@@ -56,7 +56,7 @@ class TlsKeys(NetworkListener.Keys):
     def mistakes(self, schemes: Collection[str]) -> Iterator[Remark]:
         yield from super().mistakes(schemes)
         if self.tls and self.tls.revoked and not self.tls.ca:
-            yield "tls", "revoked needs ca too, or no meter is asked for a certificate"
+            yield "tls", "revoked needs ca too, or nobody is asked for a certificate"
 
     def warnings(self) -> Iterator[Remark]:
         yield from super().warnings()

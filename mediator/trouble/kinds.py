@@ -276,6 +276,11 @@ UNCLEAN_START = Kind(
     _UNCLEAN, health=_UNCLEAN, cause="records from its last moment, and since, may be lost"
 )
 
+# The admin server. Any stranger can cause these, and no record is lost, so health stays as it is.
+ADMIN_LOGIN_REFUSED = Kind("the admin server has refused a login", quiet=_OFTEN)
+ADMIN_HANDSHAKE_FAILED = Kind("a TLS handshake with the admin server has failed", quiet=_SELDOM)
+ADMIN_CANNOT_ACCEPT = Kind("the admin server cannot accept a connection", quiet=_SELDOM)
+
 # The daemon as a whole.
 LINES_LEFT_OUT = Kind(
     "lines were left out of the log",

@@ -13,8 +13,10 @@ import pytest
 from aiohttp import web
 
 from mediator.admin import compression
+from mediator.admin.access import Access
 from mediator.admin.readings import Readings
 from mediator.admin.server import AdminServer
+from mediator.trouble.process import report
 from tests.support.messages import CELLAR, TELOSB, telosb
 from tests.support.tools import ROOT, free_port, output_of
 
@@ -48,7 +50,7 @@ async def port():
         web.get("/stream", Readings(Past).serve),
         web.head("/begun", begun),
     ]
-    server = AdminServer(SimpleNamespace(routes=lambda: routes), "127.0.0.1", 0)
+    server = AdminServer(SimpleNamespace(routes=lambda: routes), "127.0.0.1", 0, Access(), report)
     await server.start()
     yield server.port
     await server.stop()

@@ -16,12 +16,12 @@ _FLAGS = (
 )
 
 
-def chromium(folder):
+def chromium(folder, *more_flags):
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
     flags = _FLAGS.split() + ["no-sandbox"] * (os.geteuid() == 0)
     flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    for flag in (*flags, f"user-data-dir={folder}/browser"):
+    for flag in (*flags, *more_flags, f"user-data-dir={folder}/browser"):
         options.add_argument(f"--{flag}")
     return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
 
