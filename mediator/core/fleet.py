@@ -79,6 +79,8 @@ class Fleet:
         self.clocks = Clocks(self.report, date)
         self.ledger = Ledger(reporter, self.is_known)
         self.meters = {state.identity: Meter(state) for state in meters}
+        for identity in self.introducer.all.of:
+            self.introducer.set_spare(identity, identity not in self.meters)
         self.waiting: OrderedDict[Identity, Meter] = OrderedDict()
         """Senders that have data held and no template. They take no room from `meters`."""
         self.held = HeldData(held)
@@ -155,6 +157,7 @@ class Fleet:
         self._assign(meter)
         self.waiting.pop(meter.identity, None)
         self.meters[meter.identity] = meter
+        self.introducer.set_spare(meter.identity, False)
         self._unproven.append(meter)
         self.mark(meter)
         self.report(kinds.NEW_METER, meter.identity, domain=meter.domain)
@@ -186,26 +189,38 @@ class Fleet:
     def introduce(self, identity: Identity, new: Introduction, date: int) -> None:
         """Take what its sender says of a meter, with a record of this date. Raises RefusedError."""
         introducer, meter = self.introducer, self.meters.get(identity)
-        growth = introducer.growth(new.profile)
-        is_crowded = len(introducer.all.of) > 2 * self.limits.meters + len(self.directory)
-        if is_crowded or (growth and introducer.size + growth > self.limits.templates_total):
-            for forgotten in introducer.all.of.keys() - self.meters.keys():
-                introducer.put(forgotten, None)
-        is_listed = _is_listed(self.directory.rule(identity)) if growth else False
-        if growth and introducer.size + growth > self.limits.templates_total * (1 + is_listed):
-            cause = (
-                "the profiles that senders describe have reached limits.templates_total; raise it"
-            )
-            raise RefusedError("template_total_limit", cause)
+        self._afford_introduction(identity, new)
         bounds, was_known = len(introducer.all.bounds), identity in introducer.all.of
         with self.totals.rearranging(identity, date):
             introducer.put(identity, new)
+        introducer.set_spare(identity, meter is None)
         self._counting.forget(identity)
         if meter:
             meter.rule = None
         # No output has yet asked about a meter that has only just come.
         is_news = was_known or not meter or meter.messages or len(introducer.all.bounds) > bounds
         self._has_new_introductions |= bool(is_news)
+
+    def _afford_introduction(self, identity: Identity, new: Introduction) -> None:
+        """Drop as few introductions of forgotten meters as the limits demand. If that would not be
+        enough for the profile, drop none and raise."""
+        introducer = self.introducer
+        if growth := introducer.growth(identity, new.profile):
+            room = self.limits.templates_total * (1 + _is_listed(self.directory.rule(identity)))
+            if (excess := introducer.size + growth - room) > 0:
+                spare = introducer.spare_taking(excess, identity)
+                if spare is None:
+                    cause = "the profiles that senders describe have reached limits.templates_total; raise it"
+                    raise RefusedError("template_total_limit", cause)
+                self._drop_introductions(spare, "limits.templates_total")
+        excess = len(introducer.all.of) + 1 - (2 * self.limits.meters + len(self.directory))
+        if excess > 0 and identity not in introducer.all.of:
+            self._drop_introductions(introducer.oldest_spare(excess), "limits.meters")
+
+    def _drop_introductions(self, meters: list[Identity], limit: str) -> None:
+        for meter in meters:
+            self.introducer.put(meter, None)
+            self.report(kinds.INTRODUCTION_DROPPED, count=1, topic=limit, of=meter.key, limit=limit)
 
     def _make_room(self, newcomer: Meter) -> bool:
         """Forget the oldest meter that has never sent data. False if there is none."""
@@ -275,6 +290,7 @@ class Fleet:
         # The backlog and the history need its introduction, as they need the items of `meters`.
         if identity in self.introducer.all.of and not meter.has_sent_data:
             self.introducer.put(identity, None)
+        self.introducer.set_spare(identity, True)
         self._counting.forget(identity)
         self.clocks.forget(identity)
         for shortcuts in self.shortcuts:

@@ -53,6 +53,12 @@ MESSAGE_DROPPED = _loss("message dropped")
 PART_SKIPPED = _loss("part of a message skipped")
 NEW_METER = _of_meter("new meter", "info")
 METER_EVICTED = _of_meter("meter forgotten to make room; it never sent data")
+INTRODUCTION_DROPPED = Kind(
+    "a forgotten meter's name and profile are dropped, so its stored records lack them; raise {limit}",
+    quiet=_SELDOM,
+    health="names and profiles of forgotten meters were dropped",
+    cause="their stored records lack them; raise {limit}",
+)
 DATA_HELD = _of_meter("data held for a template")
 TEMPLATE_LEARNT = _of_meter("template learnt", "info")
 TEMPLATE_REPLACED = _of_meter("template replaced", "info")
