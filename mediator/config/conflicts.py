@@ -1,6 +1,7 @@
 """Mistakes between items. They are found even if other items are wrong, so one run reports all."""
 
 import contextlib
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
@@ -13,6 +14,7 @@ from mediator.config.mistakes import Location
 from mediator.config.schema import ListenerSettings
 from mediator.listeners import dials
 from mediator.listeners.network import ip_literal
+from mediator.model.identity import eui_address
 from mediator.model.rules import Rule, overlaps
 from mediator.notation.endpoint import Endpoint
 from mediator.outputs.transports import TRANSPORTS
@@ -21,6 +23,7 @@ _ANY = "/any"
 """Every listener has this key for its interface too. No interface has a slash in its name."""
 
 _SHORT_GAP = 2 * 86_400_000
+_EUI_WITH_COLONS = re.compile(r"(?:[0-9a-f]{2}:){7}[0-9a-f]{2}")
 
 
 def items(document: Document, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -79,6 +82,15 @@ def short_gaps(rules: Sequence[Rule]) -> Iterator[tuple[Location, str]]:
                 "which an item ends; leave `since` out to start at that moment"
             )
             yield ("meters", later, "since"), text
+
+
+def bare_euis(document: Document) -> Iterator[tuple[Location, str]]:
+    """Eight pairs of hex digits are a valid IPv6 address, but in a range that no network uses. Only
+    the text as it was typed shows the pairs."""
+    for at, item in items(document, "meters"):
+        if _EUI_WITH_COLONS.fullmatch(typed := str(item.get("match")).strip().lower()):
+            text = "this is read as an IPv6 address, which no meter has; for a DevEUI, write"
+            yield ("meters", at, "match"), f"{text} {eui_address(typed)}"
 
 
 def _exclusive_destination(item: dict[str, Any]) -> Endpoint | None:

@@ -124,6 +124,7 @@ def _load(path: Path) -> Config:
         *_rival_profiles(settings, rules),
         *splitting.warnings(rules),
         *conflicts.short_gaps(rules),
+        *conflicts.bare_euis(document),
         *brokers.warnings(settings.listeners, settings.outputs),
     )
     if document.is_empty("history"):

@@ -374,3 +374,12 @@ def test_a_history_with_nothing_after_it_gets_a_warning(read):
     (warning,) = read(BASE + "history:\n").warnings
     assert "this keeps nothing" in str(warning)
     assert read(BASE + "history: {keep: 2y}\n").settings.history.keep == 730 * 86400
+
+
+def test_a_deveui_with_colons_is_told_its_spelling_also_in_a_sheet(read, tmp_path):
+    (tmp_path / "m.csv").write_text("match,name\nfd00::1,attic\n70:B3:D5:7E:D0:05:A1:FF,shed\n")
+    matches = "01:23:45:67:89:01:23:45", "eui:01:23:45:67:89:ab:cd:ef", "fd00:0:0:0:10:20:30:40"
+    meters = "".join(f"  - match: {each}\n" for each in matches)
+    typed, in_sheet = map(str, read(f"{BASE}meter_files: m.csv\nmeters:\n{meters}").warnings)
+    assert "c.yaml:8" in typed and typed.endswith("for a DevEUI, write eui:0123456789012345")
+    assert "m.csv:3" in in_sheet and in_sheet.endswith("write eui:70b3d57ed005a1ff")
