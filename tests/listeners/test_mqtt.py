@@ -9,12 +9,11 @@ import subprocess
 import threading
 
 import pytest
-import trustme
 
-from tests.support.brokers import read_packet
+from tests.support.brokers import read_packet, secure_broker
 from tests.support.messages import data, template
 from tests.support.mosquitto import Broker
-from tests.support.tools import free_port, output_of, running, wait_for
+from tests.support.tools import output_of, running, wait_for
 
 needs_mosquitto = pytest.mark.needs("mosquitto", "mosquitto_pub")
 
@@ -170,16 +169,10 @@ def test_a_changed_topic_ends_the_old_subscription(subscriber, tmp_path):
 @pytest.mark.slow
 @needs_mosquitto
 def test_health_names_a_broker_that_is_down_or_refuses_the_login(subscriber, tmp_path):
-    ca, port = trustme.CA(), free_port()
-    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
-    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
-    output_of("mosquitto_passwd", "-b", "-c", tmp_path / "passwords", "gateway", "s3cret-right")
-    files = f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.pem\n"
-    files += f"password_file {tmp_path}/passwords\n"
-    broker = Broker(tmp_path, f"listener {port} 127.0.0.1\nallow_anonymous false\n{files}")
+    broker, secure = secure_broker(tmp_path, "gateway", "s3cret-right")
     (password := tmp_path / "password").write_text("s3cret-wrong\n")
     keys = {"username": "gateway", "password_file": str(password)}
-    daemon = subscriber(f"mqtts://127.0.0.1:{port}", tls={"ca": str(tmp_path / "ca.pem")}, **keys)
+    daemon = subscriber(secure["url"], tls=secure["tls"], **keys)
     wait_for(lambda: "nothing listens there" in daemon.problems())
     with broker.running():
         daemon.reload()

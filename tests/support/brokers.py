@@ -1,12 +1,15 @@
-"""An MQTT 3.1.1 broker that keeps what it takes, and misbehaves on request."""
+"""Special brokers: one of MQTT 3.1.1 that misbehaves on request, and one with TLS and a login."""
 
 import contextlib
 import socketserver
 import threading
 import time
 
+import trustme
+
 from tests.support.http import numbers_in
-from tests.support.tools import free_port
+from tests.support.mosquitto import Broker
+from tests.support.tools import free_port, output_of
 
 _CONNECT, _PUBLISH, _SUBSCRIBE = 1, 3, 8
 
@@ -64,3 +67,16 @@ def read_packet(stream):
         if octet < 0x80:
             break
     return kind, stream.read(length)
+
+
+def secure_broker(folder, username, password):
+    """Return a Mosquitto with a second port that wants TLS and this login, and that port's `url`
+    and `tls`."""
+    ca, port = trustme.CA(), free_port()
+    ca.cert_pem.write_to_path(folder / "ca.pem")
+    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "broker.pem")
+    output_of("mosquitto_passwd", "-b", "-c", folder / "passwords", username, password)
+    files = f"certfile {folder}/broker.pem\nkeyfile {folder}/broker.pem\n"
+    files += f"password_file {folder}/passwords\n"
+    broker = Broker(folder, f"listener {port} 127.0.0.1\nallow_anonymous false\n{files}")
+    return broker, {"url": f"mqtts://127.0.0.1:{port}", "tls": {"ca": str(folder / "ca.pem")}}

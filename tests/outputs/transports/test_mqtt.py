@@ -6,11 +6,11 @@ import socket
 import time
 
 import pytest
-import trustme
 
+from tests.support.brokers import secure_broker
 from tests.support.messages import IRIS, LARGE, data, in_dialect, large, template
 from tests.support.mosquitto import Broker
-from tests.support.tools import cli, free_port, output_of, wait_for
+from tests.support.tools import cli, wait_for
 
 pytestmark = pytest.mark.needs("mosquitto", "mosquitto_sub", "mosquitto_passwd")
 
@@ -62,23 +62,13 @@ def test_the_cursor_waits_for_puback_and_a_restart_in_mid_stream_loses_nothing(s
 
 @pytest.mark.parametrize("source", ["password_file", "password_env"])
 def test_tls_and_a_password_that_is_never_shown(start, tmp_path, source):
-    ca, port = trustme.CA(), free_port()
-    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
-    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
-    output_of("mosquitto_passwd", "-b", "-c", tmp_path / "passwords", "gateway", "s3cret-right")
-    files = f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.pem\n"
-    files += f"password_file {tmp_path}/passwords\n"
-    broker = Broker(tmp_path, f"listener {port} 127.0.0.1\nallow_anonymous false\n{files}")
+    broker, secure = secure_broker(tmp_path, "gateway", "s3cret-right")
     (tmp_path / "wrong").write_text("s3cret-wrong\n")
     (tmp_path / "right").write_text("s3cret-right\n")
     wrong, right = (
         str(tmp_path / name) if source == "password_file" else name for name in ("wrong", "right")
     )
-    output = {
-        "url": f"mqtts://127.0.0.1:{port}",
-        "tls": {"ca": str(tmp_path / "ca.pem")},
-        "username": "gateway",
-    }
+    output = secure | {"username": "gateway"}
     with broker.running():
         broker.subscribe()
         daemon = start(
