@@ -187,7 +187,7 @@ class TinyIpfixUplinks(Uplinks):
         self._inner.receive([meter.identity.key], [payload], self._arrival(meter, uplink, now))
         meter.messages, meter.last_heard = messages, now
         is_lost = ledger.refusal and ledger.received - ledger.dropped.total() <= taken
-        if is_lost and str(ledger.refusal).endswith(("_limit", "no_free_domain")):
+        if is_lost and kinds.lacks_room(str(ledger.refusal)):
             raise _NoRoomError
         return None
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 from mediator.notation.endpoint import Endpoint
 from mediator.notation.keys import OwnKeys, Remark
-from mediator.trouble.kinds import Kind
+from mediator.trouble.kinds import Kind, lacks_room
 from mediator.trouble.process import PROCESS
 from mediator.trouble.reporter import Reporter
 from mediator.wire.errors import MalformedError
@@ -30,7 +30,7 @@ class Refusal(NamedTuple):
     @property
     def lacks_room(self) -> bool:
         """Tell whether the sender is not at fault, and should try again later."""
-        return self.reason.endswith("_limit") or self.reason in ("no_free_domain", "store_failed")
+        return lacks_room(self.reason)
 
 
 class Limits(Protocol):

@@ -31,6 +31,11 @@ class Kind:
     """The meter's own page shows this in place of the event."""
 
 
+def lacks_room(reason: str) -> bool:
+    """Tell by the reason for a loss whether the sender is not at fault, and may try again later."""
+    return reason.endswith("_limit") or reason in ("no_free_domain", "store_failed")
+
+
 def _of_meter(event: str, level: str = "warning") -> Kind:
     return Kind(event, level, quiet=_SELDOM)
 
