@@ -15,6 +15,7 @@ from mediator.model.identity import Identity
 from mediator.model.template import Layout, Templates
 
 DATED = 2**47
+"""A time from here on is this plus a date that another machine has given."""
 
 
 class DataSet(NamedTuple):

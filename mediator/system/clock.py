@@ -16,11 +16,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from mediator.model.state import DATED
+
 EARLIEST = 1_735_689_600_000
 """This is the start of 2025. A clock that says less has not been set."""
-
-DATED = 2**47
-"""A time from here on is this plus a date that another machine has given."""
 
 _JITTER = 20
 _SET_BACK = 1000
