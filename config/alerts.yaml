@@ -43,7 +43,7 @@ groups:
         annotations: {summary: "The journal is more than 80 % full"}
       - alert: TinyIpfixMetersInTrouble
         expr: >-
-          tinyipfix_meters{state=~"quiet|never_heard"} > 0 or (tinyipfix_meters{state="waiting"} > 0
+          tinyipfix_meters{state=~"quiet|never_heard|dropped"} > 0 or (tinyipfix_meters{state="waiting"} > 0
           unless on (job, instance) tinyipfix_health{status="ok"} == 1)
         for: 30m
         labels: {severity: warning}

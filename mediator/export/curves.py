@@ -89,7 +89,7 @@ class Curves(Gatherer):
         super().add(found, position)
         meter = found.kind.meter
         rule = found.directory.rule(meter)
-        profile = found.directory.describe(meter, rule).profile
+        profile = found.directory.unfitted_profile(meter, rule)
         for channel in decoder_for(found.kind.layout, profile).measured:
             assert channel.reading
             if isinstance(channel.reading.derivation, Total):

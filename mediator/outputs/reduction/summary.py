@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -115,6 +116,8 @@ class Gatherer:
         """Only readings between the `dates` are wanted, and if there are `labels` only those."""
         self._every, self._dates, self._labels = every, dates, labels
         self._context = context
+        self._describe = lru_cache(maxsize=16)(lambda view, meter: view.describe_series(meter))
+        """Fitting a profile to a place whose device was swapped takes longer than a day's records."""
         self._gathered: dict[tuple[int, str], Summary] = {}
         self._start, self._same = 0, range(0)
         """The interval with this start holds all these dates."""
@@ -130,7 +133,7 @@ class Gatherer:
     def add(self, found: Found, position: int | None = None) -> None:
         """Whoever may add a Data Set twice gives its `position`, so that it is reported once."""
         meter, _, _, layout, _, carries, _, _ = found.kind
-        name, profile = found.directory.describe_series(meter)
+        name, profile = self._describe(found.directory, meter)
         profile = carrying(profile, carries) if carries else profile
         decoder = decoder_for(layout, profile)
         if not decoder.measured:
