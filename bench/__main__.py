@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 from bench import (
+    admin,
     cpu,
     drain,
     head_end,
@@ -50,7 +51,8 @@ GROUPS: dict[str, Callable[[Setup], Table]] = {
     "drain": partial(drain.drain, schemes=[each for each in RECEIVERS if each != "sctp"]),
     "scale": partial(scale.fleets, sizes=(1000, 100_000)),
     "backlog": scale.backlog,
-    "admin": scale.admin,
+    "admin": admin.unlisted,
+    "listed": admin.listed,
     "retries": retries.failed_attempts,
     "secure": secure.records,
     "sessions": secure.sessions,

@@ -165,8 +165,13 @@ def year(setup: Setup) -> Table:
                     "The daemon's peak memory, MB": process.megabytes(),
                 }
             )
-    note = f"{days} days, {records:,} records, {size / 1e6:.0f} MB: {size / records:.1f} octets a record."
-    return Table("Searching the history", rows, [note])
+        plots = f"http://127.0.0.1:{port}/api/series?place=127.4.0.12&from=365d"
+        seconds = statistics.median(_timed(plots)[0] for _ in range(5))
+    notes = [
+        f"{days} days, {records:,} records, {size / 1e6:.0f} MB: {size / records:.1f} octets a record.",
+        f"The status page's plots of one meter's whole past take {seconds:.2f} s.",
+    ]
+    return Table("Searching the history", rows, notes)
 
 
 def _keeping(*, file: bool, history: bool) -> cpu.Program:

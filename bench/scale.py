@@ -1,14 +1,13 @@
-"""Many meters, a long backlog, and the admin server of a large fleet."""
+"""Many meters, and a long backlog."""
 
 import socket
 import statistics
 import struct
 import subprocess
 import time
-import urllib.request
 
 from bench.processes import Process, running
-from bench.rig import Rig, Setup, Sink, new_port, rig
+from bench.rig import Rig, Setup, Sink, rig
 from bench.table import Row, Table
 from mediator.simulation.network import from_meter
 from mediator.wire.tinyipfix.writer import write_data
@@ -125,32 +124,3 @@ def backlog(setup: Setup) -> Table:
         time.sleep(12)  # until the resend window has passed
         row["The store afterwards, MB"] = bench.state_size() / 1e6
         return Table("A long backlog", [row], is_turned=True)
-
-
-def admin(setup: Setup) -> Table:
-    """The status page's requests, while each meter sends every ten seconds."""
-    opener, port = urllib.request.build_opener(urllib.request.ProxyHandler({})), new_port()
-    meters = setup.count(100_000)
-    paths = {
-        "A page": "api/meters?limit=50",
-        "A search": "api/meters?limit=50&q=1.2",
-        "/metrics": "metrics",
-    }
-    with rig(setup) as bench:
-        sink, process = bench.sink(), bench.mediator(admin={"url": f"http://127.0.0.1:{port}"})
-        bench.enrol(meters)
-        bench.load(meters, 25 * meters, 50_000)  # fills every plot
-        row: Row = {"Meters": meters}
-        command = bench.load_command(meters, meters, meters // 10)
-        with running(*command, stdout=subprocess.DEVNULL) as load:
-            for name, path in paths.items():
-                times = []
-                for _ in range(3):
-                    started = time.monotonic()
-                    opener.open(f"http://127.0.0.1:{port}/{path}").read()
-                    times.append(time.monotonic() - started)
-                row[f"{name}, ms"] = 1000 * statistics.median(times)
-            load.popen.wait()
-        sink.wait(bench.sent)
-        row |= {"Peak memory, MB": process.megabytes(), "Lost": bench.sent - sink.count}
-        return Table("The admin server", [row], is_turned=True)

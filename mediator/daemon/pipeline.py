@@ -78,7 +78,9 @@ class Pipeline:
         self.store.syncer.set_interval(config.settings.journal.sync_interval)
         health.remembered_for = config.settings.degraded_for
         self._keep_recent(config.settings.shows_latest or config.directory.has_alarms)
-        self.watch = Watch(self.fleet) if config.settings.admin else None
+        self.watch = (
+            Watch(self.fleet, self.recent) if config.settings.admin and self.recent else None
+        )
         release_pre_shared(self.fleet, now())
         self._expire()
 

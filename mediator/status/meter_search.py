@@ -94,7 +94,7 @@ class MeterSearch:
         self._fleet, self._table, self._watch = fleet, table, watch
         self._cards: dict[Identity, _Card] = {}
         self._cards_of: Directory | None = None
-        self._alarms_of: tuple[Directory, Watch] | None = None
+        self._alarms_of: Directory | None = None
 
     def _today(self) -> Directory:
         """Return a directory that is one object for as long as no meter's rule changes."""
@@ -125,8 +125,9 @@ class MeterSearch:
         today, watch, meters = self._today(), self._watch(), self._fleet.meters
         if watch is None or not today.has_alarms:
             return {}
-        if self._alarms_of != (today, watch):  # The records that are here may now read differently.
-            self._alarms_of, watch.alarms = (today, watch), dict.fromkeys(meters)
+        await watch.catch_up()
+        if self._alarms_of is not today:  # Some of these meters may have retired or moved.
+            self._alarms_of, watch.alarms = today, dict.fromkeys(watch.alarms)
         found, looked_at = {}, 0
         for identity in list(watch.alarms):
             if (names := watch.alarms.get(identity)) is None and identity in meters:

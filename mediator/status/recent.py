@@ -1,7 +1,7 @@
 """Each meter's latest records, kept as raw octets for those who want its latest readings."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -183,6 +183,14 @@ class RecentRecords:
     def _of(self, meter: Identity) -> tuple[_Track, ...]:
         latest = self._tracks.get(meter)
         return (latest, *latest.earlier) if latest else ()
+
+    def from_before(self, meter: Identity, time: int) -> Iterator[tuple[int, Layout, bytes]]:
+        """Yield the records that may be a meter's latest, in each layout that it has not sent since a
+        time. Each comes after its date of arrival and its layout."""
+        for track in self._of(meter):
+            for point, _ in track.candidates() if track.time <= time else ():
+                arrival, record = track.dated(meter, point)
+                yield arrival, track.layout, record
 
     def forget(self, meter: Identity) -> None:
         self._tracks.pop(meter, None)

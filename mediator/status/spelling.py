@@ -8,15 +8,26 @@ from mediator.model.identity import Identity, eui_address
 
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe", "\u0131": "i"})
 """Unicode does not take these letters apart into a plain one and its mark."""
+_MOST_LETTERS = 10_000
 _NUMBER = re.compile("([0-9]+)")
+
+
+class _PlainLetters(dict[int, str]):
+    def __missing__(self, code: int) -> str:
+        apart = unicodedata.normalize("NFKD", chr(code)).casefold()
+        plain = "".join(each for each in apart if not unicodedata.combining(each)).translate(_PLAIN)
+        if len(self) < _MOST_LETTERS:
+            self[code] = plain
+        return plain
+
+
+_LETTERS = _PlainLetters()
 
 
 def folded(text: str) -> str:
     """Return text without capitals and accents, so that `kuche` finds Küche."""
-    if text.isascii():
-        return text.lower()
-    apart = unicodedata.normalize("NFKD", text).casefold()
-    return "".join(each for each in apart if not unicodedata.combining(each)).translate(_PLAIN)
+    plain = text.lower() if text.isascii() else text.translate(_LETTERS)
+    return text if plain == text else plain  # A copy of each meter's name would take memory.
 
 
 def spellings(word: str) -> set[str]:

@@ -5,7 +5,8 @@ meter's latest record to find the raised alarms would take seconds in a large fl
 few meters that may have one.
 """
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from mediator.core.fleet import Fleet
@@ -14,10 +15,13 @@ from mediator.model.elements import Element, Profile, fitted, made_once
 from mediator.model.identity import Identity
 from mediator.model.state import Batch
 from mediator.model.template import Layout
+from mediator.status.recent import RecentRecords
 from mediator.system import clock
 from mediator.trouble import kinds
 from mediator.trouble.process import report
 from mediator.wire.ipfix.decoder import Channel, decoder_for
+
+_AT_ONCE = 200
 
 
 class _Checks(NamedTuple):
@@ -25,6 +29,9 @@ class _Checks(NamedTuple):
     fallible: list[tuple[int, Callable[[Any], bool], Channel]]
     """Each has a field's place, what tells that its value is valid, and its reading."""
     alarms: list[tuple[int, Callable[[Any], float | None]]]
+
+    def raises_alarm(self, values: Sequence[Any]) -> bool:
+        return any(number(values[at]) for at, number in self.alarms)
 
 
 def _can_fail(reading: Element, profile: Profile) -> bool:
@@ -49,15 +56,17 @@ def _checks(layout: Layout, profile: Profile) -> _Checks | None:
 
 
 class Watch:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    """It holds for one configuration."""
+
+    def __init__(self, fleet: Fleet, recent: RecentRecords) -> None:
+        self._fleet, self._recent = fleet, recent
         self.alarms: dict[Identity, list[str] | None] = {}
         """These meters may have an alarm. Whoever has found out which puts their names here, and the
         meter's next record makes that None again."""
+        self._began: int | None = clock.now()
 
     def note(self, batch: Batch) -> None:
-        """This runs for each Data Set, so it uses the rule that a meter has cached, if that holds."""
-        directory, meters = self._fleet.directory, self._fleet.meters
+        directory = self._fleet.directory
         if not (directory.profiles or directory.introductions.of):
             return
         date, raised = clock.record_date(batch.time), self.alarms
@@ -65,14 +74,8 @@ class Watch:
         for meter, _, _, layout, _, records, _, _ in batch.data_sets:
             if raised and meter in raised:
                 raised[meter] = None
-            rule = meters[meter].rule if meter in meters else None
-            if rule is None or not rule.since <= date < rule.until:
-                rule = directory.at(date).rule(meter)
-            profile = rule.profile
-            if rule.calibrate:
-                profile = fitted(profile, tuple(rule.calibrate.items()), None)
-            if (layout, profile) != last:
-                last, checks = (layout, profile), _checks(layout, profile)
+            if (kind := (layout, self._profile(meter, date))) != last:
+                last, checks = kind, _checks(*kind)
             if checks is None:
                 continue
             is_single = len(records) == layout.record_length
@@ -81,9 +84,31 @@ class Watch:
                 for at, is_valid, channel in checks.fallible:
                     if isinstance(value := values[at], str) or not is_valid(value):
                         _report_failure(meter, channel, value)
-                for at, number in checks.alarms:
-                    if number(values[at]):
-                        raised[meter] = None
+                if checks.alarms and checks.raises_alarm(values):
+                    raised[meter] = None
+
+    async def catch_up(self) -> None:
+        """Look once at the latest records that came before this watch, when somebody first asks."""
+        if self._began is None:
+            return
+        for count, meter in enumerate(list(self._fleet.meters), 1):
+            for date, layout, record in self._recent.from_before(meter, self._began):
+                checks = _checks(layout, self._profile(meter, date))
+                if checks and checks.raises_alarm(checks.values(record)):
+                    self.alarms[meter] = None
+            if count % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+        self._began = None
+
+    def _profile(self, identity: Identity, date: int) -> Profile:
+        """This runs for each Data Set, so it uses the rule that the meter has cached, if that holds."""
+        meter = self._fleet.meters.get(identity)
+        rule = meter.rule if meter else None
+        if rule is None or not rule.since <= date < rule.until:
+            rule = self._fleet.directory.at(date).rule(identity)
+        if rule.calibrate:
+            return fitted(rule.profile, tuple(rule.calibrate.items()), None)
+        return rule.profile
 
 
 def _report_failure(meter: Identity, channel: Channel, value: object) -> None:

@@ -7,7 +7,7 @@ from mediator.core.meter import Meter
 from mediator.model.directory import Directory
 from mediator.model.elements import Profile
 from mediator.model.identity import Identity
-from mediator.model.rules import ALWAYS, Rule
+from mediator.model.rules import ALWAYS, FOREVER, Rule
 from mediator.status.recent import Profiles
 from mediator.system import clock
 
@@ -34,12 +34,19 @@ class Whereabouts:
     def idle_since(self, meter: Meter) -> int | None:
         """Return None for a device in service, and ALWAYS for one whose first item is yet to
         start. A mote is idle with its sender."""
-        if self._fleet.directory.has_periods:
+        if self._fleet.directory.has_periods and not self._is_always_in_service(meter):
             today = self.today
             for each in filter(None, (meter.identity, meter.identity.sender)):
                 if (rule := today.rule(each)).is_idle:
                     return rule.since
         return None
+
+    def _is_always_in_service(self, meter: Meter) -> bool:
+        """One swap at a site must not cost a look-up for every other meter, each time it is counted."""
+        rule, identity = meter.rule, meter.identity
+        if identity.source or identity.site or identity in self._fleet.directory.introductions.of:
+            return False
+        return rule is not None and rule.since == ALWAYS and rule.until == FOREVER
 
     def last_in_service(self, meter: Meter) -> Directory | None:
         """If a device is retired, return the directory as it was just before."""

@@ -11,10 +11,10 @@ from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
+from mediator.admin.readings import Readings
 
 from mediator.admin import compression
 from mediator.admin.access import Access
-from mediator.admin.readings import Readings
 from mediator.admin.server import AdminServer
 from mediator.trouble.process import report
 from tests.support.messages import CELLAR, TELOSB, telosb

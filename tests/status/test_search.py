@@ -41,7 +41,7 @@ class Site:
 
     def __init__(self, items=ITEMS):
         self.core, self.recent, self.sent = Core(items), RecentRecords(), 0
-        self.core.now, self.watch = clock.now() - 1000, Watch(self.core.fleet)
+        self.core.now, self.watch = clock.now() - 1000, Watch(self.core.fleet, self.recent)
         table = MeterTable(self.core.fleet, lambda: self.recent)
         self.search = MeterSearch(self.core.fleet, table, lambda: self.watch)
         for each in items[:5]:
@@ -122,6 +122,13 @@ async def test_alarms_come_first_and_are_found_from_one_record_to_the_next():
     assert [await site.names(alarm=each) for each in ("*", "leak")] == [["flat-2"], []]
     page = await site.search.page({"q": ["cellar"]}, 0, 1)
     assert (page["metersWithAlarms"], page["alarms"]) == (1, {"overheat": 1})
+
+
+async def test_an_alarm_from_before_a_start_or_a_reload_is_found():
+    site = Site()
+    site.send("fd00::2", flow=95)
+    site.watch = Watch(site.core.fleet, site.recent)
+    assert await site.names(alarm="*") == ["flat-2"]
 
 
 async def test_an_alarm_is_found_that_only_a_meters_own_calibration_raises():
