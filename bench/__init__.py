@@ -1,1 +1,1 @@
-"""The benchmark. See docs/performance.md."""
+"""The benchmark. See docs/reference/performance.md."""

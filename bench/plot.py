@@ -1,4 +1,4 @@
-"""The figure in docs/performance.md."""
+"""The figure in docs/reference/performance.md."""
 
 import textwrap
 from collections.abc import Sequence

@@ -1,6 +1,6 @@
 # A border router with a billing collector, a local archive and a dashboard.
 # Check it with: tinyipfix-mediator check --config FILE
-# Every key is in docs/configuration.md.
+# Every key is in docs/reference/configuration.md.
 
 # state_dir is left out: systemd and the image both give /var/lib/tinyipfix-mediator.
 

@@ -63,7 +63,7 @@ def test_every_example_in_the_manual_is_valid(read, tmp_path):
 
 
 def test_the_manual_names_every_key():
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    text = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
     schema = FileSettings.model_json_schema()
     keys = {
         key for each in (schema, *schema["$defs"].values()) for key in each.get("properties", ())
@@ -250,7 +250,7 @@ def test_two_meanings_of_one_element_get_a_warning(read):
 
 def test_every_test_that_the_manual_names_exists():
     named = set(
-        re.findall(r"`(test_\w+)`", "".join(p.read_text() for p in (ROOT / "docs").glob("*.md")))
+        re.findall(r"`(test_\w+)`", "".join(p.read_text() for p in (ROOT / "docs").rglob("*.md")))
     )
     code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert named and named <= set(re.findall(r"def (test_\w+)", code))

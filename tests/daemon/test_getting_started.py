@@ -14,7 +14,7 @@ from tests.support.tools import ROOT
 @pytest.mark.slow
 @pytest.mark.namespace
 def test_the_commands_work_in_order_and_end_at_a_named_reading(tmp_path):
-    page = (ROOT / "docs/getting-started.md").read_text()
+    page = (ROOT / "docs/first-reading.md").read_text()
     install, *steps = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     # The deployment tests run the installation itself, which needs a network.
     assert install.strip() in (ROOT / "docs/deployment.md").read_text()
