@@ -23,7 +23,7 @@ def polls(daemon):
 
 
 def test_the_manuals_recipe_ends_at_a_named_reading(start):
-    page = (ROOT / "docs" / "polling.md").read_text()
+    page = (ROOT / "docs/reference/polling.md").read_text()
     with libcoap_server() as port:
         put(port, "sensors", re.search(r"-e '(.*?)'", page)[1].encode())
         config = yaml.safe_load(

@@ -166,7 +166,8 @@ def what_a_daemon_shows(command, routes, start, tcp, folder):
 
 
 def test_every_route_metric_and_json_member_still_exists(release, released, start, tcp, tmp_path):
-    manual = output_of("git", "show", f"{release}:docs/monitoring.md", cwd=ROOT)
+    pages = "docs/monitoring.md", "docs/status-page.md"  # older releases have only the first
+    manual = output_of("git", "grep", "-h", "", release, "--", *pages, cwd=ROOT)
     routes = re.findall(r"(?m)^\| `(/[\w/]*)` \|", manual)
     sorts = ("state", "name", "address", "domain", "dialect", "last_heard", "messages", "loss")
     routes += [f"/api/meters?q=127&offset=0&limit=9&order=desc&sort={sort}" for sort in sorts]
