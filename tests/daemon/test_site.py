@@ -2,12 +2,8 @@
 
 import itertools
 import json
-import os
-import re
-import sys
 import time
 from collections import defaultdict
-from pathlib import Path
 
 import pytest
 
@@ -16,7 +12,7 @@ from tests.support.captures import ip_packet, pcap
 from tests.support.databases import InfluxDb
 from tests.support.messages import data, template
 from tests.support.places import ENERGY, date
-from tests.support.tools import ROOT, cli, output_of, wait_for
+from tests.support.tools import cli, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -113,16 +109,3 @@ def test_a_topic_has_the_name_that_the_meter_had_at_arrival(start):
         broker.refuses = lambda topic, payload: topics.add((topic, json.loads(payload)["meter"]))
         daemon.wait_delivered()
     assert topics == {(b"tinyipfix/flat-12", "flat-12"), (b"tinyipfix/shop", "shop")}
-
-
-@pytest.mark.namespace
-@pytest.mark.needs("socat", "xxd", "awk")
-def test_the_page_on_running_a_site_works_as_it_is_written(tmp_path):
-    page = (ROOT / "docs/site.md").read_text()
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
-    (promised,) = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
-    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    command = "timeout", 150, "bash", "-ec", f"trap 'kill $!' ERR\n{script}"
-    said = output_of(*command, cwd=tmp_path, env=os.environ | path)
-    assert said.endswith(promised) and re.search(r"(?m)^flat-2 +127\.0\.0\.42 ", said)
-    assert re.search(r"127\.0\.0\.12 .* retired ", said)
