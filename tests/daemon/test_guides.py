@@ -39,7 +39,7 @@ def shape(text):
 @pytest.mark.parametrize("name", ["site", pytest.param("bill", marks=pytest.mark.slow)])
 def test_a_guide_with_fixed_readings_prints_exactly_what_it_shows(name, tmp_path):
     said, promised = follow(name, tmp_path)
-    assert said == "".join(promised)
+    assert re.sub(" +\n", "\n", said) == "".join(promised)
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def test_check_says_why_a_suite_cannot_be_used(tmp_path):
 @pytest.mark.needs("openssl")
 def test_the_manuals_recipe_for_a_modem_ends_at_a_named_reading(start, tmp_path):
     page, port = (ROOT / "docs/security.md").read_text(), str(free_port())
-    recipe = page.partition("### An NB-IoT modem")[2].replace("5684", port)
+    recipe = page.partition("## An NB-IoT modem")[2].replace("5684", port)
     make_key, text, send = re.findall(r"```\w+\n(.*?)```", recipe, re.DOTALL)
     output_of("sh", "-ec", make_key, cwd=tmp_path)
     config = yaml.safe_load(text.replace(": keys", f": {tmp_path / 'keys'}"))
