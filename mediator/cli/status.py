@@ -12,6 +12,7 @@ from mediator.notation.text import printable
 from mediator.status.silence import NOTHING_YET
 
 _SITES_NAMED = _POLLS_NAMED = 20
+_STATES = {"dropped": "all dropped", "never_heard": "never heard"}
 
 
 def run(options: argparse.Namespace) -> int:
@@ -29,7 +30,7 @@ def run(options: argparse.Namespace) -> int:
         print(f"{status['status']}, running since {status['started']}")
         for problem in status["problems"]:
             print(f"  {printable(problem)}")
-        meters = {state.replace("_", " "): n for state, n in status["meters"].items()}
+        meters = {_STATES.get(state, state): n for state, n in status["meters"].items()}
         for title, numbers in (("meters", meters), ("messages", counts)):
             print(f"{title}: {', '.join(f'{n} {name}' for name, n in numbers.items())}")
         _print_sites(status.get("sites", ()))

@@ -166,7 +166,7 @@ def what_a_daemon_shows(command, routes, start, tcp, folder):
 
 
 def test_every_route_metric_and_json_member_still_exists(release, released, start, tcp, tmp_path):
-    pages = "docs/monitoring.md", "docs/status-page.md"  # older releases have only the first
+    pages = "docs/monitoring.md", "docs/reference/admin.md"  # older releases have only the first
     manual = output_of("git", "grep", "-h", "", release, "--", *pages, cwd=ROOT)
     routes = re.findall(r"(?m)^\| `(/[\w/]*)` \|", manual)
     sorts = ("state", "name", "address", "domain", "dialect", "last_heard", "messages", "loss")
