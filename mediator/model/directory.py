@@ -114,18 +114,16 @@ class Directory:
     def _view(self, date: int) -> "Directory":
         view = copy.copy(self)
         view.date = date
-        vars(view).pop("expected", None)  # That depends on the date.
         return view
 
     def __len__(self) -> int:
         return len(self.items)
 
-    @cached_property
-    def expected(self) -> frozenset[Identity]:
-        """Return the meters that have an item of their own."""
+    def expected(self, items: slice = slice(None)) -> list[Identity]:
+        """Return the meters that have one of these items to themselves."""
         date = self.date
-        held = (r for r in self.items if date is None or r.since <= date < r.until)
-        return frozenset(filter(None, (rule.device for rule in held)))
+        held = (r for r in self.items[items] if date is None or r.since <= date < r.until)
+        return [*filter(None, (rule.device for rule in held))]
 
     @property
     def has_periods(self) -> bool:

@@ -213,8 +213,9 @@ class MeterSearch:
     async def sheet(self, asked: Asked) -> AsyncGenerator[bytes, None]:
         """Find the meters now, and return what writes them as CSV."""
         style = Sheet(asked, self._fleet.directory.zone)
-        _, meters = await self._found(_Question.read(asked), await self._alarms())
-        return meter_sheet.chunks(self._table, meters, style)
+        question, alarms = _Question.read(asked), await self._alarms()
+        _, meters = await self._found(question, alarms)
+        return meter_sheet.chunks(self._table, meters, alarms, style)
 
     async def tags(self) -> dict[str, list[str]]:
         """Return the values of each tag, unless they are too many to choose from."""

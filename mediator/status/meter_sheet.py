@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 
 from mediator.core.meter import Meter
+from mediator.model.identity import Identity
 from mediator.outputs.formats.sheet import Sheet
 from mediator.status.meter_table import MeterTable, loss_of
 from mediator.status.states import STATE_WORDS, is_heard
@@ -26,7 +27,7 @@ def _readings(table: MeterTable, meter: Meter) -> Mapping[str, float | None]:
 
 
 async def chunks(
-    table: MeterTable, meters: Sequence[Meter], sheet: Sheet
+    table: MeterTable, meters: Sequence[Meter], alarms: Mapping[Identity, list[str]], sheet: Sheet
 ) -> AsyncGenerator[bytes, None]:
     """The meters are read twice, first for the columns, so that no lines need be kept."""
     tags: dict[str, object] = {}
@@ -48,7 +49,7 @@ async def chunks(
                 sheet.time(clock.date(meter.last_heard)) if is_heard(meter) else None,
                 meter.messages,
                 round(100 * loss_of(meter), 2) if meter.counter.is_telling else None,
-                " ".join(table.alarms(meter)),
+                " ".join(alarms.get(meter.identity, ())),
                 *map(table.where.rule(meter).tags.get, tags),
                 *map(_readings(table, meter).get, readings),
             ]

@@ -3,10 +3,12 @@
 import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator
+from itertools import filterfalse
 
 from mediator.core.fleet import Fleet
 from mediator.core.meter import Meter
 from mediator.core.rhythm import QUIET_AT_LEAST
+from mediator.model.directory import Directory
 from mediator.model.identity import Identity
 from mediator.model.rules import ALWAYS, Rule
 from mediator.status.whereabouts import Whereabouts
@@ -41,6 +43,7 @@ class StandIn(Meter):
 class States:
     def __init__(self, fleet: Fleet, where: Whereabouts) -> None:
         self._fleet, self._where = fleet, where
+        self._expected: tuple[Directory | None, list[Identity]] = None, []
 
     def of(self, meter: Meter, at: int) -> str:
         return self.given(meter, at, self._fleet.rule_of(meter), self._where.idle_since(meter))
@@ -82,8 +85,9 @@ class States:
     async def slices(self, *, expected: bool = True) -> AsyncIterator[list[Meter]]:
         """Yield all meters, some at a time. Stand-ins for those that are `expected` come last."""
         fleet = self._fleet
+        missing = await self._missing() if expected else set()
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
-        missing = set(self._where.today.expected.difference(fleet.meters) if expected else ())
+        missing = {each for each in missing if each not in fleet.meters}  # Some may have just come.
         missing.difference_update(fleet.waiting)
         for at in range(0, len(meters), SLICE):
             yield (some := meters[at : at + SLICE])
@@ -94,6 +98,23 @@ class States:
         for at in range(0, len(unheard), SLICE):
             yield [StandIn(each, dropped.get(each)) for each in unheard[at : at + SLICE]]
             await asyncio.sleep(0)
+
+    async def _missing(self) -> set[Identity]:
+        """Return the meters that have an item of their own now, and are not in the fleet by that name."""
+        today, missing = self._where.today, set[Identity]()
+        of, expected = self._expected
+        if of is not today:
+            expected = []
+            for at in range(0, len(today), SLICE):
+                expected += today.expected(slice(at, at + SLICE))
+                await asyncio.sleep(0)
+            self._expected = today, expected
+        for at in range(0, len(expected), 10 * SLICE):
+            missing.update(
+                filterfalse(self._fleet.meters.__contains__, expected[at : at + 10 * SLICE])
+            )
+            await asyncio.sleep(0)
+        return missing
 
     async def counts(self) -> dict[str, int]:
         at, counts = clock.now(), Counter(dict.fromkeys(STATES, 0))

@@ -13,6 +13,7 @@ from mediator.core.fleet import Fleet
 from mediator.model.derived import Alarm
 from mediator.model.elements import Element, Profile, fitted, made_once
 from mediator.model.identity import Identity
+from mediator.model.rules import Rule
 from mediator.model.state import Batch
 from mediator.model.template import Layout
 from mediator.status.recent import RecentRecords
@@ -31,7 +32,10 @@ class _Checks(NamedTuple):
     alarms: list[tuple[int, Callable[[Any], float | None]]]
 
     def raises_alarm(self, values: Sequence[Any]) -> bool:
-        return any(number(values[at]) for at, number in self.alarms)
+        for at, number in self.alarms:  # noqa: SIM110  # A generator would cost more than the rest.
+            if number(values[at]):
+                return True
+        return False
 
 
 def _can_fail(reading: Element, profile: Profile) -> bool:
@@ -69,13 +73,16 @@ class Watch:
         directory = self._fleet.directory
         if not (directory.profiles or directory.introductions.of):
             return
-        date, raised = clock.record_date(batch.time), self.alarms
-        last = checks = None
+        date, raised, meters = clock.record_date(batch.time), self.alarms, self._fleet.meters
+        last_rule = last_layout = checks = None
         for meter, _, _, layout, _, records, _, _ in batch.data_sets:
             if raised and meter in raised:
                 raised[meter] = None
-            if (kind := (layout, self._profile(meter, date))) != last:
-                last, checks = kind, _checks(*kind)
+            rule = known.rule if (known := meters.get(meter)) else None
+            # Meters of one item often follow each other, and then need no second look-up.
+            if rule is None or rule is not last_rule or layout is not last_layout:
+                last_rule, last_layout = _if_it_holds(rule, date), layout
+                checks = _checks(layout, self._profile(meter, last_rule, date))
             if checks is None:
                 continue
             is_single = len(records) == layout.record_length
@@ -91,24 +98,27 @@ class Watch:
         """Look once at the latest records that came before this watch, when somebody first asks."""
         if self._began is None:
             return
-        for count, meter in enumerate(list(self._fleet.meters), 1):
-            for date, layout, record in self._recent.from_before(meter, self._began):
-                checks = _checks(layout, self._profile(meter, date))
+        for count, meter in enumerate(list(self._fleet.meters.values()), 1):
+            identity = meter.identity
+            for date, layout, record in self._recent.from_before(identity, self._began):
+                profile = self._profile(identity, _if_it_holds(meter.rule, date), date)
+                checks = _checks(layout, profile)
                 if checks and checks.raises_alarm(checks.values(record)):
-                    self.alarms[meter] = None
+                    self.alarms[identity] = None
             if count % _AT_ONCE == 0:
                 await asyncio.sleep(0)
         self._began = None
 
-    def _profile(self, identity: Identity, date: int) -> Profile:
-        """This runs for each Data Set, so it uses the rule that the meter has cached, if that holds."""
-        meter = self._fleet.meters.get(identity)
-        rule = meter.rule if meter else None
-        if rule is None or not rule.since <= date < rule.until:
-            rule = self._fleet.directory.at(date).rule(identity)
+    def _profile(self, meter: Identity, cached: Rule | None, date: int) -> Profile:
+        rule = cached or self._fleet.directory.at(date).rule(meter)
         if rule.calibrate:
             return fitted(rule.profile, tuple(rule.calibrate.items()), None)
         return rule.profile
+
+
+def _if_it_holds(rule: Rule | None, date: int) -> Rule | None:
+    """A meter has cached its latest item, which may not be the one for a record's date."""
+    return rule if rule and rule.since <= date < rule.until else None
 
 
 def _report_failure(meter: Identity, channel: Channel, value: object) -> None:

@@ -11,10 +11,10 @@ from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
-from mediator.admin.readings import Readings
 
 from mediator.admin import compression
 from mediator.admin.access import Access
+from mediator.admin.downloads import Downloads
 from mediator.admin.server import AdminServer
 from mediator.trouble.process import report
 from tests.support.messages import CELLAR, TELOSB, telosb
@@ -23,15 +23,14 @@ from tests.support.tools import ROOT, free_port, output_of
 TEXT = random.Random(1).randbytes(100_000).hex().encode()
 
 
-class Past:
-    def readings(self, asked):
-        async def chunks():
-            yield TEXT[:10]
-            yield TEXT[10:]
-            if "fail" in asked:
-                raise OSError("the store has failed")
+async def stream(request):
+    async def chunks(asked):
+        yield TEXT[:10]
+        yield TEXT[10:]
+        if "fail" in asked:
+            raise OSError("the store has failed")
 
-        return "text/csv", chunks()
+    return await Downloads().serve(request, lambda asked: ("text/csv", chunks(asked)))
 
 
 async def whole(request):
@@ -47,7 +46,7 @@ async def begun(request):
 async def port():
     routes = [
         web.get("/whole", whole),
-        web.get("/stream", Readings(Past).serve),
+        web.get("/stream", stream),
         web.head("/begun", begun),
     ]
     server = AdminServer(SimpleNamespace(routes=lambda: routes), "127.0.0.1", 0, Access(), report)

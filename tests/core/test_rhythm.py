@@ -39,7 +39,7 @@ def restarted(core):
 
 def assert_quiet_after(core, silence):
     (meter,) = core.fleet.meters.values()
-    is_quiet = MeterTable(core.fleet)._is_quiet
+    is_quiet = MeterTable(core.fleet).states.is_quiet
     found = [is_quiet(meter, core.now + silence * share) for share in (0.95, 1.05)]
     assert found == [False, True], meter.heard.quiet_after()
 

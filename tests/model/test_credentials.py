@@ -48,7 +48,7 @@ def test_the_longest_pattern_wins_and_inherits_from_shorter_ones():
         (None, None, None),
         (None, None, None),
     ]
-    assert directory.expected == {who("id:kitchen-1")}
+    assert directory.expected() == [who("id:kitchen-1")]
 
 
 def test_credentials_are_selected_as_they_are_typed():
