@@ -157,7 +157,7 @@ class Directory:
         order of time."""
         found: dict[str, list[Rule]] = {}
         for rule in sorted(self.items, key=lambda each: each.since):
-            if rule.name and rule.device and rule.site is None:
+            if rule.name and rule.is_for_one and rule.site is None:
                 found.setdefault(rule.name, []).append(rule)
         return found
 

@@ -61,9 +61,13 @@ class Rule:
         return (self.port, self.source) == (meter.port, meter.source) and not is_wide(self.match)
 
     @property
+    def is_for_one(self) -> bool:
+        return bool(self.match) and not is_wide(self.match)
+
+    @property
     def device(self) -> Identity | None:
         """Return the one meter that it is for, unless it is for many."""
-        if not self.match or is_wide(self.match):
+        if not self.is_for_one:
             return None
         address = self.match if isinstance(self.match, str) else self.match.address
         return Identity.of(address, self.port, self.source, self.site)

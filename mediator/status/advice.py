@@ -49,7 +49,7 @@ def advise(fleet: Fleet, meter: Meter, state: str, at: int) -> Advice | None:
         return _waiting(fleet, meter)
     if state == "retired":
         return Advice(
-            meaning="It is past its `until`, so it is not missed.",
+            meaning="Its time at this place is over, so it is not missed.",
             steps=[f"To take it off the list, run {_forget(meter.identity)}."],
         )
     return None
@@ -110,7 +110,7 @@ def _never_heard(meter: Identity) -> Advice:
 
 
 def _dropped(meter: Identity, drop: Problem) -> Advice:
-    steps = [f"Look up `{drop.reason}` in the manual's table of dropped messages."]
+    steps = [f"Look up `{drop.reason}` in the manual, in docs/reference/reasons.md."]
     if remedy := _REMEDIES.get(drop.reason):
         steps.insert(0, remedy)
     if has_ip(meter.address) and not meter.site:

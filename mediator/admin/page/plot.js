@@ -40,8 +40,7 @@ function lines(all, x, y) {
 }
 
 // Return a plot with its axes. `draw` gets the two scales, and returns what goes inside.
-function frame({ label, times, width, swaps = [], cursor = null }, values, draw) {
-  const ticks = valueTicks(extent(values));
+function frame({ label, times, width, swaps = [], cursor = null }, ticks, draw) {
   const left = 10 + DIGIT * Math.max(5, ...ticks.map((value) => String(value).length)), right = width - RIGHT, bottom = HEIGHT - BOTTOM;
   const x = scale(times, left, right), y = scale(extent(ticks), bottom, TOP);
   const upright = (time, className, y1 = TOP) => shape("line", { class: className, x1: x(time), x2: x(time), y1, y2: bottom + 4 });
@@ -62,7 +61,7 @@ function frame({ label, times, width, swaps = [], cursor = null }, values, draw)
 
 export function curve({ points, afterGaps, isBinary }, options) {
   if (!canDraw(valuesOf(points))) return null;
-  return frame(options, isBinary ? [0, 1] : valuesOf(points), (x, y) => Object.values(lines(stretches(points, afterGaps), x, y)).flat());
+  return frame(options, isBinary ? [0, 1] : valueTicks(extent(valuesOf(points))), (x, y) => Object.values(lines(stretches(points, afterGaps), x, y)).flat());
 }
 
 // A bar is [start, end, amount, intervals]. One that spans a gap is hollow, and as high as its mean.
@@ -70,7 +69,7 @@ export function bars(all, options) {
   const known = all.filter(([, , amount]) => amount !== null);
   const heights = known.map(([, , amount, intervals]) => amount / intervals);
   if (!canDraw(heights)) return null;
-  return frame(options, heights.some(Boolean) ? [0, ...heights] : [0, 1], (x, y) => known.map(([start, end, , intervals], at) => {
+  return frame(options, heights.some(Boolean) ? valueTicks(extent([0, ...heights])) : [0, 1], (x, y) => known.map(([start, end, , intervals], at) => {
     const room = x(end) - x(start), space = room > 4 ? 1 : 0;
     const [top, bottom] = extent([y(0), y(heights[at])]);
     return shape("rect", { class: intervals > 1 ? "hollow" : null, x: x(start) + space / 2, width: room - space, y: top, height: bottom - top });
@@ -89,7 +88,7 @@ export function recentPlot(reading) {
 export function sparkline(reading) {
   const { points } = reading;
   if (points.length < 2 || !canDraw(valuesOf(points))) return null;
-  const x = scale(extent(points.map(([time]) => time)), 0, 56), y = scale(extent(valuesOf(points)), 16, 0);
+  const x = scale(extent(points.map(([time]) => time)), 0, 48), y = scale(extent(valuesOf(points)), 16, 0);
   const trace = (each) => each.map(([time, value]) => `${x(time).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
   return shape("svg", { class: "spark", "aria-hidden": "true" }, ...stretches(withFailures(reading)).map((each) => shape("polyline", { points: trace(each) })));
 }
