@@ -2,15 +2,14 @@
 
 import contextlib
 import http.server
-import json
 import secrets
 import ssl
-import subprocess
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
+from pathlib import Path
 
 from bench import history
 from bench.namespaces import own_network
@@ -40,8 +39,6 @@ _CASES: list[tuple[str, Config]] = [
     ("1d", {"format": "ipfix", "compression": "xz"}),
 ]
 _PLAN, _FASTER = 50e6, 1000
-_LINK_HEADER = 14
-"""Loopback counts so many octets for each packet, which no mobile link has."""
 
 
 class _Database(http.server.BaseHTTPRequestHandler):
@@ -64,10 +61,11 @@ class _Refusing(_Database):
 
 
 def _on_the_wire() -> int:
-    (link,) = json.loads(
-        subprocess.check_output(["ip", "-json", "-statistics", "link", "show", "lo"])
-    )
-    return int(link["stats64"]["tx"]["bytes"] - _LINK_HEADER * link["stats64"]["tx"]["packets"])
+    """Return the octets of the IPv4 packets in this thread's network. The loopback device's own count
+    would not do, as it may include a link header that no mobile link has."""
+    lines = Path("/proc/thread-self/net/netstat").read_text().splitlines()
+    names, counts = (line.split() for line in lines if line.startswith("IpExt:"))
+    return int(counts[names.index("InOctets")])
 
 
 def _leave_batch(bench: Rig, minutes: int) -> int:

@@ -42,8 +42,13 @@ def named_profile(name: str) -> Profile:
 
 def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:
     config = load(options.config) if options.config else None
-    if given := options.state_dir or (config and config.settings.state_dir):
-        return given, config
+    return options.state_dir or state_of(config), config
+
+
+def state_of(config: Config | None) -> Path:
+    """Return the folder of the store that a command is to read."""
+    if config and config.settings.state_dir:
+        return config.settings.state_dir
     # An operator's shell lacks the service's $STATE_DIRECTORY, but means the service all the same.
     default = default_state_dir()
     means_service = (
@@ -51,7 +56,7 @@ def locate_state(options: argparse.Namespace) -> tuple[Path, Config | None]:
         and not default.exists()
         and _SERVICE_STATE.is_symlink()
     )
-    return _SERVICE_STATE if means_service else default, config
+    return _SERVICE_STATE if means_service else default
 
 
 def print_table(

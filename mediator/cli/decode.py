@@ -15,7 +15,7 @@ from mediator.captures.known import Known, run_of_capture
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
-from mediator.cli.common import CommandError, named_profile, print_table, summary
+from mediator.cli.common import CommandError, named_profile, print_table, state_of, summary
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.config.profiles import built_in_profiles
@@ -129,7 +129,7 @@ def _meter_traffic(
 def _stored(config: Config | None) -> list[MeterState]:
     """Return the meters in the configuration's store, if this user may read one."""
     with contextlib.suppress(StoreError, OSError):
-        return read_contents(config.state_dir / FILE_NAME).meters if config else []
+        return read_contents(state_of(config) / FILE_NAME).meters if config else []
     return []
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mediator.cli import field_tables
-from mediator.cli.common import CommandError, complain
+from mediator.cli.common import CommandError, complain, state_of
 from mediator.config.load import Config, load
 from mediator.model.elements import (
     BY_NAME,
@@ -101,7 +101,7 @@ def _fields(config: Config) -> list[Field]:
     """Those in use, the commonest first, for a meter may send a number in fewer octets."""
     layouts = Counter(config.directory.pre_shared)
     with contextlib.suppress(StoreError, OSError):
-        for meter in read_contents(config.state_dir / FILE_NAME).meters:
+        for meter in read_contents(state_of(config) / FILE_NAME).meters:
             layouts.update(meter.templates.layouts.values())
     return list(
         dict.fromkeys(field for layout, _ in layouts.most_common() for field in layout.fields)

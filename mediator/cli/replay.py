@@ -18,7 +18,7 @@ from mediator.captures.known import Known, run_of_capture
 from mediator.captures.likeness import IPFIX
 from mediator.captures.offline import Offline
 from mediator.captures.traffic import Datagram
-from mediator.cli.common import CommandError, complain
+from mediator.cli.common import CommandError, complain, state_of
 from mediator.cli.reading import Reading, choices_of
 from mediator.config.load import Config, load
 from mediator.core.counter import MessageCounter
@@ -114,7 +114,7 @@ def _known(config: Config) -> tuple[list[MeterState], bool]:
     """Return the stored templates and domains, so that the capture need not hold them, and whether
     the daemon has counted totals."""
     try:
-        stored = read_contents(config.state_dir / FILE_NAME)
+        stored = read_contents(state_of(config) / FILE_NAME)
     except (StoreError, OSError) as error:
         complain(f"going on without the stored templates: {error}")
         return [], False

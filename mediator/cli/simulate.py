@@ -6,6 +6,7 @@ import random
 from pathlib import Path
 
 from mediator.cli.common import CommandError, complain
+from mediator.cli.wording import several, were
 from mediator.core.protocols import PROTOCOLS
 from mediator.listeners import LISTENERS
 from mediator.notation.endpoint import Endpoint
@@ -87,8 +88,9 @@ def run(options: argparse.Namespace) -> int:
             f"cannot send to {target.host} port {port}: {error.strerror or error}"
         ) from None
     print(
-        f"{len(meters)} meters sent {radio.messages} messages: {radio.lost} lost, {radio.reordered} "
-        f"reordered, {radio.duplicated} duplicated. {radio.records} records were put on the network."
+        f"{several(len(meters), 'meter')} sent {several(radio.messages, 'message')}: {radio.lost} lost, "
+        f"{radio.reordered} reordered, {radio.duplicated} duplicated. "
+        f"{several(radio.records, 'record')} {were(radio.records)} put on the network."
     )
     if network.acknowledged:
         print(f"{network.acknowledged} requests were acknowledged.")

@@ -5,6 +5,10 @@ def records(count: int) -> str:
     return "1 record" if count == 1 else f"{count:,} records"
 
 
+def several(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def were(count: int) -> str:
     return "was" if count == 1 else "were"
 

@@ -60,6 +60,8 @@ class Export:
             return None
         count, name = self._context.skipped, notices[0].details["name"]
         remedy = "give the meter a profile that fits, or take the format json"
+        if count == 1:
+            return f"1 record of {name} is left out, as it gives no readings; {remedy}"
         return (
             f"{count} records are left out, the first of {name}, as they give no readings; {remedy}"
         )
