@@ -270,7 +270,8 @@ class Fleet:
         meter = self.meters.get(identity)
         if (meter and meter.has_sent_data) or identity.key in self._carriers or identity.is_own:
             return True
-        return _is_listed(self.directory.rule(identity))
+        directory = self.directory
+        return _is_listed(directory.rule(identity)) or bool(directory.sources(identity.address))
 
     def is_known(self, identity: Identity) -> bool:
         """Tell whether a sender is more than a stranger: it has a template, or the operator has

@@ -69,6 +69,10 @@ class Intake(ABC):
         """
         self.receive([sender], [piece], now)
 
+    def blame(self, sender: Identity, body: bytes) -> Identity:
+        """Return the meter whose problem it is that a body cannot be cut."""
+        return sender
+
     def prompt(self, sender: Hashable, since: int, now: int) -> bytes:
         """Return what to say to a stream's sender that has not sent all that is expected `since`
         then."""

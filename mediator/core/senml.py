@@ -17,7 +17,7 @@ from mediator.model.identity import Identity, is_authenticated, senml_address
 from mediator.model.rules import NO_DATE
 from mediator.wire.errors import MalformedError
 from mediator.wire.senml import ABSOLUTE_TIME, VALUES
-from mediator.wire.senml_packs import Resolved, read_pack
+from mediator.wire.senml_packs import Resolved, first_base_name, read_pack
 
 _LONGEST_BASE = 200
 _MOST_BASES = 256
@@ -48,12 +48,21 @@ class SenmlIntake(Intake):
             try:
                 self.check_allowed(address)
                 (pack,) = self.cut(datagram)
-            except (MalformedError, RefusedError) as error:
+            except RefusedError as error:
                 self.reject(Identity.of(address), error.reason, error)
+            except MalformedError as error:
+                self.reject(self.blame(Identity.of(address), datagram), error.reason, error)
             else:
                 self.take(sender, pack, now)
         self.fleet.close_batch(now)
         return []
+
+    def blame(self, sender: Identity, body: bytes) -> Identity:
+        """The fault is that of the meter that the pack names, if that is known to be a meter."""
+        if sender.is_authenticated or not (base := first_base_name(body)):
+            return sender
+        named = Identity.of(senml_address(base))
+        return named if self.fleet.is_known(named) else sender
 
     def take(self, sender: Hashable, piece: _Pack, now: int) -> None:
         fleet, (address, port) = self.fleet, self.resolve(sender)
@@ -81,7 +90,7 @@ class SenmlIntake(Intake):
                 made += data_sets_of(fleet, meter, values, now, meter.messages, False)
                 meter.hear(now)
         except RefusedError as error:
-            self.reject(own, error.reason, error)
+            self.reject(who if fleet.is_known(who) else own, error.reason, error)
             return
         for who in by_meter if piece.digest else ():
             fleet.memos.put(who.key, piece.digest)

@@ -54,7 +54,7 @@ class Bodies:
         async with self._one_at_a_time:
             key, pieces = await in_thread(_cut, self._intake(), identity, body)
             if isinstance(pieces, Refusal):
-                return self._reject(identity, pieces)
+                return self._reject(self._intake().blame(identity, body), pieces)
             progress = self._unanswered.get(key) or _Progress()
             self._unanswered.put(key, progress)
             refusal = None

@@ -10,6 +10,7 @@ from mediator.core.meter import Meter
 from mediator.core.tinyipfix.data import release_pre_shared
 from mediator.daemon import dating
 from mediator.model.identity import Identity
+from mediator.model.meter_clock import MeterClock
 from mediator.model.state import Changes
 from mediator.status.recent import RecentRecords
 from mediator.status.silence import NOTHING_YET
@@ -86,11 +87,15 @@ class Pipeline:
 
     def _keep_recent(self, is_wanted: bool) -> None:
         if is_wanted and not self.recent:
-            self.recent = RecentRecords()
+            self.recent = RecentRecords(self._clock_of)
             for meter in self.fleet.meters.values():
                 self.recent.restore(meter.identity, meter.latest or "")
         elif not is_wanted:
             self.recent = None
+
+    def _clock_of(self, identity: Identity) -> MeterClock | None:
+        meter = self.fleet.meters.get(identity)
+        return self.fleet.rule_of(meter).clock if meter else None
 
     def keep_promises(self, acknowledges: bool) -> None:
         """Say whether any listener acknowledges. Held data from a run that had one counts as
@@ -160,10 +165,7 @@ class Pipeline:
             )
             heard = [m for m in current if self._last_news(m) >= self._saved_until]
             for meter in heard:
-                meter.latest = None
-                if self.recent:
-                    own_clock = self.fleet.rule_of(meter).clock
-                    meter.latest = self.recent.packed(meter.identity, own_clock)
+                meter.latest = self.recent.packed(meter.identity) if self.recent else None
             self.store.save_statistics(meter.state for meter in heard)
             await asyncio.sleep(pause)
         self._saved_until = started

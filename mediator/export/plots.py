@@ -57,9 +57,10 @@ class Plots:
         query = read_query(asked, directory, (), now)
         self._source, self._directory, self._on_damage = source, directory, on_damage
         self._damage: list[str] = []
-        self._end = now if query.until == FOREVER else query.until
-        if not 0 <= query.since < self._end <= _LAST_DATE:
-            raise RequestError("from", "this must be in the past, and both dates from 1970 to 2099")
+        query = query._replace(since=max(query.since, 0))
+        self._end = now if query.until == FOREVER else min(query.until, _LAST_DATE)
+        if query.since >= self._end:
+            raise RequestError("from", "this must be in the past, and the end after 1970")
         seconds = (self._end - query.since) / 1000
         self._step = Every(0, next((s for s in _STEPS if seconds <= s * _MOST_POINTS), _DAY))
         self._use_every = Every(0, _HOUR if seconds <= 2 * _DAY + _HOUR else _DAY)

@@ -15,8 +15,7 @@ _WRONG_DIALECT = "If you have set a `dialect` for it, check that, or leave it ou
 _REMEDIES = {
     "not_allowed": "Add its address to the listener's `allow`.",
     "held_too_long": "Restart the meter so that it sends its template, or give it `templates`.",
-    "noise": "Check the cable, and the listener's `baud`.",
-    "wrong_parity": "Check the cable, and the listener's `baud` and `parity`.",
+    "noise": _WRONG_PROTOCOL,
     **dict.fromkeys(
         ("not_tinyipfix", "not_ipfix", "not_dtls", "not_coap", "short_message", "wrong_length"),
         _WRONG_PROTOCOL,
@@ -100,7 +99,9 @@ def _never_heard(meter: Identity) -> Advice:
         "list without its name.",
         "Check that it is on, and that it sends to the address and port of a listener.",
     ]
-    if meter.site:
+    if sender := meter.sender:
+        steps.insert(0, f"Look at the meter that is to send its records, {sender.key}.")
+    elif meter.site:
         steps[1] = f"Look at the status page of its own gateway, at {meter.site}."
     elif has_ip(meter.address):
         steps.append(f"See whether anything arrives: {_tcpdump(meter, '')}.")
@@ -111,14 +112,17 @@ def _never_heard(meter: Identity) -> Advice:
 
 def _dropped(meter: Identity, drop: Problem) -> Advice:
     steps = [f"Look up `{drop.reason}` in the manual, in docs/reference/reasons.md."]
-    if remedy := _REMEDIES.get(drop.reason):
+    if meter.address.startswith("/"):
+        steps.insert(0, "Check the cable, and the listener's `baud`, `parity` and `protocol`.")
+    elif remedy := _REMEDIES.get(drop.reason):
         steps.insert(0, remedy)
     if has_ip(meter.address) and not meter.site:
         steps.append(
             f"To see the very octet, capture with {_tcpdump(meter, '-w meter.pcap ')}, and then run "
             "`tinyipfix-mediator decode --explain meter.pcap`."
         )
-    return Advice(meaning=f"It is heard, but what it sends is dropped: {drop.cause}.", steps=steps)
+    who = "Its address is heard" if meter.source else "It is heard"
+    return Advice(meaning=f"{who}, but what it sends is dropped: {drop.cause}.", steps=steps)
 
 
 def _tcpdump(meter: Identity, flags: str) -> str:

@@ -28,9 +28,11 @@ Asked = Mapping[str, Sequence[str]]
 """This has the values of each parameter, by its name in a URL."""
 
 _STATE_TEXTS = {each: f"{each}\n{STATE_WORDS.get(each, '')}" for each in STATES}
+_STATE_TEXTS["dropped"] += "\nall dropped"  # The page's totals have these names.
+_STATE_TEXTS["waiting"] += "\nno template"
 _RANKS = {each: rank for rank, each in enumerate(STATES, 1)}
 _ANY = "*"
-_MOST_WORDS, _MOST_VALUES = 10, 1000
+_MOST_VALUES = 1000
 _ROWS_AT_ONCE = 20
 
 
@@ -80,11 +82,11 @@ class _Question(NamedTuple):
             raise ValueError("tag must be like building=A")
         if (order := one("order", "asc")) not in ("asc", "desc"):
             raise ValueError("order must be asc or desc")
-        if len(text := folded(one("q")).split()) > _MOST_WORDS:
-            raise ValueError(f"q may have at most {_MOST_WORDS} words")
         tags = [(key, value) for key, _, value in (t.partition("=") for t in asked.get("tag", ()))]
         filters = states, tags, one("alarm"), one("problem")
-        return _Question(" ".join(text), *filters, one("sort", "state"), order == "desc")
+        return _Question(
+            " ".join(folded(one("q")).split()), *filters, one("sort", "state"), order == "desc"
+        )
 
 
 class MeterSearch:
@@ -227,7 +229,7 @@ class MeterSearch:
                         found[key].add(value)
         return {
             key: sorted(values, key=lambda each: natural(folded(each)))
-            for key, values in sorted(found.items())
+            for key, values in sorted(found.items(), key=lambda each: natural(folded(each[0])))
             if len(values) <= _MOST_VALUES
         }
 
@@ -241,7 +243,7 @@ def _tests(
         tests.append(lambda meter, _: meter.identity in alarms)
     elif question.alarm:
         tests.append(lambda meter, _: question.alarm in alarms.get(meter.identity, ()))
-    tests += [_has_word(word, state) for word in question.text.split()]
+    tests += [_has_word(word, state, alarms) for word in set(question.text.split())]
     if question.problem:
         part = question.problem.replace(_ANY, "")
         tests.append(lambda meter, _: any(part in each.event for each in problems_of(meter)))
@@ -256,13 +258,23 @@ def _has_tag(key: str, value: str) -> _Test:
     return lambda _, card: card.rule.tags.get(key) == value
 
 
-def _has_word(word: str, state: Callable[[Meter, _Card], str]) -> _Test:
+def _has_word(
+    word: str, state: Callable[[Meter, _Card], str], alarms: Mapping[Identity, list[str]]
+) -> _Test:
     forms, states = spellings(word), {each for each, text in _STATE_TEXTS.items() if word in text}
-    if states:
-        return lambda meter, card: word in card.text or state(meter, card) in states
-    if len(forms) > 1:
-        return lambda _, card: any(map(card.text.__contains__, forms))
-    return lambda _, card: word in card.text
+    raised = {name for names in alarms.values() for name in names}
+    meant = {name for name in raised if word in folded(f"alarms\n{name}")}
+    if len(forms) == 1 and not (states or meant):
+        return lambda _, card: word in card.text
+
+    def has_word(meter: Meter, card: _Card) -> bool:
+        if any(map(card.text.__contains__, forms)):
+            return True
+        if meant and not meant.isdisjoint(alarms.get(meter.identity, ())):
+            return True
+        return bool(states) and state(meter, card) in states
+
+    return has_word
 
 
 def _by_address(meter: Identity) -> tuple[str, bytes, str]:

@@ -5,13 +5,23 @@ from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 
 from mediator.core.meter import Meter
 from mediator.model.identity import Identity
+from mediator.model.reading import Reading
 from mediator.outputs.formats.sheet import Sheet
 from mediator.status.meter_table import MeterTable, loss_of
 from mediator.status.states import STATE_WORDS, is_heard
 from mediator.system import clock
 
 _AT_ONCE = 50
-_COLUMNS = ("meter", "address", "state", "last heard", "messages", "radio loss (%)", "alarms")
+_COLUMNS = (
+    "meter",
+    "address",
+    "state",
+    "last heard",
+    "messages",
+    "radio loss (%)",
+    "alarms",
+    "measured",
+)
 
 
 async def _slices(meters: Sequence[Meter]) -> AsyncIterator[Sequence[Meter]]:
@@ -20,9 +30,12 @@ async def _slices(meters: Sequence[Meter]) -> AsyncIterator[Sequence[Meter]]:
         await asyncio.sleep(0)
 
 
-def _readings(table: MeterTable, meter: Meter) -> Mapping[str, float | None]:
+def _latest(table: MeterTable, meter: Meter) -> list[Reading]:
+    return [each.reading for each in table.newest(meter.identity)]
+
+
+def _by_heading(readings: Sequence[Reading]) -> Mapping[str, float | None]:
     """Return each latest reading under the heading of its column."""
-    readings = (each.reading for each in table.newest(meter.identity))
     return {f"{r.name} ({r.unit})" if r.unit else r.name: r.value for r in readings}
 
 
@@ -35,13 +48,13 @@ async def chunks(
     async for some in _slices(meters):
         for meter in some:
             tags.update(table.where.rule(meter).tags)
-            readings.update(_readings(table, meter))
+            readings.update(_by_heading(_latest(table, meter)))
         yield b""
     yield sheet.header([*_COLUMNS, *(f"tags.{t}" if t in _COLUMNS else t for t in tags), *readings])
     async for some in _slices(meters):
         lines, at = [], clock.now()
         for meter in some:
-            state = table.states.of(meter, at)
+            state, latest = table.states.of(meter, at), _latest(table, meter)
             cells = [
                 table.where.former_name(meter) or table.where.name(meter),
                 meter.identity.key,
@@ -50,8 +63,9 @@ async def chunks(
                 meter.messages,
                 round(100 * loss_of(meter), 2) if meter.counter.is_telling else None,
                 " ".join(alarms.get(meter.identity, ())),
+                sheet.time(max(each.time for each in latest) // 10**6) if latest else None,
                 *map(table.where.rule(meter).tags.get, tags),
-                *map(_readings(table, meter).get, readings),
+                *map(_by_heading(latest).get, readings),
             ]
             lines.append(sheet.line(cells))
         yield b"".join(lines)

@@ -42,6 +42,8 @@ class _Form(NamedTuple):
     """So many points are shown."""
     room: int
     """A track is trimmed when it has more octets than this."""
+    is_timed: bool
+    """Its records have times of their own, so the last to arrive may not be the latest."""
 
 
 @lru_cache(maxsize=256)
@@ -49,7 +51,8 @@ def _form(layout: Layout) -> _Form:
     point = Layout.of([Field(0, 0, _TIME), *layout.fields])
     usual = point.record_length or _OCTETS // POINTS
     count = min(POINTS, _OCTETS // usual + 1)
-    return _Form(layout, point, count, count * usual + _SLACK)
+    is_timed = bool(decoder_for(layout, NO_PROFILE).fields.times)
+    return _Form(layout, point, count, (count + is_timed) * usual + _SLACK, is_timed)
 
 
 class _Point(NamedTuple):
@@ -91,7 +94,8 @@ class _Track:
 
     def split(self) -> list[bytes]:
         """Return the points that count. Older ones are cut off only from time to time."""
-        return self.form.point.split(bytes(self.points))[-self.form.shown :]
+        points = self.form.point.split(bytes(self.points))
+        return points if self.form.is_timed else points[-self.form.shown :]
 
     def kept(self) -> list[_Kept]:
         points = self.split()
@@ -101,6 +105,13 @@ class _Track:
     def trim(self) -> None:
         """Cut off the points that no longer count."""
         del self.points[: self.form.point.start_of_last(self.points, self.form.shown)]
+        self.carries = self.carries[-self.form.shown :]
+
+    def trim_around(self, newest: _Kept) -> None:
+        """Keep the point that was measured last, however many old records have come since."""
+        kept = self.kept()[-self.form.shown :]
+        points, carries = zip(*(kept if newest in kept else [newest, *kept]), strict=True)
+        self.points[:], self.carries = b"".join(points), carries if self.carries else ()
 
     def correct(self, point: bytes) -> None:
         """Put an instrument's point in place of the one with its timestamp, which ends a point."""
@@ -115,7 +126,7 @@ class _Track:
 
     def candidates(self) -> list[_Kept]:
         """Return the points that may have been measured last."""
-        if decoder_for(self.layout, NO_PROFILE).fields.times:
+        if self.form.is_timed:
             return self.kept()
         return [max(reversed(self.kept()), key=lambda each: each[0][:_TIME])]
 
@@ -144,7 +155,8 @@ def _rank(time: int, arrival: int) -> tuple[int, int]:
 class RecentRecords:
     """Keeps the last few records of each meter, and reads them when somebody asks."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock_of: Callable[[Identity], MeterClock | None] = lambda _: None) -> None:
+        self._clock_of = clock_of
         self._tracks: dict[Identity, _Track] = {}
         self._started = clock.now()
 
@@ -166,10 +178,14 @@ class RecentRecords:
             if len(records) == layout.record_length:
                 points += time + records
             else:
-                points += time + time.join(layout.split(records)[-POINTS:])
+                points += time + time.join(layout.split(records))
             if carries or track.carries:
-                track.carries = (track.carries + (carries,) * layout.count(records))[-POINTS:]
-            if len(points) > track.form.room:
+                track.carries += (carries,) * layout.count(records)
+            if len(points) <= track.form.room:
+                continue
+            if track.form.is_timed:
+                track.trim_around(track.newest(meter, self._clock_of(meter)))
+            else:
                 track.trim()
 
     def _bring_forward(self, meter: Identity, layout: Layout) -> _Track:
@@ -195,12 +211,12 @@ class RecentRecords:
     def forget(self, meter: Identity) -> None:
         self._tracks.pop(meter, None)
 
-    def packed(self, meter: Identity, own_clock: MeterClock | None = None) -> str | None:
+    def packed(self, meter: Identity) -> str | None:
         """Return the newest record of each layout for the store, with its arrival time and any
         carries."""
         packed = []
         for track in self._of(meter):
-            point, carries = track.newest(meter, own_clock)
+            point, carries = track.newest(meter, self._clock_of(meter))
             parts = [track.layout.packed.hex(), point.hex()]
             if carries:
                 parts.append(json.dumps(carries, separators=(",", ":")))
@@ -283,6 +299,7 @@ class RecentRecords:
                         series.setdefault(name, []).append(found)
         for points in series.values():
             points.sort(key=itemgetter(0))
+            del points[:-POINTS]
         return series
 
 

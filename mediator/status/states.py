@@ -70,7 +70,7 @@ class States:
         if drop is None or _is_too_long(at - drop.last, meter, rule):
             return False
         if not meter.has_sent_data:
-            return True
+            return drop.last >= meter.last_heard  # Otherwise a template has been taken since.
         taken = meter.last_heard
         if meter.counter.has_counted:  # Such a meter is heard before its message is read.
             taken = meter.last_data_time or min(taken, drop.first)
@@ -89,14 +89,25 @@ class States:
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
         missing = {each for each in missing if each not in fleet.meters}  # Some may have just come.
         missing.difference_update(fleet.waiting)
+        # What is dropped is known only by its address. That says something of the sources and motes
+        # at an address only if nothing gets through from there.
+        barren = {each.address for each in missing if each.source}
         for at in range(0, len(meters), SLICE):
             yield (some := meters[at : at + SLICE])
+            if barren:
+                barren.difference_update(m.identity.address for m in some if m.has_sent_data)
             if missing:
                 missing.difference_update(*(m.identity.aliases() for m in some))
             await asyncio.sleep(0)
         unheard, dropped = sorted(missing), await _dropped_senders() if missing else {}
+
+        def stand_in(meter: Identity) -> StandIn:
+            if meter not in dropped and meter.address in barren:
+                return StandIn(meter, dropped.get(Identity.of(meter.address, site=meter.site)))
+            return StandIn(meter, dropped.get(meter))
+
         for at in range(0, len(unheard), SLICE):
-            yield [StandIn(each, dropped.get(each)) for each in unheard[at : at + SLICE]]
+            yield [*map(stand_in, unheard[at : at + SLICE])]
             await asyncio.sleep(0)
 
     async def _missing(self) -> set[Identity]:

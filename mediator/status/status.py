@@ -86,7 +86,8 @@ class Status:
             if stall := output.stall:
                 problems.append(f"output {output.route.name} makes no progress: {stall}")
         if waiting:
-            more = f" and {len(waiting) - 1} more meters" if len(waiting) > 1 else ""
+            others = "meter" if len(waiting) == 2 else "meters"
+            more = f" and {len(waiting) - 1} more {others}" if len(waiting) > 1 else ""
             remedy = "reboot the meter, pre-share its template, or forget it"
             problems.append(f"data from {waiting[0]}{more} waits for a template: {remedy}")
         if not clock.is_set():

@@ -32,6 +32,8 @@ _REMEDIES = {
 _TLS_REMEDIES = {
     "WRONG_VERSION_NUMBER": "the other end does not speak TLS",
     "RECORD_LAYER_FAILURE": "the other end does not speak TLS",
+    "PEM lib": "the certificate or the key is not in PEM, or the two files are swapped",
+    "KEY_VALUES_MISMATCH": "the key does not belong to the certificate",
     "CERTIFICATE_REQUIRED": "the other end wants a certificate; set tls.cert",
     "UNKNOWN_CA": "the other end does not trust the authority behind tls.cert",
     "CERTIFICATE_VERIFY_FAILED": "check tls.ca, the name in the certificate, and the clock",

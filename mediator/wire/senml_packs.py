@@ -16,6 +16,9 @@ _SMALL_DECIMAL = re.compile(
     rb"\x82(?:[\x00-\x17\x20-\x37]|[\x18\x38].)[\x00-\x1b\x20-\x3b]", re.DOTALL
 )
 """Its exponent has one octet, and its mantissa is a plain integer."""
+_BASE_IN_JSON = re.compile(rb'"bn"\s*:\s*"([^"]*)"')
+_BASE_IN_CBOR = re.compile(rb"\x21([\x61-\x77]|\x78.)", re.DOTALL)
+"""This is the label -2, and the head of a text."""
 _NO_PACK = "a SenML pack is an array of objects"
 
 
@@ -26,6 +29,17 @@ class Resolved(NamedTuple):
     name: str
     record: senml.Record
     """A time below 2**28 is still relative."""
+
+
+def first_base_name(octets: bytes) -> str | None:
+    """Search the start of a pack that may be cut short, or wrong in any other way."""
+    start = octets[:1024]
+    if found := _BASE_IN_JSON.search(start):
+        return found[1].decode(errors="replace").replace("\\/", "/")
+    if found := _BASE_IN_CBOR.search(start):
+        length = found[1][0] - 0x60 if len(found[1]) == 1 else found[1][1]
+        return start[found.end() :][:length].decode(errors="replace")
+    return None
 
 
 def read_pack(octets: bytes) -> list[Resolved]:

@@ -25,6 +25,7 @@ at_both_widths = pytest.mark.parametrize("page", [390, 1280], indirect=True)
 
 HOSTILE = '<img src=x onerror="document.title=1">'
 FLATS = 120
+SPARE_TAGS = {f"x{n}": "1" for n in range(25)}
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,7 @@ def site(start, collector, tcp):
         {"match": "fd00::17", "name": "Küche"},
         {"match": "127.0.1.201", "name": "laundry"},
         {"match": "127.0.1.202", "name": "boiler"},
-        {"match": "127.0.1.203", "name": HOSTILE, "tags": {"tenant": HOSTILE}},
+        {"match": "127.0.1.203", "name": HOSTILE, "tags": {"tenant": HOSTILE} | SPARE_TAGS},
     ]
     elements = [HEAT["elements"][0], HEAT["elements"][1] | {"failure": 255}, HEAT["elements"][2]]
     daemon = with_admin(
@@ -121,8 +122,10 @@ def test_a_view_and_the_place_in_it_survive_a_reload_and_a_visit_to_a_meter(site
     page.click("#back")
     wait_for(lambda: page.names[:1] == ["flat-51"] and page.is_on_screen(page.visible(link)))
     assert page.focused == "flat-80"
+    place = page.each(link, "e.getBoundingClientRect().top")
     page.driver.refresh()
-    wait_for(lambda: page.is_on_screen(page.visible(link)))
+    page.wait_for_refresh()
+    assert page.each(link, "e.getBoundingClientRect().top") == place
     page.click(link)
     page.wait_for_text("#meter h2", "flat-80")
     page.driver.back()
@@ -208,7 +211,7 @@ def test_a_meters_page_says_what_is_wrong_and_what_to_try(site, page):
     }.items():
         page.open(site, f"meter={key}")
         page.wait_for_text("#meter", *words)
-        assert page.fits
+        assert page.fits and page.is_on_screen(page.visible("#meter section h2"))
     page.wait_for_text("#details", "32473/2[1]", "unsigned8")
     values = list(map(float, page.texts("[data-key=energy] .plot .value")))
     assert values[0] <= 8 < 9 <= values[-1] and page.errors == []
@@ -264,10 +267,15 @@ def test_the_history_shows_use_gaps_and_swaps_and_gives_its_rows(past, page):
     assert (len(used), sum(float(row["value"]) for row in used)) == (drawn, 1438)
     assert name.startswith("flat-1 20")
     page.click("#plots a", "every record")
+    place = page.run("return scrollY")
     assert page.download()[1].count(",flow,") == (60 - 7) * 24
+    page.driver.refresh()
+    wait_for(lambda: page.texts("#plots figure") and page.run("return scrollY") == place > 0)
     page.click("#ranges a", "Earlier")
     page.wait_for_text("#plots", "no readings of this place in this range")
     assert page.errors == []
+    page.open(past, "meter=127.0.1.2&from=25d")
+    page.wait_for_text(bars, "as this range starts in a gap")
     page.open(past, "meter=127.0.1.2&from=soon")
     page.wait_for_text("#plots", "'soon' is not a time")
 

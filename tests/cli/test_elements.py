@@ -3,9 +3,10 @@ from xml.etree import ElementTree
 import pytest
 import yaml
 
-from mediator.cli import main
+from mediator.cli import common, main
 from mediator.model.elements import NO_PROFILE
 from mediator.notation import iespec
+from tests.support.messages import template
 
 OWN = {
     "enterprise": 99,
@@ -30,7 +31,8 @@ def elements(tmp_path, capsys):
             "meters": METERS,
             "profiles": {"own": OWN},
         }
-        (tmp_path / "config.yaml").write_text(yaml.safe_dump(config | more))
+        config = {key: value for key, value in (config | more).items() if value is not None}
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
         status = main(
             ["elements", "--config", str(tmp_path / "config.yaml"), "--for", reader, *flags]
         )
@@ -122,3 +124,17 @@ def test_the_order_of_a_profile_does_not_change_its_template(elements):
     meters, turned = [{"match": "::1", "profile": "own"}], OWN | {"elements": OWN["elements"][::-1]}
     as_it_is = elements("c", meters=meters)
     assert as_it_is[0] == 0 and as_it_is == elements("c", meters=meters, profiles={"own": turned})
+
+
+def test_without_state_dir_the_services_store_gives_the_lengths(
+    elements, start, collector, tmp_path, monkeypatch
+):
+    daemon = start(collector)
+    daemon.send(template([(99, 1, 2)]))
+    daemon.wait_stored(1)
+    (link := tmp_path / "service").symlink_to(daemon.state_dir)
+    monkeypatch.setattr(common, "_SERVICE_STATE", link)
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "absent"))
+    meters = [{"match": "127.0.1.1", "profile": "own"}]
+    assert "(99/1)<signed32>[2]" in elements("iespec", state_dir=None, meters=meters)[1]

@@ -97,6 +97,7 @@ def test_a_counter_without_a_total_gives_no_use_where_it_fell_or_was_swapped(sta
     assert stray["swaps"] == stray["energy"]["afterGaps"] == []
 
     assert series(daemon, "from=2024&to=2025")["readings"] == []
+    assert series(daemon, "from=1970&to=2099")["energy"]["points"]
     for query in (
         "from=x",
         "from=2025&to=2024",

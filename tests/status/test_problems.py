@@ -9,6 +9,7 @@ from mediator.trouble.reporter import Occurrence
 from tests.support.admin import answer, get, names, with_admin
 from tests.support.messages import data, template
 from tests.support.meters import who
+from tests.support.posting import Sender, start_http
 from tests.support.tools import cli, wait_for
 
 JUNK = b"\x08\xff\0\0"
@@ -46,9 +47,43 @@ def test_a_configured_meter_whose_messages_are_all_dropped_is_heard(start, colle
     assert names(daemon, "problem=dropped") == names(daemon, "state=dropped") == ["flat-1"]
     assert 'tinyipfix_meters{state="dropped"} 1.0' in get(daemon, "/metrics")[1]
     assert "messages dropped" in cli("meters", "-c", daemon.path).stdout
-    daemon.send(template(), data(1))
+    wait_for(lambda: meter(daemon, 1)["silentSeconds"] > 0.01)
+    daemon.send(template())
     wait_for(lambda: daemon.status()["meters"]["ok"] == 1)
     assert names(daemon, "state=dropped") == []
+
+
+@pytest.mark.parametrize(
+    ("protocol", "whom", "junk"),
+    [
+        ("senml", {"match": "senml:barn"}, b'[{"bn":"barn:","n":"t","v":"warm"}]'),
+        ("senml", {"match": "senml:urn:a/b"}, b'[{"bn": "urn:a\\/b/", "n": "t", "v'),
+        ("senml", {"match": "senml:barn"}, b"\x81\xa3\x21\x65barn:\x00\x61t\x02\x61x"),
+        (
+            "dtpdia",
+            {"match": "127.0.1.1", "source": "1/2/3"},
+            bytes.fromhex("4954000102031400000000d72da5e500"),
+        ),
+        ("tinyipfix", {"match": "127.0.1.1", "source": "7"}, JUNK),
+    ],
+    ids=["SenML", "JSON cut short", "CBOR", "an instrument", "a mote"],
+)
+def test_so_is_one_that_is_known_by_more_than_its_address(start, collector, protocol, whom, junk):
+    meters = [whom | {"name": "barn"}]
+    if protocol == "tinyipfix":
+        meters.append({"match": "127.0.1.1", "name": "relay", "split_by": "32473/1"})
+    daemon = with_admin(start, collector, meters=meters, listener={"protocol": protocol})
+    daemon.send(junk)
+    daemon.wait_received(1)
+    assert "barn" in names(daemon, "q=all+dropped&problem=dropped")
+    assert "dropped or refused" in daemon.problems()
+
+
+def test_a_pack_that_is_posted_counts_against_the_device_that_it_names(start, collector):
+    meters = [{"match": "senml:barn"}]
+    daemon = start_http(start, collector, listener={"protocol": "senml"}, meters=meters)
+    assert Sender(daemon.port).post(b'[{"bn":"barn:","n":"t","v":"warm"}]').status == 400
+    assert daemon.status()["meters"]["dropped"] == 1
 
 
 def test_a_meter_that_has_gone_over_to_junk_is_neither_ok_nor_quiet(start, collector):

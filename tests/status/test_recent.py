@@ -42,8 +42,17 @@ def test_a_plot_has_the_latest_records_however_many_a_message_holds(layouts):
         [[(9, 21), (8, 20)]],
         [[(-60, 20)], [(0, 21)], [(-7200, 5)], [(-3600, 6)]],
         [[(7200, 99)], [(1, 20)], [(2, 21)]],
+        [[(0, 21)], *([(-age, 5)] for age in range(300, 100, -1))],
+        [[(0, 21), *((-age, 5) for age in range(1, 90))]],
     ],
-    ids=["newest first", "a clock that is fast", "a backfill", "one time far ahead"],
+    ids=[
+        "newest first",
+        "a clock that is fast",
+        "a backfill",
+        "one time far ahead",
+        "a long backfill",
+        "many at once",
+    ],
 )
 def test_the_latest_reading_is_the_one_measured_last_also_after_a_restart(messages):
     layout = Layout.of([Field(0, 322, 4), Field(32473, 1, 1)])

@@ -118,6 +118,7 @@ async def test_alarms_come_first_and_are_found_from_one_record_to_the_next():
     assert (await site.names())[0] == "flat-10"
     site.send("fd00::2", flow=91)
     assert await site.names(alarm="overheat") == ["flat-2", "flat-10"]
+    assert await site.names(q="alarm 10") == await site.names(q="OVERHEAT flat-1") == ["flat-10"]
     site.send("fd00::10", flow=90)
     assert [await site.names(alarm=each) for each in ("*", "leak")] == [["flat-2"], []]
     page = await site.search.page({"q": ["cellar"]}, 0, 1)
@@ -147,8 +148,8 @@ async def test_a_filtered_list_is_saved_with_its_readings_and_without_formulas()
         chunks = await site.search.sheet(asked | more)
         texts.append(b"".join([each async for each in chunks]).decode())
     assert texts[0] == (
-        "\ufeffmeter;address;state;last heard;messages;radio loss (%);alarms\n"
-        "cellar;fd00::9;never heard;;0;;\n"
+        "\ufeffmeter;address;state;last heard;messages;radio loss (%);alarms;measured\n"
+        "cellar;fd00::9;never heard;;0;;;\n"
     )
     first, second, _ = csv.DictReader(io.StringIO(texts[1][1:]), delimiter=";")
     assert (first["meter"], first["tenant"], first["energy (kWh)"]) == ("Flat-1", "Ørsted", "4")

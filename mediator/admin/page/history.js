@@ -3,7 +3,7 @@ import { Refusal, get } from "./daemon.js";
 import { byId, count, element, having, keyed, link, note, nothing, placeOf, several, sheetUrl, sum, unitMark, withUnit } from "./parts.js";
 import { patch } from "./patch.js";
 import { bars, curve } from "./plot.js";
-import { day, duration, minute, second } from "./time.js";
+import { day, duration, minute, second, withOffset } from "./time.js";
 import { urlWith, view } from "./view.js";
 
 const RANGES = [["Day", "1d"], ["Week", "7d"], ["Month", "30d"], ["Year", "365d"]];
@@ -34,7 +34,9 @@ function useChart({ name, unit, use, summary }) {
   const per = stepInWords(series.useEverySeconds), when = series.useEverySeconds === DAY ? day : minute;
   const isWhole = use.every(([, , amount]) => amount !== null);
   const all = withUnit(rounded(sum(use.map(([, , amount]) => amount ?? 0))), unit);
-  const remarks = [isWhole ? `${all} in this range.` : `At least ${all} in this range.`];
+  const [[start, , , spanned]] = use;
+  const period = start < series.from && spanned > 1 ? `from ${when(start)} on, as this range starts in a gap` : "in this range";
+  const remarks = [`${isWhole ? "" : "At least "}${all} ${period}.`];
   if (!isWhole) remarks.push("The counter fell or was swapped. Give it a total in its profile to count across that.");
   if (summary === "last" && use.some(([, , , intervals]) => intervals > 1)) remarks.push("A hollow bar is the mean over a gap.");
   return {
@@ -137,6 +139,7 @@ async function load(request, isNew) {
   render();
 }
 
+// It returns a promise if it has had to ask the daemon.
 export function showHistory(shown) {
   if (shown.key !== meter?.key) series = mistake = null;
   meter = shown;
@@ -150,7 +153,7 @@ export function showHistory(shown) {
     byId("plots").classList.add("loading");
     render();
   }
-  load(asked, isNew || series === null);
+  return load(asked, isNew || series === null);
 }
 
 export function hideHistory() {
@@ -193,6 +196,6 @@ byId("plots").addEventListener("pointerdown", point);
 byId("plots").addEventListener("keydown", step);
 byId("dates").addEventListener("submit", (event) => {
   event.preventDefault();
-  location.hash = urlWith(Object.fromEntries(new FormData(event.target)));
+  location.hash = urlWith(Object.fromEntries([...new FormData(event.target)].map(([end, typed]) => [end, withOffset(typed)])));
 });
 addEventListener("resize", () => meter && render());

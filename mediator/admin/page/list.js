@@ -1,14 +1,14 @@
 // The list of meters, with its search, its filters, its order and its pages.
 import { get } from "./daemon.js";
 import {
-  badges, byId, cell, count, element, having, inWords, keyed, lastHeard, link, note, number, placeOf, radioLoss, remarks, several, sheetUrl, shownValue, tagLinks, withCode,
+  badges, byId, cell, count, element, having, inWords, keyed, lastHeard, link, note, number, placeOf, radioLoss, remarks, several, sheetUrl, shownValue, sum, tagLinks, withCode,
 } from "./parts.js";
 import { patch } from "./patch.js";
 import { sparkline } from "./plot.js";
 import { second } from "./time.js";
 import { FILTERS, only, urlFiltering, urlWith, view } from "./view.js";
 
-const PAGE = 50, MOST_READINGS = 8, TYPING_MS = 200;
+const PAGE = 50, MOST_READINGS = 8, MOST_CHOICES = 3, TYPING_MS = 200;
 
 let pages = 1;
 let tags = {};
@@ -91,8 +91,11 @@ function troubleChoice(alarms) {
 }
 
 function showChoices(page) {
-  patch(byId("choices"), troubleChoice(page.alarms), ...Object.entries(tags).map(tagChoice));
-  for (const select of byId("choices").children) {
+  const choices = Object.entries(tags).map(tagChoice);
+  const folded = choices.length > MOST_CHOICES + 1 ? choices.splice(MOST_CHOICES) : [];
+  const more = folded.length ? element("details", "", element("summary", "", "More tags"), ...folded) : null;
+  patch(byId("choices"), troubleChoice(page.alarms), ...choices, more);
+  for (const select of byId("choices").querySelectorAll("select")) {
     const chosen = Math.max(0, [...select.options].findIndex((option) => option.value === select.dataset.chosen));
     // Setting it anew would disturb whoever has the select open.
     if (select.shownFor !== location.hash + chosen) select.selectedIndex = chosen;
@@ -120,19 +123,15 @@ function showPagers(page) {
 
 const sorting = () => [view().get("sort") ?? "state", view().get("order") ?? "asc"];
 
-async function updateTags(page, status) {
-  const asOf = [status.started, status.reloads, Object.values(status.meters).reduce((a, b) => a + b)].join();
+// The list waits for the tags, or their choices would push it down after it has been scrolled to its place.
+export async function askForTags(status, signal) {
+  const asOf = [status.started, status.reloads, sum(Object.values(status.meters))].join();
   if (asOf === tagsAsOf) return;
+  tags = await get("api/tags", signal);
   tagsAsOf = asOf;
-  try {
-    tags = await get("api/tags");
-    showChoices(page);
-  } catch {
-    tagsAsOf = null;
-  }
 }
 
-export function showList(page, status) {
+export function showList(page) {
   patch(byId("meters"), ...page.meters.map(meterRow));
   patch(byId("filters"), ...[...only(FILTERS)].filter(([name]) => name !== "q").map(filterChip));
   showChoices(page);
@@ -143,9 +142,9 @@ export function showList(page, status) {
     if (heading.dataset.sort === sort) heading.setAttribute("aria-sort", `${order}ending`);
     else heading.removeAttribute("aria-sort");
   }
-  if (isTurning && byId("list").getBoundingClientRect().top < 0) byId("list").scrollIntoView();
+  const table = byId("meters").closest("table");
+  if (isTurning && table.getBoundingClientRect().top < 0) table.scrollIntoView();
   isTurning = false;
-  updateTags(page, status);
 }
 
 function sortBy(sort) {

@@ -57,12 +57,13 @@ export function showMeter(meter, status) {
     patch(byId("details"));
     return;
   }
+  const site = status.sites.find(({ name }) => `${meter.site}/`.startsWith(`${name}/`));
   const problems = meter.problems.filter(({ event, cause }) => !meter.hints.includes(`${event}: ${cause}`));
   const templates = Object.entries(meter.fields);
   patch(
     byId("meter"),
     element("div", "title", element("h2", "", placeOf(meter)), ...badges(meter), element("span", "dim", meter.lastHeard ? `heard ${lastHeard(meter)}` : "")),
-    element("div", "remarks", keyed("tags", element("div", "", tagLinks(meter))), ...remarks(meter)),
+    element("div", "remarks", keyed("tags", element("div", "", tagLinks(meter))), ...remarks(meter), note(site?.state === "silent" ? `Its site has been silent for ${duration(site.silentSeconds)}.` : "", "bad")),
     meter.advice && advice(meter.advice),
     problems.length ? section("Problems since the start", ...problems.map(problem)) : null,
     section("Latest readings", ...readings(meter, status.history !== null)),

@@ -78,6 +78,7 @@ function outlook(output, now) {
 }
 
 function outputRow(output, now) {
+  const isLocal = /^(file|stdout):/.test(output.url);
   return keyed(output.name, element(
     "tr", "",
     cell(output.state === "waiting" ? element("span", "badge good", "gathering a batch") : badge(output.state)),
@@ -85,8 +86,8 @@ function outputRow(output, now) {
     element("td", "wide", `${output.url} `, element("span", "dim", output.format), ...outlook(output, now)),
     number("Backlog", output.backlogRecords ? "" : "detail", count(output.backlogRecords), note(output.backlogRecords ? `oldest ${duration(output.backlogSeconds)}` : "")),
     number("Missed", output.missedRecords ? "bad" : "detail", count(output.missedRecords)),
-    number("Sent", "", octets(output.sentBytes)),
-    number("A month", "", output.sentBytes ? octets(output.bytesAMonth) : "–"),
+    number("Sent", isLocal ? "detail" : "", isLocal ? "–" : octets(output.sentBytes)),
+    number("A month", isLocal ? "detail" : "", output.sentBytes ? octets(output.bytesAMonth) : "–"),
   ));
 }
 

@@ -13,7 +13,8 @@ function update(old, fresh) {
     if (old.data !== fresh.data && !isSelected(old)) old.data = fresh.data;
     return;
   }
-  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  // Whether something is folded away is up to the user.
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   patch(old, ...fresh.childNodes);
 }

@@ -1,10 +1,10 @@
 // The page as a whole: which view is shown, when it is refreshed, and whether it can be believed.
 import { Refusal, Repeater, get, heartbeat } from "./daemon.js";
 import { hideHistory, showHistory } from "./history.js";
-import { askForList, followList, showList } from "./list.js";
+import { askForList, askForTags, followList, showList } from "./list.js";
 import { showMeter } from "./meter.js";
 import { showOverview } from "./overview.js";
-import { byId, element, placeOf, tone } from "./parts.js";
+import { byId, element, link, placeOf, several, tone } from "./parts.js";
 import { patch } from "./patch.js";
 import { duration, second, useZone } from "./time.js";
 import { NO_METER, urlWith, view } from "./view.js";
@@ -15,7 +15,7 @@ let health = null;
 let isAnswering = true;
 let isPaused = false;
 let mistake = null;
-// This describes what is on the screen: its meter's key and name, the daemon's date, and when it came.
+// This describes what is on the screen: its meter's key and name, how many sites are silent, the daemon's date, and when it came.
 let shown = null;
 
 function showHealth() {
@@ -23,39 +23,42 @@ function showHealth() {
   const state = isPaused ? "paused" : isOld ? "out of date" : (health?.status ?? "");
   byId("health").className = `badge ${tone(state)}`;
   patch(byId("health"), state);
-  document.title = [state, shown?.name, "tinyipfix-mediator"].filter(Boolean).join(" · ");
+  document.title = [state, shown?.silent && `${several(shown.silent, "site")} not heard`, shown?.name, "tinyipfix-mediator"].filter(Boolean).join(" · ");
   document.body.classList.toggle("old", isOld && !isPaused);
   const why = isPaused ? "Paused." : !isAnswering ? "The daemon does not answer." : mistake;
   const age = shown ? ` What is shown is ${duration((Date.now() - shown.at) / 1000)} old, from ${second(shown.date)}.` : "";
   byId("stale").hidden = why === null;
   patch(byId("stale"), `${why}${age}`);
-  patch(byId("problems"), ...(health?.problems ?? []).map((text) => element("li", "", text)));
+  // On a meter's page, the site's problems must not push the meter off the screen.
+  const problems = (health?.problems ?? []).map((text) => element("li", "", text));
+  const summary = problems.length ? element("li", "", link(urlWith(NO_METER), "", `The gateway has ${several(problems.length, "problem")}`)) : null;
+  patch(byId("problems"), ...(shown?.name ? [summary] : problems));
 }
 
-// The place in the list is kept for a reload, and for the way back from a meter.
-const placeKey = () => `scroll ${urlWith(NO_METER)}`;
-
+// How far each view was scrolled is kept for a reload, and for the way back from a meter.
 function keepPlace() {
   try {
-    if (shown?.key === null && !view().has("meter")) sessionStorage.setItem(placeKey(), scrollY);
+    if (shown?.key === view().get("meter")) sessionStorage.setItem(urlWith({}), scrollY);
   } catch {
-    // The browser allows no storage, so the list opens at its top.
+    // The browser allows no storage, so each view opens at its top.
   }
 }
 
-function arrive(key, from) {
-  if (key !== null) {
-    scrollTo(0, 0);
-    if (from !== undefined) byId("meter").focus({ preventScroll: true });
-    return;
-  }
-  const row = [...byId("meters").children].find((each) => each.dataset.key === from);
-  row?.querySelector("a").focus({ preventScroll: true });
+function keptPlace() {
   try {
-    scrollTo(0, Number(sessionStorage.getItem(placeKey())));
+    return Number(sessionStorage.getItem(urlWith({})));
   } catch {
-    row?.scrollIntoView({ block: "center" });
+    return 0;
   }
+}
+
+// `from` is the key of the view before, which a page that has just been loaded does not have.
+function arrive(key, from, plotting) {
+  const place = key === null || from === undefined ? keptPlace() : 0;
+  const row = [...byId("meters").children].find((each) => each.dataset.key === from);
+  if (from !== undefined) (key === null ? row?.querySelector("a") : byId("meter"))?.focus({ preventScroll: true });
+  scrollTo(0, place);
+  if (place) plotting?.then(() => scrollTo(0, place));
 }
 
 function askForMeter(key, signal) {
@@ -69,6 +72,7 @@ async function refresh(signal) {
   const key = view().get("meter");
   try {
     const [found, status] = await Promise.all([key === null ? askForList(signal) : askForMeter(key, signal), get("api/status", signal)]);
+    if (key === null) await askForTags(status, signal);
     if (signal.aborted) return;
     useZone(status.timezone);
     byId("overview").hidden = key !== null;
@@ -77,14 +81,14 @@ async function refresh(signal) {
     patch(byId("about"), `${status.version} · times in ${status.timezone}`);
     if (key === null) {
       showOverview(status, found);
-      showList(found, status);
+      showList(found);
     } else {
       showMeter(found, status);
     }
-    if (key !== null && found && status.history) showHistory(found);
-    else hideHistory();
-    if (key !== shown?.key) arrive(key, shown?.key);
-    shown = { key, name: key !== null && found ? placeOf(found) : null, date: status.time, at: Date.now() };
+    const plotting = key !== null && found && status.history ? showHistory(found) : hideHistory();
+    if (key !== shown?.key) arrive(key, shown?.key, plotting);
+    const silent = status.sites.filter((site) => site.state !== "ok").length;
+    shown = { key, name: key !== null && found ? placeOf(found) : null, silent, date: status.time, at: Date.now() };
     [health, mistake, isAnswering] = [status, null, true];
   } catch (error) {
     if (signal.aborted) return;

@@ -26,6 +26,12 @@ export function fromSiteClocks(shown) {
   return shown - (onSiteClocks(guess) - guess);
 }
 
+// Give what a date field holds its offset from UTC. Without that, the hour that comes twice in autumn is refused.
+export function withOffset(typed) {
+  const shown = Date.parse(`${typed}Z`), ahead = shown - fromSiteClocks(shown);
+  return `${typed}${ahead < 0 ? "-" : "+"}${new Date(Math.abs(ahead)).toISOString().slice(11, 16)}`;
+}
+
 const stamp = (date) => new Date(onSiteClocks(new Date(date))).toISOString();
 export const day = (date) => stamp(date).slice(0, 10);
 export const minute = (date) => stamp(date).slice(0, 16).replace("T", " ");
