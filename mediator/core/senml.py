@@ -62,7 +62,8 @@ class SenmlIntake(Intake):
         if sender.is_authenticated or not (base := first_base_name(body)):
             return sender
         named = Identity.of(senml_address(base))
-        return named if self.fleet.is_known(named) else sender
+        is_meter = self.fleet.is_known(named) or self.fleet.directory.rule(named).is_for_one
+        return named if is_meter else sender
 
     def take(self, sender: Hashable, piece: _Pack, now: int) -> None:
         fleet, (address, port) = self.fleet, self.resolve(sender)

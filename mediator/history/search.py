@@ -62,6 +62,7 @@ class Search:
         self._on_damage = on_damage
         includes = self._is_at_place if query.place else Selection(query.meters).includes
         self._includes = lru_cache(maxsize=2**15)(includes)
+        self._profile = lru_cache(maxsize=1024)(lambda view, meter: view.describe(meter).profile)
         self._identity = lru_cache(maxsize=2**15)(Identity.parse)
 
     async def reach(self) -> tuple[int, int] | None:
@@ -258,7 +259,7 @@ class Search:
             )
         if dates == range(ALWAYS, FOREVER):
             return found
-        times = decoder_for(kind.layout, found.directory.describe(kind.meter).profile).fields.times
+        times = decoder_for(kind.layout, self._profile(found.directory, kind.meter)).fields.times
         if times:
             own = map(times.of_groups, found.records, found.arrivals)
             return found.only(

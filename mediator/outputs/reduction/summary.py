@@ -116,7 +116,7 @@ class Gatherer:
         """Only readings between the `dates` are wanted, and if there are `labels` only those."""
         self._every, self._dates, self._labels = every, dates, labels
         self._context = context
-        self._describe = lru_cache(maxsize=16)(lambda view, meter: view.describe_series(meter))
+        self._describe = lru_cache(maxsize=1024)(lambda view, meter: view.describe_series(meter))
         """Fitting a profile to a place whose device was swapped takes longer than a day's records."""
         self._gathered: dict[tuple[int, str], Summary] = {}
         self._start, self._same = 0, range(0)
