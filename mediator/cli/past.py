@@ -6,8 +6,9 @@ from typing import Any
 
 from mediator.cli.common import CommandError, locate_state
 from mediator.core.introducer import stored_introductions
-from mediator.export.request import PARAMETERS, Asked, EmptyError, RequestError
+from mediator.export.request import PARAMETERS, EmptyError, RequestError
 from mediator.history.sources import Stored
+from mediator.outputs.formats.sheet import Asked
 from mediator.store.contents import FILE_NAME, read_contents
 from mediator.store.cursor import HISTORY
 from mediator.system import clock

@@ -9,10 +9,11 @@ from collections.abc import AsyncGenerator, Iterator
 from mediator.config.schema import HistorySettings
 from mediator.core.fleet import Fleet
 from mediator.export.plots import Plots
-from mediator.export.request import Asked, RequestError, read_request
+from mediator.export.request import RequestError, read_request
 from mediator.export.stream import Export
 from mediator.history.keeper import Bounds, Keeper
 from mediator.history.sources import Live
+from mediator.outputs.formats.sheet import Asked
 from mediator.store.store import Store
 from mediator.system import clock
 from mediator.trouble import kinds
@@ -39,7 +40,9 @@ class Past:
         """This is as `readings`, for the plots of one place."""
         directory, now = self._fleet.directory, clock.date(clock.now())
         with _naming_the_parameter():
-            plots = Plots(Live(self._store), asked, directory, now, _note_damage)
+            plots = Plots(
+                Live(self._store), asked, directory, self._fleet.meters, now, _note_damage
+            )
         return plots.media_type, plots.chunks()
 
 

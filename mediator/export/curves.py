@@ -4,6 +4,7 @@ The points are the rows that `every` gives, so a plot agrees with a bill. Each a
 highest value, or a mean over a day would hide the hour in which a pipe froze.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -12,13 +13,30 @@ from typing import NamedTuple
 
 from mediator.history.found import Found
 from mediator.model.derived import Total
+from mediator.model.elements import without_noise
 from mediator.outputs.context import Context
 from mediator.outputs.reduction.intervals import Every
-from mediator.outputs.reduction.summary import Gatherer, Series, Summary
+from mediator.outputs.reduction.summary import LAST, Gatherer, Series, Summary
 from mediator.wire.ipfix.decoder import decoder_for
 
 _USUAL_INTERVALS = 2.5
 """A longer silence is a gap. So one lost message is none, and two in a row are."""
+
+
+@dataclass(slots=True)
+class Spread:
+    """What the records of one reading and interval have had, beside their summary."""
+
+    records: int = 0
+    failures: int = 0
+    """So many of them had no value. If all had none, only `last_time` below means anything."""
+    last_time: int = 0
+    low: float = math.inf
+    high: float = -math.inf
+    first: float = 0
+    first_device: str = ""
+    has_fallen: bool = False
+    """A counter has been lower than it was before."""
 
 
 class Point(NamedTuple):
@@ -26,15 +44,17 @@ class Point(NamedTuple):
     """This is its interval's start, or the record's own time if the interval has only one."""
     value: float | None
     """This is None if the sensor had failed throughout."""
-    low: float | None
-    high: float | None
-    records: int
-    failures: int
-    first: float | None
-    """This is the interval's earliest value."""
     start: int
-    last_time: int
     device: str
+    """Its last record came from this one."""
+    spread: Spread
+
+    @property
+    def numbers(self) -> tuple[float | None, float | None, float | None, int]:
+        """Return its value, its lowest, its highest, and how many records it has."""
+        if self.value is None:
+            return None, None, None, self.spread.records
+        return self.value, self.spread.low, self.spread.high, self.spread.records
 
 
 class Swap(NamedTuple):
@@ -44,31 +64,29 @@ class Swap(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Spread:
-    low: float | None = None
-    high: float | None = None
-    first: float | None = None
-    records: int = 0
-    failures: int = 0
-    last_time: int = 0
-
-
-@dataclass(slots=True)
 class _Interval(Summary):
-    spreads: dict[Series, _Spread] = field(default_factory=dict)
+    spreads: dict[Series, Spread] = field(default_factory=dict)
 
     def take(self, series: Series, numbers: Iterator[float | None], time: int) -> None:
         given = list(numbers)
         Summary.take(self, series, iter(given), time)
-        spread = self.spreads.setdefault(series, _Spread())
-        valid = [each for each in given if each is not None] if None in given else given
+        spread = self.spreads.setdefault(series, Spread())
+        if valid := [each for each in given if each is not None]:
+            # The numbers come the latest first, and `time` is 0 for records that were overtaken.
+            first, low, high = (_tidy(each) for each in (valid[-1], min(valid), max(valid)))
+            if spread.records == spread.failures:
+                spread.first, spread.first_device = first, self.key
+            if series.how == LAST and time >= spread.last_time:
+                spread.has_fallen |= first < spread.high or valid != sorted(valid, reverse=True)
+            spread.low, spread.high = min(low, spread.low), max(high, spread.high)
         spread.records += len(given)
         spread.failures += len(given) - len(valid)
         spread.last_time = max(spread.last_time, time or self.arrival)
-        if valid:
-            known = [] if spread.first is None else [spread.low, spread.high]
-            spread.low, spread.high = min(valid + known), max(valid + known)  # type: ignore[type-var]
-            spread.first = valid[-1] if spread.first is None else spread.first
+
+
+def _tidy(number: float) -> float:
+    """Round it as a summary's values are, so that the two can be compared."""
+    return number if isinstance(number, int) else without_noise(number)
 
 
 class Curves(Gatherer):
@@ -106,19 +124,20 @@ class Curves(Gatherer):
             values, start = interval.values(), interval.start
             for series, own in interval.spreads.items():
                 time = own.last_time if own.records == 1 else start
-                numbers = (
-                    values.get(series),
-                    own.low,
-                    own.high,
-                    own.records,
-                    own.failures,
-                    own.first,
-                )
-                point = Point(time, *numbers, start, own.last_time, interval.key)
+                point = Point(time, values.get(series), start, interval.key, own)
                 curves.setdefault(series, []).append(point)
         return curves
 
-    def swaps(self) -> list[Swap]:
+    def swaps(self, place: str) -> list[Swap]:
+        """The configuration knows of a swap even if either device is silent. Of a place at another
+        site, only the records tell."""
+        items, (since, until) = self._context.directory.places.get(place), self._dates
+        if not items:
+            return self._changes_of_sender()
+        found = (Swap(new.since, str(old.device), str(new.device)) for old, new in pairwise(items))
+        return [each for each in found if each.old != each.new and since <= each.time < until]
+
+    def _changes_of_sender(self) -> list[Swap]:
         """Devices that send side by side under one name have not been swapped."""
         found = []
         for before, (first, _, device, since) in pairwise(sorted(self._turns)):
@@ -132,10 +151,13 @@ class Curves(Gatherer):
 
 def after_gaps(points: Sequence[Point], step: int) -> list[int]:
     """Return the indexes of the points that follow a gap. `step` is an interval's usual length."""
-    intervals = [(b.last_time - a.last_time) / b.records for a, b in pairwise(points)]
+    intervals = [
+        (b.spread.last_time - a.spread.last_time) / b.spread.records for a, b in pairwise(points)
+    ]
     longest = _USUAL_INTERVALS * median_low(intervals or [0])
     return [
         index
         for index, (before, after) in enumerate(pairwise(points), 1)
-        if after.start - before.start > 1.5 * step and after.time - before.last_time > longest
+        if after.start - before.start > 1.5 * step
+        and after.time - before.spread.last_time > longest
     ]

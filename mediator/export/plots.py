@@ -2,23 +2,24 @@
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from datetime import datetime, time
 from typing import Any, NamedTuple
 
 from mediator.export import use
 from mediator.export.curves import Curves, Point, after_gaps
-from mediator.export.request import Asked, RequestError, one, read_query, refuse_others
+from mediator.export.request import RequestError, one, read_query, refuse_others
 from mediator.export.use import Use
 from mediator.history.search import Query, Search
 from mediator.history.sources import Source
 from mediator.model.directory import Directory
-from mediator.model.identity import name_of
+from mediator.model.identity import Identity, name_of
 from mediator.model.rules import FOREVER
 from mediator.notation.dates import Moment
 from mediator.outputs.context import Context, unheard
 from mediator.outputs.formats import sheet
 from mediator.outputs.formats.csv import CsvEncoder
+from mediator.outputs.formats.sheet import Asked
 from mediator.outputs.reduction.intervals import Every, end_of
 from mediator.outputs.reduction.summary import LAST, SUM, Series
 
@@ -27,9 +28,10 @@ _HOUR, _DAY = 3600, 86_400
 _STEPS = (1, 5, 15, 60, 300, 900, _HOUR, _DAY)
 _MOST_POINTS = 1600
 """The step is the shortest that gives no more points than this, or else a day."""
-_LOOK_BACK = (1, 40)
-"""A counter's last value before the range is sought within so many days, and then within so many."""
+_LOOK_BACK = (2, 40, 400)
+"""A counter's last value before the range is sought in each of these numbers of days, until it is found."""
 _LAST_DATE = 4_102_444_800_000
+"""A range ends in 2100 at the latest, so that the one after it still has dates."""
 _COLUMNS = ("time", "meter", "address", "reading", "value", "unit", "lowest", "highest", "records")
 
 
@@ -47,6 +49,7 @@ class Plots:
         source: Source,
         asked: Asked,
         directory: Directory,
+        known: Iterable[Identity],
         now: int,
         on_damage: Callable[[str], object],
     ) -> None:
@@ -54,11 +57,12 @@ class Plots:
         if "place" not in asked:
             raise RequestError("place", "give a meter's key, as `meters --json` has it")
         asked = {"from": ["7d"], **asked}
-        query = read_query(asked, directory, (), now)
+        query = read_query(asked, directory, known, now)
         self._source, self._directory, self._on_damage = source, directory, on_damage
         self._damage: list[str] = []
-        query = query._replace(since=max(query.since, 0))
-        self._end = now if query.until == FOREVER else min(query.until, _LAST_DATE)
+        self._is_open = query.until == FOREVER
+        self._end = now + 1 if self._is_open else min(query.until, _LAST_DATE)
+        query = query._replace(since=max(query.since, 0), until=self._end)
         if query.since >= self._end:
             raise RequestError("from", "this must be in the past, and the end after 1970")
         seconds = (self._end - query.since) / 1000
@@ -99,7 +103,7 @@ class Plots:
             yield nothing
         points = curves.points()
         counters = {s for s in points if s.how == LAST and s.label not in curves.totalled}
-        before: dict[Series, Point] = {}
+        before: dict[Series, list[Point]] = {}
         for days in _LOOK_BACK:
             since = max(0, self._query.since - days * _DAY * 1000)
             if counters <= before.keys():
@@ -108,15 +112,15 @@ class Plots:
             earlier = self._curves(query, self._use_every)
             async for nothing in self._gather(query, earlier):
                 yield nothing
-            for series, some in earlier.points().items():
-                if known := [each for each in some if each.value is not None]:
-                    before[series] = known[-1]
+            found = earlier.points().items()
+            before |= {s: some for s, some in found if any(p.value is not None for p in some)}
+        calendar = use.Calendar(self._around, 1000 * self._use_every.seconds)
         plots = []
         for series, own in points.items():
-            used = use.of_deltas(own, self._around) if series.how == SUM else None
+            used = use.of_deltas(own, calendar) if series.how == SUM else None
             if series in counters:
                 is_total = series.label in curves.totals
-                used = use.of_counter(own, before.get(series), self._around, is_total=is_total)
+                used = use.of_counter(own, before.get(series, ()), calendar, is_total=is_total)
             plots.append(_Plot(series, own, used))
             await asyncio.sleep(0)
         for text in self._as_csv(plots) if self._sheet else self._as_json(plots, curves):
@@ -131,7 +135,7 @@ class Plots:
             "useEverySeconds": self._use_every.seconds,
             "earlier": self._shifted(-1),
             "later": self._shifted(1) if self._has_later else None,
-            "swaps": [each._asdict() for each in curves.swaps()],
+            "swaps": [each._asdict() for each in curves.swaps(self._query.place or "")],
             "damage": self._damage[:1],
         }
         yield _dumped(head)[:-1] + b',"readings":['
@@ -140,9 +144,9 @@ class Plots:
                 "name": series.label,
                 "unit": series.unit,
                 "summary": series.how,
-                "points": [each[:5] for each in points],
+                "points": [(each.time, *each.numbers) for each in points],
                 "afterGaps": after_gaps(points, self._step.seconds * 1000),
-                "failures": sum(each.failures for each in points),
+                "failures": sum(each.spread.failures for each in points),
                 "use": used,
             }
             yield b"," * bool(index) + _dumped(reading)
@@ -155,7 +159,7 @@ class Plots:
         yield out.header(_COLUMNS)
         for (label, unit, _), points, used in plots:
             rows: list[tuple[Any, ...]] = [
-                (p.time, p.device, label, p.value, unit, p.low, p.high, p.records) for p in points
+                (p.time, p.device, label, p.value, unit, *p.numbers[1:]) for p in points
             ]
             for start, _, amount, intervals in used or ():
                 what = f"per {per}" if intervals == 1 else f"in {intervals} {per}s"
@@ -166,7 +170,7 @@ class Plots:
         """Return the range of the same length before or after this, by the calendar. One that ends
         now counts as if it ended with its last day or hour."""
         zone = self._directory.zone
-        end = self._around(self._end).stop if self._query.until == FOREVER else self._end
+        end = self._around(self._end).stop if self._is_open else self._end
         ends = [datetime.fromtimestamp(each // 1000, zone) for each in (self._query.since, end)]
         if all(each.day == 1 and each.time() == time() for each in ends):
             first, last = (12 * each.year + each.month - 1 for each in ends)

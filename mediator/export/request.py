@@ -1,7 +1,7 @@
 """What someone asks of the history, read from flags or from a URL's query."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +17,10 @@ from mediator.notation.settings import suggestion
 from mediator.outputs.formats import sheet
 from mediator.outputs.formats.csv import CsvEncoder
 from mediator.outputs.formats.rows import unknown_reading
+from mediator.outputs.formats.sheet import Asked
 from mediator.outputs.reduction.intervals import Every
 
 T = TypeVar("T")
-Asked = Mapping[str, Sequence[str]]
-"""This has the values of each parameter, by its name in a URL."""
 
 FORMATS = ("csv", "json", "influx", "senml+json", "ipfix")
 PARAMETERS = ("meter", "place", "from", "to", "every", "reading", "format", *sheet.KEYS)
@@ -86,12 +85,17 @@ def read_query(asked: Asked, directory: Directory, known: Iterable[Identity], no
             raise RequestError("meter", f"no meter has the {what} {text!r}; {hint}")
     if meters and "place" in asked:
         raise RequestError("place", "give either this or `meter`")
-    place = one(asked, "place", lambda key: _place(Identity.parse(key), directory, now), None)
+    place = one(asked, "place", lambda key: _place(key, directory, known, now), None)
     return Query(since, until, meters, place)
 
 
-def _place(device: Identity, directory: Directory, now: int) -> str:
+def _place(key: str, directory: Directory, known: Iterable[Identity], now: int) -> str:
     """Return where a device is, or where it was last if it is retired."""
+    device = Identity.parse(key)
+    try:
+        device = device if device in known else device.spelled()
+    except ValueError:
+        raise ValueError(f"{key!r} is not a meter's key, such as fd00::17") from None
     rule = directory.at(now).rule(device)
     is_retired = rule.is_idle and rule.since != ALWAYS
     return place_of(directory.at(rule.since - 1 if is_retired else now), device)

@@ -121,8 +121,8 @@ def _dropped(meter: Identity, drop: Problem) -> Advice:
             f"To see the very octet, capture with {_tcpdump(meter, '-w meter.pcap ')}, and then run "
             "`tinyipfix-mediator decode --explain meter.pcap`."
         )
-    who = "Its address is heard" if meter.source else "It is heard"
-    return Advice(meaning=f"{who}, but what it sends is dropped: {drop.cause}.", steps=steps)
+    who = "Its address has been heard" if meter.source else "It has been heard"
+    return Advice(meaning=f"{who}, but what it sent was dropped: {drop.cause}.", steps=steps)
 
 
 def _tcpdump(meter: Identity, flags: str) -> str:

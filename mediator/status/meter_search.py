@@ -7,7 +7,7 @@ So each meter has a *card* with the results, which lasts until a reload or the n
 import asyncio
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -16,16 +16,13 @@ from mediator.core.meter import Meter
 from mediator.model.directory import Directory
 from mediator.model.identity import Identity, as_ipv6, packed_address
 from mediator.model.rules import ALWAYS, SITE_TAG
-from mediator.outputs.formats.sheet import Sheet
+from mediator.outputs.formats.sheet import Asked, Sheet
 from mediator.status import meter_sheet
 from mediator.status.meter_table import MeterTable, loss_of
 from mediator.status.spelling import folded, natural, spellings
 from mediator.status.states import SLICE, STATE_WORDS, STATES, problems_of
 from mediator.status.watch import Watch
 from mediator.system import clock
-
-Asked = Mapping[str, Sequence[str]]
-"""This has the values of each parameter, by its name in a URL."""
 
 _STATE_TEXTS = {each: f"{each}\n{STATE_WORDS.get(each, '')}" for each in STATES}
 _STATE_TEXTS["dropped"] += "\nall dropped"  # The page's totals have these names.
@@ -57,7 +54,7 @@ class _Card:
 
 _Test = Callable[[Meter, _Card], object]
 _Found = tuple[bool, Any, str, str, Meter]
-"""A meter comes after all that decides its place in the list."""
+"""It sorts as the list does: by exactness, the sort key, the name and the key. Last is the meter."""
 
 
 class _Question(NamedTuple):
@@ -96,7 +93,6 @@ class MeterSearch:
         self._fleet, self._table, self._watch = fleet, table, watch
         self._cards: dict[Identity, _Card] = {}
         self._cards_of: Directory | None = None
-        self._alarms_of: Directory | None = None
 
     def _today(self) -> Directory:
         """Return a directory that is one object for as long as no meter's rule changes."""
@@ -124,25 +120,8 @@ class MeterSearch:
 
     async def _alarms(self) -> dict[Identity, list[str]]:
         """Return the names of the raised alarms, for each meter that has any."""
-        today, watch, meters = self._today(), self._watch(), self._fleet.meters
-        if watch is None or not today.has_alarms:
-            return {}
-        await watch.catch_up()
-        if self._alarms_of is not today:  # Some of these meters may have retired or moved.
-            self._alarms_of, watch.alarms = today, dict.fromkeys(watch.alarms)
-        found, looked_at = {}, 0
-        for identity in list(watch.alarms):
-            if (names := watch.alarms.get(identity)) is None and identity in meters:
-                names = watch.alarms[identity] = self._table.alarms(meters[identity])
-                looked_at += 1
-            if names and identity in meters:
-                found[identity] = names
-            else:
-                watch.alarms.pop(identity, None)
-            if looked_at == 5 * _ROWS_AT_ONCE:
-                looked_at = 0
-                await asyncio.sleep(0)
-        return found
+        today, watch = self._today(), self._watch()
+        return await watch.alarms(today, self._table.alarms) if watch and today.has_alarms else {}
 
     async def _runs(
         self, question: _Question, alarms: Mapping[Identity, list[str]]

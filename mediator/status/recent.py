@@ -23,6 +23,7 @@ _LAYOUTS = 16
 _TIME = 6
 _SLACK = 128
 _FIELDS = 32
+_SPARED_FOR = 3_600_000
 _UNKNOWN_COUNTER = 2**62
 """A stored point has this Sequence Number, so that no late record can pass for a newer one."""
 
@@ -69,11 +70,11 @@ class _Point(NamedTuple):
 class _Track:
     """The latest records of one meter in one layout."""
 
-    __slots__ = ("carries", "counter", "earlier", "form", "points")
+    __slots__ = ("carries", "counter", "earlier", "form", "points", "spared_until")
 
     def __init__(self, layout: Layout) -> None:
         self.form, self.counter = _form(layout), 0
-        self.points = bytearray()
+        self.points, self.spared_until = bytearray(), 0
         self.carries: tuple[Carries, ...] = ()
         """These belong to the last so many points. The points before those have none."""
         self.earlier: tuple[_Track, ...] = ()
@@ -108,15 +109,20 @@ class _Track:
         self.carries = self.carries[-self.form.shown :]
 
     def trim_around(self, newest: _Kept) -> None:
-        """Keep the point that was measured last, however many old records have come since."""
+        """Spare the point that was measured last while old records come, but not for ever. They may
+        be new records from a clock that has been set back."""
         kept = self.kept()[-self.form.shown :]
-        points, carries = zip(*(kept if newest in kept else [newest, *kept]), strict=True)
+        if newest in kept:
+            self.spared_until = 0
+        elif self.time < (until := self.spared_until or self.time + _SPARED_FOR):
+            self.spared_until, kept = until, [newest, *kept]
+        points, carries = zip(*kept, strict=True)
         self.points[:], self.carries = b"".join(points), carries if self.carries else ()
 
     def correct(self, point: bytes) -> None:
         """Put an instrument's point in place of the one with its timestamp, which ends a point."""
-        others = (each for each in self.split() if each[-4:] != point[-4:])
-        self.points[:] = b"".join(others) + point
+        others = [each for each in self.split() if each[-4:] != point[-4:]]
+        self.points[:] = b"".join(others[-self.form.shown :]) + point
 
     def dated(self, meter: Identity, point: bytes) -> tuple[int, bytes]:
         """Return a point's date of arrival and its record, by the clock's latest setting."""
@@ -200,11 +206,10 @@ class RecentRecords:
         latest = self._tracks.get(meter)
         return (latest, *latest.earlier) if latest else ()
 
-    def from_before(self, meter: Identity, time: int) -> Iterator[tuple[int, Layout, bytes]]:
-        """Yield the records that may be a meter's latest, in each layout that it has not sent since a
-        time. Each comes after its date of arrival and its layout."""
+    def candidates(self, meter: Identity) -> Iterator[tuple[int, Layout, bytes]]:
+        """Yield the records that may be a meter's latest, each after its date of arrival and its layout."""
         for track in self._of(meter):
-            for point, _ in track.candidates() if track.time <= time else ():
+            for point, _ in track.candidates():
                 arrival, record = track.dated(meter, point)
                 yield arrival, track.layout, record
 

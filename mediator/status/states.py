@@ -89,8 +89,8 @@ class States:
         meters = [*fleet.waiting.values(), *fleet.meters.values()]
         missing = {each for each in missing if each not in fleet.meters}  # Some may have just come.
         missing.difference_update(fleet.waiting)
-        # What is dropped is known only by its address. That says something of the sources and motes
-        # at an address only if nothing gets through from there.
+        # A dropped message names no source or mote, so it counts against those at its address. But
+        # it does so only at a `barren` address, from which no other meter has sent data.
         barren = {each.address for each in missing if each.source}
         for at in range(0, len(meters), SLICE):
             yield (some := meters[at : at + SLICE])

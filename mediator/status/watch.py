@@ -10,7 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from mediator.core.fleet import Fleet
+from mediator.core.meter import Meter
 from mediator.model.derived import Alarm
+from mediator.model.directory import Directory
 from mediator.model.elements import Element, Profile, fitted, made_once
 from mediator.model.identity import Identity
 from mediator.model.rules import Rule
@@ -22,7 +24,7 @@ from mediator.trouble import kinds
 from mediator.trouble.process import report
 from mediator.wire.ipfix.decoder import Channel, decoder_for
 
-_AT_ONCE = 200
+_AT_ONCE = 100
 
 
 class _Checks(NamedTuple):
@@ -64,16 +66,16 @@ class Watch:
 
     def __init__(self, fleet: Fleet, recent: RecentRecords) -> None:
         self._fleet, self._recent = fleet, recent
-        self.alarms: dict[Identity, list[str] | None] = {}
-        """These meters may have an alarm. Whoever has found out which puts their names here, and the
-        meter's next record makes that None again."""
-        self._began: int | None = clock.now()
+        self._suspects: dict[Identity, list[str] | None] = {}
+        """These meters may have an alarm. Each has the names of those, or None if it has yet to be
+        read in full since its last record."""
+        self._read_under: Directory | None = None
 
     def note(self, batch: Batch) -> None:
         directory = self._fleet.directory
         if not (directory.profiles or directory.introductions.of):
             return
-        date, raised, meters = clock.record_date(batch.time), self.alarms, self._fleet.meters
+        date, raised, meters = clock.record_date(batch.time), self._suspects, self._fleet.meters
         last_rule = last_layout = checks = None
         for meter, _, _, layout, _, records, _, _ in batch.data_sets:
             if raised and meter in raised:
@@ -94,20 +96,36 @@ class Watch:
                 if checks.alarms and checks.raises_alarm(values):
                     raised[meter] = None
 
-    async def catch_up(self) -> None:
-        """Look once at the latest records that came before this watch, when somebody first asks."""
-        if self._began is None:
-            return
+    async def alarms(
+        self, today: Directory, read: Callable[[Meter], list[str]]
+    ) -> dict[Identity, list[str]]:
+        """Return the names of the raised alarms, for each meter that has any. `read` gives a meter's."""
+        if self._read_under is None:
+            await self._catch_up()
+        if self._read_under is not today:  # Some of these meters may have retired or moved.
+            self._read_under, self._suspects = today, dict.fromkeys(self._suspects)
+        found, suspects = {}, self._suspects
+        for count, identity in enumerate(list(suspects), 1):
+            meter, names = self._fleet.meters.get(identity), suspects.get(identity)
+            if meter and (names := names or read(meter)):
+                found[identity] = suspects[identity] = names
+            else:
+                suspects.pop(identity, None)
+            if count % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+        return found
+
+    async def _catch_up(self) -> None:
+        """Look at each meter's latest records, as some have come before this watch."""
         for count, meter in enumerate(list(self._fleet.meters.values()), 1):
             identity = meter.identity
-            for date, layout, record in self._recent.from_before(identity, self._began):
+            for date, layout, record in self._recent.candidates(identity):
                 profile = self._profile(identity, _if_it_holds(meter.rule, date), date)
                 checks = _checks(layout, profile)
                 if checks and checks.raises_alarm(checks.values(record)):
-                    self.alarms[identity] = None
+                    self._suspects[identity] = None
             if count % _AT_ONCE == 0:
                 await asyncio.sleep(0)
-        self._began = None
 
     def _profile(self, meter: Identity, cached: Rule | None, date: int) -> Profile:
         rule = cached or self._fleet.directory.at(date).rule(meter)

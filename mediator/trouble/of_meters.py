@@ -35,7 +35,7 @@ class Problem:
 
 
 _problems: OrderedDict[Identity, dict[tuple[str, str], Problem]] = OrderedDict()
-"""The first meter is the next to make room, and so is each meter's first problem."""
+"""When room is needed, the first meter goes. Among one meter's problems, the first goes too."""
 meters: Collection[Identity] = _problems.keys()
 
 

@@ -62,6 +62,7 @@ def test_use_per_day_follows_the_place_through_summer_time_a_gap_and_a_swap(star
         at("2025-04-04T00:30+02:00"),
     ]
     assert [each[1] for each in found["flow"]["points"][29:33]] == [60, None, None, 60]
+    assert series(daemon, "from=2025-04-06+11:45&to=2025-04-06+12:15")["swaps"] == found["swaps"]
     assert series(daemon, ALL, place="127.0.1.1") == found  # The retired device shows its place.
 
     # A range starts from the last value before it, so ranges add up, and agree with a bill.
@@ -94,6 +95,8 @@ def test_a_counter_without_a_total_gives_no_use_where_it_fell_or_was_swapped(sta
     assert [amount for amount, _ in use(series(daemon, ALL)["energy"])][-4:] == [24, None, 24, 24]
     stray = series(daemon, ALL, place="127.0.1.2")
     assert [amount for amount, _ in use(stray["energy"])][:5] == [2.3, None, None, 2.3, 2.4]
+    after = series(daemon, "from=2025-03-29&to=2025-04-02", place="127.0.1.2")
+    assert [amount for amount, _ in use(after["energy"])] == [None, 2.3, 2.4, 2.4]
     assert stray["swaps"] == stray["energy"]["afterGaps"] == []
 
     assert series(daemon, "from=2024&to=2025")["readings"] == []
@@ -108,7 +111,9 @@ def test_a_counter_without_a_total_gives_no_use_where_it_fell_or_was_swapped(sta
     ):
         status, text = get(daemon, f"/api/series?place=127.0.1.2&{query}")
         assert status == 400 and '"error"' in text
-    assert get(daemon, "/api/series")[0] == 400
+    assert {get(daemon, f"/api/series?{each}")[0] for each in ("", "place=", "place=flat-1")} == {
+        400
+    }
 
 
 def test_a_delta_counters_use_is_its_sum(start, collector):

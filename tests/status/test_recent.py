@@ -141,3 +141,15 @@ def test_records_of_variable_length_are_trimmed_whole():
         recent.note(Batch(number, [DataSet(who("10.0.0.1"), 1, 256, layout, 0, record)]))
         assert recent.packed(who("10.0.0.1")).endswith(number.to_bytes(6).hex() + record.hex())
     assert plotted(recent)["octetDeltaCount"] == list(range(200 - POINTS, 200))
+
+
+def test_a_clock_that_is_set_back_does_not_freeze_the_latest_reading():
+    layout = Layout.of([Field(0, 322, 4), Field(32473, 1, 1)])
+    profile = Profile("own", {(32473, 1): Element(32473, 1, "level", "unsigned8")})
+    recent, meter, start = RecentRecords(), who("10.0.0.1"), clock.now() - 200 * 60_000
+    for minute in range(200):
+        time = start + minute * 60_000
+        own = clock.date(time) // 1000 - 30 * 86400 * bool(minute)
+        record = struct.pack("!IB", own, minute)
+        recent.note(Batch(time, [DataSet(meter, 1, 256, layout, 0, record)]))
+    assert [each.reading.value for each in recent.latest(meter, lambda _: profile)] == [199]

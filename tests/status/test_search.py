@@ -9,7 +9,7 @@ from mediator.config.profiles import ProfileSettings
 from mediator.model.directory import Directory
 from mediator.model.matching import Prefix
 from mediator.model.rules import Rule
-from mediator.model.state import Batch
+from mediator.model.state import DATED, Batch
 from mediator.status.meter_search import MeterSearch
 from mediator.status.meter_table import MeterTable
 from mediator.status.recent import RecentRecords
@@ -125,8 +125,10 @@ async def test_alarms_come_first_and_are_found_from_one_record_to_the_next():
     assert (page["metersWithAlarms"], page["alarms"]) == (1, {"overheat": 1})
 
 
-async def test_an_alarm_from_before_a_start_or_a_reload_is_found():
+@pytest.mark.parametrize("is_relayed", [False, True])
+async def test_an_alarm_from_before_a_start_or_a_reload_is_found(is_relayed):
     site = Site()
+    site.core.now = DATED + clock.wall() if is_relayed else site.core.now
     site.send("fd00::2", flow=95)
     site.watch = Watch(site.core.fleet, site.recent)
     assert await site.names(alarm="*") == ["flat-2"]

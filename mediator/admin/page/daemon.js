@@ -58,10 +58,11 @@ export class Repeater {
 }
 
 // Asks for health, which costs the daemon next to nothing however many meters it has. So this can be
-// frequent where the rest is not. `tell` gets the health, or null if there is no answer.
+// frequent where the rest is not. `tell` gets the health, which is empty if the login is refused, or null
+// if there is no answer.
 export function heartbeat(tell) {
   async function beat(signal) {
-    const health = await get("healthz", signal, BEAT_PATIENCE_MS).catch(() => null);
+    const health = await get("healthz", signal, BEAT_PATIENCE_MS).catch((error) => (error instanceof Refusal && error.status < 500 ? {} : null));
     if (!signal.aborted) tell(health);
   }
   return new Repeater(beat, () => (document.hidden ? HIDDEN_BEAT_MS : BEAT_MS));

@@ -1,5 +1,5 @@
 // The history on a meter's page: its range, its plots, and the value under the pointer or the arrow keys.
-import { Refusal, get } from "./daemon.js";
+import { get } from "./daemon.js";
 import { byId, count, element, having, keyed, link, note, nothing, placeOf, several, sheetUrl, sum, unitMark, withUnit } from "./parts.js";
 import { patch } from "./patch.js";
 import { bars, curve } from "./plot.js";
@@ -7,13 +7,13 @@ import { day, duration, minute, second, withOffset } from "./time.js";
 import { urlWith, view } from "./view.js";
 
 const RANGES = [["Day", "1d"], ["Week", "7d"], ["Month", "30d"], ["Year", "365d"]];
-const DEFAULT_FROM = "7d";
+const DEFAULT_FROM = "7d", MOVES_ON_MS = 300000;
 const DAY = 86400, NARROWEST_COLUMN = 480, GAP = 16, PADDING = 29, MOST_SWAPS = 10;
 const SUMMARIES = { mean: "mean, lowest and highest", last: "last value", sum: "sum", highest: "highest value" };
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -Infinity, End: Infinity };
 
 let meter = null;
-// This is the latest request: its query, how many messages the meter had sent, and when it may be repeated.
+// This is the latest request: its query, what its answer depends on, and when it may be repeated.
 let asked = null;
 let series = null;
 let mistake = null;
@@ -88,7 +88,7 @@ function chartWidth() {
 }
 
 function downloads() {
-  const range = new URLSearchParams({ place: meter.key, from: new Date(series.from).toISOString(), to: new Date(series.to + 999).toISOString() });
+  const range = new URLSearchParams({ place: meter.key, from: new Date(series.from).toISOString(), to: new Date(series.to).toISOString() });
   const name = `${placeOf(meter)} ${day(series.from)} to ${day(series.to - 1)}`;
   const save = (text, url, suffix) => keyed(text, having({ download: `${name}${suffix}.csv` }, link(url, "", text)));
   return element(
@@ -130,7 +130,7 @@ async function load(request, isNew) {
   // A long range costs the daemon more, so it is repeated less often.
   request.dueAt = performance.now() + 20 * Math.min(performance.now() - started, 3000);
   byId("plots").classList.remove("loading");
-  if (failure && !(failure instanceof Refusal)) request.messages = null;
+  if (failure && failure.status !== 400) request.asOf = null;
   if (failure && !isNew) return;
   [series, mistake] = [answer, failure && `This range cannot be shown: ${failure.message}.`];
   const readings = series?.readings ?? [];
@@ -140,14 +140,16 @@ async function load(request, isNew) {
 }
 
 // It returns a promise if it has had to ask the daemon.
-export function showHistory(shown) {
+export function showHistory(shown, status) {
   if (shown.key !== meter?.key) series = mistake = null;
   meter = shown;
   byId("history").hidden = false;
   const wanted = query().toString(), isNew = wanted !== asked?.query;
-  if (!isNew && (asked.messages === meter.messages || performance.now() < asked.dueAt)) return;
+  // A range that ends now moves on even if the meter is silent, or another now has its place.
+  const asOf = [meter.messages, status.started, status.reloads, view().has("to") ? 0 : Math.floor(Date.now() / MOVES_ON_MS)].join();
+  if (!isNew && (asked.asOf === asOf || performance.now() < asked.dueAt)) return;
   asked?.ending.abort();
-  asked = { query: wanted, messages: meter.messages, dueAt: Infinity, ending: new AbortController() };
+  asked = { query: wanted, asOf, dueAt: Infinity, ending: new AbortController() };
   if (isNew) {
     cursor = null;
     byId("plots").classList.add("loading");

@@ -8,9 +8,17 @@ function isSelected(node) {
   return !selection.isCollapsed && selection.containsNode(node, true);
 }
 
+// Text that is changed drops out of a selection at its ends. Within one row or paragraph, all that is selected
+// stays as it is, so that it can be copied. A larger selection must not keep the page from being true.
+function mustStay(text) {
+  if (!isSelected(text)) return false;
+  const { startContainer, endContainer, commonAncestorContainer } = getSelection().getRangeAt(0);
+  return text === startContainer || text === endContainer || text.parentElement.closest("tr, p, li, figure")?.contains(commonAncestorContainer);
+}
+
 function update(old, fresh) {
   if (old.nodeType === Node.TEXT_NODE) {
-    if (old.data !== fresh.data && !isSelected(old)) old.data = fresh.data;
+    if (old.data !== fresh.data && !mustStay(old)) old.data = fresh.data;
     return;
   }
   // Whether something is folded away is up to the user.

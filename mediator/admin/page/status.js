@@ -22,13 +22,13 @@ function showHealth() {
   const isOld = isPaused || !isAnswering || (mistake !== null && shown !== null);
   const state = isPaused ? "paused" : isOld ? "out of date" : (health?.status ?? "");
   byId("health").className = `badge ${tone(state)}`;
-  patch(byId("health"), state);
+  if (byId("health").textContent !== state) byId("health").textContent = state;
   document.title = [state, shown?.silent && `${several(shown.silent, "site")} not heard`, shown?.name, "tinyipfix-mediator"].filter(Boolean).join(" · ");
   document.body.classList.toggle("old", isOld && !isPaused);
   const why = isPaused ? "Paused." : !isAnswering ? "The daemon does not answer." : mistake;
   const age = shown ? ` What is shown is ${duration((Date.now() - shown.at) / 1000)} old, from ${second(shown.date)}.` : "";
   byId("stale").hidden = why === null;
-  patch(byId("stale"), `${why}${age}`);
+  byId("stale").textContent = `${why}${age}`;
   // On a meter's page, the site's problems must not push the meter off the screen.
   const problems = (health?.problems ?? []).map((text) => element("li", "", text));
   const summary = problems.length ? element("li", "", link(urlWith(NO_METER), "", `The gateway has ${several(problems.length, "problem")}`)) : null;
@@ -85,14 +85,14 @@ async function refresh(signal) {
     } else {
       showMeter(found, status);
     }
-    const plotting = key !== null && found && status.history ? showHistory(found) : hideHistory();
+    const plotting = key !== null && found && status.history ? showHistory(found, status) : hideHistory();
     if (key !== shown?.key) arrive(key, shown?.key, plotting);
     const silent = status.sites.filter((site) => site.state !== "ok").length;
     shown = { key, name: key !== null && found ? placeOf(found) : null, silent, date: status.time, at: Date.now() };
     [health, mistake, isAnswering] = [status, null, true];
   } catch (error) {
     if (signal.aborted) return;
-    mistake = error instanceof Refusal ? `The daemon refuses this view: ${error.message}.` : "The daemon does not answer.";
+    mistake = error instanceof Refusal ? `The daemon refuses this view: ${error.message}.` : `This view cannot be refreshed: ${error.message}.`;
   }
   showHealth();
 }

@@ -8,11 +8,14 @@ from pydantic import ValidationError
 from mediator.outputs.formats.csv import SEPARATORS, CsvEncoder, cell, with_comma
 from mediator.wire.ipfix.values import arrival_time
 
+Asked = Mapping[str, Sequence[str]]
+"""This has the values of each parameter, by its name in a URL."""
+
 KEYS = tuple(CsvEncoder.Keys.model_fields)
 
 
 class Sheet:
-    def __init__(self, asked: Mapping[str, Sequence[str]], zone: tzinfo) -> None:
+    def __init__(self, asked: Asked, zone: tzinfo) -> None:
         """It takes the `KEYS` from a URL's query. Raises ValueError."""
         try:
             given = {key: asked[key][0] for key in KEYS if key in asked}
@@ -30,8 +33,10 @@ class Sheet:
         return (self._separator.join(map(self._cell, cells)) + "\n").encode()
 
     def _cell(self, value: str | float | None) -> str:
-        if value is None or isinstance(value, str):
-            return cell(value or "", self._separator)
+        if value is None:
+            return ""
+        if isinstance(value, str):
+            return cell(value, self._separator)
         return repr(value) if self._keys.decimal == "." else with_comma(value, self._separator)
 
     def time(self, date: int) -> str:

@@ -1,5 +1,6 @@
 """The arithmetic of `every`: one row for each meter, reading and interval."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -50,7 +51,8 @@ class Summary:
         found = {}
         for series, (number, count) in self.cells.items():
             exact = number / count if series.how == MEAN else number
-            found[series] = exact if isinstance(exact, int) else without_noise(exact)
+            if math.isfinite(exact):  # A sum of huge floats is not, and no format could write it.
+                found[series] = exact if isinstance(exact, int) else without_noise(exact)
         return found
 
     def note_record(self, key: str, domain: int, arrival: int) -> None:
