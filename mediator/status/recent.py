@@ -45,6 +45,8 @@ class _Form(NamedTuple):
     """A track is trimmed when it has more octets than this."""
     is_timed: bool
     """Its records have times of their own, so the last to arrive may not be the latest."""
+    times: list[slice]
+    """If all points have one length, this is where each has its dates."""
 
 
 @lru_cache(maxsize=256)
@@ -52,8 +54,14 @@ def _form(layout: Layout) -> _Form:
     point = Layout.of([Field(0, 0, _TIME), *layout.fields])
     usual = point.record_length or _OCTETS // POINTS
     count = min(POINTS, _OCTETS // usual + 1)
-    is_timed = bool(decoder_for(layout, NO_PROFILE).fields.times)
-    return _Form(layout, point, count, (count + is_timed) * usual + _SLACK, is_timed)
+    fields, times = decoder_for(layout, NO_PROFILE).fields, []
+    if is_timed := bool(fields.times):
+        spans = point.spans(bytes(point.record_length))[1:] if point.record_length else []
+        dates = (
+            c.at for c in fields.columns if c.element and c.element.type.startswith("dateTime")
+        )
+        times = [spans[at] for at in dates if spans]
+    return _Form(layout, point, count, (count + is_timed) * usual + _SLACK, is_timed, times)
 
 
 class _Point(NamedTuple):
@@ -106,7 +114,21 @@ class _Track:
     def trim(self) -> None:
         """Cut off the points that no longer count."""
         del self.points[: self.form.point.start_of_last(self.points, self.form.shown)]
-        self.carries = self.carries[-self.form.shown :]
+        self.carries, self.spared_until = self.carries[-self.form.shown :], 0
+
+    def may_cut_newest(self) -> bool:
+        """Tell whether a trim might cut off the point that was measured last. Dates sort as their
+        octets do, so mostly nothing needs to be decoded to see that it cannot."""
+        form, points = self.form, self.points
+        if not form.times:
+            return form.is_timed
+        size = form.point.record_length
+        last, starts = points[-size:], range(0, len(points) - form.shown * size, size)
+        for span in form.times:
+            start, stop = span.start, span.stop
+            if any(map(last[span].__lt__, [points[at + start : at + stop] for at in starts])):
+                return True
+        return False
 
     def trim_around(self, newest: _Kept) -> None:
         """Spare the point that was measured last while old records come, but not for ever. They may
@@ -189,7 +211,7 @@ class RecentRecords:
                 track.carries += (carries,) * layout.count(records)
             if len(points) <= track.form.room:
                 continue
-            if track.form.is_timed:
+            if track.may_cut_newest():
                 track.trim_around(track.newest(meter, self._clock_of(meter)))
             else:
                 track.trim()

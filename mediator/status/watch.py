@@ -6,6 +6,7 @@ few meters that may have one.
 """
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -29,8 +30,8 @@ _AT_ONCE = 100
 
 class _Checks(NamedTuple):
     values: Callable[[bytes], Any]
-    fallible: list[tuple[int, Callable[[Any], bool], Channel]]
-    """Each has a field's place, what tells that its value is valid, and its reading."""
+    fallible: list[tuple[int, float, float, frozenset[float], Channel]]
+    """Each has a field's place, its least and greatest valid value, its failure values, and its reading."""
     alarms: list[tuple[int, Callable[[Any], float | None]]]
 
     def raises_alarm(self, values: Sequence[Any]) -> bool:
@@ -55,10 +56,12 @@ def _checks(layout: Layout, profile: Profile) -> _Checks | None:
         if isinstance(reading.derivation, Alarm):
             alarms.append((at, channel.numbering()))
         elif at not in fallible and _can_fail(reading, profile):
-            fallible[at] = at, reading.is_valid, channel
+            least, greatest = reading.range or (-math.inf, math.inf)
+            fallible[at] = at, least, greatest, reading.failure, channel
     if not (fallible or alarms):
         return None
-    return _Checks(decoder.fields.values, [*fallible.values()], alarms)
+    values = decoder.fields.reader_of([*fallible, *(at for at, _ in alarms)])
+    return _Checks(values, [*fallible.values()], alarms)
 
 
 class Watch:
@@ -90,8 +93,9 @@ class Watch:
             is_single = len(records) == layout.record_length
             for record in (records,) if is_single else layout.split(records):
                 values = checks.values(record)
-                for at, is_valid, channel in checks.fallible:
-                    if isinstance(value := values[at], str) or not is_valid(value):
+                for at, least, greatest, failure, channel in checks.fallible:
+                    value = values[at]  # A float that is no number comes as text.
+                    if type(value) is str or not least <= value <= greatest or value in failure:
                         _report_failure(meter, channel, value)
                 if checks.alarms and checks.raises_alarm(values):
                     raised[meter] = None

@@ -2,9 +2,9 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mediator.model.elements import Element
 from mediator.model.meter_clock import MeterClock
@@ -61,6 +61,11 @@ class RecordReader:
         before = sum(each.length for each in self.columns[:at])
         is_fixed = code and self._layout.record_length
         return struct.Struct(f"!{before}x{code}").unpack_from if is_fixed else None
+
+    def reader_of(self, places: Iterable[int]) -> Callable[[bytes], Sequence[Any]]:
+        """Return what is like `values` in these places. It may leave the other fields undecoded."""
+        is_plain = self._layout.record_length and set(places).isdisjoint(self.non_integers)
+        return self._unpack if is_plain else self.values
 
     def values(self, record: bytes) -> list[Value]:
         if not self._layout.record_length:
