@@ -1,8 +1,31 @@
 // Round values and round times for a plot's axes.
 import { fromSiteClocks, onSiteClocks } from "./time.js";
 
-const DAY = 86400, MONTH = 30 * DAY;
-const STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, DAY, 2 * DAY, 7 * DAY, 14 * DAY];
+const DAY = 86400,
+  MONTH = 30 * DAY;
+const STEPS = [
+  1,
+  2,
+  5,
+  10,
+  15,
+  30,
+  60,
+  120,
+  300,
+  600,
+  900,
+  1800,
+  3600,
+  7200,
+  10800,
+  21600,
+  43200,
+  DAY,
+  2 * DAY,
+  7 * DAY,
+  14 * DAY,
+];
 const MONTHS = [1, 2, 3, 6, 12, 24, 60, 120, 600];
 const A_MONDAY = 4 * DAY * 1000;
 
@@ -12,8 +35,10 @@ export function valueTicks([low, high]) {
   const rough = size < 1e-300 ? 1 : high - low > size * 1e-9 ? (high - low) / 5 : size / 40;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = [1, 2, 5, 10].find((each) => each * power >= rough) * power;
-  const first = Math.floor(low / step), last = Math.ceil(high / step);
-  const steps = first === last ? [first - 1, first, first + 1] : Array.from({ length: last - first + 1 }, (_, i) => first + i);
+  const first = Math.floor(low / step),
+    last = Math.ceil(high / step);
+  const steps =
+    first === last ? [first - 1, first, first + 1] : Array.from({ length: last - first + 1 }, (_, i) => first + i);
   return steps.map((each) => Number((each * step).toPrecision(12)));
 }
 

@@ -1,6 +1,9 @@
 // Asking the daemon, and knowing whether it still answers.
 
-const BEAT_MS = 2500, HIDDEN_BEAT_MS = 60000, BEAT_PATIENCE_MS = 5000, PATIENCE_MS = 120000;
+const BEAT_MS = 2500,
+  HIDDEN_BEAT_MS = 60000,
+  BEAT_PATIENCE_MS = 5000,
+  PATIENCE_MS = 120000;
 
 export class Refusal extends Error {
   constructor(status, message) {
@@ -62,7 +65,9 @@ export class Repeater {
 // if there is no answer.
 export function heartbeat(tell) {
   async function beat(signal) {
-    const health = await get("healthz", signal, BEAT_PATIENCE_MS).catch((error) => (error instanceof Refusal && error.status < 500 ? {} : null));
+    const health = await get("healthz", signal, BEAT_PATIENCE_MS).catch((error) =>
+      error instanceof Refusal && error.status < 500 ? {} : null,
+    );
     if (!signal.aborted) tell(health);
   }
   return new Repeater(beat, () => (document.hidden ? HIDDEN_BEAT_MS : BEAT_MS));

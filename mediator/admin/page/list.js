@@ -1,14 +1,37 @@
 // The list of meters, with its search, its filters, its order and its pages.
 import { get } from "./daemon.js";
 import {
-  badges, byId, cell, count, element, having, inWords, keyed, lastHeard, link, note, number, placeOf, radioLoss, remarks, several, sheetUrl, shownValue, sum, tagLinks, withCode,
+  badges,
+  byId,
+  cell,
+  count,
+  element,
+  having,
+  inWords,
+  keyed,
+  lastHeard,
+  link,
+  note,
+  number,
+  placeOf,
+  radioLoss,
+  remarks,
+  several,
+  sheetUrl,
+  shownValue,
+  sum,
+  tagLinks,
+  withCode,
 } from "./parts.js";
 import { patch } from "./patch.js";
 import { sparkline } from "./plot.js";
 import { second } from "./time.js";
 import { FILTERS, only, urlFiltering, urlWith, view } from "./view.js";
 
-const PAGE = 50, MOST_READINGS = 8, MOST_CHOICES = 3, TYPING_MS = 200;
+const PAGE = 50,
+  MOST_READINGS = 8,
+  MOST_CHOICES = 3,
+  TYPING_MS = 200;
 
 let pages = 1;
 let tags = {};
@@ -28,14 +51,21 @@ export async function askForList(signal) {
   return askForList(signal);
 }
 
-const reading = (each) => keyed(each.name, element("div", "reading", note(each.name), shownValue(each), sparkline(each)));
+const reading = (each) =>
+  keyed(each.name, element("div", "reading", note(each.name), shownValue(each), sparkline(each)));
 
 // The first step is given once for a run of rows with the same, or it would fill the screen.
 function advice(meter, before, url) {
   if (!meter.advice || meter.state === "retired") return null;
   const [step] = meter.advice.steps;
   const said = step === before?.advice?.steps[0] ? [] : withCode(`${step} `);
-  return element("small", "advice", `${meter.advice.meaning} `, ...said, having({ tabindex: -1 }, link(url, "", "What to try")));
+  return element(
+    "small",
+    "advice",
+    `${meter.advice.meaning} `,
+    ...said,
+    having({ tabindex: -1 }, link(url, "", "What to try")),
+  );
 }
 
 function meterRow(meter, at, meters) {
@@ -43,25 +73,38 @@ function meterRow(meter, at, meters) {
   const url = urlWith({ meter: meter.key });
   const heard = number("Heard", meter.state === "quiet" ? "bad" : "", lastHeard(meter));
   const more = readings.length - MOST_READINGS;
-  return keyed(meter.key, element(
-    "tr", "",
-    cell(...badges(meter)),
+  return keyed(
+    meter.key,
     element(
-      "td", "name", link(url, "", placeOf(meter)), note(placeOf(meter) === meter.key ? "" : meter.key), note(meter.info),
-      note(meter.deviceState ? `device state ${meter.deviceState}` : ""), keyed("tags", element("div", "", tagLinks(meter))),
+      "tr",
+      "",
+      cell(...badges(meter)),
+      element(
+        "td",
+        "name",
+        link(url, "", placeOf(meter)),
+        note(placeOf(meter) === meter.key ? "" : meter.key),
+        note(meter.info),
+        note(meter.deviceState ? `device state ${meter.deviceState}` : ""),
+        keyed("tags", element("div", "", tagLinks(meter))),
+      ),
+      element("td", "detail", meter.dialect ?? "–"),
+      having({ title: meter.lastHeard && second(meter.lastHeard) }, heard),
+      number("Radio loss", radio ? (radio.loss >= 0.1 ? "warn" : "") : "dim detail", radioLoss(radio)),
+      element(
+        "td",
+        "wide",
+        element("div", "readings", ...readings.slice(0, MOST_READINGS).map(reading)),
+        note(more > 0 ? `and ${more} more` : ""),
+        ...remarks(meter),
+        advice(meter, meters[at - 1], url),
+        note(
+          meter.problemCount && !meter.advice ? `${several(meter.problemCount, "problem")} since the start` : "",
+          "warn",
+        ),
+      ),
     ),
-    element("td", "detail", meter.dialect ?? "–"),
-    having({ title: meter.lastHeard && second(meter.lastHeard) }, heard),
-    number("Radio loss", radio ? (radio.loss >= 0.1 ? "warn" : "") : "dim detail", radioLoss(radio)),
-    element(
-      "td", "wide",
-      element("div", "readings", ...readings.slice(0, MOST_READINGS).map(reading)),
-      note(more > 0 ? `and ${more} more` : ""),
-      ...remarks(meter),
-      advice(meter, meters[at - 1], url),
-      note(meter.problemCount && !meter.advice ? `${several(meter.problemCount, "problem")} since the start` : "", "warn"),
-    ),
-  ));
+  );
 }
 
 // Each option's value is the URL that it leads to.
@@ -74,7 +117,10 @@ function tagChoice([key, values]) {
   const all = view().getAll("tag");
   const others = all.filter((tag) => !tag.startsWith(`${key}=`));
   const urlOf = (tag) => urlFiltering({ tag: [...others, tag] });
-  const options = [[`${key}: any`, urlOf(null)], ...values.map((value) => [`${key}: ${value}`, urlOf(`${key}=${value}`)])];
+  const options = [
+    [`${key}: any`, urlOf(null)],
+    ...values.map((value) => [`${key}: ${value}`, urlOf(`${key}=${value}`)]),
+  ];
   return choice(key, options, urlOf(all.find((tag) => !others.includes(tag))));
 }
 
@@ -85,7 +131,9 @@ function troubleChoice(alarms) {
     ["With a problem", urlOf(null, "*")],
     ["With dropped messages", urlOf(null, "dropped")],
     ["With an alarm", urlOf("*", null)],
-    ...Object.keys(alarms).sort().map((name) => [`Alarm: ${name}`, urlOf(name, null)]),
+    ...Object.keys(alarms)
+      .sort()
+      .map((name) => [`Alarm: ${name}`, urlOf(name, null)]),
   ];
   return choice("Trouble", options, urlOf(view().get("alarm"), view().get("problem")));
 }
@@ -96,7 +144,10 @@ function showChoices(page) {
   const more = folded.length ? element("details", "", element("summary", "", "More tags"), ...folded) : null;
   patch(byId("choices"), troubleChoice(page.alarms), ...choices, more);
   for (const select of byId("choices").querySelectorAll("select")) {
-    const chosen = Math.max(0, [...select.options].findIndex((option) => option.value === select.dataset.chosen));
+    const chosen = Math.max(
+      0,
+      [...select.options].findIndex((option) => option.value === select.dataset.chosen),
+    );
     // Setting it anew would disturb whoever has the select open.
     if (select.shownFor !== location.hash + chosen) select.selectedIndex = chosen;
     select.shownFor = location.hash + chosen;
@@ -106,7 +157,11 @@ function showChoices(page) {
 function filterChip([name, value]) {
   const words = { state: inWords(value), tag: value, alarm: `alarm: ${value}`, problem: `problem: ${value}` };
   const text = words[name].replace(/: \*$/, ": any");
-  const without = urlFiltering({ [name]: view().getAll(name).filter((each) => each !== value) });
+  const without = urlFiltering({
+    [name]: view()
+      .getAll(name)
+      .filter((each) => each !== value),
+  });
   return keyed(text, having({ "aria-label": `Remove the filter ${text}` }, link(without, "chip", `${text} ×`)));
 }
 
@@ -176,6 +231,8 @@ export function followList(refresh) {
     if (byId("list").getBoundingClientRect().top > innerHeight - 200) byId("list").scrollIntoView();
   });
   byId("choices").addEventListener("change", (event) => (location.hash = event.target.value));
-  for (const each of document.querySelectorAll("[data-turn]")) each.addEventListener("click", () => turn(Number(each.dataset.turn)));
-  for (const each of document.querySelectorAll("[data-sort]")) each.addEventListener("click", () => sortBy(each.dataset.sort));
+  for (const each of document.querySelectorAll("[data-turn]"))
+    each.addEventListener("click", () => turn(Number(each.dataset.turn)));
+  for (const each of document.querySelectorAll("[data-sort]"))
+    each.addEventListener("click", () => sortBy(each.dataset.sort));
 }

@@ -2,9 +2,24 @@
 import { duration } from "./time.js";
 import { urlFiltering, urlWithTag } from "./view.js";
 
-const TONES = { ok: "good", connected: "good", connecting: "good", degraded: "warn", failover: "warn", waiting: "warn", retired: "dim", paused: "dim" };
+const TONES = {
+  ok: "good",
+  connected: "good",
+  connecting: "good",
+  degraded: "warn",
+  failover: "warn",
+  waiting: "warn",
+  retired: "dim",
+  paused: "dim",
+};
 const LABELS = { dropped: "messages dropped", waiting: "waiting for template", never_heard: "never heard" };
-const UNITS = new Map([["Cel", "°C"], ["/100", "%"], ["m2", "m²"], ["m3", "m³"], ["m3/h", "m³/h"]]);
+const UNITS = new Map([
+  ["Cel", "°C"],
+  ["/100", "%"],
+  ["m2", "m²"],
+  ["m3", "m³"],
+  ["m3/h", "m³/h"],
+]);
 
 export const byId = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
@@ -30,17 +45,22 @@ export function element(tag, className, ...children) {
 export const keyed = (key, node) => having({ "data-key": key }, node);
 export const link = (href, className, ...children) => having({ href }, element("a", className, ...children));
 export const badge = (state) => element("span", `badge ${tone(state)}`, inWords(state));
-export const badges = (meter) => [meter.alarms.length ? badge("alarm") : null, meter.alarms.length && meter.state === "ok" ? null : badge(meter.state)];
+export const badges = (meter) => [
+  meter.alarms.length ? badge("alarm") : null,
+  meter.alarms.length && meter.state === "ok" ? null : badge(meter.state),
+];
 export const cell = (...children) => element("td", "", ...children);
 export const note = (text, className = "") => (text ? element("small", className, text) : null);
-export const section = (title, ...children) => keyed(title, element("section", "", element("h2", "", title), ...children));
+export const section = (title, ...children) =>
+  keyed(title, element("section", "", element("h2", "", title), ...children));
 export const nothing = (...children) => element("p", "dim", ...children);
 
 // What stands between backticks is shown as something to type.
 export const withCode = (text) => text.split("`").map((part, at) => (at % 2 ? element("code", "", part) : part));
 
 // On a narrow screen a table has no headings, so such a cell brings its own.
-export const number = (label, className, ...children) => having({ "data-label": label }, element("td", `number ${className}`, ...children));
+export const number = (label, className, ...children) =>
+  having({ "data-label": label }, element("td", `number ${className}`, ...children));
 
 // The units are decimal, as those of a mobile plan are.
 export function octets(amount) {
@@ -52,16 +72,21 @@ export const lastHeard = (meter) => (meter.lastHeard ? `${duration(meter.silentS
 export const radioLoss = (radio) => (radio ? `${(100 * radio.loss).toFixed(1)} %` : "unknown");
 export const placeOf = (meter) => meter.retiredFrom ?? meter.meter;
 export const withUnit = (value, unit) => `${value} ${unitMark(unit)}`.trim();
-export const shownValue = ({ value, unit }) => (value === null ? element("span", "warn", "no value") : withUnit(value, unit));
+export const shownValue = ({ value, unit }) =>
+  value === null ? element("span", "warn", "no value") : withUnit(value, unit);
 
 export function tagLinks(meter) {
   const tags = Object.entries(meter.tags).map((pair) => pair.join("="));
-  return tags.length ? element("small", "tags", ...tags.map((tag) => keyed(tag, link(urlWithTag(tag), "", tag)))) : null;
+  return tags.length
+    ? element("small", "tags", ...tags.map((tag) => keyed(tag, link(urlWithTag(tag), "", tag))))
+    : null;
 }
 
 export function remarks(meter) {
   return [
-    ...meter.alarms.map((name) => element("small", "", link(urlFiltering({ alarm: name }), "bad alarm", `alarm: ${name}`))),
+    ...meter.alarms.map((name) =>
+      element("small", "", link(urlFiltering({ alarm: name }), "bad alarm", `alarm: ${name}`)),
+    ),
     note(meter.retiredFrom && meter.retiredFrom !== meter.key ? `retired from ${meter.retiredFrom}` : ""),
     note(meter.held ? `${several(meter.held, "message")} held until a template comes` : ""),
     ...meter.hints.map((hint) => note(hint, "warn")),

@@ -13,7 +13,11 @@ function isSelected(node) {
 function mustStay(text) {
   if (!isSelected(text)) return false;
   const { startContainer, endContainer, commonAncestorContainer } = getSelection().getRangeAt(0);
-  return text === startContainer || text === endContainer || text.parentElement.closest("tr, p, li, figure")?.contains(commonAncestorContainer);
+  return (
+    text === startContainer ||
+    text === endContainer ||
+    text.parentElement.closest("tr, p, li, figure")?.contains(commonAncestorContainer)
+  );
 }
 
 function update(old, fresh) {
@@ -22,7 +26,8 @@ function update(old, fresh) {
     return;
   }
   // Whether something is folded away is up to the user.
-  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
+  for (const name of old.getAttributeNames())
+    if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   patch(old, ...fresh.childNodes);
 }
@@ -51,7 +56,8 @@ function arrange(parent, wanted) {
   if (wanted.every((node, at) => node === parent.childNodes[at])) return;
   const isInUse = (node) => node.isConnected && (node.contains(document.activeElement) || isSelected(node));
   const fixed = wanted.findIndex(isInUse);
-  for (let at = fixed - 1; at >= 0; at--) if (wanted[at].nextSibling !== wanted[at + 1]) wanted[at + 1].before(wanted[at]);
+  for (let at = fixed - 1; at >= 0; at--)
+    if (wanted[at].nextSibling !== wanted[at + 1]) wanted[at + 1].before(wanted[at]);
   for (let at = fixed + 1; at < wanted.length; at++) {
     const next = at ? wanted[at - 1].nextSibling : parent.firstChild;
     if (next !== wanted[at]) parent.insertBefore(wanted[at], next);

@@ -9,13 +9,15 @@ import { patch } from "./patch.js";
 import { duration, second, useZone } from "./time.js";
 import { NO_METER, urlWith, view } from "./view.js";
 
-const SHORTEST_PAUSE_MS = 3000, LONGEST_PAUSE_MS = 60000;
+const SHORTEST_PAUSE_MS = 3000,
+  LONGEST_PAUSE_MS = 60000;
 
 let health = null;
 let isAnswering = true;
 let isPaused = false;
 let mistake = null;
-// This describes what is on the screen: its meter's key and name, how many sites are silent, the daemon's date, and when it came.
+// This describes what is on the screen: its meter's key and name, how many sites are silent, the daemon's date, and
+// when it came.
 let shown = null;
 
 function showHealth() {
@@ -23,15 +25,26 @@ function showHealth() {
   const state = isPaused ? "paused" : isOld ? "out of date" : (health?.status ?? "");
   byId("health").className = `badge ${tone(state)}`;
   if (byId("health").textContent !== state) byId("health").textContent = state;
-  document.title = [state, shown?.silent && `${several(shown.silent, "site")} not heard`, shown?.name, "tinyipfix-mediator"].filter(Boolean).join(" · ");
+  document.title = [
+    state,
+    shown?.silent && `${several(shown.silent, "site")} not heard`,
+    shown?.name,
+    "tinyipfix-mediator",
+  ]
+    .filter(Boolean)
+    .join(" · ");
   document.body.classList.toggle("old", isOld && !isPaused);
   const why = isPaused ? "Paused." : !isAnswering ? "The daemon does not answer." : mistake;
-  const age = shown ? ` What is shown is ${duration((Date.now() - shown.at) / 1000)} old, from ${second(shown.date)}.` : "";
+  const age = shown
+    ? ` What is shown is ${duration((Date.now() - shown.at) / 1000)} old, from ${second(shown.date)}.`
+    : "";
   byId("stale").hidden = why === null;
   byId("stale").textContent = `${why}${age}`;
   // On a meter's page, the site's problems must not push the meter off the screen.
   const problems = (health?.problems ?? []).map((text) => element("li", "", text));
-  const summary = problems.length ? element("li", "", link(urlWith(NO_METER), "", `The gateway has ${several(problems.length, "problem")}`)) : null;
+  const summary = problems.length
+    ? element("li", "", link(urlWith(NO_METER), "", `The gateway has ${several(problems.length, "problem")}`))
+    : null;
   patch(byId("problems"), ...(shown?.name ? [summary] : problems));
 }
 
@@ -71,7 +84,10 @@ function askForMeter(key, signal) {
 async function refresh(signal) {
   const key = view().get("meter");
   try {
-    const [found, status] = await Promise.all([key === null ? askForList(signal) : askForMeter(key, signal), get("api/status", signal)]);
+    const [found, status] = await Promise.all([
+      key === null ? askForList(signal) : askForMeter(key, signal),
+      get("api/status", signal),
+    ]);
     if (key === null) await askForTags(status, signal);
     if (signal.aborted) return;
     useZone(status.timezone);
@@ -92,7 +108,10 @@ async function refresh(signal) {
     [health, mistake, isAnswering] = [status, null, true];
   } catch (error) {
     if (signal.aborted) return;
-    mistake = error instanceof Refusal ? `The daemon refuses this view: ${error.message}.` : `This view cannot be refreshed: ${error.message}.`;
+    mistake =
+      error instanceof Refusal
+        ? `The daemon refuses this view: ${error.message}.`
+        : `This view cannot be refreshed: ${error.message}.`;
   }
   showHealth();
 }

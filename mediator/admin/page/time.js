@@ -5,7 +5,14 @@ export let zone;
 
 export function useZone(name) {
   if (name === zone) return;
-  const parts = { year: "numeric", month: "numeric", day: "numeric", hour: "numeric", minute: "numeric", second: "numeric" };
+  const parts = {
+    year: "numeric",
+    month: "numeric",
+    day: "numeric",
+    hour: "numeric",
+    minute: "numeric",
+    second: "numeric",
+  };
   try {
     format = new Intl.DateTimeFormat("en", { ...parts, hourCycle: "h23", timeZone: name });
     zone = name;
@@ -17,7 +24,9 @@ useZone("UTC");
 
 // Return the Unix milliseconds at which a clock in UTC shows what the site's clocks show at this date.
 export function onSiteClocks(date) {
-  const { year, month, day, hour, minute, second } = Object.fromEntries(format.formatToParts(date).map((each) => [each.type, each.value]));
+  const { year, month, day, hour, minute, second } = Object.fromEntries(
+    format.formatToParts(date).map((each) => [each.type, each.value]),
+  );
   return Date.UTC(year, month - 1, day, hour, minute, second);
 }
 
@@ -28,7 +37,8 @@ export function fromSiteClocks(shown) {
 
 // Give what a date field holds its offset from UTC. Without that, the hour that comes twice in autumn is refused.
 export function withOffset(typed) {
-  const shown = Date.parse(`${typed}Z`), ahead = shown - fromSiteClocks(shown);
+  const shown = Date.parse(`${typed}Z`),
+    ahead = shown - fromSiteClocks(shown);
   return `${typed}${ahead < 0 ? "-" : "+"}${new Date(Math.abs(ahead)).toISOString().slice(11, 16)}`;
 }
 
