@@ -362,3 +362,30 @@ def test_a_lorawan_meter_shows_its_signal_and_a_failing_poll_its_cause(start, co
     page.wait_for_text("#sources", polled, "refused", "It has never answered")
     page.click("#meters a", "shed")
     page.wait_for_text("#details", "-97 dBm", "6.5 dB")
+
+
+@slow
+@at_both_widths
+def test_a_head_end_keeps_its_sites_apart_and_names_one_that_is_silent(
+    start, collector, page, tmp_path
+):
+    """Both gateways have a flat-1 at the same address."""
+    sites, port = ("north", "south", "west"), free_port()
+    (tmp_path / "tokens").write_text("".join(f"{each}:{each * 8}\n" for each in sites))
+    listener = {"url": f"http://127.0.0.1:{port}", "protocol": "ipfix", "relayed": True}
+    listener["tokens_file"] = str(tmp_path / "tokens")
+    head = with_admin(start, collector, listener=listener, history={})
+    for name, step in (("north", 10), ("south", 70)):
+        (token := tmp_path / name).write_text(name * 8)
+        output = {"url": listener["url"], "format": "ipfix", "token_file": str(token)}
+        gateway = start(output, **history.site(1, total="used"))
+        gateway.send(history.TEMPLATE, history.heat(1, 500), history.heat(2, 500 + step))
+    collector.wait(4)
+    page.open(head)
+    page.wait_for_text("#sources", "never heard", "west", "2 of 3 are well")
+    assert page.names == ["flat-1"] * 2 and "1 site not heard" in page.driver.title and page.fits
+    page.visible("select[aria-label=site]").send_keys("site: s")
+    wait_for(lambda: page.texts("#meters .tags a") == ["site=south"])
+    page.click("#meters .name > a")
+    page.wait_for_text("[data-key^='use used']", "7 kWh in this range")
+    assert page.texts("line.swap") == page.errors == []
