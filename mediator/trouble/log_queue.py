@@ -42,7 +42,9 @@ class LogQueue:
     def put(self, line: str) -> None:
         octets = f"{line}\n".encode(errors="backslashreplace")
         with self._changed:
-            if self._waiting and len(self._waiting) + len(octets) > _ROOM:
+            is_full = self._waiting and len(self._waiting) + len(octets) > _ROOM
+            # The thread's own line says how many were left out, so it must not be one of them.
+            if is_full and threading.current_thread() is not self._thread:
                 self.left_out += 1
                 return
             self._waiting += octets

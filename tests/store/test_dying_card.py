@@ -1,5 +1,6 @@
 """A disk that hangs, fails one sync, fills up or loses files, under the real process."""
 
+import json
 import os
 import re
 import shutil
@@ -7,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import accumulate
 
 import pytest
 
@@ -69,8 +71,10 @@ def test_a_log_that_nobody_reads_costs_only_its_lines(start, collector):
         assert [record.number for record in collector.wait(2000)] == list(range(2000))
         wait_for(lambda: "lines were left out" in daemon.problems())
         left_out = daemon.status()["logLinesLeftOut"]
-        line = next(each for each in daemon.process.stderr if b"left out of the log" in each)
-        assert f'"lines": {left_out}'.encode() in line
+        # The queue may have overflowed during a write that then ended, and been reported in parts.
+        notices = (each for each in daemon.process.stderr if b"left out of the log" in each)
+        sums = accumulate(json.loads(each)["lines"] for each in notices)
+        assert next(each for each in sums if each >= left_out) == left_out
 
 
 @pytest.mark.parametrize("size", [1, 10_000], ids=["in the spool", "in the log"])
