@@ -238,8 +238,9 @@ def test_a_swap_by_a_reload_keeps_the_entities_and_the_order(start, tmp_path, is
         until = typed(time.time())
         time.sleep(1.1)
         daemon.send(heat(2, 950))
+        wait_for(lambda: 950 in totals())  # So the new device's record is the later one.
         daemon.send(HEAT_TEMPLATE, heat(1, 5), meter=2)
-        wait_for(lambda: 950 in totals() and len(set(heard("-used/config"))) == 2)
+        wait_for(lambda: len(set(heard("-used/config"))) == 2)
         daemon.config["meters"] = [wide, old | {"until": until}, new] if is_dated else [wide, new]
         daemon.reload()
         wait_for(lambda: "" in heard("-leak/config"))  # The new meter was a device of its own.

@@ -82,6 +82,8 @@ class Announcer:
         self._known: dict[Identity, None] = {}
         self._directory: Directory | None = None
         """The devices were found among the `_known` meters, by this directory of one period."""
+        self._configured_at = 0
+        """This is when that directory was taken up."""
         self._told: dict[str, dict[str, _Message]] = {}
         """This has the last message by device and topic."""
         self._quiet: dict[str, bool] = {}
@@ -192,6 +194,7 @@ class Announcer:
 
     async def _find_devices(self, today: Directory, known: dict[Identity, None]) -> None:
         if today is not self._directory:
+            self._configured_at = clock.now()
             self._quiet = {}
         before = self._devices
         self._devices = await Devices(self._context, known, clock.date(clock.now())).find()
@@ -266,7 +269,7 @@ class Announcer:
 
     def _state(self, device: str, entity: _Entity, latest: Latest) -> _Message:
         announced = self._context.announced.setdefault(device, {})
-        if may_follow(latest, announced.get(entity.name)):
+        if may_follow(latest, announced.get(entity.name), self._configured_at):
             announced[entity.name] = latest
         element, told = latest.reading.element, announced.get(entity.name)
         is_retained = not (element.is_binary or sensors.counts(element))
