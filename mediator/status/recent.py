@@ -228,12 +228,12 @@ class RecentRecords:
         latest = self._tracks.get(meter)
         return (latest, *latest.earlier) if latest else ()
 
-    def candidates(self, meter: Identity) -> Iterator[tuple[int, Layout, bytes]]:
-        """Yield the records that may be a meter's latest, each after its date of arrival and its layout."""
+    def newest(self, meter: Identity) -> Iterator[tuple[int, Layout, bytes]]:
+        """Yield the record of each layout that was measured last, after its arrival and its layout."""
         for track in self._of(meter):
-            for point, _ in track.candidates():
-                arrival, record = track.dated(meter, point)
-                yield arrival, track.layout, record
+            point, _ = track.newest(meter, self._clock_of(meter))
+            arrival, record = track.dated(meter, point)
+            yield arrival, track.layout, record
 
     def forget(self, meter: Identity) -> None:
         self._tracks.pop(meter, None)

@@ -123,7 +123,7 @@ class Watch:
         """Look at each meter's latest records, as some have come before this watch."""
         for count, meter in enumerate(list(self._fleet.meters.values()), 1):
             identity = meter.identity
-            for date, layout, record in self._recent.candidates(identity):
+            for date, layout, record in self._recent.newest(identity):
                 profile = self._profile(identity, _if_it_holds(meter.rule, date), date)
                 checks = _checks(layout, profile)
                 if checks and checks.raises_alarm(checks.values(record)):
