@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 from mediator.history.found import Found
 from mediator.model.derived import Total
-from mediator.model.elements import without_noise
 from mediator.outputs.context import Context
 from mediator.outputs.reduction.intervals import Every
-from mediator.outputs.reduction.summary import LAST, Gatherer, Series, Summary
+from mediator.outputs.reduction.summary import LAST, Gatherer, Series, Summary, rounded
 from mediator.wire.ipfix.decoder import decoder_for
 
 _USUAL_INTERVALS = 2.5
@@ -73,7 +72,7 @@ class _Interval(Summary):
         spread = self.spreads.setdefault(series, Spread())
         if valid := [each for each in given if each is not None]:
             # The numbers come the latest first, and `time` is 0 for records that were overtaken.
-            first, low, high = (_tidy(each) for each in (valid[-1], min(valid), max(valid)))
+            first, low, high = (rounded(each) for each in (valid[-1], min(valid), max(valid)))
             if spread.records == spread.failures:
                 spread.first, spread.first_device = first, self.key
             if series.how == LAST and time >= spread.last_time:
@@ -82,11 +81,6 @@ class _Interval(Summary):
         spread.records += len(given)
         spread.failures += len(given) - len(valid)
         spread.last_time = max(spread.last_time, time or self.arrival)
-
-
-def _tidy(number: float) -> float:
-    """Round it as a summary's values are, so that the two can be compared."""
-    return number if isinstance(number, int) else without_noise(number)
 
 
 class Curves(Gatherer):

@@ -61,16 +61,16 @@ class Plots:
         self._source, self._directory, self._on_damage = source, directory, on_damage
         self._damage: list[str] = []
         self._is_open = query.until == FOREVER
-        self._end = now + 1 if self._is_open else min(query.until, _LAST_DATE)
-        query = query._replace(since=max(query.since, 0), until=self._end)
-        if query.since >= self._end:
+        end = now + 1 if self._is_open else min(query.until, _LAST_DATE)
+        query = query._replace(since=max(query.since, 0), until=end)
+        if query.since >= end:
             raise RequestError("from", "this must be in the past, and the end after 1970")
-        seconds = (self._end - query.since) / 1000
+        seconds = (end - query.since) / 1000
         self._step = Every(0, next((s for s in _STEPS if seconds <= s * _MOST_POINTS), _DAY))
         self._use_every = Every(0, _HOUR if seconds <= 2 * _DAY + _HOUR else _DAY)
         if seconds >= _DAY and one(asked, "from", Moment.parse, Moment(None)).when is None:
             query = query._replace(since=self._around(query.since).start)  # Its first bar is whole.
-        self._query, self._has_later = query, self._end < now
+        self._query, self._has_later = query, end < now
         if (name := one(asked, "format", str, "json")) not in ("json", "csv"):
             raise RequestError("format", "this must be json or csv")
         self._sheet = sheet.Sheet(asked, directory.zone) if name == "csv" else None
@@ -130,7 +130,7 @@ class Plots:
     def _as_json(self, plots: list[_Plot], curves: Curves) -> Iterator[bytes]:
         head = {
             "from": self._query.since,
-            "to": self._end,
+            "to": self._query.until,
             "everySeconds": self._step.seconds,
             "useEverySeconds": self._use_every.seconds,
             "earlier": self._shifted(-1),
@@ -170,7 +170,7 @@ class Plots:
         """Return the range of the same length before or after this, by the calendar. One that ends
         now counts as if it ended with its last day or hour."""
         zone = self._directory.zone
-        end = self._around(self._end).stop if self._is_open else self._end
+        end = self._around(self._query.until).stop if self._is_open else self._query.until
         ends = [datetime.fromtimestamp(each // 1000, zone) for each in (self._query.since, end)]
         if all(each.day == 1 and each.time() == time() for each in ends):
             first, last = (12 * each.year + each.month - 1 for each in ends)

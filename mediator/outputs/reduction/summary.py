@@ -52,7 +52,7 @@ class Summary:
         for series, (number, count) in self.cells.items():
             exact = number / count if series.how == MEAN else number
             if math.isfinite(exact):  # A sum of huge floats is not, and no format could write it.
-                found[series] = exact if isinstance(exact, int) else without_noise(exact)
+                found[series] = rounded(exact)
         return found
 
     def note_record(self, key: str, domain: int, arrival: int) -> None:
@@ -85,6 +85,11 @@ class Summary:
         else:
             cell[0] += number
             cell[1] += more
+
+
+def rounded(number: float) -> float:
+    """Return a number as a summary gives it: a whole one as it is, and a float without its noise."""
+    return number if isinstance(number, int) else without_noise(number)
 
 
 def _how(reading: Element) -> str:
